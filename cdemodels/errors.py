@@ -1,0 +1,60 @@
+"""The package's errors and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class CDEError(Exception):
+    """Base of every error that the package raises on purpose."""
+
+
+class FormulaError(CDEError, ValueError):
+    """A formula cannot be read or evaluated."""
+
+
+class DataError(CDEError, ValueError):
+    """The data cannot be used as they are."""
+
+
+class OptionError(CDEError, ValueError):
+    """An argument has a value that makes no sense here."""
+
+
+class CDEWarning(UserWarning):
+    """Base of every warning that the package gives."""
+
+
+class ConvergenceWarning(CDEWarning):
+    """A fit stopped before it converged."""
+
+
+def warn(message: str, category: type[CDEWarning] = CDEWarning) -> None:
+    """Warn at the caller's own line, however deep in the package we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggest(word: object, known: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" for the closest known name, or an empty string."""
+    by_lower_case = {str(name).lower(): name for name in known}
+    close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+
+
+def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
+    """Raise unless `value` is one of the named choices."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(
+            f"{argument}={value!r} is not known.{suggest(value, choices)} "
+            f"Choose from {', '.join(map(repr, choices))}."
+        )
