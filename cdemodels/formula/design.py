@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from cdemodels._types import Array
 from cdemodels.families.response import Response
@@ -94,9 +94,12 @@ class NewRows:
         float64, with the columns of `Design.names`.
     terms
         As in the `Design`, with the fitted labels; empty when effects were not asked for.
+    unseen
+        For each factor with UNSEEN codes, the first few of those labels.
     """
 
     index: pd.Index
     exog: Array
     offset: Array | None
     terms: tuple[Term, ...]
+    unseen: dict[str, list[Any]] = field(default_factory=dict)

@@ -1,0 +1,116 @@
+"""From arrays to a design, by way of the same steps as a formula."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cdemodels.errors import DataError
+from cdemodels.formula.build import assemble
+from cdemodels.formula.design import Design
+from cdemodels.formula.dtypes import as_series, is_number
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.layout import ArrayLayout, split_columns
+from cdemodels.formula.parser import ParsedFormula, RandomPart
+from cdemodels.formula.table import Table
+
+
+def design_from_arrays(
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    force_intercept: bool = False,
+) -> Design:
+    """Read a model with random intercepts from arrays.
+
+    Parameters
+    ----------
+    endog
+        The response; or two columns, of successes and failures.
+    exog
+        The covariates, or None. A column of ones becomes the intercept; otherwise one is added.
+    groups
+        One column of labels per factor: an array, Series, DataFrame or dict; or None.
+    weights, offset, missing
+        As in `build_design`.
+    force_intercept
+        Changes nothing, as there is always an intercept.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> design = design_from_arrays([1.0, 2.0, 4.0], [0.1, 0.5, 0.2], ["a", "b", "a"])
+    >>> design.names, design.terms[0].factor
+    (('Intercept', 'x1'), 'group1')
+    """
+    outcomes = split_columns(endog, "endog")
+    if len(outcomes) not in (1, 2):
+        raise DataError(
+            f"endog has {len(outcomes)} columns. Give one, or two for successes and failures."
+        )
+    covariates = split_columns(exog, "exog")
+    constant = next((j for j, (_, c) in enumerate(covariates) if _is_ones(c)), None)
+    numbers = iter(range(1, len(covariates) + 1))
+    defaults = ["const" if j == constant else f"x{next(numbers)}" for j in range(len(covariates))]
+    factors = split_columns(groups, "groups")
+
+    columns: dict[str, Any] = {}
+    exog_keys = _place(columns, covariates, defaults, "exog")
+    group_keys = _place(columns, factors, [f"group{j + 1}" for j in range(len(factors))], "groups")
+    endog_keys = _place(columns, outcomes, ["y"] if len(outcomes) == 1 else ["y1", "y2"], "endog")
+    _check_lengths(columns, len(outcomes[0][1]))
+
+    response = tuple(Expression.of_column(key, name) for name, key in endog_keys)
+    names = ", ".join(name for name, _ in endog_keys)
+    fixed = [
+        (Expression.of_column(key, name),)
+        for j, (name, key) in enumerate(exog_keys)
+        if j != constant
+    ]
+    random = tuple(
+        RandomPart((Expression.of_column(key, name),), (((),),)) for name, key in group_keys
+    )
+    name = names if len(response) == 1 else f"cbind({names})"
+    parsed = ParsedFormula(name, response, ((), *fixed), (), random)
+    layout = ArrayLayout(exog_keys, group_keys, constant)
+    return assemble(parsed, Table(columns), weights, offset, missing, layout=layout)
+
+
+def _is_ones(values: Any) -> bool:
+    column = as_series(values, "exog")
+    return is_number(column) and all(
+        len(part) > 0 and part.notna().all() and (part == 1).all()
+        for part in (column.iloc[:100], column)
+    )
+
+
+def _place(
+    columns: dict[str, Any],
+    given: list[tuple[str | None, Any]],
+    defaults: list[str],
+    argument: str,
+) -> tuple[tuple[str, str], ...]:
+    """Add an argument's columns, and return the name and key of each."""
+    placed: dict[str, str] = {}
+    for (own_name, values), default in zip(given, defaults, strict=True):
+        name = default if own_name is None else own_name
+        if name in placed:
+            raise DataError(f"{argument} has several columns named {name!r}. Rename them.")
+        placed[name] = f"{argument}[{name}]" if name in columns else name
+        columns[placed[name]] = values
+    return tuple(placed.items())
+
+
+def _check_lengths(columns: dict[str, Any], n_rows: int) -> None:
+    for key, values in columns.items():
+        if hasattr(values, "__len__") and len(values) != n_rows:
+            raise DataError(
+                f"{key!r} has {len(values):,} rows, but endog has {n_rows:,}. Give exog and "
+                "groups one row per observation, and one column per covariate or factor."
+            )

@@ -1,0 +1,198 @@
+"""From a formula and a table to a design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError, check_choice, warn
+from cdemodels.families.response import Response
+from cdemodels.formula.coding import fit_coding, variables_of
+from cdemodels.formula.context import Snapshot
+from cdemodels.formula.design import Design
+from cdemodels.formula.evaluate import Evaluator, Learnt
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.grouping import fit_grouping
+from cdemodels.formula.layout import ArrayLayout
+from cdemodels.formula.parser import ParsedFormula, parse
+from cdemodels.formula.reading import is_categorical, one_column, read_categories, read_numbers
+from cdemodels.formula.rows import Rows, complete_rows, name_row
+from cdemodels.formula.scope import Scope
+from cdemodels.formula.spec import OFFSET_KEY, WEIGHTS_KEY, Spec
+from cdemodels.formula.table import Table
+from cdemodels.formula.variables import describe_variables
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    force_intercept: bool = False,
+) -> Design:
+    """Read a formula and its data into plain arrays.
+
+    Parameters
+    ----------
+    formula
+        In lme4's syntax. It is code: take it only from a source that you trust.
+    data
+        A pandas or Polars DataFrame, a PyArrow table or a dict of arrays. It is never changed.
+    weights, offset
+        A column name, an array, or a Series on the data's index. Weights count repeats of a
+        row, and rows of weight zero are left out.
+    missing : {"drop", "raise"}
+        What to do about rows with a gap in a column that the model uses.
+    context
+        The caller's functions and variables; see `capture_context`.
+    force_intercept
+        Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> data = {"y": [1, 0, 1, 1], "arm": ["a", "b", "b", None], "site": [7, 9, 7, 8]}
+    >>> design = build_design("y ~ arm + (1|site)", data)
+    >>> design.names, design.n_missing
+    (('Intercept', 'arm[T.b]'), 1)
+    >>> design.terms[0].labels.tolist()
+    [7, 9]
+    """
+    table = Table(data)
+    scope = Scope(table, context)
+    arguments = [name for name in (weights, offset) if isinstance(name, str)]
+    parsed = parse(formula, scope.read, [name for name in table.names if name not in arguments])
+    if force_intercept and () not in parsed.fixed:
+        parsed = replace(parsed, fixed=((), *parsed.fixed))
+    return assemble(parsed, table, weights, offset, missing, formula=formula, context=scope.used)
+
+
+def assemble(
+    parsed: ParsedFormula,
+    table: Table,
+    weights: Any,
+    offset: Any,
+    missing: str,
+    *,
+    formula: str | None = None,
+    context: Mapping[str, Any] | None = None,
+    layout: ArrayLayout | None = None,
+) -> Design:
+    """Evaluate the parts of a model on the usable rows of a table."""
+    check_choice("missing", missing, ("drop", "raise"))
+    context = context or {}
+    weights_column = None if weights is None else table.argument(WEIGHTS_KEY, weights)
+    offset_column = None if offset is None else table.argument(OFFSET_KEY, offset)
+    offsets = parsed.offsets
+    if offset_column is not None:
+        offsets += (Expression.of_column(offset_column),)
+    products = [parsed.response, *parsed.fixed, offsets]
+    for part in parsed.random:
+        products += [part.factor, *(product for block in part.blocks for product in block)]
+    rows, n_missing = _usable_rows(table, variables_of(products), weights_column, missing)
+
+    notes: list[str] = []
+    learnt: dict[Expression, Learnt] = {}
+    evaluate = Evaluator(rows, context, learnt)
+    response = _response(parsed, evaluate, notes)
+    fixed, coded = fit_coding(parsed.fixed, evaluate, notes)
+    columns = fixed.columns(evaluate, {part: column.codes for part, column in coded.items()})
+    random = [fit_grouping(part, evaluate, notes) for part in parsed.random]
+    offset_parts = [read_numbers(evaluate(part), part.name) for part in offsets]
+    spec = Spec(
+        formula=formula,
+        fixed=fixed,
+        groupings=tuple(grouping for grouping, _ in random),
+        offsets=parsed.offsets,
+        offset_argument=offset_column,
+        described=describe_variables(fixed, coded, rows),
+        learnt=learnt,
+        context=Snapshot(context),
+        layout=layout,
+    )
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
+        warn(note)
+    return Design(
+        response=response,
+        columns=tuple(columns),
+        names=fixed.names,
+        terms=tuple(term for _, term in random),
+        weights=rows.weights,
+        offset=reduce(np.add, offset_parts) if offset_parts else None,
+        index=rows.index,
+        kept=rows.kept,
+        n_missing=n_missing,
+        spec=spec,
+        notes=tuple(notes),
+    )
+
+
+def _usable_rows(
+    table: Table, names: tuple[str, ...], weights: str | None, missing: str
+) -> tuple[Rows, int]:
+    """Return the rows to fit, and how many were lost to missing values."""
+    if table.n_rows == 0:
+        raise DataError("The data have no rows. Check the filter or the file that made them.")
+    wanted = None if weights is None else _rows_with_weight(table, weights)
+    rows, gaps = complete_rows(table, names if weights is None else (*names, weights), wanted)
+    counts = ", ".join(f"{name!r} in {is_missing.sum():,}" for name, is_missing in gaps.items())
+    if gaps and missing == "raise":
+        first = min(int(np.argmax(is_missing)) for is_missing in gaps.values())
+        raise DataError(
+            f"Values are missing: {counts} of the rows, first in {name_row(table.index, first)}. "
+            "Fill them in, or pass missing='drop' to leave those rows out."
+        )
+    if len(rows) == 0:
+        raise DataError(
+            f"No row is complete. Values are missing: {counts} of the {table.n_rows:,} rows. "
+            "Fill them in, or take those columns out of the model."
+        )
+    if weights is not None:
+        rows = replace(rows, weights=read_numbers(rows.columns[weights], weights))
+    return rows, (table.n_rows if wanted is None else int(wanted.sum())) - len(rows)
+
+
+def _rows_with_weight(table: Table, name: str) -> Array | None:
+    weights = read_numbers(table[name], name)
+    if weights.min() > 0:
+        return None
+    if (weights < 0).any():
+        at = int(np.argmax(weights < 0))
+        raise DataError(
+            f"Weights count repeats of a row and cannot be negative, but {name!r} is "
+            f"{weights[at]:g} in {name_row(table.index, at)}. Use 0 to leave a row out."
+        )
+    wanted = weights != 0
+    if not wanted.any():
+        raise DataError(f"Every weight in {name!r} is zero. Give some rows a positive weight.")
+    return None if wanted.all() else wanted
+
+
+def _response(parsed: ParsedFormula, evaluate: Evaluator, notes: list[str]) -> Response:
+    name = parsed.response_name
+    if len(parsed.response) == 2:
+        successes, failures = (read_numbers(evaluate(e), e.name) for e in parsed.response)
+        return Response(name, successes, trials=successes + failures)
+    value = evaluate(parsed.response[0])
+    if is_categorical(value):
+        coded = read_categories(value, name)
+        notes += coded.notes
+        return Response(name, coded.codes.astype(np.float64), coded.categories, coded.ordered)
+    values = read_numbers(value, name)
+    if one_column(value, name).dtype.kind != "b":
+        return Response(name, values)
+    if values.min() == values.max():
+        return Response(name, np.zeros(len(values)), (bool(values[0]),))
+    return Response(name, values, (False, True))

@@ -1,0 +1,248 @@
+"""Make the columns of a sum of terms, the same way for the fitted rows and for new ones."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError, FormulaError
+from cdemodels.formula.algebra import Product, choose_coding
+from cdemodels.formula.design import INTERCEPT
+from cdemodels.formula.evaluate import Evaluator, Value
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.levels import encode, show
+from cdemodels.formula.matching import match
+from cdemodels.formula.reading import (
+    Coded,
+    as_index,
+    is_categorical,
+    one_column,
+    read_categories,
+    read_numbers,
+)
+
+MAX_COLUMNS = 1_000
+MAX_CELLS = 1_000_000_000
+ALWAYS_ALLOWED_COLUMNS = 50
+
+
+@dataclass(frozen=True)
+class Operand:
+    """The columns that one expression brings to a product.
+
+    Attributes
+    ----------
+    indicated
+        For dummies, the category that each column marks.
+    contrasts
+        For other contrasts, a row per category and a column per name.
+    """
+
+    expression: Expression
+    names: tuple[str, ...]
+    indicated: tuple[int, ...] | None = None
+    contrasts: Array | None = None
+
+    def columns(self, value: Value, codes: Array | None) -> list[Array]:
+        if self.indicated is not None:
+            return [(codes == category).view(np.int8) for category in self.indicated]
+        if self.contrasts is not None:
+            return [contrast[codes] for contrast in self.contrasts.T]
+        parts = list(value.values()) if isinstance(value, dict) else [value]
+        if len(parts) != len(self.names):
+            raise DataError(
+                f"{self.expression.name} gave {len(self.names)} columns in the fit, but gives "
+                f"{len(parts)} here. Compute them as columns before the fit."
+            )
+        return [read_numbers(part, self.expression.name) for part in parts]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How a sum of terms becomes columns.
+
+    Attributes
+    ----------
+    groups
+        In each, every column of each operand is multiplied by every column of the others.
+    categories
+        Those of each categorical expression.
+    """
+
+    groups: tuple[tuple[Operand, ...], ...]
+    categories: dict[Expression, tuple[Any, ...]]
+    term_columns: dict[str, tuple[str, ...]]
+    products: tuple[Product, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for group in self.groups for name in _names(group))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return variables_of(self.products)
+
+    def columns(
+        self, evaluate: Evaluator, codes: dict[Expression, Array] | None = None
+    ) -> list[Array]:
+        """Return the columns; `codes` saves matching the fitted rows' categories again."""
+        if codes is None:
+            codes = {part: self._match(part, evaluate(part)) for part in self.categories}
+        columns = []
+        for group in self.groups:
+            if not group:
+                columns.append(np.broadcast_to(1.0, len(evaluate.rows)))
+                continue
+            parts = [o.columns(evaluate(o.expression), codes.get(o.expression)) for o in group]
+            for name, factors in zip(_names(group), _cross(parts), strict=True):
+                columns.append(_multiply(factors, name))
+        return columns
+
+    def _match(self, expression: Expression, value: Value) -> Array:
+        name, known = expression.name, self.categories[expression]
+        codes, labels = encode(one_column(value, name), name)
+        positions = match(as_index(known), labels, name)
+        if (positions < 0).any():
+            raise DataError(
+                f"{name!r} has categories that the fit did not see: "
+                f"{show(labels[positions < 0].tolist())}. It saw {show(known, 10)}. "
+                "Recode or drop those rows."
+            )
+        return positions[codes]  # type: ignore[no-any-return]
+
+
+def variables_of(products: Sequence[Product]) -> tuple[str, ...]:
+    """Return the data columns that some products use, in order of appearance."""
+    return tuple(dict.fromkeys(v for product in products for e in product for v in e.variables))
+
+
+def fit_coding(
+    products: Sequence[Product],
+    evaluate: Evaluator,
+    notes: list[str],
+    max_columns: int = MAX_COLUMNS,
+) -> tuple[Coding, dict[Expression, Coded]]:
+    """Find the coding of some terms on the fitted rows, and their categorical columns."""
+    values = {part: evaluate(part) for product in products for part in product}
+    coded = {e: read_categories(v, e.name) for e, v in values.items() if is_categorical(v)}
+    layout = choose_coding(products, coded)
+    _check_size(products, layout, values, coded, len(evaluate.rows), max_columns)
+
+    groups: list[tuple[Operand, ...]] = []
+    term_columns = {}
+    for product, scoped_groups in zip(products, layout, strict=True):
+        added = [
+            tuple(
+                _contrasts(part, coded[part], reduced)
+                if part in coded
+                else _numeric(part, values[part])
+                for part, reduced in scoped
+            )
+            for scoped in scoped_groups
+        ]
+        groups += added
+        term = ":".join(part.name for part in product) or INTERCEPT
+        term_columns[term] = tuple(name for group in added for name in _names(group))
+    for part, column in coded.items():
+        notes += column.notes
+        if any(o.expression == part and not o.names for group in groups for o in group):
+            notes.append(
+                f"{part.name!r} is constant, with only the category {column.categories[0]!r} in "
+                "the rows used, and was dropped."
+            )
+    categories = {part: column.categories for part, column in coded.items()}
+    coding = Coding(tuple(groups), categories, term_columns, tuple(products))
+    check_distinct(coding.names)
+    return coding, coded
+
+
+def check_distinct(names: Sequence[str]) -> None:
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(
+            f"Two columns of the model would be named {twice!r}. Rename or remove one of them."
+        )
+
+
+def _cross(parts: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
+    """Cross some lists, the first varying fastest, as in formulaic and R."""
+    return [combination[::-1] for combination in itertools.product(*reversed(parts))]
+
+
+def _names(group: tuple[Operand, ...]) -> list[str]:
+    return [":".join(names) or INTERCEPT for names in _cross([o.names for o in group])]
+
+
+def _multiply(factors: tuple[Array, ...], name: str) -> Array:
+    if len(factors) == 1:
+        return factors[0]
+    try:
+        with np.errstate(over="raise", under="ignore"):
+            return reduce(np.multiply, factors)
+    except FloatingPointError as error:
+        raise DataError(f"{name!r} is too large for a float. Rescale its columns.") from error
+
+
+def _numeric(expression: Expression, value: Value) -> Operand:
+    if isinstance(value, dict):
+        return Operand(expression, tuple(f"{expression.name}[{key}]" for key in value))
+    return Operand(expression, (expression.name,))
+
+
+def _contrasts(expression: Expression, column: Coded, reduced: bool) -> Operand:
+    name, categories = expression.name, list(column.categories)
+    if column.contrasts is None or not reduced or len(categories) == 1:
+        indicated = tuple(range(int(reduced), len(categories)))
+        mark = "T." if reduced else ""
+        names = tuple(f"{name}[{mark}{categories[i]}]" for i in indicated)
+        return Operand(expression, names, indicated=indicated)
+
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+    try:
+        contrasts = column.contrasts() if isinstance(column.contrasts, type) else column.contrasts
+        if not isinstance(contrasts, Contrasts):
+            contrasts = CustomContrasts(contrasts)
+        matrix = contrasts.get_coding_matrix(categories, reduced_rank=True).to_numpy(np.float64)
+        fields = contrasts.get_coding_column_names(categories, reduced_rank=True)
+        template = contrasts.get_factor_format(categories, reduced_rank=True)
+    except Exception as error:
+        raise FormulaError(
+            f"The contrasts of {name} do not suit its categories ({show(categories)}): {error}"
+        ) from error
+    names = tuple(template.format(name=name, field=field) for field in fields)
+    return Operand(expression, names, contrasts=matrix)
+
+
+def _check_size(
+    products: Sequence[Product],
+    layout: list[list[tuple[tuple[Expression, bool], ...]]],
+    values: dict[Expression, Value],
+    coded: dict[Expression, Coded],
+    n_rows: int,
+    max_columns: int,
+) -> None:
+    def width(part: Expression, reduced: bool) -> int:
+        if part in coded:
+            return len(coded[part].categories) - reduced
+        value = values[part]
+        return len(value) if isinstance(value, dict) else 1
+
+    widths = [sum(math.prod(width(*p) for p in group) for group in groups) for groups in layout]
+    limit = min(max_columns, max(MAX_CELLS // n_rows, ALWAYS_ALLOWED_COLUMNS))
+    if sum(widths) <= limit:
+        return
+    widest = products[int(np.argmax(widths))]
+    factor = ":".join(part.labelled or part.name for part in widest if part in coded)
+    cure = f"If it is an id, make it a random effect: (1|{factor})." if factor else "Use fewer."
+    raise DataError(
+        f"The terms would make {sum(widths):,} columns, and the limit for {n_rows:,} rows is "
+        f"{limit:,}. {':'.join(part.name for part in widest)!r} alone makes {max(widths):,}. {cure}"
+    )

@@ -1,0 +1,114 @@
+"""Compile an expression so that it calculates as R does, row by row."""
+
+from __future__ import annotations
+
+import ast
+import warnings
+from functools import lru_cache, reduce
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels.formula.translate import CATEGORY_MAKERS
+
+_METHODS_ON_LABELS = ("astype", "isin", "map", "replace")
+
+
+def _widen(value: Any, kinds: str = "iuf") -> Any:
+    """Calculate in float64: integers overflow in silence."""
+    is_array = isinstance(value, pd.Series | np.ndarray)
+    if is_array and value.dtype.kind in kinds and value.dtype != np.float64:
+        return value.astype(np.float64)
+    return value
+
+
+HELPERS = {
+    "_cde_widen": _widen,
+    "_cde_operand": lambda value: _widen(value, "iufb"),  # True + True is 2
+    "_cde_and": lambda *values: reduce(np.logical_and, values),
+    "_cde_or": lambda *values: reduce(np.logical_or, values),
+    "_cde_not": np.logical_not,
+    "_cde_in": lambda values, among: pd.Series(values).isin(
+        among if pd.api.types.is_list_like(among) else [among]
+    ),
+}
+
+
+@lru_cache(maxsize=512)
+def compile_source(source: str, names: tuple[tuple[str, str], ...]) -> CodeType:
+    """Return code that needs `HELPERS`, and ``_cde_call(number, function, *args, **kwargs)``."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tree = _Rewriter(dict(names)).visit(ast.parse(source, mode="eval"))
+        return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def _call(helper: str, *args: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(helper, ast.Load()), list(args), [])
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, names: dict[str, str]) -> None:
+        self.names = names
+        self.n_calls = 0
+
+    def _exact(self, node: ast.expr) -> Any:
+        """Visit a place where integers must stay integers."""
+        return node if isinstance(node, ast.Name) else self.visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return _call("_cde_widen", node)
+
+    def visit_Lambda(self, node: ast.expr) -> ast.expr:
+        # Calls in here run many times, so there is no one result to remember.
+        return node
+
+    visit_ListComp = visit_GeneratorExp = visit_SetComp = visit_DictComp = visit_Lambda
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if isinstance(node.op, ast.Mod | ast.FloorDiv):
+            return ast.BinOp(self._exact(node.left), node.op, self._exact(node.right))
+        left, right = (_call("_cde_operand", self._exact(n)) for n in (node.left, node.right))
+        if isinstance(node.op, ast.Pow):  # Python would work out 9^9^9 digit by digit.
+            right = ast.BinOp(right, ast.Mult(), ast.Constant(1.0))
+        return ast.BinOp(left, node.op, right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return _call("_cde_not", self._exact(node.operand))
+        return ast.UnaryOp(node.op, _call("_cde_operand", self._exact(node.operand)))
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        helper = "_cde_and" if isinstance(node.op, ast.And) else "_cde_or"
+        return _call(helper, *map(self._exact, node.values))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        operands = [self._exact(operand) for operand in (node.left, *node.comparators)]
+        tests: list[ast.expr] = []
+        for left, operator, right in zip(operands, node.ops, operands[1:], strict=False):
+            if isinstance(operator, ast.In):
+                tests.append(_call("_cde_in", left, right))
+            elif isinstance(operator, ast.NotIn):
+                tests.append(_call("_cde_not", _call("_cde_in", left, right)))
+            else:
+                tests.append(ast.Compare(left, [operator], [right]))
+        return _call("_cde_and", *tests)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        return ast.Subscript(self._exact(node.value), self._exact(node.slice), node.ctx)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        visit = self._exact if node.attr in _METHODS_ON_LABELS else self.visit
+        return ast.Attribute(visit(node.value), node.attr, node.ctx)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = self.names.get(node.func.id) if isinstance(node.func, ast.Name) else None
+        visit = self._exact if name in CATEGORY_MAKERS else self.visit
+        args = [self._exact(node.func), *map(visit, node.args)]
+        keywords = [ast.keyword(k.arg, visit(k.value)) for k in node.keywords]
+        self.n_calls += 1
+        call = _call("_cde_call", ast.Constant(self.n_calls), *args)
+        call.keywords = keywords
+        return call

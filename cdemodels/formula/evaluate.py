@@ -1,0 +1,234 @@
+"""Run expressions on rows, remembering at the fit what new rows will need."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels.errors import CDEError, DataError, FormulaError, warn
+from cdemodels.formula import bases
+from cdemodels.formula.compiler import HELPERS, compile_source
+from cdemodels.formula.dtypes import as_series, is_number
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.functions import Categories, built_in_names
+from cdemodels.formula.levels import encode, show, tidy
+from cdemodels.formula.matching import match
+from cdemodels.formula.rows import Rows, is_all_finite
+
+Value = pd.Series | Categories | dict[Any, pd.Series]
+"""One column, a column marked as categories, or several columns by name."""
+
+_PROBE_ROWS = 3
+_MAX_SUMMARY_SIZE = 1_000
+
+
+@dataclass
+class Learnt:
+    """What one expression took from the fitted rows.
+
+    Attributes
+    ----------
+    states, summaries
+        By call: the state of a spline or the like, and results such as ``x.mean()``.
+    dtypes
+        Those of its columns.
+    is_rowwise
+        False if a row's value still depends on the rows that come with it.
+    """
+
+    states: dict[int, dict[str, Any]] = field(default_factory=dict)
+    summaries: dict[int, Any] = field(default_factory=dict)
+    dtypes: dict[str, Any] = field(default_factory=dict)
+    is_rowwise: bool = True
+
+
+class Evaluator:
+    """Gives the values of expressions on some rows. One not yet in `learnt` is fitted to them."""
+
+    def __init__(
+        self, rows: Rows, context: Mapping[str, Any], learnt: dict[Expression, Learnt]
+    ) -> None:
+        self.rows, self._context, self._learnt = rows, context, learnt
+        self._values: dict[Expression, Value] = {}
+
+    def __call__(self, expression: Expression) -> Value:
+        if expression.source is None:
+            return self.rows.columns[expression.variables[0]]
+        if expression not in self._values:
+            known = expression in self._learnt
+            self._values[expression] = (self._replay if known else self._fit)(expression)
+        return self._values[expression]
+
+    def _fit(self, expression: Expression) -> Value:
+        columns = {name: self.rows.columns[name] for name in expression.variables}
+        learnt = Learnt(dtypes={name: column.dtype for name, column in columns.items()})
+        value = self._run(expression, self.rows, learnt, is_fit=True)
+        if not expression.is_rowwise:
+            learnt.is_rowwise = self._is_rowwise(expression, learnt, value)
+        self._learnt[expression] = learnt
+        return value
+
+    def _replay(self, expression: Expression) -> Value:
+        learnt = self._learnt[expression]
+        if not learnt.is_rowwise:
+            warn(
+                f"{expression.name} depends on all the rows that it is given, so it may mean "
+                "something else in the new data. Compute it as a column before the fit."
+            )
+        columns = {name: self.rows.columns[name] for name in expression.variables}
+        for name in columns:
+            if name != expression.labelled:
+                columns[name] = _conform(columns[name], learnt.dtypes[name], name)
+        return self._run(expression, Rows(columns, self.rows.index), learnt, is_fit=False)
+
+    def _is_rowwise(self, expression: Expression, learnt: Learnt, value: Value) -> bool:
+        """Try whether the last few rows get the same values on their own."""
+        tail = slice(-_PROBE_ROWS, None)
+        columns = {
+            name: self.rows.columns[name].iloc[tail].reset_index(drop=True)
+            for name in expression.variables
+        }
+        try:
+            alone = self._run(expression, Rows(columns, self.rows.index[tail]), learnt, False)
+            pairs = list(zip(_columns(value), _columns(alone), strict=True))
+        except ValueError:
+            return False
+        return all(
+            np.allclose(whole.iloc[tail], part, rtol=1e-9, atol=1e-12)
+            if is_number(whole) and is_number(part)
+            else whole.iloc[tail].tolist() == part.tolist()
+            for whole, part in pairs
+        )
+
+    def _run(self, expression: Expression, rows: Rows, learnt: Learnt, is_fit: bool) -> Value:
+        names: dict[str, Any] = {**HELPERS, "_cde_call": _Caller(rows, learnt, is_fit)}
+        for identifier, name in expression.names:
+            if name in expression.variables and (identifier != name or name not in self._context):
+                # A copy, since the caller's function may write to its argument.
+                names[identifier] = rows.columns[name].copy(deep=not expression.is_rowwise)
+            else:
+                names[identifier] = self._context.get(name, built_in_names().get(name))
+        try:
+            with np.errstate(all="ignore"):
+                result = eval(compile_source(str(expression.source), expression.names), names)
+            value = _as_value(result, expression.name, len(rows))
+        except CDEError:
+            raise
+        except Exception as error:
+            raise FormulaError(_describe_failure(expression, rows, error)) from error
+        for column in _columns(value):
+            _check_defined(column, expression, rows)
+        return value
+
+
+@dataclass(frozen=True)
+class _Caller:
+    """Makes each call of an expression, with the memory that it needs."""
+
+    rows: Rows
+    learnt: Learnt
+    is_fit: bool
+
+    def __call__(self, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if number in self.learnt.summaries:
+            return copy.copy(self.learnt.summaries[number])
+        if getattr(function, "__module__", None) == bases.__name__:
+            weights = self.rows.weights
+            counts = weights if weights is not None and not (weights % 1).any() else None
+            args = (bases.Memory(self.learnt.states.setdefault(number, {}), counts), *args)
+        elif getattr(function, "__is_stateful_transform__", False):
+            kwargs["_state"] = self.learnt.states.setdefault(number, {})
+        result = function(*args, **kwargs)
+        if self.is_fit and self._is_summary(result):
+            self.learnt.summaries[number] = copy.copy(result)
+        return result
+
+    def _is_summary(self, result: Any) -> bool:
+        if type(result) in (np.ndarray, pd.Series):
+            return result.shape[:1] != (len(self.rows),) and result.size <= _MAX_SUMMARY_SIZE
+        return isinstance(result, numbers.Number | np.generic | pd.Timestamp | pd.Timedelta)
+
+
+def _conform(column: pd.Series, fitted: Any, name: str) -> pd.Series:
+    """Give a new column the fitted type, lest ``x == 7`` or ``grade > "B"`` change meaning."""
+    if isinstance(fitted, pd.CategoricalDtype):
+        codes, labels = encode(column, name)
+        positions = match(fitted.categories, labels, name)
+        if (positions < 0).any():
+            raise DataError(
+                f"{name!r} has categories that the fit did not see: "
+                f"{show(labels[positions < 0].tolist())}. Recode or drop those rows."
+            )
+        return pd.Series(pd.Categorical.from_codes(positions[codes], dtype=fitted))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = as_series(column.to_numpy(), name)
+    if is_number(column) != (fitted.kind in "fiub"):
+        raise DataError(
+            f"{name!r} had dtype {fitted} in the fitted data, but has values such as "
+            f"{column.iloc[:1].tolist()[0]!r} here. Convert it to the fitted type."
+        )
+    return column
+
+
+def _as_value(result: Any, name: str, n_rows: int) -> Value:
+    if hasattr(result, "__formulaic_metadata__"):
+        result = result.__wrapped__
+    if isinstance(result, Categories):
+        return Categories(**{**vars(result), "values": _as_column(result.values, name, n_rows)})
+    if isinstance(result, pd.DataFrame):
+        result = dict(result.items())
+    elif isinstance(result, np.ndarray) and result.ndim == 2 and result.shape[1] > 1:
+        result = dict(enumerate(result.T))
+    if isinstance(result, dict):
+        return {key: _as_column(column, name, n_rows) for key, column in result.items()}
+    return _as_column(result, name, n_rows)
+
+
+def _as_column(values: Any, name: str, n_rows: int) -> pd.Series:
+    if np.ndim(values) == 0 or len(values) != n_rows:
+        raise FormulaError(f"{name} must give one value for each of the {n_rows:,} rows.")
+    if isinstance(values, pd.Series) and not values.index.is_monotonic_increasing:
+        in_order = values.sort_index()
+        values = in_order if in_order.index.equals(pd.RangeIndex(n_rows)) else values
+    return as_series(values, name)
+
+
+def _columns(value: Value) -> list[pd.Series]:
+    if isinstance(value, dict):
+        return list(value.values())
+    return [value.values if isinstance(value, Categories) else value]
+
+
+def _check_defined(column: pd.Series, expression: Expression, rows: Rows) -> None:
+    if column.dtype.kind == "f":
+        if is_all_finite(column.to_numpy()):
+            return
+        is_bad = ~np.isfinite(column.to_numpy())
+    else:
+        is_bad = column.isna().to_numpy()
+    if is_bad.any():
+        at = int(np.argmax(is_bad))
+        inputs = ", ".join(
+            f"{name} = {tidy(rows.columns[name].iloc[at : at + 1].tolist()[0])!r}"
+            for name in expression.variables
+        )
+        raise DataError(
+            f"{expression.name} is infinite or undefined in {is_bad.sum():,} of the rows: it is "
+            f"{column.iloc[at]} in {rows.name_row(at)}, where {inputs}. Change the transform, "
+            "or drop those rows."
+        )
+
+
+def _describe_failure(expression: Expression, rows: Rows, error: Exception) -> str:
+    message = f"{expression.name} cannot be evaluated: {error} ({type(error).__name__})."
+    for name in expression.variables:
+        column = rows.columns[name]
+        if not is_number(column) and name != expression.labelled:
+            message += f" Note that {name!r} holds {column.iloc[0]!r} and the like, not numbers."
+    return message

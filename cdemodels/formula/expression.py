@@ -1,0 +1,37 @@
+"""A column, or a piece of code over columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One operand of a formula: ``age``, ``log(age)``, ``factor(period)``.
+
+    Attributes
+    ----------
+    name
+        How it is shown.
+    source
+        Python source; None for a bare column.
+    names
+        Pairs of an identifier in `source` and the name that the user wrote for it.
+    variables
+        Those of the user's names that are columns.
+    labelled
+        The column, if this is that column read as categories, as in ``factor(period)``.
+    is_rowwise
+        Whether it is certain, without trying, that no row's value depends on other rows.
+    """
+
+    name: str
+    source: str | None
+    names: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    variables: tuple[str, ...] = ()
+    labelled: str | None = field(default=None, compare=False)
+    is_rowwise: bool = field(default=True, compare=False)
+
+    @classmethod
+    def of_column(cls, column: str, name: str | None = None) -> Expression:
+        return cls(column if name is None else name, None, variables=(column,))

@@ -1,0 +1,108 @@
+"""The functions that every formula can call."""
+
+from __future__ import annotations
+
+import builtins
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels.formula import bases
+from cdemodels.formula.dtypes import as_series
+
+_FROM_NUMPY = "abs cos exp exp2 expm1 floor log10 log1p log2 round sign sin sqrt tan tanh pi"
+_FROM_PYTHON = "bool dict float int len list range str sum tuple"
+_FROM_FORMULAIC = "cc cr cs standardize contr Treatment Poly Sum Helmert Diff"
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column to be read as categories, and what the user said about them."""
+
+    values: Any
+    levels: Any = None
+    reference: Any = None
+    contrasts: Any = None
+    ordered: bool = False
+
+
+def _categories(x: Any, **settings: Any) -> Categories:
+    marked = x if isinstance(x, Categories) else Categories(x)
+    return replace(marked, **{key: value for key, value in settings.items() if value is not None})
+
+
+def _c_of_formulaic(data: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
+    return _categories(data, contrasts=contrasts, levels=levels)
+
+
+def _factor(
+    x: Any, levels: Any = None, labels: Any = None, ordered: bool | None = None
+) -> Categories:
+    if labels is not None:
+        if levels is None:
+            raise ValueError("labels= needs levels=, to say which value gets which label")
+        renamed = dict(zip(levels, labels, strict=True))
+        x = as_series(x, "x").astype(object).map(lambda value: renamed.get(value, value))
+        levels = list(dict.fromkeys(labels))
+    return _categories(x, levels=levels, ordered=ordered)
+
+
+def _ordered(x: Any, levels: Any = None, labels: Any = None) -> Categories:
+    return _factor(x, levels, labels, ordered=True)
+
+
+def _relevel(x: Any, ref: Any) -> Categories:
+    return _categories(x, reference=ref)
+
+
+def _identity(x: Any) -> Any:
+    return x
+
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _combine(*values: Any) -> list[Any]:
+    return [item for value in values for item in (value if np.ndim(value) else [value])]
+
+
+def _as_numeric(x: Any) -> Any:
+    if isinstance(x, Categories):
+        raise ValueError("as.numeric() takes the column itself, without factor()")
+    return as_series(x, "x").astype(np.float64)
+
+
+@cache
+def built_in_names() -> dict[str, Any]:
+    """Return the built-in functions and constants by name."""
+    from formulaic.transforms import TRANSFORMS
+
+    return {
+        **{name: getattr(np, name) for name in _FROM_NUMPY.split()},
+        **{name: getattr(builtins, name) for name in _FROM_PYTHON.split()},
+        **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()},
+        **dict.fromkeys(("TRUE", "T"), True),
+        **dict.fromkeys(("FALSE", "F"), False),
+        **dict.fromkeys(("factor", "as.factor"), _factor),
+        **dict.fromkeys(("ordered", "as.ordered"), _ordered),
+        "C": _c_of_formulaic,
+        "relevel": _relevel,
+        "I": _identity,
+        "np": np,
+        "pd": pd,
+        "c": _combine,
+        "log": _log,
+        "ceiling": np.ceil,
+        "ifelse": np.where,
+        "min": lambda *values: min(map(np.min, values)),
+        "max": lambda *values: max(map(np.max, values)),
+        "pmin": lambda *values: reduce(np.minimum, values),
+        "pmax": lambda *values: reduce(np.maximum, values),
+        "as.numeric": _as_numeric,
+        "as.integer": lambda x: np.trunc(_as_numeric(x)),
+        **{name: getattr(bases, name) for name in bases.__all__},
+    }

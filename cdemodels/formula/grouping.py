@@ -1,0 +1,128 @@
+"""The factors of random terms: their levels, and the multipliers of their effects."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import FormulaError
+from cdemodels.formula.algebra import Product
+from cdemodels.formula.coding import Coding, fit_coding
+from cdemodels.formula.design import INTERCEPT, UNSEEN, Term
+from cdemodels.formula.evaluate import Evaluator
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.levels import encode, encode_integers, tidy
+from cdemodels.formula.matching import check_labels, match
+from cdemodels.formula.parser import RandomPart
+from cdemodels.formula.reading import one_column
+
+MAX_EFFECTS = 30
+_MAX_UNSEEN_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """What it takes to find a fitted term in new rows.
+
+    Attributes
+    ----------
+    parts, part_labels
+        The expressions crossed in the factor (a and b for ``a:b``), and the labels of each.
+    pairs
+        For each part after the first, the sorted pairs that occur of a level so far and one
+        of its labels, each as ``level * len(labels) + label``.
+    codings
+        One per block of effects.
+    """
+
+    name: str
+    parts: Product
+    part_labels: tuple[pd.Index, ...]
+    pairs: tuple[Array, ...]
+    labels: pd.Index
+    codings: tuple[Coding, ...]
+
+    def term(self, codes: Array, columns: list[Array]) -> Term:
+        """Assemble the term from the columns of all its blocks."""
+        names = tuple(name for coding in self.codings for name in coding.names)
+        multipliers = tuple(
+            None if name == INTERCEPT else column.astype(np.float64, copy=False)
+            for name, column in zip(names, columns, strict=True)
+        )
+        edges = itertools.accumulate((len(coding.names) for coding in self.codings), initial=0)
+        blocks = tuple(tuple(range(*pair)) for pair in itertools.pairwise(edges))
+        return Term(self.name, codes, self.labels, names, multipliers, blocks)
+
+    def find_levels(self, evaluate: Evaluator) -> tuple[Array, list[Any]]:
+        """Return the fitted level of each new row, and a few labels that have none."""
+        encoded = [_encode_part(evaluate, part) for part in self.parts]
+        found = [
+            match(fitted, labels, part.name)[codes]
+            for part, fitted, (codes, labels) in zip(
+                self.parts, self.part_labels, encoded, strict=True
+            )
+        ]
+        levels = found[0]
+        for codes, labels, pairs in zip(found[1:], self.part_labels[1:], self.pairs, strict=True):
+            wanted = _pair(levels, codes, len(labels))
+            at = np.minimum(np.searchsorted(pairs, wanted), len(pairs) - 1)
+            is_seen = (levels != UNSEEN) & (codes != UNSEEN) & (pairs[at] == wanted)
+            levels = np.where(is_seen, at, UNSEEN).astype(np.int32)
+
+        is_unseen = levels == UNSEEN
+        if not is_unseen.any():
+            return levels, []
+        unseen = pd.DataFrame({i: codes[is_unseen] for i, (codes, _) in enumerate(encoded)})
+        few = unseen.drop_duplicates().head(_MAX_UNSEEN_NAMED)
+        parts = [labels[few[i].to_numpy()] for i, (_, labels) in enumerate(encoded)]
+        return levels, _join(parts).tolist()
+
+
+def fit_grouping(part: RandomPart, evaluate: Evaluator, notes: list[str]) -> tuple[Grouping, Term]:
+    """Find the levels and multipliers of a random term in the fitted rows."""
+    name = ":".join(expression.name for expression in part.factor)
+    encoded = [_encode_part(evaluate, expression) for expression in part.factor]
+    for expression, (_, labels) in zip(part.factor, encoded, strict=True):
+        notes += check_labels(labels, expression.name)
+
+    levels, first_labels = encoded[0]
+    spelt, pairs = [first_labels], []
+    for codes, labels in encoded[1:]:
+        levels, occurring = encode_integers(_pair(levels, codes, len(labels)))
+        pairs.append(occurring)
+        spelt = [*(s[occurring // len(labels)] for s in spelt), labels[occurring % len(labels)]]
+
+    codings, columns = [], []
+    for block in part.blocks:
+        coding, coded = fit_coding(block, evaluate, notes, MAX_EFFECTS)
+        if coding.names:
+            codings.append(coding)
+            columns += coding.columns(evaluate, {e: column.codes for e, column in coded.items()})
+    part_labels = tuple(labels for _, labels in encoded)
+    grouping = Grouping(name, part.factor, part_labels, tuple(pairs), _join(spelt), tuple(codings))
+    term = grouping.term(levels, columns)
+    if len(set(term.columns)) < len(term.columns):
+        raise FormulaError(f"An effect by {name!r} is repeated among {term.columns}. Keep one.")
+    return grouping, term
+
+
+def _encode_part(evaluate: Evaluator, part: Expression) -> tuple[Array, pd.Index]:
+    return encode(one_column(evaluate(part), part.name), part.name, keep_order=False)
+
+
+def _pair(levels: Array, codes: Array, n_labels: int) -> Array:
+    return levels.astype(np.int64) * n_labels + codes
+
+
+def _join(parts: list[pd.Index]) -> pd.Index:
+    """Label the levels of ``a:b`` like "x:1", or by tuples if two would then read the same."""
+    if len(parts) == 1:
+        return parts[0]
+    tuples = list(zip(*(map(tidy, part.tolist()) for part in parts), strict=True))
+    joined = pd.Index([":".join(map(str, labels)) for labels in tuples])
+    return joined if joined.is_unique else pd.Index(tuples, tupleize_cols=False)

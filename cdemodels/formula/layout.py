@@ -1,0 +1,118 @@
+"""Name the columns of a model that was given as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels.errors import DataError
+from cdemodels.formula.table import Table
+
+
+def is_table(values: Any) -> bool:
+    return isinstance(values, Mapping) or hasattr(values, "columns")
+
+
+def split_columns(values: Any, argument: str) -> list[tuple[str | None, Any]]:
+    """Return the columns of an array, Series, frame or dict, each with its name if it has one."""
+    if values is None:
+        return []
+    if isinstance(values, Mapping):
+        return [(str(key), column) for key, column in values.items()]
+    if isinstance(values, pd.DataFrame):
+        is_named = not isinstance(values.columns, pd.RangeIndex)
+        return [(str(key) if is_named else None, column) for key, column in values.items()]
+    if is_table(values):
+        table = Table(values)
+        return [(name, table[name].array) for name in table.names]
+    if isinstance(values, list | tuple):
+        if values and all(getattr(item, "name", None) is not None for item in values):
+            return [(str(item.name), item) for item in values]
+        values = np.array(values, dtype=object)
+    if hasattr(values, "toarray"):
+        raise DataError(f"{argument} is a sparse matrix. Pass {argument}.toarray().")
+    if isinstance(values, np.ndarray) and values.dtype.names:
+        return [(name, values[name]) for name in values.dtype.names]
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        return [(None, values[:, j]) for j in range(values.shape[1])]
+    if not hasattr(values, "__len__") or isinstance(values, str) or getattr(values, "ndim", 1) != 1:
+        raise DataError(f"{argument} must be an array of 1 or 2 dimensions, a Series or a frame.")
+    name = getattr(values, "name", None)
+    return [(None if name in (None, "") else str(name), values)]
+
+
+@dataclass(frozen=True)
+class ArrayLayout:
+    """Where the columns of `exog` and `groups` went.
+
+    Attributes
+    ----------
+    exog, groups
+        For each column as it was given, its name and its key in the table.
+    constant
+        The position in `exog` of the column of ones that became the intercept.
+    """
+
+    exog: tuple[tuple[str, str], ...]
+    groups: tuple[tuple[str, str], ...]
+    constant: int | None
+
+    def table(self, data: Any, groups: Any, effects: bool) -> Table:
+        """Return new arrays as a table with the fitted keys."""
+        covariates = [pair for j, pair in enumerate(self.exog) if j != self.constant]
+        given = _split_new(data, len(covariates), "exog")
+        if len(given) == len(self.exog) and self.constant is not None and not _named(given):
+            del given[self.constant]
+        columns = _assign(given, covariates, "exog", self._default_names("x"))
+        if effects and self.groups:
+            if groups is None and not {name for name, _ in self.groups} <= dict(given).keys():
+                raise DataError(
+                    "This model was fitted on arrays: pass groups= for the new rows, or "
+                    "effects=False to predict without the random effects."
+                )
+            labels = given if groups is None else _split_new(groups, len(self.groups), "groups")
+            columns |= _assign(labels, list(self.groups), "groups", self._default_names("group"))
+        if not columns and (data is not None or groups is not None):
+            sized = groups if data is None else data
+            return Table(sized if is_table(sized) else {"rows": np.empty(len(sized))})
+        return Table(columns)
+
+    def _default_names(self, prefix: str) -> set[str]:
+        return {f"{prefix}{j + 1}" for j in range(len(self.exog) + len(self.groups))}
+
+
+def _named(columns: list[tuple[str | None, Any]]) -> bool:
+    return any(name is not None for name, _ in columns)
+
+
+def _split_new(values: Any, width: int, argument: str) -> list[tuple[str | None, Any]]:
+    """As `split_columns`, but one dimension is one row if several columns are needed."""
+    if pd.api.types.is_scalar(values) and values is not None:
+        values = [values]
+    columns = split_columns(values, argument)
+    if width > 1 and len(columns) == 1 and not is_table(values) and np.ndim(values) == 1:
+        if isinstance(values, pd.Series) and values.index.inferred_type == "string":
+            return [(key, [value]) for key, value in values.items()]
+        return [(None, [value]) for value in values]
+    return columns
+
+
+def _assign(
+    given: list[tuple[str | None, Any]],
+    wanted: list[tuple[str, str]],
+    argument: str,
+    default_names: set[str],
+) -> dict[str, Any]:
+    """Match columns by name where both sides have names, and otherwise by position."""
+    by_name = dict(given)
+    names = [name for name, _ in wanted]
+    if all(name in by_name for name in names):
+        return {key: by_name[name] for name, key in wanted}
+    if len(given) != len(wanted) or (_named(given) and not default_names.issuperset(names)):
+        found = [name for name, _ in given] if _named(given) else f"{len(given)} columns"
+        raise DataError(f"The new {argument} must have the fitted columns {names}, not {found}.")
+    return {key: column for (_, key), (_, column) in zip(wanted, given, strict=True)}

@@ -1,0 +1,97 @@
+"""Turn a column of labels into int32 codes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError
+
+_CHUNK = 1 << 16
+_SMALL_RANGE = 1 << 16
+LARGEST_EXACT_FLOAT = 2.0**53
+
+
+def encode(column: pd.Series, name: str, *, keep_order: bool = True) -> tuple[Array, pd.Index]:
+    """Return the codes of a column without gaps, and the labels that occur in it.
+
+    Labels are sorted, but for those of a categorical that is ordered or under `keep_order`.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, used = encode_integers(column.array.codes)
+        labels = _plain(column.dtype.categories[used])
+        return (codes, labels) if keep_order or column.dtype.ordered else _sort(codes, labels)
+    if column.dtype.kind in "iu":
+        codes, values = encode_integers(column.to_numpy())
+        return codes, pd.Index(values)
+    try:
+        codes, labels = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"{name!r} holds values such as {column.iloc[0]!r}, which cannot be labels. "
+            "Convert them to text."
+        ) from error
+    return _sort(codes, _plain(labels))
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Give labels the same dtype however their column was stored."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels.to_flat_index()
+    if labels.dtype.kind in "fiub":
+        return pd.Index(labels.to_numpy())
+    if pd.api.types.is_string_dtype(labels.dtype):
+        return pd.Index(labels.to_numpy(object), tupleize_cols=False)
+    return labels
+
+
+def _sort(codes: Array, labels: pd.Index) -> tuple[Array, pd.Index]:
+    try:
+        order = labels.argsort()
+    except TypeError:
+        keys = [(type(label).__name__, str(label)) for label in labels]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    ranks = np.empty(len(order), np.int32)
+    ranks[order] = np.arange(len(order))
+    return ranks[codes], labels[order]
+
+
+def encode_integers(values: Array) -> tuple[Array, Array]:
+    """Return codes and sorted distinct values, by a lookup table if their range is small."""
+    wide = np.uint64 if values.dtype == np.uint64 else np.int64
+    if len(values) == 0:
+        return np.empty(0, np.int32), np.empty(0, wide)
+    low = values.min().astype(wide)
+    width = int(values.max()) - int(low) + 1
+    if width > min(max(2 * len(values), _SMALL_RANGE), np.iinfo(np.int32).max):
+        codes, distinct = pd.factorize(values, sort=True)
+        return codes.astype(np.int32), distinct.astype(wide)
+
+    codes = np.empty(len(values), np.int32)
+    occurs = np.zeros(width, bool)
+    chunks = [slice(start, start + _CHUNK) for start in range(0, len(values), _CHUNK)]
+    for chunk in chunks:
+        shifted = np.subtract(values[chunk], low, dtype=wide).view(np.int64)
+        occurs[shifted] = True
+        codes[chunk] = shifted
+    if not occurs.all():
+        ranks = np.cumsum(occurs, dtype=np.int32) - 1
+        for chunk in chunks:
+            codes[chunk] = ranks.take(codes[chunk])
+    return codes, np.flatnonzero(occurs).astype(wide) + low
+
+
+def tidy(label: Any) -> Any:
+    """Show 2.0 as 2, since one gap in a column of integers turns them all into floats."""
+    is_whole = isinstance(label, float) and label.is_integer()
+    return int(label) if is_whole and abs(label) < LARGEST_EXACT_FLOAT else label
+
+
+def show(labels: Sequence[Any], limit: int = 5) -> str:
+    """List the first few labels for a message."""
+    shown = ", ".join(map(repr, labels[:limit]))
+    return shown + (f" and {len(labels) - limit:,} more" if len(labels) > limit else "")

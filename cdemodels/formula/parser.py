@@ -1,0 +1,217 @@
+"""Split a formula into its response, fixed part, offsets and bars."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+from cdemodels.errors import FormulaError
+from cdemodels.formula.algebra import Product, expand
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.tokens import Token, arguments, span, split, tokenize
+from cdemodels.formula.translate import CATEGORY_MAKERS
+
+_BARS = ("|", "||")
+_EXAMPLE = "'y ~ x + (1|user) + (1|item)'"
+
+Read = Callable[[Token], Expression]
+
+
+@dataclass(frozen=True)
+class RandomPart:
+    """All the bars on one factor: its parts (a, b for ``a:b``) and its independent blocks."""
+
+    factor: Product
+    blocks: tuple[tuple[Product, ...], ...]
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    """What a model is made of. The response has two expressions for successes and failures."""
+
+    response_name: str
+    response: tuple[Expression, ...]
+    fixed: tuple[Product, ...]
+    offsets: tuple[Expression, ...]
+    random: tuple[RandomPart, ...]
+
+
+def parse(formula: str, read: Read, columns: Sequence[str]) -> ParsedFormula:
+    """Parse a formula.
+
+    Parameters
+    ----------
+    read
+        Turns a name or a call into an expression.
+    columns
+        What ``.`` may stand for.
+    """
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula must be a string such as {_EXAMPLE}, not a {type(formula).__name__}."
+        )
+    left, right = _sides(formula)
+    fixed: list[Token] = []
+    bars: list[Token] = []
+    offset_tokens: list[Token] = []
+    _sort_summands(right, fixed, bars, offset_tokens)
+
+    response_name, response = _response(left, read)
+    offsets = tuple(map(read, offset_tokens))
+    random = _random_parts(bars, read)
+    factors = (part for term in random for part in term.factor)
+    taken = {name for e in (*response, *offsets, *factors) for name in e.variables}
+    products = expand(tuple(fixed), read, dot=[name for name in columns if name not in taken])
+    if len(response) == 1 and response in products:
+        raise left.error(f"The response {response_name!r} is also a covariate. Remove it there.")
+    return ParsedFormula(response_name, response, products, offsets, random)
+
+
+def _sides(formula: str) -> tuple[Token, tuple[Token, ...]]:
+    tokens = tokenize(formula)
+    tildes = [i for i, token in enumerate(tokens) if token.is_symbol("~")]
+    if not tildes:
+        raise FormulaError(f"The formula {formula!r} has no '~'. Write it like {_EXAMPLE}.")
+    if len(tildes) > 1:
+        raise tokens[tildes[1]].error("A formula has only one '~'. Join terms with '+'.")
+    left, tilde, right = tokens[: tildes[0]], tokens[tildes[0]], tokens[tildes[0] + 1 :]
+    if not left:
+        raise tilde.error("The formula has no response. Name it before the '~'.")
+    if not right:
+        raise tilde.error("Nothing follows the '~'. Write '~ 1' for an intercept alone.")
+    return span(left), right
+
+
+def _response(left: Token, read: Read) -> tuple[str, tuple[Expression, ...]]:
+    counts = arguments(left, "cbind")
+    if counts is None:
+        response = read(left)
+        return response.name, (response,)
+    if len(counts) != 2 or not all(counts):
+        raise left.error("cbind() takes two columns: cbind(successes, failures).")
+    # R lets the columns be named: cbind(yes = a, no = b).
+    counts = [c[2:] if len(c) > 2 and c[1].is_symbol("=") else c for c in counts]
+    successes, failures = (read(span(count)) for count in counts)
+    return f"cbind({successes.name}, {failures.name})", (successes, failures)
+
+
+def _is_bar(token: Token) -> bool:
+    return token.kind == "(" and any(child.is_symbol(*_BARS) for child in token.children)
+
+
+def _is_special(token: Token) -> bool:
+    return _is_bar(token) or arguments(token, "offset") is not None
+
+
+def _sort_summands(
+    tokens: tuple[Token, ...], fixed: list[Token], bars: list[Token], offsets: list[Token]
+) -> None:
+    """Move the bars and offsets out of a sum, leaving the fixed part."""
+    for i, token in enumerate(tokens):
+        if token.is_symbol(*_BARS):
+            raise token.error("A bar needs brackets round its term. Write it like '+ (1|user)'.")
+        special = next(filter(_is_special, token.walk()), None)
+        if special is None:
+            fixed.append(token)
+            continue
+        is_added = (i == 0 or tokens[i - 1].is_symbol("+")) and (
+            i == len(tokens) - 1 or tokens[i + 1].is_symbol("+", "-")
+        )
+        if not is_added and _is_bar(special):
+            raise special.error(
+                f"The random term {special.text} can only be added to a formula, with '+'. "
+                "For a slope that varies by level, write it like '(1 + x|user)'."
+            )
+        if not is_added:
+            raise special.error("An offset can only be added to a formula, with '+'.")
+        if special is not token:
+            _sort_summands(token.children, fixed, bars, offsets)
+            continue
+        if i > 0:
+            fixed.pop()
+        if _is_bar(token):
+            bars.append(token)
+        else:
+            offsets.append(_offset_argument(token))
+
+
+def _offset_argument(token: Token) -> Token:
+    given = arguments(token, "offset") or []
+    if len(given) != 1 or not given[0]:
+        raise token.error("offset() takes one argument, as in offset(log(exposure)).")
+    return span(given[0])
+
+
+def _random_parts(bars: Collection[Token], read: Read) -> tuple[RandomPart, ...]:
+    parts: dict[frozenset[Expression], RandomPart] = {}
+    for bar in bars:
+        blocks, factors = _read_bar(bar, read)
+        for factor in factors:
+            earlier = parts.get(frozenset(factor), RandomPart(factor, ()))
+            seen = {frozenset(product) for block in earlier.blocks for product in block}
+            for product in itertools.chain(*blocks):
+                if frozenset(product) in seen:
+                    raise bar.error(_repeat_message(product, factor))
+            parts[frozenset(factor)] = RandomPart(earlier.factor, earlier.blocks + blocks)
+    return tuple(parts.values())
+
+
+def _repeat_message(product: Product, factor: Product) -> str:
+    name = ":".join(part.name for part in factor)
+    if product:
+        slope = ":".join(part.name for part in product)
+        return f"The slope of {slope!r} by {name!r} is repeated. Keep only one."
+    return (
+        f"The intercept by {name!r} is repeated. Keep only one; a slope without an intercept "
+        f"is written '(0 + x|{name})'."
+    )
+
+
+def _read_bar(bar: Token, read: Read) -> tuple[tuple[tuple[Product, ...], ...], list[Product]]:
+    """Return the blocks of effects before the bar, and the factors after it."""
+    at, *others = (i for i, token in enumerate(bar.children) if token.is_symbol(*_BARS))
+    if others:
+        raise bar.children[others[0]].error(
+            "A random term has only one bar. Give each factor its own: '(1|a) + (1|b)'."
+        )
+    left, symbol, right = bar.children[:at], bar.children[at], bar.children[at + 1 :]
+    if not left or not right:
+        raise bar.error("A random term has effects, a bar and a factor, as in '(1|user)'.")
+    for token in itertools.chain(*(token.walk() for token in (*left, *right))):
+        if _is_special(token) or token.text == ".":
+            raise token.error(f"{token.text!r} cannot stand inside a random term. Move it out.")
+    effects = expand(left, read, dot=())
+    if not effects:
+        raise bar.error("This random term has no effects. Write '(1|...)' for an intercept.")
+    blocks = tuple((product,) for product in effects) if symbol.text == "||" else (effects,)
+    return blocks, _factors(right, read, bar)
+
+
+def _factors(tokens: tuple[Token, ...], read: Read, bar: Token) -> list[Product]:
+    """Return a and a:b for ``a/b``."""
+    factors: list[Product] = []
+    for nested in split(tokens, "/"):
+        crossed = [_factor_operand(operand, read, bar) for operand in split(nested, ":")]
+        outer = factors[-1] if factors else ()
+        for parts in itertools.product(*crossed):
+            factors.append(tuple(dict.fromkeys(itertools.chain(outer, *parts))))
+    return factors
+
+
+def _factor_operand(tokens: tuple[Token, ...], read: Read, bar: Token) -> list[Product]:
+    if len(tokens) != 1 or tokens[0].kind not in ("word", "quoted", "code", "(", "{"):
+        raise (span(tokens) if tokens else bar).error(
+            "After the bar comes one factor: 'a', 'a:b' or 'a/b'. For crossed factors write "
+            "'(1|a) + (1|b)', and put a name with spaces or symbols in backticks."
+        )
+    token = tokens[0]
+    if token.kind == "(":
+        return _factors(token.children, read, bar)
+    inner = arguments(token, *CATEGORY_MAKERS)
+    if inner is not None and len(inner) == 1 and inner[0]:
+        return [(read(span(inner[0])),)]
+    crossed = arguments(token, "interaction")
+    if crossed is not None and all(crossed):
+        return [tuple(read(span(part)) for part in crossed)]
+    return [(read(token),)]

@@ -1,0 +1,170 @@
+"""Read a value as numbers or as categories, and refuse one that is neither."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError, FormulaError, suggest
+from cdemodels.formula.dtypes import is_date, is_number
+from cdemodels.formula.evaluate import Value
+from cdemodels.formula.functions import Categories
+from cdemodels.formula.levels import encode, show, tidy
+from cdemodels.formula.matching import check_labels, match
+
+_NUMBER_AS_TYPED = re.compile(
+    r"['(]?[-+\u2212]?[$€£¥]?\s?[-+]?[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?\s?[%$€£]?[-)]?"
+)
+_DATE_AS_TYPED = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{4})([ T]\d.*)?")
+_MAX_LABELS_EXAMINED = 5_000
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A categorical column: a position in `categories` for each row."""
+
+    codes: Array
+    categories: tuple[Any, ...]
+    ordered: bool
+    contrasts: Any
+    notes: tuple[str, ...]
+
+
+def is_categorical(value: Value) -> bool:
+    return isinstance(value, Categories) or not (isinstance(value, dict) or is_number(value))
+
+
+def one_column(value: Value, name: str) -> pd.Series:
+    """Return the column behind a value, whatever it holds."""
+    if isinstance(value, dict):
+        raise FormulaError(f"{name} gives several columns, where one is needed.")
+    return value.values if isinstance(value, Categories) else value
+
+
+def read_numbers(value: Value, name: str) -> Array:
+    """Return a value as float64, with no copy if it is that already."""
+    column = one_column(value, name)
+    if (
+        isinstance(column.dtype, pd.CategoricalDtype)
+        and column.dtype.categories.dtype.kind in "fiu"
+    ):
+        column = column.astype(np.float64)
+    if not is_number(column):
+        examples = column.iloc[:_MAX_LABELS_EXAMINED].dropna().tolist() or [None]
+        example = next((item for item in examples if not _is_plain_number(item)), examples[0])
+        raise DataError(
+            f"{name!r} must hold numbers, but has values such as {example!r}. "
+            "Convert it, for instance with pd.to_numeric()."
+        )
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy().astype(np.float64, copy=False)  # type: ignore[no-any-return]
+    return column.to_numpy(np.float64, na_value=np.nan)  # type: ignore[no-any-return]
+
+
+def read_categories(value: Value, name: str) -> Coded:
+    """Return a value as categories: those that occur, in their stated or sorted order."""
+    column = one_column(value, name)
+    marked = value if isinstance(value, Categories) else Categories(column)
+    is_typed = isinstance(column.dtype, pd.CategoricalDtype)
+    if marked is not value and column.dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers. Use its real part or its modulus.")
+    codes, labels = encode(column, name)
+    if marked is not value and not is_typed:
+        _refuse_dates_and_numbers(codes, labels, name)
+    notes = check_labels(labels, name)
+
+    ranks = np.arange(len(labels))
+    if marked.levels is not None:
+        ranks = _stated_ranks(marked.levels, labels, name)
+    elif marked.ordered and not is_typed and labels.inferred_type == "string":
+        if all(map(_is_plain_number, labels)):
+            ranks = np.array([float(label) for label in labels])
+        else:
+            notes.append(
+                f"{name} puts its categories in alphabetical order: {show(labels.tolist())}. "
+                "State their order with ordered(..., levels=[...])."
+            )
+    if marked.reference is not None:
+        ranks[_find_reference(marked.reference, labels, name)] = ranks.min() - 1
+    order = np.argsort(ranks, kind="stable")
+    if (np.diff(order) < 0).any():
+        codes, labels = np.argsort(order).astype(np.int32)[codes], labels[order]
+    ordered = marked.ordered or (is_typed and bool(column.dtype.ordered))
+    categories = tuple(map(tidy, labels.tolist()))
+    return Coded(codes, categories, ordered, marked.contrasts, tuple(notes))
+
+
+def as_index(labels: Any) -> pd.Index:
+    return pd.Index(list(labels), dtype=object, tupleize_cols=False)
+
+
+def _stated_ranks(levels: Any, labels: pd.Index, name: str) -> Array:
+    is_list = pd.api.types.is_list_like(levels, allow_sets=False)
+    if not is_list or not all(map(pd.api.types.is_hashable, levels)):
+        raise FormulaError(f"In {name}, levels must be a list of labels.")
+    stated = as_index(levels)
+    if not stated.is_unique:
+        raise FormulaError(f"In {name}, levels lists a label twice. Keep one.")
+    ranks = match(stated, labels, name)
+    if (ranks < 0).any():
+        raise DataError(
+            f"{name} meets values that are not among its levels: "
+            f"{show(labels[ranks < 0].tolist())}. List them, or drop those rows."
+        )
+    return ranks
+
+
+def _find_reference(reference: Any, labels: pd.Index, name: str) -> int:
+    if not pd.api.types.is_hashable(reference):
+        raise FormulaError(f"In {name}, ref must be one label.")
+    position = int(match(labels, as_index([reference]), name)[0])
+    if position < 0:
+        raise DataError(
+            f"In {name}, the reference {reference!r} does not occur in the rows used."
+            f"{suggest(reference, labels)} Choose from {show(labels.tolist())}."
+        )
+    return position
+
+
+def _is_plain_number(label: Any) -> bool:
+    try:
+        return bool(np.isfinite(float(label)))
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+def _refuse_dates_and_numbers(codes: Array, labels: pd.Index, name: str) -> None:
+    """Refuse dates, and text that was probably meant as numbers or dates."""
+    step = 1 + len(labels) // _MAX_LABELS_EXAMINED
+    sample = labels[::step].tolist()
+
+    def is_mostly(flags: list[bool]) -> bool:
+        if not any(flags):
+            return False
+        counts = np.bincount(codes)[::step]
+        # A column can be mostly one stray mark and still have thousands of numbers in it.
+        return 2 * counts[flags].sum() > counts.sum() or sum(flags) > max(10, len(flags) / 2)
+
+    def looks_like(pattern: re.Pattern[str]) -> list[bool]:
+        return [isinstance(s, str) and bool(pattern.fullmatch(s.strip())) for s in sample]
+
+    if is_date(labels) or is_mostly(looks_like(_DATE_AS_TYPED)):
+        raise DataError(
+            f"{name!r} holds dates or times, such as {str(sample[0])!r}. Turn them into a number "
+            f"first, such as the days since a start; or write C({name}) for a coefficient per "
+            f"date, or (1|{name}) for a random effect."
+        )
+    typed = looks_like(_NUMBER_AS_TYPED)
+    if is_mostly([t or isinstance(s, numbers.Number) for t, s in zip(typed, sample, strict=True)]):
+        strays = [label for label in sample if not _is_plain_number(label)]
+        raise DataError(
+            f"{name!r} is text, but mostly numbers (see {show(strays or sample, 3)}). Convert "
+            "it with pd.to_numeric(), or read the file with the right decimal=, thousands= and "
+            f"na_values=. If these are categories, write C({name})."
+        )

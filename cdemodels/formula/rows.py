@@ -1,0 +1,105 @@
+"""Choose the rows that can be used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError
+from cdemodels.formula.dtypes import as_series
+from cdemodels.formula.table import Table
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns without gaps or infinities.
+
+    Attributes
+    ----------
+    index
+        The user's labels for these rows.
+    kept
+        Which rows of the table these are; None for all.
+    weights
+        Frequency weights.
+    """
+
+    columns: dict[str, pd.Series]
+    index: pd.Index
+    kept: Array | None = None
+    weights: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def name_row(self, position: int) -> str:
+        return name_row(self.index, position)
+
+    def spread(self, values: Array, fill: float) -> Array:
+        """Return one value for each row of the table, with `fill` in those left out."""
+        if self.kept is None:
+            return values
+        spread = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
+        spread[self.kept] = values
+        return spread
+
+
+def name_row(index: pd.Index, position: int) -> str:
+    return f"row {index[position : position + 1].tolist()[0]!r}"
+
+
+def is_all_finite(values: Array) -> bool:
+    with np.errstate(all="ignore"):
+        # A sum needs no temporary array; the second test is for a sum that overflows.
+        return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
+
+
+def complete_rows(
+    table: Table, names: Iterable[str], wanted: Array | None = None
+) -> tuple[Rows, dict[str, Array]]:
+    """Return the wanted rows that have every named column, and each column's gaps among them."""
+    columns = {name: table[name] for name in names}
+    gaps: dict[str, Array] = {}
+    suspects = []
+    for name, column in columns.items():
+        kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
+        if kind in "iub" or (kind == "f" and is_all_finite(column.to_numpy())):
+            continue
+        if kind == "f":
+            suspects.append(name)
+        is_missing = column.isna().to_numpy()
+        if wanted is not None:
+            is_missing = is_missing & wanted
+        if is_missing.any():
+            gaps[name] = is_missing
+
+    kept = wanted
+    for is_missing in gaps.values():
+        kept = ~is_missing if kept is None else kept & ~is_missing
+    if kept is None:
+        rows = Rows(columns, table.index)
+    else:
+        columns = {name: _take(column, kept, name) for name, column in columns.items()}
+        rows = Rows(columns, table.index[kept], kept)
+    for name in suspects:
+        _refuse_infinities(name, rows)
+    return rows, gaps
+
+
+def _take(column: pd.Series, kept: Array, name: str) -> pd.Series:
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    return as_series(values[kept], name)
+
+
+def _refuse_infinities(name: str, rows: Rows) -> None:
+    values = rows.columns[name].to_numpy()
+    if not is_all_finite(values):
+        at = int(np.argmax(np.isinf(values)))
+        raise DataError(
+            f"{name!r} has an infinite value: {values[at]} in {rows.name_row(at)}. "
+            "Correct it, or set it to NaN to leave the row out."
+        )

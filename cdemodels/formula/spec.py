@@ -1,0 +1,222 @@
+"""What a fit remembers of its formula and data, in order to read new rows the same way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError, OptionError, suggest
+from cdemodels.formula.coding import Coding, variables_of
+from cdemodels.formula.context import Snapshot
+from cdemodels.formula.design import MISSING, NewRows, Term
+from cdemodels.formula.evaluate import Evaluator, Learnt
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.grouping import Grouping
+from cdemodels.formula.layout import ArrayLayout
+from cdemodels.formula.reading import read_numbers
+from cdemodels.formula.rows import complete_rows
+from cdemodels.formula.table import Table
+from cdemodels.formula.variables import Variable
+
+WEIGHTS_KEY = "weights="
+OFFSET_KEY = "offset="
+
+_OnCompleteRows = Callable[[Iterable[str]], Evaluator]
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """A replayable design. It holds no rows, and can be pickled.
+
+    Attributes
+    ----------
+    formula
+        None for a model given as arrays.
+    offsets
+        The formula's ``offset()`` terms.
+    offset_argument
+        The column named by the ``offset`` argument; `OFFSET_KEY` if that was an array.
+    learnt
+        What each expression took from the fitted rows.
+    context
+        The caller's functions and variables that the formula uses.
+    """
+
+    formula: str | None
+    fixed: Coding = field(repr=False)
+    groupings: tuple[Grouping, ...] = field(repr=False)
+    offsets: tuple[Expression, ...] = field(repr=False)
+    offset_argument: str | None = field(repr=False)
+    described: dict[str, Variable] = field(repr=False)
+    learnt: dict[Expression, Learnt] = field(repr=False)
+    context: Snapshot = field(repr=False)
+    layout: ArrayLayout | None = field(repr=False)
+
+    @property
+    def term_columns(self) -> dict[str, tuple[str, ...]]:
+        """The names of the columns of each fixed term, ``Intercept`` included."""
+        return dict(self.fixed.term_columns)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The data columns that the fixed part uses."""
+        return self.fixed.variables
+
+    def replay(
+        self, data: Any, *, effects: bool = True, offset: Any = None, groups: Any = None
+    ) -> NewRows:
+        """Read new rows as the fitted ones were read.
+
+        Parameters
+        ----------
+        data
+            A table of any kind that can be fitted; for one row also a Series or a dict of
+            scalars. For a model given as arrays, the new `exog`.
+        effects
+            Whether to read the factors and slopes.
+        offset
+            A column name, array or number, in place of the fit's ``offset`` argument. It is
+            needed if that was an array.
+        groups
+            The new `groups` of a model given as arrays.
+
+        Returns
+        -------
+        NewRows
+
+        Examples
+        --------
+        >>> from cdemodels.formula import build_design
+        >>> data = {"y": [1, 2, 4], "x": [1, 2, 3], "g": [7, 7, 8]}
+        >>> new = build_design("y ~ scale(x) + (1|g)", data).spec.replay({"x": 4, "g": "8"})
+        >>> new.exog, new.terms[0].codes.tolist()
+        (array([[1., 2.]]), [1])
+        """
+        table = self._table(data, groups, effects)
+        on_complete_rows = self._evaluators(table)
+        exog = _matrix(self.fixed, on_complete_rows)
+        total_offset = self._offset(table, offset, on_complete_rows)
+        terms, unseen = [], {}
+        for grouping in self.groupings if effects else ():
+            term, labels = _term(grouping, on_complete_rows)
+            terms.append(term)
+            if labels:
+                unseen[grouping.name] = labels
+        return NewRows(table.index, exog, total_offset, tuple(terms), unseen)
+
+    def grid(self, name: str, n: int = 100) -> tuple[Array, Array]:
+        """Vary one variable, and hold the others at their mean or commonest category.
+
+        Parameters
+        ----------
+        name
+            A variable of the fixed part, or a term of one variable.
+        n
+            How many points to spread over a range.
+
+        Returns
+        -------
+        values : ndarray
+            Numbers over the fitted range, or the categories as objects.
+        exog : ndarray
+            One row of the design for each value.
+
+        Examples
+        --------
+        >>> from cdemodels.formula import build_design
+        >>> data = {"y": [1, 2, 4], "x": [1, 2, 3], "z": [0, 0, 6]}
+        >>> values, exog = build_design("y ~ I(x^2) + z", data).spec.grid("x", n=2)
+        >>> exog
+        array([[1., 1., 2.],
+               [1., 9., 2.]])
+        """
+        if not isinstance(n, int | np.integer) or n < 2:
+            raise OptionError(f"n must be a whole number of at least 2, not {n!r}.")
+        variable = self.variable_of(name)
+        values = self.described[variable].grid(n)
+        columns = {key: [other.typical] * len(values) for key, other in self.described.items()}
+        table = Table({**columns, variable: values})
+        return values, _matrix(self.fixed, self._evaluators(table))
+
+    def variable_of(self, name: str) -> str:
+        """Return the data column behind a fixed term of one variable, or that column itself."""
+        if name in self.described:
+            return name
+        terms = {":".join(e.name for e in p): variables_of([p]) for p in self.fixed.products if p}
+        for term, variables in terms.items():
+            if _squeeze(term) != _squeeze(name):
+                continue
+            if len(variables) > 1:
+                raise OptionError(
+                    f"The term {term!r} has several variables. Name one of {variables}."
+                )
+            return variables[0]
+        raise OptionError(
+            f"{name!r} is not a variable or term of the fixed part."
+            f"{suggest(name, [*self.described, *terms])} Its variables are {self.variables}."
+        )
+
+    def _table(self, data: Any, groups: Any, effects: bool) -> Table:
+        if self.layout is not None:
+            return self.layout.table(data, groups, effects)
+        if groups is not None:
+            raise OptionError("groups= is for models given as arrays. Put the factors in the data.")
+        if isinstance(data, pd.Series):
+            if data.name in self.variables and data.name not in data.index:
+                return Table(data.to_frame())
+            index = pd.Index([0 if data.name is None else data.name])
+            data = {key: pd.Series([value], index) for key, value in data.items()}
+        elif isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
+            data = pd.DataFrame(data, dtype=object)
+        return Table(data)
+
+    def _evaluators(self, table: Table) -> _OnCompleteRows:
+        context = self.context.restore()
+        return lambda names: Evaluator(complete_rows(table, names)[0], context, self.learnt)
+
+    def _offset(self, table: Table, given: Any, on_complete_rows: _OnCompleteRows) -> Array | None:
+        if given is None and self.offset_argument == OFFSET_KEY:
+            raise DataError(
+                "The fit's offset was an array, so the new rows need their own: pass offset=. "
+                "An offset given as a column name or as offset() is found by itself."
+            )
+        if given is not None and self.offsets and self.offset_argument is None:
+            raise OptionError(
+                "The formula's offset() is computed from the new data. Leave out offset=, and "
+                "change that column instead."
+            )
+        column = self.offset_argument if given is None else table.argument(OFFSET_KEY, given)
+        parts = [*self.offsets, *([] if column is None else [Expression.of_column(column)])]
+        if not parts:
+            return None
+        evaluate = on_complete_rows(variables_of([tuple(parts)]))
+        total = np.zeros(len(evaluate.rows))
+        for part in parts if len(total) else ():
+            total += read_numbers(evaluate(part), part.name)
+        return evaluate.rows.spread(total, np.nan)
+
+
+def _squeeze(name: object) -> str:
+    return "".join(str(name).split()).replace('"', "'").replace("**", "^")
+
+
+def _matrix(coding: Coding, on_complete_rows: _OnCompleteRows) -> Array:
+    evaluate = on_complete_rows(coding.variables)
+    matrix = np.empty((len(evaluate.rows), len(coding.names)), order="F")
+    for j, column in enumerate(coding.columns(evaluate) if len(matrix) else ()):
+        matrix[:, j] = column
+    return evaluate.rows.spread(matrix, np.nan)
+
+
+def _term(grouping: Grouping, on_complete_rows: _OnCompleteRows) -> tuple[Term, list[Any]]:
+    evaluate = on_complete_rows(variables_of([grouping.parts]))
+    codes, unseen = (
+        grouping.find_levels(evaluate) if len(evaluate.rows) else (np.empty(0, np.int32), [])
+    )
+    columns = [c for coding in grouping.codings for c in _matrix(coding, on_complete_rows).T]
+    return grouping.term(evaluate.rows.spread(codes, MISSING), columns), unseen

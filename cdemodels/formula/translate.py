@@ -1,0 +1,103 @@
+"""Turn a name or a call, in R's or Python's spelling, into Python source over named columns."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+import warnings
+from collections.abc import Callable
+
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.tokens import PIECE, Token
+
+CATEGORY_MAKERS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
+
+# Python's "and", "or" and "not" bind as loosely as R's &, | and !; they are made to work
+# row by row when the expression is compiled.
+_R_OPERATORS = {
+    "&": " and ",
+    "&&": " and ",
+    "|": " or ",
+    "||": " or ",
+    "!": " not ",
+    "%in%": " in ",
+    "%%": "%",
+    "%/%": "//",
+}
+_SYNTAX_WORDS = ("and", "or", "not", "in", "if", "else", "for", "is")
+_PATSY_QUOTE = re.compile(r"""\bQ\(\s*(["'])([^"'`]*)\1\s*\)""")
+_ALIAS = re.compile(r"\b_cde_(\d+)_\b")
+
+
+def translate(token: Token, is_column: Callable[[str], bool]) -> tuple[Expression, ast.expr]:
+    """Return the expression of a token, and its syntax tree.
+
+    Every column, backticked name and dotted function gets an alias that Python accepts.
+    The expression's `names` has those; the caller has yet to sort them into columns and others.
+    """
+    text = token.text[1:-1] if token.kind == "{" else token.text
+    source, spellings = _to_python(_PATSY_QUOTE.sub(r"`\2`", text), is_column)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # such as a stray backslash in a string
+            tree = ast.parse(source.strip(), mode="eval").body
+        source = ast.unparse(tree)
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise token.error(
+            f"{token.text!r} is not a valid expression. Check its commas and operators, and put "
+            "a name with spaces or symbols in backticks."
+        ) from error
+    names = tuple((f"_cde_{i}_", spelling.strip("`")) for i, spelling in enumerate(spellings))
+    return Expression(_display_name(text, source, spellings), source, names), tree
+
+
+def _to_python(text: str, is_column: Callable[[str], bool]) -> tuple[str, list[str]]:
+    spellings: list[str] = []
+
+    def alias(spelling: str) -> str:
+        if spelling not in spellings:
+            spellings.append(spelling)
+        return f"_cde_{spellings.index(spelling)}_"
+
+    def word(name: str, following: str) -> str:
+        if re.match(r"=(?!=)", following):
+            return name.replace(".", "_")
+        if following.startswith("("):
+            if name.startswith(("as.", "is.")):
+                return alias(name)
+        elif is_column(name) and name not in _SYNTAX_WORDS:
+            return alias(name)
+        owner = name
+        while "." in owner:
+            owner = owner.rpartition(".")[0]
+            # In np.log(x), np is the module even if a column has that name.
+            if owner not in ("np", "pd", "contr") and is_column(owner):
+                return alias(owner) + name[len(owner) :]
+        is_reserved = keyword.iskeyword(name) and following[:1] in ("", ",", ")")
+        return alias(name) if is_reserved and name not in ("True", "False", "None") else name
+
+    pieces = []
+    for piece in PIECE.finditer(text):
+        if piece.lastgroup == "quoted":
+            pieces.append(alias(piece[0]))
+        elif piece.lastgroup == "word":
+            pieces.append(word(piece[0], text[piece.end() :].lstrip()))
+        elif piece.lastgroup == "space":
+            pieces.append(" ")
+        elif piece[0] == "#":
+            pieces.append("?")  # a syntax error, where Python would skip the rest in silence
+        else:
+            pieces.append("**" if piece[0] == "^" else _R_OPERATORS.get(piece[0], piece[0]))
+    return "".join(pieces), spellings
+
+
+def _display_name(text: str, source: str, spellings: list[str]) -> str:
+    """Space an expression as formulaic does, but keep the user's own operators."""
+    symbols = {piece[0] for piece in PIECE.finditer(text) if piece.lastgroup == "symbol"}
+    if symbols & set(_R_OPERATORS) or _PATSY_QUOTE.search(text):
+        return " ".join(text.split())
+    if "^" in symbols:
+        source = source.replace(" ** ", "^")
+    by_alias = {f"_cde_{i}_": spelling for i, spelling in enumerate(spellings)}
+    return _ALIAS.sub(lambda alias: by_alias.get(alias[0], alias[0]), source)

@@ -1,0 +1,82 @@
+"""The range and typical value of each covariate, kept to draw a term's curve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.formula.coding import Coding
+from cdemodels.formula.dtypes import is_date, is_number
+from cdemodels.formula.expression import Expression
+from cdemodels.formula.levels import encode, tidy
+from cdemodels.formula.reading import Coded, as_index
+from cdemodels.formula.rows import Rows
+
+_MAX_VALUES_KEPT = 200
+_CHUNK = 1 << 15
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A data column of the fixed part: either its range, or `values` that occur in it."""
+
+    typical: Any
+    low: float = np.nan
+    high: float = np.nan
+    values: Array | None = None
+
+    def grid(self, n: int) -> Array:
+        return np.linspace(self.low, self.high, n) if self.values is None else self.values.copy()
+
+
+def describe_variables(
+    coding: Coding, coded: dict[Expression, Coded], rows: Rows
+) -> dict[str, Variable]:
+    """Describe each data column that the fixed part uses."""
+    bare = {e.variables[0]: column for e, column in coded.items() if e.source is None}
+    labelled = {e.labelled for e in coded}
+    # Only values that occur are sure to land in a fitted category.
+    discretised = {name for e in coded for name in e.variables}
+    variables = {}
+    for name in coding.variables:
+        column = rows.columns[name]
+        if name in bare:
+            labels = as_index(bare[name].categories)
+            variables[name] = _categories(bare[name].codes, labels, rows.weights)
+        elif name in labelled or column.dtype.kind == "b":
+            variables[name] = _categories(*encode(column, name), rows.weights)
+        elif is_number(column) and name not in discretised:
+            variables[name] = _range(column.to_numpy(), rows.weights)
+        elif is_number(column) or is_date(column):
+            variables[name] = _occurring(*encode(column, name), rows.weights)
+        else:
+            variables[name] = _categories(*encode(column, name), rows.weights)
+    return variables
+
+
+def _categories(codes: Array, labels: pd.Index, weights: Array | None) -> Variable:
+    values = as_index(map(tidy, labels.tolist())).to_numpy()
+    return Variable(values[np.bincount(codes, weights).argmax()], values=values)
+
+
+def _occurring(codes: Array, labels: pd.Index, weights: Array | None) -> Variable:
+    ends = np.bincount(codes, weights).cumsum()
+    spaced = np.linspace(0, len(labels) - 1, min(len(labels), _MAX_VALUES_KEPT)).round()
+    median = labels[int(np.searchsorted(ends, ends[-1] / 2))]
+    return Variable(median, values=labels[spaced.astype(int)].to_numpy())
+
+
+def _range(values: Array, weights: Array | None) -> Variable:
+    low, high, total = np.inf, -np.inf, 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        # In chunks, so that the three passes read memory once.
+        for start in range(0, len(values), _CHUNK):
+            chunk = np.ascontiguousarray(values[start : start + _CHUNK], dtype=np.float64)
+            low, high = min(low, chunk.min()), max(high, chunk.max())
+            total += (chunk if weights is None else chunk * weights[start : start + _CHUNK]).sum()
+    size = len(values) if weights is None else weights.sum()
+    return Variable(float(total / size), float(low), float(high))
