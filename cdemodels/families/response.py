@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from cdemodels._types import Array
+from cdemodels.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -33,3 +36,65 @@ class Response:
     categories: tuple[Any, ...] | None = None
     ordered: bool = False
     trials: Array | None = None
+
+
+def show_labels(labels: tuple[Any, ...]) -> str:
+    """A few of the labels, for a message."""
+    return ", ".join(map(repr, labels[:5])) + (", ..." if len(labels) > 5 else "")
+
+
+def refuse_trials(response: Response, family: str) -> None:
+    if response.trials is not None:
+        raise DataError(
+            f"The response {response.name} counts successes and failures, which the {family} "
+            'family cannot model. Use family="binomial".'
+        )
+
+
+def require_numbers(response: Response, family: str) -> None:
+    """Raise unless the response is one column of numbers. Booleans count as 0 and 1."""
+    refuse_trials(response, family)
+    labels = response.categories
+    if labels is not None and not all(isinstance(label, bool | np.bool_) for label in labels):
+        raise DataError(
+            f"The response {response.name!r} holds labels ({show_labels(labels)}), but the "
+            f'{family} family needs numbers. Convert it, or use family="binomial" for two labels '
+            'and "ordered_probit" for ordered ones.'
+        )
+
+
+def require(response: Response, valid: Array, family: str, needs: str, cure: str) -> None:
+    """Raise, showing an offending value, unless every row is valid."""
+    if not valid.all():
+        raise DataError(
+            f"The response {response.name!r} has the value {response.values[~valid][0]:.10g} "
+            f"({np.count_nonzero(~valid):,} such rows), but the {family} family needs {needs}. "
+            + cure
+        )
+
+
+def require_counts(response: Response, family: str) -> None:
+    require_numbers(response, family)
+    values = response.values
+    require(
+        response,
+        (values >= 0) & (values == np.floor(values)),
+        family,
+        "whole numbers from 0 up",
+        'For a rate, model the count with offset(log(exposure)); for amounts use family="gamma".',
+    )
+
+
+def require_variation(response: Response) -> None:
+    values = response.values if response.trials is None else response.values[response.trials > 0]
+    if len(values) == 0:
+        raise DataError(f"The response {response.name} has no trials in any row. Check the counts.")
+    first = values[0]
+    if values.min() < values.max() or (response.trials is not None and 0 < first < 1):
+        return
+    labels = response.categories
+    shown = f"{first:.10g}" if labels is None else repr(labels[int(first)])
+    raise DataError(
+        f"The response {response.name!r} is constant: every row in use has {shown}. There is "
+        "nothing to model; check the column and any filter on the rows."
+    )

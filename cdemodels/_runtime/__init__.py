@@ -1,0 +1,1 @@
+"""Compilation, vector arithmetic, threads and progress: machinery with no statistics in it."""

@@ -1,0 +1,105 @@
+"""Plain Python threads over kernels that release the GIL.
+
+numba's own threading layers either abort when two threads fit at once or hang after a fork.
+Work is cut by the size of the problem, never by the number of threads, and BLAS is held to one
+thread meanwhile, so that results do not depend on how many there are.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_requested: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+class _Shared:
+    """What all fits in a process share. A forked child starts afresh."""
+
+    blas: Any = None
+    blas_limit: Any = None
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock = threading.Lock()
+        self.pool = ThreadPoolExecutor(os.cpu_count() or 1, "cdemodels")
+        self.active_fits = 0
+
+
+_shared = _Shared()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared.reset)
+
+
+def thread_count() -> int:
+    """The threads to use now. NUMBA_NUM_THREADS, which joblib sets in workers, is the default."""
+    available = numba.config.NUMBA_NUM_THREADS
+    requested = _requested.get()
+    if requested is None:
+        return available
+    return requested if requested > 0 else max(1, available + 1 + requested)
+
+
+@contextmanager
+def using_threads(n_jobs: int | None = None) -> Iterator[None]:
+    """Run kernels on `n_jobs` threads (None keeps the present number), and BLAS on one."""
+    token = _requested.set(_requested.get() if n_jobs is None else n_jobs)
+    with _shared.lock:
+        if _shared.active_fits == 0:
+            if _shared.blas is None:
+                _shared.blas = ThreadpoolController().select(user_api="blas")
+            _shared.blas_limit = _shared.blas.limit(limits=1)
+        _shared.active_fits += 1
+    try:
+        yield
+    finally:
+        _requested.reset(token)
+        with _shared.lock:
+            _shared.active_fits = max(0, _shared.active_fits - 1)
+            if _shared.active_fits == 0:
+                _shared.blas_limit.restore_original_limits()
+
+
+def map_threads(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
+    """``[function(task) for task in tasks]``, shared between this thread and the pool."""
+    n_helpers = min(thread_count(), len(tasks)) - 1
+    if n_helpers <= 0:
+        return [function(task) for task in tasks]
+    outcomes: list[Any] = [None] * len(tasks)
+    waiting = list(reversed(range(len(tasks))))
+
+    def work() -> None:
+        while True:
+            try:
+                position = waiting.pop()
+            except IndexError:
+                return
+            outcomes[position] = function(tasks[position])
+
+    helpers = [_shared.pool.submit(work) for _ in range(n_helpers)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return outcomes
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Cut ``range(length)`` into slices of at most `size`."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]

@@ -1,0 +1,73 @@
+"""Counts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._runtime.compiler import kernel
+from cdemodels._runtime.elementary import exp
+from cdemodels._types import Array
+from cdemodels.families.base import CompiledFamily
+from cdemodels.families.response import Response, require_counts
+
+
+def by_count(function: Callable[[Array], Array], y: Array) -> Array:
+    """Apply a slow function to counts, through a table where they are small."""
+    if len(y) and (largest := int(y.max())) < len(y):
+        return function(np.arange(largest + 1.0))[y.astype(np.intp)]
+    return function(y)
+
+
+@kernel
+def _poisson(y: Array, eta: Array, out: Array) -> None:
+    for row in range(len(y)):
+        mean = exp(eta[row])
+        out[0, row] = y[row] * eta[row] - mean
+        out[1, row] = y[row] - mean
+        out[2, row] = mean
+        out[3, row] = mean
+
+
+@dataclass(frozen=True)
+class Poisson(CompiledFamily):
+    """Counts with the log link."""
+
+    name = "poisson"
+    link = "log"
+    kind = "count"
+
+    def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
+        _poisson(y, eta, out)
+
+    def prepare(self, response: Response) -> Response:
+        require_counts(response, self.name)
+        return response
+
+    def log_constant(self, y: Array, trials: Array | None) -> Array:
+        from scipy.special import gammaln
+
+        return by_count(lambda counts: -gammaln(counts + 1), y)
+
+    def start(self, y: Array, weights: Array | None) -> tuple[float, Array]:
+        return math.log(np.average(y, weights=weights)), np.empty(0)
+
+    def escape(self, y: Array) -> Array:
+        return -(y == 0).view(np.int8)
+
+    def mean(self, eta: Array, values: Array) -> Array:
+        return np.exp(eta)
+
+    def variance(self, eta: Array, values: Array) -> Array:
+        return np.exp(eta)
+
+    def residual_variance(self, values: Array, mean_response: float) -> float:
+        return math.log1p(1 / mean_response)
+
+    def sample(
+        self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None
+    ) -> Array:
+        return np.asarray(rng.poisson(np.exp(eta)), dtype=float)

@@ -1,0 +1,106 @@
+"""Families by name."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+from cdemodels.errors import OptionError, check_choice, warn
+from cdemodels.families.base import Family
+from cdemodels.families.binomial import Binomial
+from cdemodels.families.gamma import Gamma
+from cdemodels.families.gaussian import Gaussian
+from cdemodels.families.negative_binomial import NegativeBinomial
+from cdemodels.families.ordinal import OrderedLogit, OrderedProbit
+from cdemodels.families.poisson import Poisson
+
+Registered = TypeVar("Registered", bound="Family | type[Family]")
+
+_families: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "binomial": Binomial(),
+    "logit": Binomial("logit"),
+    "probit": Binomial("probit"),
+    "cloglog": Binomial("cloglog"),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "gamma": Gamma(),
+    "ordered_probit": OrderedProbit(),
+    "ordered_logit": OrderedLogit(),
+}
+_BUILT_IN = frozenset(_families)
+_STATSMODELS_LINKS = {
+    "Gaussian": {"identity": "gaussian"},
+    "Binomial": {"logit": "logit", "probit": "probit", "cloglog": "cloglog"},
+    "Poisson": {"log": "poisson"},
+    "NegativeBinomial": {"log": "negative_binomial"},
+    "Gamma": {"log": "gamma"},
+}
+
+
+def register(family: Registered, name: str | None = None) -> Registered:
+    """Make a family available as ``family=name``. Also works as a class decorator.
+
+    Parameters
+    ----------
+    family : Family, or a subclass that takes no arguments
+    name : str, optional
+        The default is the family's own `name`. Built-in names cannot be taken.
+    """
+    instance = family() if isinstance(family, type) and issubclass(family, Family) else family
+    if not isinstance(instance, Family):
+        raise OptionError(f"{family!r} is not a family. Subclass cde.families.Family.")
+    name = (name or instance.name).lower()
+    if not name:
+        raise OptionError("The family has no name. Set its `name`, or pass name=.")
+    if name in _BUILT_IN:
+        raise OptionError(f"{name!r} is a built-in family. Register yours under another name.")
+    _families[name] = instance
+    return family
+
+
+def names() -> list[str]:
+    """The names that `get` knows."""
+    return list(_families)
+
+
+def get(name: Any) -> Family:
+    """Return the family for a name, a `Family` or a statsmodels family.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> cde.families.get("probit")
+    Binomial(link='probit')
+    """
+    if isinstance(name, type) and (issubclass(name, Family) or _from_statsmodels(name)):
+        name = name()
+    if isinstance(name, Family):
+        return name
+    if _from_statsmodels(type(name)):
+        return _translate(name)
+    if isinstance(name, str) and name.lower() in _families:
+        name = name.lower()
+    check_choice("family", name, _families)
+    return _families[name]
+
+
+def _from_statsmodels(kind: type) -> bool:
+    return kind.__module__.startswith("statsmodels.genmod.families.family")
+
+
+def _translate(family: Any) -> Family:
+    kind, link = type(family).__name__, type(family.link).__name__
+    if kind not in _STATSMODELS_LINKS:
+        raise OptionError(
+            f"statsmodels' {kind} family has no counterpart here. Choose from "
+            f"{', '.join(_STATSMODELS_LINKS)}, or write a cde.families.Family."
+        )
+    links = _STATSMODELS_LINKS[kind]
+    if link.lower() not in links:
+        raise OptionError(
+            f"The {kind} family is not available with the {link} link, only with "
+            f"{' or '.join(links)}. Use family={next(iter(links.values()))!r}."
+        )
+    if kind == "NegativeBinomial" and family.alpha != 1:
+        warn(f"alpha={family.alpha:g} is not used: the dispersion is always estimated.")
+    return _families[links[link.lower()]]

@@ -1,0 +1,67 @@
+"""Repeated fits through joblib, on whichever backend is active."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from cdemodels._runtime.progress import advance, reporting
+from cdemodels._runtime.threads import using_threads
+
+
+class _Parcel:
+    """Wraps the data that all tasks share.
+
+    joblib's Dask backend sends an argument once, rather than with each task, only if it reports
+    a size above a kilobyte, and Python counts none of an object's contents.
+    """
+
+    def __init__(self, contents: Any) -> None:
+        self.contents = contents
+
+    def __sizeof__(self) -> int:
+        return 2**20
+
+
+def _run_one(
+    function: Callable[[Any, Any], Any], parcel: _Parcel, task: Any, threads: int | None
+) -> Any:
+    with using_threads(threads), reporting(False, ""):
+        return function(parcel.contents, task)
+
+
+def run_repeated(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    tasks: Iterable[Any],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    description: str = "fitting",
+) -> list[Any]:
+    """Return ``function(shared, task)`` for each task, in order.
+
+    With several workers each fit gets one thread. With ``n_jobs=None`` and no joblib backend
+    chosen, the fits run in turn, each on all cores.
+    """
+    import joblib
+
+    tasks, parcel = list(tasks), _Parcel(shared)
+    # Copy-on-write maps count as writable, so workers reuse the cached kernels.
+    pool = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as=_preferred_return())
+    threads = None if n_jobs is None and joblib.effective_n_jobs(pool.n_jobs) == 1 else 1
+    outcomes = []
+    with reporting(progress, description, len(tasks), "fits"):
+        for outcome in pool(
+            joblib.delayed(_run_one)(function, parcel, task, threads) for task in tasks
+        ):
+            outcomes.append(outcome)
+            advance()
+    return outcomes
+
+
+def _preferred_return() -> str:
+    """Results one by one, for the progress bar, where the backend can do that."""
+    from joblib.parallel import get_active_backend
+
+    return "generator" if get_active_backend()[0].supports_return_generator else "list"
