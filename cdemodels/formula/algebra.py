@@ -39,6 +39,15 @@ def expand(
     return tuple(tuple(expressions[i] for i in term) for term in terms)
 
 
+def mentions_intercept(brackets: Token) -> bool:
+    """Say whether a token is a sum in brackets that has a 0 or a 1 among its terms."""
+    inside = brackets.children if brackets.kind == "(" else ()
+    return any(
+        token.text in ("0", "1") and (i == 0 or inside[i - 1].is_symbol(*_SIGNS))
+        for i, token in enumerate(inside)
+    )
+
+
 class _StandInWriter:
     """Checks the grammar of a sum, and writes it with v0, v1, ... for its expressions."""
 
@@ -72,7 +81,10 @@ class _StandInWriter:
 
     def _operand(self, token: Token) -> str:
         if token.kind == "(" and token.children:
-            return f"({self.write(token.children)})"
+            inside = self.write(token.children)
+            if mentions_intercept(token):
+                raise token.error("The intercept's '1' or '0' belongs outside brackets. Move it.")
+            return f"({inside})"
         if token.text == ".":
             names = [self._stand_in(Expression.of_column(name)) for name in self.dot]
             return f"({' + '.join(names) or '1 - 1'})"
@@ -102,7 +114,7 @@ def _intercept(token: Token, neighbours: tuple[Token, ...]) -> str:
     if token.text not in ("0", "1") or not stands_alone:
         raise token.error(
             "A number in a formula is 1 or 0, to keep or drop the intercept. Put arithmetic "
-            "inside I(), as in I(x / 10)."
+            "inside I(), as in I(x / 10), and a column named by a number in backticks."
         )
     return token.text
 
@@ -125,11 +137,10 @@ def _exponent(token: Token, base: Token, written_base: str) -> str:
 def _expand(text: str) -> tuple[tuple[int, ...], ...]:
     from formulaic import Formula
 
-    terms: dict[frozenset[int], tuple[int, ...]] = {}
-    for term in Formula(text):  # type: ignore[attr-defined]
-        positions = tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1")
-        terms.setdefault(frozenset(positions), positions)
-    return tuple(terms.values())
+    return tuple(
+        tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1")
+        for term in Formula(text)  # type: ignore[attr-defined]
+    )
 
 
 def choose_coding(

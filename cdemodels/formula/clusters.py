@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
@@ -56,22 +55,19 @@ def read_groups(data: Any, groups: Any, kept: Array | None) -> list[Array]:
 def _columns(table: Table | None, groups: Any) -> list[tuple[str, Any]]:
     if isinstance(groups, str):
         groups = [groups]
-    if isinstance(groups, list | tuple) and groups:
-        # A long list of text is labels; a short one is column names.
-        if all(isinstance(item, str) for item in groups) and _are_names(groups, table):
-            if table is None:
-                raise DataError(
-                    f"There is no data frame to find {groups[0]!r} in. Pass the labels themselves."
-                )
-            return [(name, table[name].array) for name in groups]
-        if all(hasattr(item, "dtype") and np.ndim(item) == 1 for item in groups):
-            rows_are_fewer = len(groups) < len(groups[0])
-            if rows_are_fewer:
-                return [(getattr(item, "name", None) or "groups", item) for item in groups]
+    if isinstance(groups, list | tuple) and _are_names(groups, table):
+        if table is None:
+            raise DataError(
+                f"There is no data frame to find {groups[0]!r} in. Pass the labels themselves."
+            )
+        return [(name, table[name].array) for name in groups]
     return [(name or "groups", values) for name, values in split_columns(groups, "groups")]
 
 
 def _are_names(texts: Any, table: Table | None) -> bool:
+    """Tell a list of column names, perhaps misspelt, from a list of labels."""
+    if not texts or not all(isinstance(text, str) for text in texts):
+        return False
     if table is not None and all(text in table for text in texts):
         return True
     is_short = len(texts) <= 5 and len(set(texts)) == len(texts)

@@ -51,8 +51,8 @@ class Operand:
     contrasts: Array | None = None
 
     def columns(self, value: Value, codes: Array | None) -> list[Array]:
-        if self.indicated is not None:
-            return [(codes == category).view(np.int8) for category in self.indicated]
+        if codes is not None and self.indicated is not None:
+            return [np.equal(codes, category).view(np.int8) for category in self.indicated]
         if self.contrasts is not None:
             return [contrast[codes] for contrast in self.contrasts.T]
         parts = list(value.values()) if isinstance(value, dict) else [value]

@@ -13,6 +13,9 @@ import pandas as pd
 
 from cdemodels.formula.translate import CATEGORY_MAKERS
 
+CALLED = "_cde_called_"
+"""Prefixes a name that is called, as the caller's ``scale = 2`` must not hide ``scale()``."""
+
 _METHODS_ON_LABELS = ("astype", "isin", "map", "replace")
 
 
@@ -69,10 +72,11 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if isinstance(node.op, ast.Mod | ast.FloorDiv):
-            return ast.BinOp(self._exact(node.left), node.op, self._exact(node.right))
+            exact = ast.BinOp(self._exact(node.left), node.op, self._exact(node.right))
+            return _call("_cde_widen", exact)
         left, right = (_call("_cde_operand", self._exact(n)) for n in (node.left, node.right))
         if isinstance(node.op, ast.Pow):  # Python would work out 9^9^9 digit by digit.
-            right = ast.BinOp(right, ast.Mult(), ast.Constant(1.0))
+            return ast.BinOp(left, node.op, ast.BinOp(right, ast.Mult(), ast.Constant(1.0)))
         return ast.BinOp(left, node.op, right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
@@ -106,7 +110,10 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = self.names.get(node.func.id) if isinstance(node.func, ast.Name) else None
         visit = self._exact if name in CATEGORY_MAKERS else self.visit
-        args = [self._exact(node.func), *map(visit, node.args)]
+        function = self._exact(node.func)
+        if isinstance(function, ast.Name) and name is not None:
+            function = ast.Name(CALLED + function.id, ast.Load())
+        args = [function, *map(visit, node.args)]
         keywords = [ast.keyword(k.arg, visit(k.value)) for k in node.keywords]
         self.n_calls += 1
         call = _call("_cde_call", ast.Constant(self.n_calls), *args)

@@ -63,6 +63,8 @@ def _from_objects(series: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(series, skipna=True)
     if kind in ("floating", "mixed-integer-float", "decimal"):
         return series.where(series.notna(), np.nan).astype(np.float64)
+    if kind in ("datetime", "timedelta"):
+        return series.infer_objects()
     targets = {"integer": ("Int64", "UInt64"), "boolean": ("boolean",)}
     for target in targets.get(kind, ()):
         gaps = series.isna().to_numpy()
@@ -84,7 +86,7 @@ def _from_foreign(values: Any, name: str) -> Any:
     if not isinstance(series, nw.Series):
         raise DataError(f"{name!r} must be one column, not a {type(values).__name__}.")
     if series.dtype == nw.Enum:
-        order = series.cat.get_categories().to_list()
+        order = list(series.to_native().dtype.categories)
         return pd.Categorical(as_series(series.cast(nw.String), name), order, ordered=True)
     if series.dtype == nw.Categorical:  # Its order is an accident of the rows.
         series = series.cast(nw.String)
@@ -108,7 +110,7 @@ def _from_arrow(array: Any) -> pd.Series:
         order = array.unify_dictionaries().chunk(0).dictionary.to_pylist()
         return pd.Series(pd.Categorical(plain, order, ordered=True))
     if str(kind) in ("string", "large_string", "string_view"):
-        return pd.Series(pd.arrays.ArrowStringArray(array.cast(pa.large_string())))
+        return pd.Series(pd.arrays.ArrowExtensionArray(array.cast(pa.large_string())))
     if pa.types.is_integer(kind) and array.null_count:
         values, gaps = array.fill_null(0).to_numpy(), array.is_null().to_numpy()
         return pd.Series(pd.arrays.IntegerArray(values, gaps))

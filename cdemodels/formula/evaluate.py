@@ -6,14 +6,14 @@ import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
 from cdemodels.formula import bases
-from cdemodels.formula.compiler import HELPERS, compile_source
+from cdemodels.formula.compiler import CALLED, HELPERS, compile_source
 from cdemodels.formula.dtypes import as_series, is_number
 from cdemodels.formula.expression import Expression
 from cdemodels.formula.functions import Categories, built_in_names
@@ -21,7 +21,7 @@ from cdemodels.formula.levels import encode, show, tidy
 from cdemodels.formula.matching import match
 from cdemodels.formula.rows import Rows, is_all_finite
 
-Value = pd.Series | Categories | dict[Any, pd.Series]
+Value: TypeAlias = pd.Series | Categories | dict[Any, pd.Series]
 """One column, a column marked as categories, or several columns by name."""
 
 _PROBE_ROWS = 3
@@ -109,11 +109,12 @@ class Evaluator:
     def _run(self, expression: Expression, rows: Rows, learnt: Learnt, is_fit: bool) -> Value:
         names: dict[str, Any] = {**HELPERS, "_cde_call": _Caller(rows, learnt, is_fit)}
         for identifier, name in expression.names:
-            if name in expression.variables and (identifier != name or name not in self._context):
+            built_in = built_in_names().get(name)
+            own = self._context.get(name, built_in)
+            names[identifier], names[CALLED + identifier] = own, own if callable(own) else built_in
+            if name in expression.variables and identifier != name:
                 # A copy, since the caller's function may write to its argument.
                 names[identifier] = rows.columns[name].copy(deep=not expression.is_rowwise)
-            else:
-                names[identifier] = self._context.get(name, built_in_names().get(name))
         try:
             with np.errstate(all="ignore"):
                 result = eval(compile_source(str(expression.source), expression.names), names)

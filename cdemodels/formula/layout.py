@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,8 +30,8 @@ def split_columns(values: Any, argument: str) -> list[tuple[str | None, Any]]:
         table = Table(values)
         return [(name, table[name].array) for name in table.names]
     if isinstance(values, list | tuple):
-        if values and all(getattr(item, "name", None) is not None for item in values):
-            return [(str(item.name), item) for item in values]
+        if _is_list_of_columns(values):
+            return [column for item in values for column in split_columns(item, argument)]
         values = np.array(values, dtype=object)
     if hasattr(values, "toarray"):
         raise DataError(f"{argument} is a sparse matrix. Pass {argument}.toarray().")
@@ -43,6 +43,13 @@ def split_columns(values: Any, argument: str) -> list[tuple[str | None, Any]]:
         raise DataError(f"{argument} must be an array of 1 or 2 dimensions, a Series or a frame.")
     name = getattr(values, "name", None)
     return [(None if name in (None, "") else str(name), values)]
+
+
+def _is_list_of_columns(items: Sequence[Any]) -> bool:
+    """Tell ``[user, movie]`` from a list of rows."""
+    if not items or not all(hasattr(item, "dtype") and len(item.shape) == 1 for item in items):
+        return False
+    return len(items) < len(items[0]) or isinstance(getattr(items[0], "name", None), str)
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,7 @@ def _meaning(label: Any) -> Hashable:
         return {"true": True, "false": False}.get(text, text)
     if isinstance(label, datetime.date | np.datetime64):
         return pd.Timestamp(label)
-    return label if isinstance(label, numbers.Number) else _fold(str(label))
+    return label if isinstance(label, numbers.Number) else _meaning(str(label))
 
 
 def _calendar(meaning: Hashable) -> str | None:

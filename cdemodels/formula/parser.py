@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from cdemodels.errors import FormulaError
-from cdemodels.formula.algebra import Product, expand
+from cdemodels.formula.algebra import Product, expand, mentions_intercept
 from cdemodels.formula.expression import Expression
 from cdemodels.formula.tokens import Token, arguments, span, split, tokenize
 from cdemodels.formula.translate import CATEGORY_MAKERS
@@ -112,28 +112,30 @@ def _sort_summands(
         if token.is_symbol(*_BARS):
             raise token.error("A bar needs brackets round its term. Write it like '+ (1|user)'.")
         special = next(filter(_is_special, token.walk()), None)
-        if special is None:
-            fixed.append(token)
-            continue
         is_added = (i == 0 or tokens[i - 1].is_symbol("+")) and (
             i == len(tokens) - 1 or tokens[i + 1].is_symbol("+", "-")
         )
-        if not is_added and _is_bar(special):
-            raise special.error(
-                f"The random term {special.text} can only be added to a formula, with '+'. "
-                "For a slope that varies by level, write it like '(1 + x|user)'."
-            )
-        if not is_added:
-            raise special.error("An offset can only be added to a formula, with '+'.")
-        if special is not token:
-            _sort_summands(token.children, fixed, bars, offsets)
+        if special is None and not (is_added and mentions_intercept(token)):
+            fixed.append(token)
             continue
-        if i > 0:
-            fixed.pop()
-        if _is_bar(token):
+        if special is not None and not is_added:
+            raise special.error(_only_added_message(special))
+        plus = (fixed.pop(),) if i > 0 else ()
+        if special is not token:
+            _sort_summands((*plus, *token.children), fixed, bars, offsets)
+        elif _is_bar(token):
             bars.append(token)
         else:
             offsets.append(_offset_argument(token))
+
+
+def _only_added_message(special: Token) -> str:
+    if not _is_bar(special):
+        return "An offset can only be added to a formula, with '+'."
+    return (
+        f"The random term {special.text} can only be added to a formula, with '+'. "
+        "For a slope that varies by level, write it like '(1 + x|user)'."
+    )
 
 
 def _offset_argument(token: Token) -> Token:

@@ -17,6 +17,8 @@ from cdemodels.formula.translate import CATEGORY_MAKERS, translate
 
 # These would hide the built-in of the same name, and fail on columns or lose its state.
 _IGNORED_PACKAGES = ("math", "formulaic", "patsy")
+# Arguments that are never columns, even if they have one value a row.
+_SETTINGS = ("knots", "Boundary_knots", "levels", "labels", "probs", "bins")
 _BAR_AS_CALL = re.compile(r"[\w.`]+\s*\(\s*[01]\s*(\+[^|()]*)?\|")
 
 
@@ -45,16 +47,18 @@ class Scope:
 
         names: dict[str, str] = {}
         variables: dict[str, None] = {}
-        is_rowwise = True
         for node, parent in _free_names(tree):
             name = names[node.id] = aliases.get(node.id, node.id)
             is_called = isinstance(parent, ast.Call) and parent.func is node
             if is_called:
                 self._find_function(name, token)
-            elif (node.id in aliases and name in self._table) or self._find(name, parent, token):
+            elif node.id in aliases and name in self._table:
                 variables[name] = None
-            is_rowwise &= not isinstance(parent, ast.Attribute | ast.Subscript)
-            is_rowwise &= name not in self.used
+            elif self._find(name, parent, token):
+                return self.read(token)  # Now that it is a column, it gets an alias.
+        is_built_in = self.used.keys().isdisjoint(names.values()) and not any(
+            isinstance(node, ast.Attribute | ast.Subscript) for node in ast.walk(tree)
+        )
         if not variables:
             raise token.error(f"{expression.name} uses no column of the data. Name one in it.")
         return replace(
@@ -62,7 +66,7 @@ class Scope:
             names=tuple(names.items()),
             variables=tuple(variables),
             labelled=_labelled_column(token),
-            is_rowwise=is_rowwise,
+            is_rowwise=is_built_in,
         )
 
     def _column(self, name: str, token: Token) -> Expression:
@@ -85,8 +89,8 @@ class Scope:
     def _find(self, name: str, parent: ast.AST, token: Token) -> bool:
         """Look up a name that is not called, and say whether it turned out to be a column."""
         if name in self._context and not self._is_hidden(name):
-            is_setting = isinstance(parent, ast.keyword)
-            if not is_setting and self._adopt_column(name, token):
+            is_setting = isinstance(parent, ast.keyword) and parent.arg in _SETTINGS
+            if not is_setting and name not in self._table and self._adopt_column(name, token):
                 return True
             self.used[name] = self._context[name]
         elif name not in built_in_names():
