@@ -1,3 +1,35 @@
 """Regression with crossed random effects, in the time of a plain GLM."""
 
+from cdemodels import datasets, families
+from cdemodels.errors import (
+    CDEError,
+    CDEWarning,
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+)
+from cdemodels.model import CDE, fit
+from cdemodels.results.comparison import compare
+from cdemodels.results.core import CDEResults
+from cdemodels.results.tables import regression_table
+from cdemodels.selection import select_support
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "CDE",
+    "CDEError",
+    "CDEResults",
+    "CDEWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "FormulaError",
+    "OptionError",
+    "compare",
+    "datasets",
+    "families",
+    "fit",
+    "regression_table",
+    "select_support",
+]

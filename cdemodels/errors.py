@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -58,3 +59,12 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
             f"{argument}={value!r} is not known.{suggest(value, choices)} "
             f"Choose from {', '.join(map(repr, choices))}."
         )
+
+
+def check_integer(argument: str, value: object, smallest: int) -> int:
+    """Return `value` as an int, or raise unless it is a whole number from `smallest` up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < smallest:
+        raise OptionError(
+            f"{argument}={value!r} is not valid. Give a whole number from {smallest} up."
+        )
+    return int(value)

@@ -13,10 +13,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Integral
 from typing import Any, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
+
+from cdemodels.errors import OptionError
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -56,6 +59,8 @@ def thread_count() -> int:
 @contextmanager
 def using_threads(n_jobs: int | None = None) -> Iterator[None]:
     """Run kernels on `n_jobs` threads (None keeps the present number), and BLAS on one."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise OptionError(f"n_jobs={n_jobs!r} is not valid. Give a count, or -1 for all cores.")
     token = _requested.set(_requested.get() if n_jobs is None else n_jobs)
     with _shared.lock:
         if _shared.active_fits == 0:

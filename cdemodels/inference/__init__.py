@@ -1,0 +1,1 @@
+"""Covariances, likelihoods and diagnostics of a finished fit."""

@@ -1,0 +1,1 @@
+"""Labels, prediction, summaries and plots."""

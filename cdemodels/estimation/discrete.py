@@ -1,0 +1,255 @@
+"""The paper's Algorithm 1: every level takes one point of its factor's support."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.estimation import blocks
+from cdemodels.estimation.newton import Problem, coefficient_step, rounding
+from cdemodels.estimation.quantise import (
+    best_points,
+    lloyd_line,
+    nearest_sorted,
+    quadratic,
+    quantise,
+    totals,
+)
+from cdemodels.estimation.rows import Sums
+from cdemodels.estimation.start import State
+from cdemodels.estimation.support import Locations, PointSystem, Support, ridge
+
+# A level moves only for this much, so that rounding cannot send it back and forth.
+_SMALLEST_GAIN = 1e-9
+_RIVALS_TRIED = 3
+
+
+@dataclass(frozen=True)
+class DiscreteFit:
+    """Algorithm 1's solution, centred.
+
+    Attributes
+    ----------
+    objective
+        The sum of M, without the ridge that `history` includes.
+    n_params
+        The coefficients and support points, less the location constraints.
+    """
+
+    coefficients: Array
+    supports: list[Support]
+    objective: float
+    n_params: int
+    history: list[float]
+    converged: bool
+
+
+class _Sweeps:
+    """The current solution. Every method leaves the objective at least as high as it was."""
+
+    def __init__(self, problem: Problem, coefficients: Array, supports: list[Support]) -> None:
+        self.problem, self.layout = problem, problem.rows.layout
+        self.ridges = [ridge(factor, problem) for factor in self.layout.factors]
+        self.locations = Locations(problem, len(coefficients))
+        self.coefficients, self.supports = coefficients, supports
+        self.sums = self._sums(coefficients, supports, True)
+
+    def _sums(self, coefficients: Array, supports: Sequence[Support], complete: bool) -> Sums:
+        effects = self.layout.join([support.effects for support in supports])
+        rows, family = self.problem.rows, self.problem.family
+        return rows.sums(family, coefficients, effects, by_coefficient=complete)
+
+    def _penalties(self, k: int, support: Support) -> Array:
+        return 0.5 * self.ridges[k] * np.square(support.points).sum(axis=1)[support.members]
+
+    def _objective(self, sums: Sums, supports: Sequence[Support]) -> float:
+        penalty = sum(self._penalties(k, support).sum() for k, support in enumerate(supports))
+        return sums.objective - float(penalty)
+
+    @property
+    def objective(self) -> float:
+        return self._objective(self.sums, self.supports)
+
+    def _with(self, k: int, support: Support) -> tuple[list[Support], Sums]:
+        supports = [*self.supports[:k], support, *self.supports[k + 1 :]]
+        return supports, self._sums(self.coefficients, supports, k == len(supports) - 1)
+
+    def _quadratics(self, k: int) -> tuple[Array, Array]:
+        """Each level's gradient and curvature at its point."""
+        factor = self.layout.factors[k]
+        score = factor.of(self.sums.score) - self.ridges[k] * self.supports[k].effects
+        return score, self.sums.curvature[k] + self.ridges[k] * np.eye(factor.width)
+
+    def newton(self) -> float:
+        """One joint step for the coefficients and all points. Returns its expected gain."""
+        if len(self.sums.cross) == 0:
+            self.sums = self._sums(self.coefficients, self.supports, True)
+        n = self.problem.n_locations(self.coefficients)
+        system = PointSystem(self.problem, self.sums, self.supports, n)
+        scores = self.layout.join([self._quadratics(k)[0] for k in range(len(self.supports))])
+        gradient = np.bincount(system.positions, scores, system.size)
+        gradient[:n] = self.sums.gradient[:n]
+        change = system.solve(gradient[:, None], 1e-4)[:, 0]
+        step = coefficient_step(self.sums, n)
+        step[:n] = change[:n]
+        expected = 0.5 * float(change @ gradient + step[n:] @ self.sums.gradient[n:])
+
+        before = self.objective
+        for length in self.problem.step_lengths(self.coefficients, step, np.abs(change[n:]).max()):
+            moved = [
+                Support(own.points + length * change[span].reshape(own.points.shape), own.members)
+                for own, span in zip(self.supports, system.spans, strict=True)
+            ]
+            coefficients, shifts = self.locations.centre(
+                self.coefficients + length * step, [own.effects for own in moved]
+            )
+            supports = [
+                Support(own.points - shift, own.members).sorted()
+                for own, shift in zip(moved, shifts, strict=True)
+            ]
+            sums = self._sums(coefficients, supports, False)
+            if self._objective(sums, supports) >= before - rounding(before):
+                self.coefficients, self.supports, self.sums = coefficients, supports, sums
+                return expected
+        return 0.0
+
+    def _try_members(self, k: int, members: Array) -> None:
+        """Move those levels to these points that the exact objective confirms."""
+        current = self.supports[k]
+        moving = members != current.members
+        if not moving.any():
+            return
+        supports, sums = self._with(k, Support(current.points, members))
+        gain = sums.level_objective[k] - self._penalties(k, supports[k])
+        gain -= self.sums.level_objective[k] - self._penalties(k, current)
+        better = moving & (gain > _SMALLEST_GAIN + 1e-13 * np.abs(sums.level_objective[k]))
+        if not better.any():
+            return
+        if (better != moving).any():
+            members = np.where(better, members, current.members)
+            supports, sums = self._with(k, Support(current.points, members))
+        self.supports, self.sums = supports, sums
+
+    def reassign(self, k: int) -> None:
+        """Jump each level to the point nearest its Newton estimate."""
+        (score, curvature), support = self._quadratics(k), self.supports[k]
+        if score.shape[1] > 1:
+            linear = score + blocks.apply(curvature, support.effects)
+            self._try_members(k, best_points(quadratic(linear, curvature), support.points))
+            return
+        points, weights = support.points[:, 0], curvature[:, 0, 0]
+        estimates = points[support.members] + np.clip(score[:, 0] / weights, -8.0, 8.0)
+        members = nearest_sorted(estimates, points)
+        if (members == support.members).all():
+            return
+        # Points and members chase each other for many sweeps. Let them do that on the levels'
+        # quadratics, at no cost in rows, and keep the outcome if it holds up.
+        order = np.argsort(estimates)
+        settled = lloyd_line(estimates[order], weights[order], points, 50)
+        supports, sums = self._with(
+            k, Support(settled[:, None], nearest_sorted(estimates, settled))
+        )
+        if self._objective(sums, supports) > self.objective + _SMALLEST_GAIN:
+            self.supports, self.sums = supports, sums
+        else:
+            self._try_members(k, members)
+
+    def confirm(self, k: int) -> None:
+        """Try the runners-up exactly. M is concave, so on a line one neighbour settles it."""
+        support = self.supports[k]
+        score, curvature = self._quadratics(k)
+        if score.shape[1] == 1:
+            neighbour = support.members + np.sign(score[:, 0]).astype(np.intp)
+            self._try_members(k, neighbour.clip(0, len(support.points) - 1))
+            return
+        weights = quadratic(score + blocks.apply(curvature, support.effects), curvature)
+        tried = [support.members]
+        for _ in range(min(_RIVALS_TRIED, len(support.points) - 1)):
+            tried.append(best_points(weights, support.points, tried))
+            self._try_members(k, tried[-1])
+
+    def reseed(self, k: int) -> bool:
+        """Give each empty point a part of a badly fitting one's members, at the same place."""
+        support = self.supports[k]
+        empty = np.flatnonzero(support.counts == 0)
+        if len(empty) == 0:
+            return False
+        points, members = support.points.copy(), support.members.copy()
+        score, curvature = self._quadratics(k)
+        steps = blocks.apply(blocks.invert(curvature)[0], score)
+        misfits = (steps * score).sum(axis=1)
+        for point in empty:
+            shared = np.bincount(members, minlength=len(points)) > 1
+            worst = np.where(shared, totals(members, misfits, len(points)), -1.0).argmax()
+            levels = np.flatnonzero(members == worst)
+            leader = levels[misfits[levels].argmax()]
+            follows = (steps[levels] - steps[levels].mean(axis=0)) @ steps[leader] > 0
+            movers = levels[follows] if 0 < follows.sum() < len(levels) else leader
+            points[point], members[movers] = points[worst], point
+        self.supports = [*self.supports[:k], Support(points, members), *self.supports[k + 1 :]]
+        return True
+
+
+def first_supports(
+    problem: Problem, start: State, sizes: Sequence[int], rng: np.random.Generator | None = None
+) -> list[Support]:
+    """k-means of the starting effects, which `rng` first shakes by their own uncertainty."""
+    rows, supports = problem.rows, []
+    sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
+    for factor, size, curvature in zip(rows.layout.factors, sizes, sums.curvature, strict=True):
+        effects = factor.of(start.effects)
+        weights = np.trace(curvature, axis1=1, axis2=2) / factor.width
+        if rng is None and len(np.unique(effects[:, 0])) == size:
+            _, firsts, members = np.unique(effects[:, 0], return_index=True, return_inverse=True)
+            supports.append(Support(effects[firsts], members))
+            continue
+        # Effects that were shrunk, or held to a few points, go most of the way to their own best.
+        variance = 1 / (np.maximum(weights, 1e-12) + (0 if problem.family.is_location_scale else 1))
+        effects = effects + (factor.of(sums.score) * variance[:, None] / factor.width).clip(-2, 2)
+        if rng is not None:
+            effects = effects + rng.normal(size=effects.shape) * np.sqrt(variance)[:, None]
+            weights = weights * rng.exponential(size=len(weights))
+        supports.append(Support(*quantise(effects, weights, size)).sorted())
+    return supports
+
+
+def fit_discrete(
+    problem: Problem, coefficients: Array, supports: list[Support], maxiter: int, tol: float | None
+) -> DiscreteFit:
+    """Sweep until a sweep gains less than `tol`, with every membership confirmed exactly."""
+    sweeps = _Sweeps(problem, coefficients, supports)
+    factors, history, converged = range(len(supports)), [sweeps.objective], False
+    if tol is None:
+        tol = 1e-9 * max(problem.rows.nobs, 100)
+    for _ in range(maxiter):
+        reseeded = [sweeps.reseed(k) for k in factors]
+        expected = sweeps.newton()
+        before = sweeps.objective
+        for k in factors:
+            sweeps.reassign(k)
+        if expected < tol and sweeps.objective - before < tol:
+            for k in factors:
+                sweeps.confirm(k)
+            filled = all(support.counts.all() for support in sweeps.supports)
+            converged = sweeps.objective - before < tol and (filled or any(reseeded))
+        history.append(sweeps.objective)
+        if converged:
+            break
+    if converged and (expected > 1e-12 or sweeps.objective > before):
+        for k in factors:
+            sweeps.reseed(k)
+        sweeps.newton()
+        history[-1] = sweeps.objective
+    coefficients, shifts = sweeps.locations.centre(
+        sweeps.coefficients, [support.effects for support in sweeps.supports]
+    )
+    supports = [
+        Support(support.points - shift, support.members)
+        for support, shift in zip(sweeps.supports, shifts, strict=True)
+    ]
+    n_points = sum(support.points.size for support in supports)
+    n_params = len(coefficients) + n_points - sweeps.locations.n_constraints
+    return DiscreteFit(coefficients, supports, sweeps.sums.objective, n_params, history, converged)

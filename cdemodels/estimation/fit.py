@@ -1,0 +1,139 @@
+"""The three methods, from a start to a finished fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.estimation.discrete import DiscreteFit, first_supports, fit_discrete
+from cdemodels.estimation.marginal import fit_marginal
+from cdemodels.estimation.newton import Problem, fit_given_effects
+from cdemodels.estimation.pooling import Mixture, pool_effects
+from cdemodels.estimation.smoothing import smooth
+from cdemodels.estimation.start import State, cold_start
+from cdemodels.estimation.support import Support
+
+METHODS = ("pooled", "smoothed", "discrete")
+DEFAULT_MAXITER = 500
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    sizes: tuple[int, ...]
+    n_starts: int = 1
+    maxiter: int = DEFAULT_MAXITER
+    tol: float | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A finished fit, in internal coordinates. It holds no rows.
+
+    Attributes
+    ----------
+    state
+        The coefficients, the reported effects and their covariances.
+    restart
+        Where a warm start begins: the normal prior's modes, or Algorithm 1's solution.
+    information
+        The coefficients' information given the effects, at or very near the solution.
+    discrete, supports
+        Unless pooled: Algorithm 1's solution, and its supports located to suit `state`.
+    mixtures, marginal_cov, ranks
+        If pooled: each factor's prior, the locations' covariance, and the rank of each of
+        the effects' covariances.
+    """
+
+    settings: Settings
+    state: State
+    restart: State
+    history: list[float]
+    converged: bool
+    information: Array
+    discrete: DiscreteFit | None = None
+    supports: list[Support] = field(default_factory=list)
+    mixtures: list[Mixture] = field(default_factory=list)
+    marginal_cov: Array | None = None
+    ranks: list[int] = field(default_factory=list)
+
+
+def _empirical_state(problem: Problem, coefficients: Array, effects: Array) -> State:
+    factors = problem.rows.layout.factors
+    covariances = [np.atleast_2d(np.cov(f.of(effects), rowvar=False, bias=True)) for f in factors]
+    return State(coefficients, effects, covariances)
+
+
+def best_discrete(problem: Problem, settings: Settings, start: State | None) -> DiscreteFit:
+    """Algorithm 1 from each start, keeping the highest."""
+    start = start or cold_start(problem)
+    fits = []
+    for attempt in range(settings.n_starts):
+        rng = np.random.default_rng([settings.seed, 2, attempt]) if attempt else None
+        supports = first_supports(problem, start, settings.sizes, rng)
+        fits.append(
+            fit_discrete(problem, start.coefficients, supports, settings.maxiter, settings.tol)
+        )
+    return max(fits, key=lambda fit: fit.history[-1])
+
+
+def _plain(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+    coefficients = problem.rows.start(problem.family) if start is None else start.coefficients
+    fit = fit_given_effects(problem, coefficients, None, settings.tol or 1e-14, settings.maxiter)
+    state = State(fit.coefficients, np.empty(0), [])
+    return Estimate(settings, state, state, fit.history, fit.converged, fit.sums.information)
+
+
+def _published(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+    rows, fit = problem.rows, best_discrete(problem, settings, start)
+    effects = rows.layout.join([support.effects for support in fit.supports])
+    state = restart = _empirical_state(problem, fit.coefficients, effects)
+    converged, supports = fit.converged, fit.supports
+    if settings.method == "smoothed":
+        refit, effects, supports = smooth(problem, fit)
+        state = _empirical_state(problem, refit.coefficients, effects)
+        converged &= refit.converged
+    sums = rows.sums(problem.family, state.coefficients, effects, by_level=False)
+    return Estimate(
+        settings, state, restart, fit.history, converged, sums.information, fit, supports
+    )
+
+
+def _scattered(start: State, seed: Sequence[int]) -> State:
+    rng = np.random.default_rng(seed)
+    return replace(start, covariances=[c * rng.lognormal(sigma=1.5) for c in start.covariances])
+
+
+def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+    start = start or cold_start(problem)
+    others = [_scattered(start, [settings.seed, 2, j]) for j in range(1, settings.n_starts)]
+    fit, *rivals = (
+        fit_marginal(problem, state, settings.maxiter, settings.tol, settings.seed)
+        for state in [start, *others]
+    )
+    for rival in rivals:
+        # Fits that found the same peak differ only by where they stopped.
+        if rival.converged and (not fit.converged or rival.history[-1] > fit.history[-1] + 0.01):
+            fit = rival
+    effects, mixtures = pool_effects(problem, fit.state, settings.sizes)
+    return Estimate(
+        settings,
+        replace(fit.state, effects=effects),
+        fit.state,
+        fit.history,
+        fit.converged,
+        fit.information,
+        mixtures=mixtures,
+        marginal_cov=fit.cov,
+        ranks=fit.ranks,
+    )
+
+
+def estimate(problem: Problem, settings: Settings, start: State | None = None) -> Estimate:
+    if not problem.rows.layout.factors:
+        return _plain(problem, settings, start)
+    return (_pooled if settings.method == "pooled" else _published)(problem, settings, start)

@@ -1,0 +1,247 @@
+"""The Laplace marginal likelihood under normal effects: its gradient and curvature at a point.
+
+The *parameters* are the coefficients followed by the free entries of the covariances.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._runtime.panels import panel_zeros
+from cdemodels._types import Array
+from cdemodels.estimation.blocks import NOTHING
+from cdemodels.estimation.covariance_space import CovarianceSpace
+from cdemodels.estimation.newton import (
+    Mode,
+    Problem,
+    coefficient_columns,
+    find_mode,
+    positive_inverse,
+)
+from cdemodels.estimation.probes import fitting_colours, make_probes
+from cdemodels.estimation.system import EffectsSystem, Solution, is_small
+
+# Squared residuals relative to what each solve is for. Results err by as much, or its root.
+_SOLVE_ACCURACY = 1e-6
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood around one point.
+
+    Attributes
+    ----------
+    value
+        Without its constant. For a large system, with S reduced to its diagonal blocks.
+    information
+        An approximation to the negative Hessian. Its block for the locations is the generalised
+        least squares information, X'WX - X'WZ A^-1 Z'WX.
+    given_effects
+        The coefficients' information with the effects held.
+    whitened, roots
+        The effects' mode is ``root @ whitened``.
+    mode_error
+        Twice what the effects were short of their mode, before a first-order correction.
+    solution, response
+        ``solution.vectors @ response`` is the derivative of `whitened` by the parameters.
+    edf
+        The effects' effective degrees of freedom.
+    mean_curvature
+        For each factor, the information that an average level has about one effect.
+    """
+
+    parameters: Array
+    value: float
+    gradient: Array
+    information: Array
+    given_effects: Array
+    whitened: Array
+    roots: list[Array]
+    mode_error: float
+    solution: Solution
+    response: Array
+    edf: float
+    mean_curvature: list[float]
+
+
+class Laplace:
+    def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
+        self.problem, self.layout = problem, problem.rows.layout
+        self.space = CovarianceSpace(self.layout)
+        self.n_coefficients = n_coefficients
+        self.n_locations = problem.n_locations(np.empty(n_coefficients))
+        self.is_exact = is_small(problem.rows)
+        self.probes = make_probes(self.layout, fitting_colours(self.layout, self.is_exact), seed)
+        # After the coefficients' columns and the mode's, one column for each pair of effects.
+        edges = n_coefficients + 1 + np.cumsum([0] + [f.width**2 for f in self.layout.factors])
+        self.pair_columns = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+
+    def covariances(self, parameters: Array) -> list[Array]:
+        return self.space.unpack(parameters[self.n_coefficients :])
+
+    def predicted_effects(self, at: Evaluation, step: Array) -> Array:
+        """The effects' mode after a step, to first order where that can be trusted."""
+        change = at.response @ step
+        for columns in self.pair_columns:
+            if np.abs(change[columns]).max() > 0.5:
+                change[columns] = 0.0
+        return self.layout.transform(at.roots, at.whitened + at.solution.vectors @ change)
+
+    def move(self, at: Evaluation, step: Array, tol: float) -> Evaluation | None:
+        return self.evaluate(at.parameters + step, self.predicted_effects(at, step), tol, at)
+
+    def evaluate(
+        self, parameters: Array, effects: Array, tol: float, near: Evaluation | None = None
+    ) -> Evaluation | None:
+        """Evaluate, from effects that are first brought within `tol` of their mode.
+
+        Returns None where the likelihood is not finite.
+        """
+        layout, n = self.layout, self.n_coefficients
+        roots = self.space.roots(self.covariances(parameters))
+        inverse_roots = [np.linalg.inv(root) for root in roots]
+        whitened = layout.transform(inverse_roots, effects)
+        mode = find_mode(self.problem, parameters[:n], whitened, roots, tol)
+        if not np.isfinite(mode.objective + mode.decrement):
+            return None
+        system, sums = mode.system, mode.system.sums
+        solution, squares = self._solve(mode, tol, near)
+        forms, correction = solution.forms, solution.vectors[:, n]
+        whitened = mode.whitened + correction
+
+        totals, direct, by_effects = self._posterior(mode, solution)
+        through_mode = layout.transform([root.T for root in roots], by_effects) @ solution.vectors
+        gradient = np.zeros(len(parameters))
+        gradient[:n] = sums.gradient - forms[:n, n] + direct - through_mode[:n]
+
+        response = np.zeros((len(forms), len(parameters)))
+        response[:n, :n] = -np.eye(n)
+        balance, ridge, edf = np.ones(len(forms)), np.zeros(len(forms)), 0.0
+        for k, factor in enumerate(layout.factors):
+            own, columns, width = factor.of(whitened), self.pair_columns[k], factor.width
+            freedom = factor.n_levels * np.eye(width) - totals[k]
+            slope = 0.5 * (own.T @ own - freedom) + through_mode[columns].reshape(width, width)
+            relative = inverse_roots[k] @ self.space.units[k] @ inverse_roots[k].T
+            response[columns, n:] = relative.reshape(self.space.size, -1).T
+            gradient += slope.ravel() @ response[columns]
+            # Average information, rescaled to its expectation: Fisher scoring, which needs one
+            # step in a balanced design however far off the variance is.
+            expected = np.maximum(np.diag(freedom), 1e-300)
+            seen = np.maximum(expected + 2 * np.diag(slope), 1e-2 * expected)
+            balance[columns] = np.tile(np.sqrt(np.maximum(expected / seen, 0.05)), width)
+            ridge[columns] = 1e-3 * np.outer(expected, expected).ravel() / factor.n_levels
+            edf += expected.sum()
+
+        logdet = system.exact_logdet if self.is_exact else system.block_logdet
+        return Evaluation(
+            parameters,
+            mode.objective + 0.5 * (forms[n, n] - logdet) + through_mode[n],
+            gradient,
+            self._information(sums.information, forms, squares, response, balance, ridge),
+            sums.information,
+            whitened,
+            roots,
+            float(forms[n, n]),
+            solution,
+            response,
+            edf,
+            [float(np.trace(c.mean(axis=0))) / c.shape[1] for c in sums.curvature],
+        )
+
+    def _solve(self, mode: Mode, tol: float, near: Evaluation | None) -> tuple[Solution, Array]:
+        """Solve for all columns together. Also returns the pair columns' cross-products."""
+        system, n = mode.system, self.n_coefficients
+        rhs, scales = coefficient_columns(system, self.pair_columns[-1].stop - n)
+        rhs[:, n] = mode.slope
+        squares = np.zeros((rhs.shape[1],) * 2)
+        probe_scales = np.ones(self.probes.matrix.shape[1])
+        # The decrement cannot see an error along an axis of no variance, but this step mends it.
+        whitened = mode.whitened + mode.block_step
+        for k, factor in enumerate(self.layout.factors):
+            own, width, columns = factor.of(whitened), factor.width, self.pair_columns[k]
+            for a in range(width):
+                first = columns.start + a * width
+                factor.of(rhs)[:, a, first : first + width] = own
+                squares[first : first + width, first : first + width] = own.T @ own
+            # What is wanted is I - A^-1, which is tiny where the data say little.
+            learnt = np.maximum(1 - np.diag(system.level_inverses[k].mean(axis=0)), 1e-12)
+            scales[columns] = np.repeat(learnt, width) * np.diag(squares)[columns] * 100
+            if k in self.probes.columns:
+                span = self.probes.columns[k]
+                n_colours = (span.stop - span.start) // width
+                probe_scales[span] = np.repeat(learnt, n_colours) * factor.n_levels / n_colours
+        limits = _SOLVE_ACCURACY * np.concatenate([scales, probe_scales])
+        limits[n] = max(1e-4 * (mode.slope @ mode.slope), 1e-2 * tol)
+        if self.is_exact:
+            return system.solve(rhs, limits), squares
+        start = None if near is None else self._warm_start(near, system)
+        return system.solve(rhs, limits, self.probes.matrix, start), squares
+
+    def _warm_start(self, near: Evaluation, system: EffectsSystem) -> Array | None:
+        """The last solution, rescaled as if the data fixed the effects and the prior did not."""
+        changes = [
+            np.linalg.solve(new, old) for new, old in zip(system.roots, near.roots, strict=True)
+        ]
+        if any(np.abs(change - np.eye(len(change))).max() > 0.3 for change in changes):
+            return None
+        start = system.multiply_rest([change[None] for change in changes], near.solution.rest)
+        start[:, self.n_coefficients] = 0.0
+        return start
+
+    def _posterior(self, mode: Mode, solution: Solution) -> tuple[list[Array], Array, Array]:
+        """Each factor's summed diagonal blocks of A^-1, and the determinant's slopes."""
+        rows, family, system = self.problem.rows, self.problem.family, mode.system
+        probes, width = self.probes, solution.vectors.shape[1]
+        if not rows.rest_size:
+            solved = residual = NOTHING
+        elif self.is_exact:
+            solved, residual = (
+                system.dense_inverse @ probes.matrix,
+                panel_zeros(*probes.matrix.shape),
+            )
+        else:
+            solved, residual = solution.rest[:, width:], solution.residual[:, width:]
+        arguments = system.sums.weights, system.lead_covariance, system.pairs(solved, probes.matrix)
+        if family.is_location_scale:
+            # w is a constant over the variance, so the slope is half the degrees of freedom.
+            spreads, by_effects = rows.pull_spreads(*arguments), np.zeros(self.layout.size)
+        else:
+            direct, by_effects, spreads = rows.determinant_slopes(
+                family, mode.coefficients, mode.effects, *arguments
+            )
+        totals = [
+            system.lead_variances(spreads).sum(axis=0)
+            if k == self.layout.lead
+            else probes.block_total(k, solved, residual)
+            for k in range(len(self.layout.factors))
+        ]
+        if family.is_location_scale:
+            direct = np.zeros(self.n_coefficients)
+            direct[-1] = 0.5 * (self.layout.size - sum(map(np.trace, totals)))
+        return [(total + total.T) / 2 for total in totals], direct, by_effects
+
+    def _information(
+        self,
+        given_effects: Array,
+        forms: Array,
+        squares: Array,
+        response: Array,
+        balance: Array,
+        ridge: Array,
+    ) -> Array:
+        """The curvature with the effects profiled out, halved for spreads and covariances.
+
+        The determinant's own curvature cancels that half on average.
+        """
+        n, n_locations = self.n_coefficients, self.n_locations
+        scaled = response * balance[:, None]
+        information = scaled.T @ (squares - forms + np.diag(ridge)) @ scaled
+        information[:n, :n] += given_effects
+        information[n_locations:n, n_locations:n] += given_effects[n_locations:, n_locations:]
+        across = information[:n_locations, n_locations:]
+        explained = across.T @ positive_inverse(information[:n_locations, :n_locations]) @ across
+        information[n_locations:, n_locations:] += explained
+        information[n_locations:, n_locations:] /= 2
+        return information

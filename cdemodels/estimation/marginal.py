@@ -1,0 +1,226 @@
+"""Maximises the Laplace marginal likelihood: the coefficients and variances of the pooled step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError
+from cdemodels.estimation.laplace import Evaluation, Laplace
+from cdemodels.estimation.newton import Problem, damped, positive_inverse, rounding
+from cdemodels.estimation.start import State
+
+# Variances in units of an average level's sampling variance: the smallest that the search
+# visits, and the largest that is reported as zero.
+_FLOOR = 1e-6
+_ZERO = 3e-6
+# A warm start may have a variance of zero. This over the number of rows is next to nothing.
+_SMALLEST_START = 1e-2
+_MAX_HALVINGS = 8
+_SECANTS_KEPT = 4
+
+
+@dataclass(frozen=True)
+class MarginalFit:
+    """`cov` is the locations' covariance, and `information` theirs given the effects."""
+
+    state: State
+    cov: Array
+    information: Array
+    ranks: list[int]
+    history: list[float]
+    converged: bool
+
+
+def _with_curvature(information: Array, steps: Array, changes: Array) -> Array:
+    """The block BFGS update: the nearest matrix that turns `steps` into `changes`."""
+    seen, believed = steps.T @ changes, information @ steps
+    seen = (seen + seen.T) / 2
+    ratios = np.linalg.eigvals(np.linalg.solve(steps.T @ believed, seen)).real
+    if not (ratios.min() > 0.02 and ratios.max() < 50):
+        return information
+    gained = changes @ np.linalg.solve(seen, changes.T)
+    return information + gained - believed @ np.linalg.solve(steps.T @ believed, believed.T)
+
+
+class _Search:
+    """Quasi-Newton steps that keep each covariance above a tiny floor."""
+
+    def __init__(self, laplace: Laplace, first: Evaluation) -> None:
+        self.laplace, self.at = laplace, first
+        self.floors = [np.inf] * len(first.roots)
+        self.secants: list[tuple[Array, Array]] = []
+
+    def propose(self, keep: float) -> tuple[Array, float]:
+        """A step that keeps at least this share of each variance, and twice its expected gain."""
+        laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
+        information = at.information
+        for step, change in self.secants:
+            information = _with_curvature(information, step[:, None], change[:, None])
+        covariances = laplace.covariances(at.parameters)
+        noises = [1 / max(curvature, 1e-8) for curvature in at.mean_curvature]
+        self.floors = [
+            min(floor, _FLOOR * noise, 0.5 * np.linalg.eigvalsh(covariance)[0])
+            if np.isinf(floor)
+            else min(floor, _FLOOR * noise)
+            for floor, noise, covariance in zip(self.floors, noises, covariances, strict=True)
+        ]
+        room, inward = [], []
+        for covariance, floor, noise in zip(covariances, self.floors, noises, strict=True):
+            identity = np.eye(len(covariance))
+            room.append((1 - keep) * (covariance - floor * identity))
+            inward.append(0.1 * noise * identity)
+
+        inverse = positive_inverse(information[:n, :n])
+        follow, held = inverse @ information[:n, n:], inverse @ at.gradient[:n]
+        change = laplace.space.best_step(
+            at.gradient[n:] - information[n:, :n] @ held,
+            information[n:, n:] - information[n:, :n] @ follow,
+            room,
+            laplace.space.pack(inward),
+        )
+        step = np.concatenate([held - follow @ change, change])
+        decrement = abs(2 * at.gradient @ step - step @ information @ step)
+        step[laplace.n_locations : n] = damped(step[laplace.n_locations : n])
+        return step, float(decrement)
+
+    def take(self, step: Array, decrement: float, tol: float) -> bool:
+        """Move along the step if any part of it helps."""
+        laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
+        lengths = laplace.problem.step_lengths(at.parameters[:n], step[:n])
+        for _, length in zip(range(_MAX_HALVINGS), lengths, strict=False):
+            trial = laplace.move(
+                at, length * step, max(0.1 * tol, 0.1 * length * min(decrement, at.edf))
+            )
+            if trial is not None and self._is_better(trial, length * step):
+                self._remember(trial, length * step)
+                self.at = trial
+                return True
+        return False
+
+    def _is_better(self, trial: Evaluation, step: Array) -> bool:
+        at = self.at
+        slack = at.mode_error + trial.mode_error + 10 * rounding(at.value)
+        if trial.value >= at.value - slack:
+            return True
+        # Where the value is approximate, or the change tiny, the gradients know better.
+        trusted = not self.laplace.is_exact or trial.value >= at.value - 1e-4
+        return trusted and (at.gradient + trial.gradient) @ step >= -slack
+
+    def _remember(self, trial: Evaluation, step: Array) -> None:
+        """Keep what a short step showed of the curvature. A long one outdates all of that."""
+        laplace = self.laplace
+        changes = laplace.covariances(step)
+        covariances = laplace.covariances(self.at.parameters)
+        reach = np.abs(step[laplace.n_locations : laplace.n_coefficients]).max(initial=0.0)
+        for change, covariance, curvature in zip(
+            changes, covariances, self.at.mean_curvature, strict=True
+        ):
+            total = covariance * curvature + np.eye(len(change))
+            reach = max(reach, np.abs(np.linalg.solve(total, change * curvature)).max())
+        size = step @ trial.information @ step
+        if reach > 0.4:
+            self.secants.clear()
+        elif size > 2 * (self.at.mode_error + trial.mode_error) and size > 0:
+            self.secants.append((step, self.at.gradient - trial.gradient))
+            del self.secants[:-_SECANTS_KEPT]
+
+
+def fit_marginal(
+    problem: Problem, start: State, maxiter: int, tol: float | None, seed: int
+) -> MarginalFit:
+    """Iterate until the next step's squared length, in standard errors, is below `tol`."""
+    laplace = Laplace(problem, len(start.coefficients), seed)
+    if tol is None:
+        tol = 1e-7 if laplace.is_exact else 1e-3
+    covariances = laplace.space.raised(start.covariances, _SMALLEST_START / problem.rows.nobs)
+    parameters = np.concatenate([start.coefficients, laplace.space.pack(covariances)])
+    first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects))
+    if first is None:
+        raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
+    search, history, converged = _Search(laplace, first), [first.value], False
+    del first
+    for iteration in range(maxiter):
+        # The first steps stop short of zero, where the likelihood may have a lesser peak.
+        step, decrement = search.propose(0.1 if iteration < 2 else 0.0)
+        if decrement < tol and iteration < 2:
+            step, decrement = search.propose(0.0)
+        if decrement < tol and search.at.mode_error < tol:
+            converged = True
+            break
+        if not search.take(step, decrement, tol):
+            if search.secants:
+                search.secants.clear()
+                continue
+            converged = decrement < 100 * tol
+            break
+        history.append(search.at.value)
+
+    at, n = search.at, laplace.n_coefficients
+    if not converged or not problem.admits((at.parameters + step)[:n]):
+        step = np.zeros(len(step))
+    covariances, ranks, projections = [], [], []
+    for k, covariance in enumerate(laplace.covariances(at.parameters + step)):
+        values, vectors = laplace.space.axes(k, covariance)
+        alive = values * at.mean_curvature[k] > _ZERO
+        covariances.append((vectors * np.where(alive, values, 0.0)) @ vectors.T)
+        projections.append((vectors * alive) @ vectors.T)
+        ranks.append(int(alive.sum()))
+    effects = laplace.layout.transform(projections, laplace.predicted_effects(at, step))
+    return MarginalFit(
+        State((at.parameters + step)[:n], effects, covariances),
+        _location_covariance(laplace, at, ranks if converged else None, tol),
+        at.given_effects,
+        ranks,
+        history,
+        converged and at.solution.converged,
+    )
+
+
+def _measured_directions(laplace: Laplace, at: Evaluation, ranks: Sequence[int]) -> list[int]:
+    """The parameters along which the true curvature is worth a finite difference.
+
+    Outside the gaussian family the determinant bends the likelihood and ties the coefficients to
+    the variances, in proportion to the effects' share of the degrees of freedom.
+    """
+    rows, n = laplace.problem.rows, laplace.n_coefficients
+    share = at.edf / rows.nobs
+    affordable = rows.nobs * len(at.parameters) <= 1e5
+    if laplace.problem.family.is_location_scale or share < (0.01 if affordable else 0.06):
+        return []
+    entries = enumerate(laplace.space.entries, n)
+    factors = laplace.layout.factors
+    variances = [j for j, (k, _, _) in entries if ranks[k] == factors[k].width]
+    # A spread with no information left has run off to its limit.
+    spreads = [j for j in range(laplace.n_locations, n) if at.information[j, j] > 1e-2]
+    return [*range(laplace.n_locations if affordable else 0), *spreads, *variances]
+
+
+def _location_covariance(
+    laplace: Laplace, at: Evaluation, ranks: Sequence[int] | None, tol: float
+) -> Array:
+    n_locations = laplace.n_locations
+    least_squares = positive_inverse(at.information[:n_locations, :n_locations])
+    measured = [] if ranks is None else _measured_directions(laplace, at, ranks)
+    # Under separation the likelihood is flat, and a standard error's length means nothing.
+    if not measured or np.diag(least_squares).max(initial=0.0) > 1e3:
+        return least_squares
+    free = sorted({*range(n_locations), *measured})
+    information = at.information[np.ix_(free, free)]
+    unit = np.linalg.cholesky(positive_inverse(at.information[np.ix_(measured, measured)]))
+    steps = np.zeros((len(at.parameters), len(measured)))
+    steps[measured] = unit * (0.01 if laplace.is_exact else 0.3)
+    changes = np.empty_like(steps)
+    for step, change in zip(steps.T, changes.T, strict=True):
+        relative = np.abs(at.response[laplace.n_coefficients :] @ step).max()
+        step *= 0.2 / max(relative, 0.2)
+        valid = laplace.problem.admits((at.parameters + step)[: laplace.n_coefficients])
+        moved = laplace.move(at, step, tol) if valid else None
+        if moved is None:
+            return least_squares
+        change[:] = at.gradient - moved.gradient
+    information = _with_curvature(information, steps[free], changes[free])
+    return positive_inverse(information)[:n_locations, :n_locations]

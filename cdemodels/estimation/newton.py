@@ -1,0 +1,238 @@
+"""Newton's method for the coefficients, with the effects given or under a normal prior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._runtime.panels import panel_zeros
+from cdemodels._types import Array
+from cdemodels.errors import DataError
+from cdemodels.estimation import blocks
+from cdemodels.estimation.rows import Rows, Sums
+from cdemodels.estimation.system import EffectsSystem
+from cdemodels.families.base import Family
+
+# A quadratic model says nothing about a move this long on a log or logit scale.
+LONGEST_STEP = 4.0
+_MAX_HALVINGS = 30
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The rows and their family.
+
+    Coefficients come in two kinds. *Locations* move eta: the columns' and any thresholds.
+    *Spreads*, such as a log variance, come last, and are stepped on their own.
+    """
+
+    rows: Rows
+    family: Family
+
+    def n_locations(self, coefficients: Array) -> int:
+        return len(coefficients) if self.family.has_thresholds else self.rows.n_columns
+
+    def admits(self, coefficients: Array) -> bool:
+        return self.family.admits(coefficients[self.rows.n_columns :])
+
+    def step_lengths(self, coefficients: Array, step: Array, reach: float = 0.0) -> Iterator[float]:
+        """Ever shorter valid multiples of a step, which moves some effect by `reach`."""
+        length = 1.0
+        if not self.family.is_location_scale:
+            # The columns are orthonormal, so this is the root mean square change in eta.
+            reach = max(reach, float(np.linalg.norm(step[: self.rows.n_columns])) / 4)
+            length = LONGEST_STEP / max(reach, LONGEST_STEP)
+        for _ in range(_MAX_HALVINGS):
+            if self.admits(coefficients + length * step):
+                yield length
+            length /= 2
+
+
+def rounding(objective: float) -> float:
+    """The size of change in a sum over rows that means nothing."""
+    return 1e-13 * abs(objective) + 1e-12
+
+
+def positive_inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric matrix, with its eigenvalues first made positive."""
+    if matrix.size == 0:
+        return matrix
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    vectors *= scale[:, None]
+    return (vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T
+
+
+def damped(step: Array) -> Array:
+    """Shorten Newton's step for a log spread, which overshoots from above by about this much."""
+    return np.sign(step) * np.log1p(np.abs(step))
+
+
+def coefficient_step(sums: Sums, n_locations: int) -> Array:
+    """Newton's step with the effects held, taking locations and spreads apart."""
+    n = n_locations
+    step = np.empty(len(sums.gradient))
+    step[:n] = positive_inverse(sums.information[:n, :n]) @ sums.gradient[:n]
+    step[n:] = damped(positive_inverse(sums.information[n:, n:]) @ sums.gradient[n:])
+    return step
+
+
+@dataclass(frozen=True)
+class FixedFit:
+    coefficients: Array
+    sums: Sums
+    history: list[float]
+    converged: bool
+
+
+def fit_given_effects(
+    problem: Problem,
+    coefficients: Array,
+    effects: Array | None,
+    tol: float = 1e-12,
+    maxiter: int = 200,
+) -> FixedFit:
+    """Maximise over the coefficients, with the effects, if any, as an offset."""
+    rows, family = problem.rows, problem.family
+    sums = rows.sums(family, coefficients, effects, by_level=False)
+    if not np.isfinite(sums.objective + sums.gradient.sum() + sums.information.sum()):
+        raise DataError(
+            f"The {family.name} likelihood is not finite at the starting values. Check that the "
+            "offset is on the scale of the link, and a family of your own against its response."
+        )
+    history = [sums.objective]
+    for _ in range(maxiter):
+        step = coefficient_step(sums, problem.n_locations(coefficients))
+        if step @ sums.gradient <= tol:
+            return FixedFit(coefficients + step, sums, history, True)
+        for length in problem.step_lengths(coefficients, step):
+            trial = rows.sums(family, coefficients + length * step, effects, by_level=False)
+            if trial.objective >= sums.objective - rounding(sums.objective):
+                break
+        else:
+            return FixedFit(coefficients, sums, history, bool(step @ sums.gradient < 1e-4))
+        coefficients, sums = coefficients + length * step, trial
+        history.append(sums.objective)
+    return FixedFit(coefficients, sums, history, False)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A point near the maximum of the sum of M less half the squares of the whitened effects.
+
+    Attributes
+    ----------
+    whitened, effects
+        b, and u = L b.
+    slope
+        The gradient by b.
+    block_step
+        Newton's step for b if the levels did not interact.
+    """
+
+    coefficients: Array
+    whitened: Array
+    effects: Array
+    objective: float
+    slope: Array
+    block_step: Array
+    system: EffectsSystem
+
+    @property
+    def decrement(self) -> float:
+        """About twice what is left to gain from the effects."""
+        return float(self.slope @ self.block_step)
+
+
+def mode_at(
+    problem: Problem,
+    coefficients: Array,
+    whitened: Array,
+    roots: Sequence[Array],
+    level_weights: Array | None = None,
+) -> Mode:
+    rows, layout = problem.rows, problem.rows.layout
+    effects = layout.transform(roots, whitened)
+    sums = rows.sums(problem.family, coefficients, effects)
+    pull = whitened if level_weights is None else level_weights * whitened
+    slope = layout.transform([root.T for root in roots], sums.score) - pull
+    system = EffectsSystem(rows, sums, roots, level_weights)
+    pairs = zip(layout.factors, system.level_inverses, strict=True)
+    block_step = layout.join([blocks.apply(inverse, factor.of(slope)) for factor, inverse in pairs])
+    objective = sums.objective - 0.5 * float(pull @ whitened)
+    return Mode(coefficients, whitened, effects, objective, slope, block_step, system)
+
+
+def coefficient_columns(system: EffectsSystem, n_extra: int) -> tuple[Array, Array]:
+    """L'Z'WX with room for further columns, and the scale against which to solve for each.
+
+    That scale is the information which a column would keep if it were constant within levels.
+    """
+    sums, n_coefficients = system.sums, len(system.sums.gradient)
+    rhs = panel_zeros(system.layout.size, n_coefficients + n_extra)
+    rhs[:, : sums.cross.shape[1]] = system.layout.multiply(system.transposed, sums.cross)
+    rhs[:, n_coefficients : sums.cross.shape[1]] = 0.0
+    pairs = zip(system.roots, sums.curvature, strict=True)
+    absorbed = 1 + sum(np.vdot(root @ root.T, stack.mean(axis=0)) for root, stack in pairs)
+    scales = np.ones(rhs.shape[1])
+    scales[:n_coefficients] = np.abs(np.diag(sums.information)) / absorbed
+    return rhs, scales
+
+
+def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
+    """Newton's step for the first `n_free` coefficients and for b, and its decrement."""
+    system, column = mode.system, len(mode.coefficients) if n_free else 0
+    if n_free:
+        rhs, limits = coefficient_columns(system, 1)
+    else:
+        rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(8)
+    rhs[:, column] = mode.slope
+    limits *= 1e-2 if tol > 1 else 1e-4
+    limits[column] = max(1e-4 * (mode.slope @ mode.slope), 1e-2 * tol)
+    solution = system.solve(rhs, limits)
+    gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
+    information = system.sums.information[:n_free, :n_free] - solution.forms[:n_free, :n_free]
+    step = np.zeros(len(mode.coefficients))
+    step[:n_free] = positive_inverse(information) @ gradient
+    change = solution.vectors[:, column] - solution.vectors[:, :n_free] @ step[:n_free]
+    return step, change, float(solution.forms[column, column] + gradient @ step[:n_free])
+
+
+def find_mode(
+    problem: Problem,
+    coefficients: Array,
+    whitened: Array,
+    roots: Sequence[Array],
+    tol: float,
+    *,
+    move_locations: bool = False,
+    level_weights: Array | None = None,
+    maxiter: int = 100,
+) -> Mode:
+    """Maximise over the effects, and perhaps the locations, until the decrement is below `tol`."""
+    mode = mode_at(problem, coefficients, whitened, roots, level_weights)
+    n_free = problem.n_locations(coefficients) if move_locations else 0
+    for _ in range(maxiter):
+        if not np.isfinite(mode.objective):
+            break
+        left = mode.decrement
+        if n_free:
+            sums = mode.system.sums
+            left += coefficient_step(sums, n_free)[:n_free] @ sums.gradient[:n_free]
+        if left <= tol:
+            break
+        step, change, decrement = _step(mode, n_free, tol)
+        reach = np.abs(problem.rows.layout.transform(roots, change)).max()
+        for length in problem.step_lengths(mode.coefficients, step, reach):
+            moved = mode.coefficients + length * step, mode.whitened + length * change
+            trial = mode_at(problem, *moved, roots, level_weights)
+            if trial.objective >= mode.objective - rounding(mode.objective):
+                break
+        else:
+            break
+        mode = trial
+        if decrement <= rounding(mode.objective) * 1e-3:
+            break
+    return mode

@@ -1,0 +1,122 @@
+"""An order for levels and rows that depends on the data, but not on their order or labels.
+
+Random probes and starts are dealt out to levels in this order, which is why shuffling rows,
+renaming levels or changing units leaves a fit as it was.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cdemodels._runtime.compiler import kernel
+from cdemodels._runtime.panels import at
+from cdemodels._runtime.threads import map_threads
+from cdemodels._types import Array
+
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
+_MAX_ROUNDS = 3
+
+
+@kernel
+def _refine(
+    own: Array, other: Array, marks: Array, y: Array, centre: float, spread: float,
+    weights: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add a hash of each row's outcome and other level to its own. Integer sums have no order."""
+    for row in range(len(own)):
+        # Coarse steps at an odd offset, which rounding error almost never crosses.
+        mark = np.uint64(np.int64(abs(y[row] - centre) / spread * 61.3 + 0.377))
+        mark = (mark * _MIX + at(marks, at(other, row)) + _HALF) * _MIX
+        mark = (mark ^ (mark >> _HALF)) * _MIX
+        weight = (
+            np.uint64(np.int64(weights[row] * 1024.0 + 0.5)) if len(weights) else np.uint64(1024)
+        )
+        out[np.uintp(at(own, row))] += (mark ^ (mark >> _HALF)) * weight
+
+
+def level_ranks(
+    codes: Sequence[Array],
+    sizes: Sequence[Array],
+    lead: int,
+    y: Array,
+    weights: Array,
+    tie_breaker: Callable[[Array], Array],
+) -> list[Array]:
+    """Each level's position: by falling size, then by a hash of its outcomes and neighbours.
+
+    `weights` may be empty. `tie_breaker` maps row numbers to a unit-free summary of their covariates.
+    """
+    centre = float(weights @ y / weights.sum() if len(weights) else y.mean())
+    spread = max(y.max() - centre, centre - y.min()) or 1.0
+    marks = [np.zeros(len(size), np.uint64) for size in sizes]
+
+    def refined(k: int) -> Array:
+        out = marks[k] * _MIX
+        for other in [j for j in range(len(codes)) if j != k] or [k]:
+            _refine(codes[k], codes[other], marks[other], y, centre, spread, weights, out)
+        return out
+
+    def has_ties(k: int) -> bool:
+        return not np.diff(np.sort(marks[k])).all()
+
+    for _ in range(_MAX_ROUNDS):
+        marks = map_threads(refined, range(len(codes)))
+        if not any(has_ties(k) for k in range(len(codes)) if k != lead):
+            break
+
+    def rank(k: int) -> Array:
+        order = np.argsort(marks[k])
+        same = np.diff(marks[k][order]) == 0
+        # The lead has no probes, and its levels that tie are many.
+        if k != lead and same.any():
+            tied = np.zeros(len(order), bool)
+            tied[order[1:][same]] = tied[order[:-1][same]] = True
+            rows = np.flatnonzero(tied[codes[k]])
+            summary = tie_breaker(rows) * (weights[rows] if len(weights) else 1)
+            order = np.lexsort((np.bincount(codes[k][rows], summary, len(order)), marks[k]))
+        coarse_size = np.minimum(sizes[k][order] + 0.377, 2**15 - 1).astype(np.int16)
+        order = order[np.argsort(-coarse_size, kind="stable")]
+        ranks = np.empty(len(order), np.int32)
+        ranks[order] = np.arange(len(order), dtype=np.int32)
+        return ranks
+
+    return map_threads(rank, range(len(codes)))
+
+
+@kernel
+def destinations(codes: Array, cursors: Array, out: Array) -> None:
+    """A counting sort: `cursors` begins as the first sorted row of each code."""
+    for row in range(len(codes)):
+        code = np.uintp(codes[row])
+        out[row] = cursors[code]
+        cursors[code] += 1
+
+
+@kernel
+def place_rows(source: Array, destination: Array, out: Array) -> None:
+    """Copy each row of `source` to its place in a flat, row-major matrix."""
+    width = source.shape[1]
+    for row in range(len(source)):
+        origin = np.uintp(destination[row] * width)
+        for column in range(width):
+            out[origin + np.uintp(column)] = source[row, column]
+
+
+@kernel
+def place_codes(codes: Array, positions: Array, destination: Array, out: Array) -> None:
+    for row in range(len(codes)):
+        out[np.uintp(destination[row])] = at(positions, codes[row])
+
+
+@kernel
+def level_totals(codes: Array, escape: Array, weights: Array, out: Array) -> None:
+    """For each level: its rows, their weight, and the sum of `escape`. Inputs may be empty."""
+    for row in range(len(codes)):
+        code = np.uintp(codes[row])
+        out[code, 0] += 1.0
+        out[code, 1] += weights[row] if len(weights) else 1.0
+        if len(escape):
+            out[code, 2] += escape[row]

@@ -1,0 +1,159 @@
+"""The pooled step's effects: posterior means under a prior shaped by the support.
+
+The prior puts a normal blur on each support point, weights the points by their shares, and is
+scaled to the covariance that the marginal likelihood found. All of it works on whitened effects.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cdemodels._runtime.threads import map_threads
+from cdemodels._types import Array
+from cdemodels.estimation import blocks
+from cdemodels.estimation.covariance_space import CovarianceSpace
+from cdemodels.estimation.newton import Problem
+from cdemodels.estimation.quantise import level_blocks, quadratic, quantise, totals, with_products
+from cdemodels.estimation.smoothing import softmax
+from cdemodels.estimation.start import State
+
+# The blur is wide, so more components than this change nothing.
+_MAX_COMPONENTS = 24
+_LEVELS_FOR_SHAPE = 4096
+_SHARE_UPDATES = 3
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """One factor's prior, with what each level's rows say.
+
+    Attributes
+    ----------
+    root
+        (width, rank): effects are this times the whitened ones.
+    centres, shares, blur
+        The prior's components, and their common variance.
+    groups
+        Components so close that they are merged to compute the posterior.
+    means, variances
+        Each level's posterior if the prior were one component at zero.
+    """
+
+    root: Array
+    centres: Array
+    shares: Array
+    blur: float
+    groups: Array
+    means: Array
+    variances: Array
+
+    @property
+    def points(self) -> Array:
+        return self.centres @ self.root.T
+
+    def _over_levels(self, summarise: Callable[[Array], Array]) -> Array:
+        """Summarise the component probabilities, a block of levels at a time."""
+        rank, features = self.root.shape[1], with_products(self.centres).T.copy()
+        weights = quadratic(self.means, np.eye(rank) - self.variances / self.blur) / self.blur
+        log_shares = np.log(self.shares)
+
+        def block(levels: slice) -> Array:
+            return summarise(softmax(weights[levels] @ features + log_shares))
+
+        return np.concatenate(map_threads(block, level_blocks(len(weights), len(self.shares))))
+
+    def probabilities(self) -> Array:
+        return self._over_levels(lambda probabilities: probabilities)
+
+    def members(self) -> Array:
+        return self._over_levels(lambda probabilities: probabilities.argmax(axis=1))
+
+    def expected_counts(self) -> Array:
+        return self._over_levels(lambda block: block.sum(axis=0, keepdims=True)).sum(axis=0)
+
+    def merged(self) -> Mixture:
+        """The same prior with one component for each group."""
+        groups = self.groups
+        shares = np.bincount(groups, self.shares)
+        if len(shares) == len(groups):
+            return self
+        centres = totals(groups, self.centres * self.shares[:, None], len(shares)) / shares[:, None]
+        return replace(self, centres=centres, shares=shares, groups=np.arange(len(shares)))
+
+    def posterior(self) -> tuple[Array, Array]:
+        """Each level's mean effect and its covariance, given the other factors' effects."""
+        mixture, rank = self.merged(), self.root.shape[1]
+        features = with_products(mixture.centres)
+        both = mixture._over_levels(lambda probabilities: probabilities @ features)
+        centre, pull = both[:, :rank], self.variances / self.blur
+        spread = both[:, rank:].reshape(pull.shape) - centre[:, :, None] * centre[:, None]
+        variances = self.variances + blocks.sandwich(pull, spread)
+        return (self.means + blocks.apply(pull, centre)) @ self.root.T, blocks.congruence(
+            self.root, variances
+        )
+
+
+def _standardised(points: Array, shares: Array, variance: float) -> Array:
+    """The points moved and scaled to mean zero and this variance along each axis they span."""
+    points = points - shares @ points
+    values, vectors = np.linalg.eigh((points * shares[:, None]).T @ points)
+    scales = np.where(values > 1e-12, np.sqrt(variance / np.maximum(values, 1e-12)), 0.0)
+    return points @ (vectors * scales) @ vectors.T
+
+
+def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mixture:
+    """Fit the prior to levels whose log-likelihoods are ``linear . u - u' curvature u / 2``."""
+    (n_levels, _), rank = linear.shape, root.shape[1]
+    groups = np.arange(n_points)
+    if rank == 0:
+        shares, nothing = np.full(n_points, 1 / n_points), np.zeros((n_levels, 0, 0))
+        return Mixture(root, np.zeros((n_points, 0)), shares, 1.0, groups, linear[:, :0], nothing)
+    linear, curvature = linear @ root, blocks.congruence(root.T, curvature)
+    normal = blocks.invert(curvature + np.eye(rank))[0]
+    unlearnt = np.trace(normal.mean(axis=0)) / rank
+    # Too few points cannot carry a covariance, and leave the normal prior.
+    blur = 1.0 if n_points <= rank else max(n_levels ** (-2 / (4 + rank)), unlearnt)
+    variances = blocks.invert(curvature + np.eye(rank) / blur)[0]
+    means = blocks.apply(variances, linear)
+
+    # Algorithm 1 on the levels' quadratics is k-means weighted by their curvature.
+    sample = slice(None, None, max(1, n_levels // max(_LEVELS_FOR_SHAPE, 4 * n_points)))
+    estimates = blocks.apply(normal[sample], linear[sample])
+    points, members = quantise(estimates, np.trace(curvature[sample], axis1=1, axis2=2), n_points)
+    counts = np.bincount(members, minlength=n_points).astype(float)
+
+    def prior(counts: Array) -> Mixture:
+        # Without the half counts a lone outlying point would be stretched without limit.
+        shares = (counts + 0.5) / (counts + 0.5).sum()
+        centres = _standardised(points, shares, max(0.0, 1 - blur))
+        return Mixture(root, centres, shares, blur, groups, means[sample], variances[sample])
+
+    if n_points > _MAX_COMPONENTS * rank:
+        groups = quantise(points, counts + 0.5, _MAX_COMPONENTS * rank)[1]
+        groups = np.unique(groups, return_inverse=True)[1]
+    mixture = prior(counts)
+    for _ in range(_SHARE_UPDATES):
+        merged = mixture.merged()
+        counts = mixture.shares * (merged.expected_counts() / merged.shares)[groups]
+        mixture = prior(counts)
+    return replace(mixture, means=means, variances=variances)
+
+
+def pool_effects(
+    problem: Problem, state: State, sizes: Sequence[int]
+) -> tuple[Array, list[Mixture]]:
+    """From the modes under normal priors, update each factor's effects in turn."""
+    rows, layout = problem.rows, problem.rows.layout
+    effects, roots = state.effects.copy(), CovarianceSpace(layout).roots(state.covariances)
+    mixtures = {}
+    for k in sorted(range(len(sizes)), key=lambda k: -layout.factors[k].span.start):
+        factor, lengths = layout.factors[k], np.linalg.norm(roots[k], axis=0)
+        root = roots[k][:, lengths > 1e-7 * lengths.max()]
+        sums = rows.sums(problem.family, state.coefficients, effects, by_coefficient=False)
+        linear = factor.of(sums.score) + blocks.apply(sums.curvature[k], factor.of(effects))
+        mixtures[k] = _mixture(root, linear, sums.curvature[k], sizes[k])
+        factor.of(effects)[:] = mixtures[k].posterior()[0]
+    return effects, [mixtures[k] for k in range(len(sizes))]

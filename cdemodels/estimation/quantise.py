@@ -1,0 +1,143 @@
+"""Weighted k-means on the levels' effects: a first support, and the nearest point to a level."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cdemodels._runtime.threads import map_threads, spans
+from cdemodels._types import Array
+
+# Entries of a levels x points block that is in memory at one time.
+BLOCK_ENTRIES = 2**16
+
+
+def level_blocks(n_levels: int, n_points: int) -> list[slice]:
+    return spans(n_levels, max(64, BLOCK_ENTRIES // n_points))
+
+
+def with_products(points: Array) -> Array:
+    """Each point, then its outer product: a quadratic in the point is linear in these."""
+    products = points[:, :, None] * points[:, None, :]
+    return np.hstack([points, products.reshape(len(points), points.shape[1] ** 2)])
+
+
+def quadratic(linear: Array, curvature: Array) -> Array:
+    """Each level's ``linear . u - u' curvature u / 2``, as weights for `with_products`."""
+    return np.hstack([linear, -0.5 * curvature.reshape(len(linear), linear.shape[1] ** 2)])
+
+
+def best_points(weights: Array, points: Array, barred: list[Array] | None = None) -> Array:
+    """The point at which each level's `quadratic` is highest, other than its `barred` ones."""
+    features = with_products(points).T.copy()
+
+    def choose(levels: slice) -> Array:
+        heights = weights[levels] @ features
+        for members in barred or []:
+            heights[np.arange(len(heights)), members[levels]] = -np.inf
+        return heights.argmax(axis=1)
+
+    return np.concatenate(map_threads(choose, level_blocks(len(weights), len(points))))
+
+
+def totals(members: Array, values: Array, n_points: int) -> Array:
+    """Add up the levels' values by point."""
+    columns = values.reshape(len(values), -1).T
+    sums = np.column_stack([np.bincount(members, column, n_points) for column in columns])
+    return sums.reshape(n_points, *values.shape[1:])
+
+
+def nearest_sorted(values: Array, points: Array) -> Array:
+    return np.searchsorted((points[1:] + points[:-1]) / 2, values)
+
+
+def lloyd_line(values: Array, weights: Array, points: Array, n_rounds: int) -> Array:
+    """Lloyd's iteration on sorted values. With running totals a round costs O(G log n)."""
+    mass = np.concatenate([[0.0], np.cumsum(weights)])
+    moment = np.concatenate([[0.0], np.cumsum(weights * values)])
+    edges = np.zeros(len(points) + 1, np.intp)
+    edges[-1], points = len(values), points.copy()
+    for round_number in range(n_rounds):
+        inner = values.searchsorted((points[1:] + points[:-1]) / 2)
+        if round_number and (inner == edges[1:-1]).all():
+            break
+        edges[1:-1] = inner
+        held, pulled = mass[edges], moment[edges]
+        held, pulled = held[1:] - held[:-1], pulled[1:] - pulled[:-1]
+        np.divide(pulled, held, out=points, where=held > 1e-12 * mass[-1])
+    return np.sort(points)
+
+
+def ward_line(values: Array, weights: Array, n_points: int) -> Array:
+    """Merge sorted neighbours, the cheapest first, until `n_points` are left.
+
+    Unlike a start from quantiles, this never splits one well-separated group and joins two others.
+    """
+    values, weights = values.copy(), weights.copy()
+    while len(values) > n_points:
+        joint = weights[1:] + weights[:-1]
+        cost = np.square(values[1:] - values[:-1]) * weights[1:] * weights[:-1] / joint
+        n_merges = max(1, (len(values) - n_points) // 2)
+        chosen = cost <= np.partition(cost, n_merges - 1)[n_merges - 1]
+        # Of two pairs that share a value, the cheaper one merges, and on a tie the even one.
+        even = np.arange(len(cost) - 1) % 2 == 0
+        left_wins = np.where(even, cost[:-1] <= cost[1:], cost[:-1] < cost[1:])
+        chosen[1:] &= ~left_wins
+        chosen[:-1] &= left_wins
+        pairs = np.flatnonzero(chosen)[:n_merges]
+        values[pairs] += (values[pairs + 1] - values[pairs]) * weights[pairs + 1] / joint[pairs]
+        weights[pairs] = joint[pairs]
+        kept = np.ones(len(values), bool)
+        kept[pairs + 1] = False
+        values, weights = values[kept], weights[kept]
+    return values
+
+
+def _quantise_line(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
+    order = np.argsort(values)
+    ordered, mass = values[order], weights[order]
+    # Narrow bins first, which spares most of the merging.
+    n_bins = 16 * n_points
+    bins = np.floor((ordered - ordered[0]) * (n_bins / (ordered[-1] - ordered[0] or 1.0)))
+    firsts = np.concatenate([[0], np.flatnonzero(np.diff(bins)) + 1])
+    if len(firsts) < 2 * n_points:
+        firsts = np.arange(len(values))
+    bin_mass = np.add.reduceat(mass, firsts)
+    points = ward_line(np.add.reduceat(mass * ordered, firsts) / bin_mass, bin_mass, n_points)
+    points = lloyd_line(ordered, mass, points, 20)
+    return points[:, None], nearest_sorted(values, points)
+
+
+def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
+    """Split the widest groups along their longest axes, tidying up after each round."""
+    members, n_groups = np.zeros(len(values), np.intp), 1
+    identity = np.broadcast_to(np.eye(values.shape[1]), (*values.shape, values.shape[1]))
+    closeness = quadratic(values, identity)
+
+    def centres() -> Array:
+        mass = np.maximum(np.bincount(members, weights, n_groups), 1e-300)
+        return totals(members, values * weights[:, None], n_groups) / mass[:, None]
+
+    while n_groups < n_points:
+        gaps = values - centres()[members]
+        scatter = gaps[:, :, None] * (gaps * weights[:, None])[:, None, :]
+        lengths, axes = np.linalg.eigh(totals(members, scatter, n_groups))
+        n_splits = min(n_points - n_groups, 1 if n_points <= 8 else -(-n_groups // 2))
+        new_group = np.full(n_groups, -1)
+        new_group[np.argsort(-lengths[:, -1])[:n_splits]] = n_groups + np.arange(n_splits)
+        moves = (new_group[members] >= 0) & ((gaps * axes[members, :, -1]).sum(axis=1) > 0)
+        members[moves] = new_group[members[moves]]
+        n_groups += n_splits
+        if n_points <= 8 or n_groups == n_points:
+            for _ in range(3):
+                members = best_points(closeness, centres())
+    return centres(), members
+
+
+def quantise(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
+    """Points for (levels, width) values, and each level's point. Some points may be empty."""
+    if n_points == len(values):
+        return values.copy(), np.arange(n_points)
+    weights = np.maximum(weights, 1e-6 * weights.mean() + 1e-300)
+    if values.shape[1] == 1:
+        return _quantise_line(values[:, 0], weights, n_points)
+    return _quantise_space(values, weights, n_points)

@@ -1,0 +1,471 @@
+"""The one interface to the rows. It takes parameters, and returns sums."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
+from cdemodels._runtime.progress import advance
+from cdemodels._runtime.threads import map_threads
+from cdemodels._types import Array
+from cdemodels.estimation import row_kernels as kernels
+from cdemodels.estimation.blocks import NOTHING
+from cdemodels.estimation.layout import Layout
+from cdemodels.families.base import Family, RowTerms, central_differences
+
+CHUNK_ROWS = 16_384
+_LANE_ROWS = 16_384
+# Each lane clears and adds up its own sums for the rest's effects, so it needs many more rows.
+_LANE_ROWS_PER_EFFECT = 32
+_MAX_LANES = 64
+
+
+class Run(NamedTuple):
+    """Consecutive levels of the lead factor, and their rows."""
+
+    first: int
+    last: int
+    rows: slice
+
+
+@dataclass
+class Sums:
+    """What a pass returns. s is dM/deta and w is -d2M/deta2, both weighted.
+
+    Attributes
+    ----------
+    objective
+        The sum of M.
+    gradient, information
+        Its first and negative second derivatives by the coefficients, given the effects.
+    level_objective, curvature
+        For each factor, each level's sum of M and its block of Z'WZ.
+    score
+        Z's, flat.
+    cross
+        Z'WX, then the like for the family's values: a level matrix, one column a coefficient.
+    weights
+        w itself. Opaque outside this module: it is only handed back to other passes.
+    """
+
+    objective: float
+    gradient: Array
+    information: Array
+    level_objective: list[Array]
+    curvature: list[Array]
+    score: Array
+    cross: Array
+    weights: Array
+
+
+class _Unit(Family):
+    """Turns a pass into plain weighted sums and cross-products."""
+
+    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
+        ones = np.ones(len(y))
+        return RowTerms(ones, ones, ones)
+
+
+def _cut(starts: Array, first: int, last: int, n_parts: int) -> list[Run]:
+    targets = np.linspace(starts[first], starts[last], n_parts + 1)
+    edges = sorted(set(np.searchsorted(starts, targets).tolist()))
+    return [Run(a, b, slice(int(starts[a]), int(starts[b]))) for a, b in pairwise(edges)]
+
+
+class Rows:
+    """The data, sorted by the lead factor, with orthonormal columns. Never modified.
+
+    Threads share out *lanes*, which are fixed by the size of the problem and summed in order.
+    A lane is worked through in *chunks* that fit in cache.
+
+    Attributes
+    ----------
+    starts, index, multipliers
+        As `row_kernels` describes them.
+    x
+        The fixed part, flat and row-major, with `n_columns` columns. With `has_intercept`, the
+        first is all ones.
+    destination
+        The position here of each of the caller's rows.
+    weights
+        Frequencies times trials, or None.
+    nobs
+        The sum of the frequencies.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        starts: Array,
+        index: Array,
+        multipliers: Array | None,
+        x: Array,
+        n_columns: int,
+        has_intercept: bool,
+        destination: Array,
+        y: Array,
+        offset: Array | None,
+        frequencies: Array | None,
+        trials: Array | None,
+    ) -> None:
+        self.layout, self.starts, self.index, self.multipliers = layout, starts, index, multipliers
+        self.x, self.n_columns, self.destination = x, n_columns, destination
+        self.y, self.offset, self.trials = y, offset, trials
+        self.n_rows, self.has_intercept = len(y), has_intercept
+        self._set_frequencies(frequencies)
+        self.rest_size = layout.size - layout.lead_size
+        self._lead_width = layout.factors[layout.lead].width if layout.factors else 0
+        wanted = self.n_rows // max(_LANE_ROWS, _LANE_ROWS_PER_EFFECT * self.rest_size)
+        wanted = min(max(wanted, 1 + (self.n_rows >= 2 * _LANE_ROWS)), _MAX_LANES)
+        self._lanes = _cut(starts, 0, len(starts) - 1, 1 << (wanted.bit_length() - 1))
+
+    def _set_frequencies(self, frequencies: Array | None) -> None:
+        self.frequencies = self.weights = frequencies
+        if self.trials is not None:
+            self.weights = self.trials if frequencies is None else self.trials * frequencies
+        self.nobs = float(self.n_rows if frequencies is None else frequencies.sum())
+        self.total_weight = float(self.n_rows if self.weights is None else self.weights.sum())
+
+    def with_frequencies(self, frequencies: Array) -> Rows:
+        """The same rows, counted differently."""
+        other = copy.copy(self)
+        other._set_frequencies(frequencies)
+        return other
+
+    @property
+    def matrix(self) -> Array:
+        return self.x[: self.n_rows * self.n_columns].reshape(self.n_rows, self.n_columns)
+
+    def codes(self, k: int) -> Array:
+        """Each row's level of factor k."""
+        factor = self.layout.factors[k]
+        if k == self.layout.lead:
+            return np.repeat(np.arange(factor.n_levels, dtype=np.int32), np.diff(self.starts))
+        positions = self.index[factor.slots.start - self._lead_width]
+        return (positions - self.layout.rest_span(k).start) // factor.width
+
+    def _structure(self, run: Run) -> tuple[Any, ...]:
+        shapes = (0,) * self._lead_width, (0,) * len(self.index)
+        return (*shapes, self.starts, self.index, self.multipliers, run.first, run.last)
+
+    def _chunks(self, lane: Run) -> Iterator[Run]:
+        first = lane.first
+        while first < lane.last:
+            begin = int(self.starts[first])
+            if lane.rows.stop - begin < 1.5 * CHUNK_ROWS:
+                last = lane.last
+            else:
+                last = int(self.starts.searchsorted(begin + CHUNK_ROWS))
+            yield Run(first, last, slice(begin, int(self.starts[last])))
+            first = last
+
+    def _add_up(self, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:
+        totals, *others = map_threads(work, self._lanes)
+        for parts in others:
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+        advance()
+        return totals
+
+    def _predictor(self, coefficients: Array, effects: Array | None) -> Callable[[Run], Array]:
+        beta = np.zeros(padded(self.n_columns))
+        beta[: self.n_columns] = coefficients[: self.n_columns]
+
+        def predict(chunk: Run) -> Array:
+            eta = np.empty(chunk.rows.stop - chunk.rows.start)
+            kernels.fixed_part(self.x, self.n_columns, chunk.rows.start, beta, eta)
+            if self.offset is not None:
+                eta += self.offset[chunk.rows]
+            if effects is not None and len(effects):
+                rest = effects[self.layout.lead_size :]
+                kernels.add_effects(*self._structure(chunk), effects, rest, eta)
+            return eta
+
+        return predict
+
+    def linear_predictor(self, coefficients: Array, effects: Array | None) -> Array:
+        """eta for every row, for results. The estimators never ask for it."""
+        predict, eta = self._predictor(coefficients, effects), np.empty(self.n_rows)
+
+        def work(lane: Run) -> list[Array]:
+            for chunk in self._chunks(lane):
+                eta[chunk.rows] = predict(chunk)
+            return []
+
+        self._add_up(work)
+        return eta
+
+    def start(self, family: Family) -> Array:
+        """The coefficients that come nearest to the family's constant starting eta."""
+        level, values = family.start(self.y, self.weights)
+        if self.offset is not None:
+            mean_offset = float(np.average(self.offset, weights=self.weights))
+            level -= mean_offset
+            values = values + mean_offset if family.has_thresholds else values
+        beta = np.zeros(self.n_columns)
+        if self.has_intercept:
+            beta[0] = level
+        elif not family.has_thresholds:
+            beta = level * self.unit_sums().gradient / self.total_weight
+        return np.concatenate([beta, np.asarray(values, dtype=float)])
+
+    def unit_sums(self) -> Sums:
+        """The sums with s and w set to the rows' weights."""
+        return self.sums(_Unit(), np.zeros(self.n_columns), None)
+
+    def _weights(self, chunk: Run) -> Array:
+        if self.weights is None:
+            return np.ones(chunk.rows.stop - chunk.rows.start)
+        return self.weights[chunk.rows]
+
+    def _terms(
+        self, family: Family, chunk: Run, eta: Array, values: Array, with_parameters: bool
+    ) -> RowTerms:
+        weights = self._weights(chunk) if with_parameters else None
+        terms = family.terms(self.y[chunk.rows], eta, values, weights)
+        if self.weights is None:
+            return terms
+        weights = self.weights[chunk.rows]
+        return RowTerms(*(row * weights for row in terms[:3]), terms.parameters)
+
+    def sums(
+        self,
+        family: Family,
+        coefficients: Array,
+        effects: Array | None,
+        *,
+        by_level: bool = True,
+        by_coefficient: bool = True,
+    ) -> Sums:
+        """One pass at these parameters. Only with both kinds of sums is `cross` computed."""
+        layout, p = self.layout, self.n_columns
+        by_level = by_level and bool(layout.factors)
+        values, predict = coefficients[p:], self._predictor(coefficients, effects)
+        d = len(values) if by_coefficient else 0
+        n_crossed = layout.size if by_level and by_coefficient else 0
+        weights = np.empty(self.n_rows if by_level else 0)
+        lead_sums = np.zeros((layout.lead_size * by_level, 2 + self._lead_width))
+        cross, value_cross = panel_zeros(n_crossed, p + d), panel_zeros(n_crossed, d)
+        rest_rows = self.rest_size if n_crossed else 0
+
+        def work(lane: Run) -> list[Array]:
+            objective, gram = np.zeros(1), panel_zeros(padded(p) + 1, p)
+            value_sums = np.zeros((1 + p + d, d))
+            rest_sums = np.zeros((self.rest_size * by_level, 2 + len(self.index)))
+            rest_cross, rest_value_cross = panel_zeros(rest_rows, p + d), panel_zeros(rest_rows, d)
+            for chunk in self._chunks(lane):
+                structure, begin = self._structure(chunk), chunk.rows.start
+                terms = self._terms(family, chunk, predict(chunk), values, d > 0)
+                if by_level:
+                    weights[chunk.rows] = terms.curvature
+                    kernels.level_sums(*structure, *terms[:3], lead_sums, rest_sums)
+                else:
+                    objective += terms.objective.sum()
+                if by_coefficient:
+                    kernels.gram(self.x, p, begin, terms.score, terms.curvature, gram)
+                if n_crossed:
+                    kernels.level_products(
+                        *structure, self.x, p, begin, terms.curvature, cross, rest_cross
+                    )
+                if terms.parameters is None:
+                    continue
+                flat, counts = overreadable(len(terms.score), d), self._weights(chunk)
+                row_cross = flat[:-WIDTH].reshape(-1, d)
+                np.multiply(terms.parameters.cross, counts[:, None], out=row_cross)
+                value_sums[0] += terms.parameters.score
+                value_sums[1 : 1 + p] += self.matrix[chunk.rows].T @ row_cross
+                value_sums[1 + p :] += terms.parameters.information
+                if n_crossed:
+                    counts = np.ones(len(counts))
+                    kernels.level_products(
+                        *structure, flat, d, 0, counts, value_cross, rest_value_cross
+                    )
+            return [objective, gram, value_sums, rest_sums, rest_cross, rest_value_cross]
+
+        objective, gram, value_sums, rest_sums, rest_cross, rest_value_cross = self._add_up(work)
+        if n_crossed:
+            cross[layout.lead_size :], value_cross[layout.lead_size :] = (
+                rest_cross,
+                rest_value_cross,
+            )
+            cross[:, p : p + d] = value_cross[:, :d]
+        information = np.empty((p + d, p + d))
+        information[:p, :p] = np.tril(gram[:p, :p]) + np.tril(gram[:p, :p], -1).T
+        information[:, p:], information[p:, :p] = value_sums[1:], value_sums[1 : 1 + p].T
+        gradient = np.concatenate([gram[-1, :p], value_sums[0]])
+        if not by_level:
+            total = float(objective[0])
+            return Sums(total, gradient, information, [], [], np.empty(0), cross, weights)
+        parts = self._by_factor(lead_sums, rest_sums, 2)
+        level_objective = [head[:, 0, 0] for head, _ in parts]
+        return Sums(
+            float(level_objective[layout.lead].sum()),
+            gradient,
+            information,
+            level_objective,
+            [blocks for _, blocks in parts],
+            np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]),
+            cross,
+            weights,
+        )
+
+    def _by_factor(self, lead: Array, rest: Array, n_head: int) -> list[tuple[Array, Array]]:
+        """Split a kernel's sums into each factor's leading columns and its square blocks."""
+        parts = []
+        for k, factor in enumerate(self.layout.factors):
+            is_lead = k == self.layout.lead
+            sums = lead if is_lead else rest[self.layout.rest_span(k)]
+            sums = sums.reshape(factor.n_levels, factor.width, -1)
+            column = n_head + (0 if is_lead else factor.slots.start - self._lead_width)
+            blocks = np.ascontiguousarray(sums[:, :, column : column + factor.width])
+            parts.append((sums[:, :, :n_head], blocks))
+        return parts
+
+    def eliminate(
+        self,
+        weights: Array,
+        covariances: Array,
+        vectors: Array,
+        *,
+        given: Array = NOTHING,
+        pulls: Array = NOTHING,
+        product: bool = True,
+    ) -> Array:
+        """See `row_kernels.eliminate`. `pulls` is filled in."""
+
+        def work(lane: Run) -> list[Array]:
+            out = panel_zeros(*vectors.shape) if product else NOTHING
+            kernels.eliminate(
+                *self._structure(lane), weights, covariances, vectors, given, pulls, out
+            )
+            return [out]
+
+        return self._add_up(work)[0]
+
+    def eliminated_blocks(self, weights: Array, covariances: Array) -> dict[int, Array]:
+        """For each of the rest's factors, what eliminating the lead takes from its blocks."""
+        if not self.rest_size:
+            return {}
+
+        def work(lane: Run) -> list[Array]:
+            cells = np.zeros(self.rest_size * self._lead_width)
+            out = np.zeros((self.rest_size, len(self.index)))
+            kernels.eliminated_blocks(*self._structure(lane), weights, covariances, cells, out)
+            return [out]
+
+        parts = self._by_factor(covariances, self._add_up(work)[0], 0)
+        return {k: parts[k][1] for k in self.layout.rest}
+
+    def pull_spreads(self, weights: Array, covariances: Array, pairs: Array) -> Array:
+        """The posterior covariance of each lead level's pull; see `row_kernels.leverages`."""
+        spreads = np.zeros_like(covariances)
+
+        def work(lane: Run) -> list[Array]:
+            kernels.leverages(
+                *self._structure(lane), weights, covariances, pairs, spreads, np.empty(0)
+            )
+            return []
+
+        self._add_up(work)
+        return spreads
+
+    def determinant_slopes(
+        self,
+        family: Family,
+        coefficients: Array,
+        effects: Array,
+        weights: Array,
+        covariances: Array,
+        pairs: Array,
+    ) -> tuple[Array, Array, Array]:
+        """Derivatives of -logdet(A) / 2 through w, by the coefficients and by the effects.
+
+        The third result is that of `pull_spreads`, which comes free.
+        """
+        p, predict = self.n_columns, self._predictor(coefficients, effects)
+        spreads = np.zeros_like(covariances)
+        lead_sums = np.zeros((self.layout.lead_size, 2 + self._lead_width))
+
+        def work(lane: Run) -> list[Array]:
+            gradient = np.zeros(len(coefficients))
+            rest_sums = np.zeros((self.rest_size, 2 + len(self.index)))
+            for chunk in self._chunks(lane):
+                structure, eta = self._structure(chunk), predict(chunk)
+                variance = np.zeros(len(eta))
+                kernels.leverages(*structure, weights, covariances, pairs, spreads, variance)
+                if self.weights is not None:
+                    variance *= self.weights[chunk.rows]
+                slope, by_values = family.curvature_slopes(
+                    self.y[chunk.rows], eta, coefficients[p:], variance
+                )
+                variance *= slope
+                gradient[:p] += variance @ self.matrix[chunk.rows]
+                gradient[p:] += by_values
+                kernels.level_sums(*structure, variance, variance, variance, lead_sums, rest_sums)
+            return [gradient, rest_sums]
+
+        gradient, rest_sums = self._add_up(work)
+        return -0.5 * gradient, -0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]), spreads
+
+    def influence(
+        self,
+        family: Family,
+        coefficients: Array,
+        effects: Array,
+        by_coefficient: Array,
+        by_effect: Array | None = None,
+        *,
+        marginal: bool = False,
+    ) -> Array:
+        """Each row's gradient by the locations and the effects, times these two matrices.
+
+        With `marginal`, the gradient is carried back, linearly, to effects of zero.
+        """
+        p, values = self.n_columns, coefficients[self.n_columns :]
+        predict, fixed = self._predictor(coefficients, effects), self._predictor(coefficients, None)
+        out, lead_size = np.empty((self.n_rows, by_coefficient.shape[1])), self.layout.lead_size
+        effect_columns = np.empty((0, 0)) if by_effect is None else by_effect.T.copy()
+
+        def work(lane: Run) -> list[Array]:
+            for chunk in self._chunks(lane):
+                y, eta, weights = self.y[chunk.rows], predict(chunk), self._weights(chunk)
+                terms = family.terms(y, eta, values, weights if family.has_thresholds else None)
+                shift = eta - fixed(chunk) if marginal else np.zeros(len(y))
+                directions = by_coefficient[:p].T @ self.matrix[chunk.rows].T
+                for vector, direction in zip(effect_columns, directions, strict=False):
+                    kernels.add_effects(
+                        *self._structure(chunk), vector, vector[lead_size:], direction
+                    )
+                block = (directions * (terms.score + terms.curvature * shift)).T
+                if terms.parameters is not None:
+                    scores = central_differences(partial(family.objective, y, eta), values, 1e-6)
+                    block += (scores + terms.parameters.cross * shift[:, None]) @ by_coefficient[p:]
+                out[chunk.rows] = block * weights[:, None]
+            return []
+
+        self._add_up(work)
+        return out
+
+    def log_constant(self, family: Family) -> float:
+        """What the sum of M lacks of the full log-likelihood."""
+
+        def work(lane: Run) -> list[Array]:
+            total = np.zeros(1)
+            for chunk in self._chunks(lane):
+                trials = None if self.trials is None else self.trials[chunk.rows]
+                terms = family.log_constant(self.y[chunk.rows], trials)
+                total += (
+                    terms.sum()
+                    if self.frequencies is None
+                    else terms @ self.frequencies[chunk.rows]
+                )
+            return [total]
+
+        return float(self._add_up(work)[0][0])

@@ -1,0 +1,89 @@
+"""The paper's Algorithm 2: each effect becomes its mean under a pseudo-posterior on the support."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cdemodels._runtime.threads import map_threads
+from cdemodels._types import Array
+from cdemodels.estimation.discrete import DiscreteFit
+from cdemodels.estimation.newton import FixedFit, Problem, fit_given_effects
+from cdemodels.estimation.quantise import level_blocks, with_products
+from cdemodels.estimation.support import Locations, Support
+
+
+def softmax(heights: Array) -> Array:
+    """Rows of log-weights to probabilities, in place."""
+    heights -= heights.max(axis=1, keepdims=True)
+    np.exp(heights, out=heights)
+    heights /= heights.sum(axis=1, keepdims=True)
+    return heights
+
+
+class PseudoPosterior:
+    """Each level's likelihood at each point of one factor, with the others at their points.
+
+    Along a line that likelihood is smooth, so its values at a few Chebyshev nodes give it at any
+    number of points, and the passes over rows do not grow with G.
+    """
+
+    def __init__(self, problem: Problem, fit: DiscreteFit, k: int) -> None:
+        self._problem, self._fit, self._k = problem, fit, k
+        self.points = points = fit.supports[k].points
+        self.n_levels = len(fit.supports[k].members)
+        nodes, self._interpolation = points, None
+        low, high = points.min(), points.max()
+        n_nodes = (
+            3 if problem.family.is_location_scale else int(10 + 2 * (high - low) * self._reach())
+        )
+        if points.shape[1] == 1 and n_nodes < len(points) and high > low:
+            angles = np.pi * (np.arange(n_nodes) + 0.5) / n_nodes
+            nodes = ((high + low + (high - low) * np.cos(angles)) / 2)[:, None]
+            targets = np.arccos(np.clip((2 * points[:, 0] - high - low) / (high - low), -1, 1))
+            degrees = np.arange(n_nodes)
+            to_series = np.cos(np.outer(angles, degrees)) * np.where(degrees, 2, 1) / n_nodes
+            self._interpolation = to_series @ np.cos(np.outer(degrees, targets))
+        self._heights = np.column_stack(list(self._evaluate(nodes)))
+
+    def _reach(self) -> float:
+        """The most that a unit of the effect moves any row's eta."""
+        rows = self._problem.rows
+        slots = rows.layout.factors[self._k].slots
+        return 1.0 if rows.multipliers is None else float(np.abs(rows.multipliers[slots]).max())
+
+    def _evaluate(self, nodes: Array) -> Iterator[Array]:
+        rows, family = self._problem.rows, self._problem.family
+        effects = rows.layout.join([support.effects for support in self._fit.supports])
+        for node in nodes:
+            rows.layout.factors[self._k].of(effects)[:] = node
+            sums = rows.sums(family, self._fit.coefficients, effects, by_coefficient=False)
+            yield sums.level_objective[self._k]
+
+    def probabilities(self, levels: slice = slice(None)) -> Array:
+        heights = self._heights[levels]
+        return softmax(
+            heights.copy() if self._interpolation is None else heights @ self._interpolation
+        )
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each level's mean and covariance."""
+        features, width = with_products(self.points), self.points.shape[1]
+        chunks = level_blocks(self.n_levels, len(self.points))
+        both = np.vstack(map_threads(lambda levels: self.probabilities(levels) @ features, chunks))
+        means = both[:, :width]
+        return means, both[:, width:].reshape(-1, width, width) - means[:, :, None] * means[:, None]
+
+
+def smooth(problem: Problem, fit: DiscreteFit) -> tuple[FixedFit, Array, list[Support]]:
+    """The refitted coefficients, the smoothed effects, and the supports shifted along with them."""
+    means = [PseudoPosterior(problem, fit, k).moments()[0] for k in range(len(fit.supports))]
+    locations = Locations(problem, len(fit.coefficients))
+    coefficients, shifts = locations.centre(fit.coefficients, means)
+    effects = problem.rows.layout.join([m - shift for m, shift in zip(means, shifts, strict=True)])
+    supports = [
+        Support(support.points - shift, support.members)
+        for support, shift in zip(fit.supports, shifts, strict=True)
+    ]
+    return fit_given_effects(problem, coefficients, effects), effects, supports

@@ -1,0 +1,178 @@
+"""Supports and memberships, and the linear system of the coefficients and support points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._runtime.compiler import kernel
+from cdemodels._runtime.panels import WIDTH, accumulate, load, panel_zeros
+from cdemodels._types import Array
+from cdemodels.estimation import blocks
+from cdemodels.estimation.blocks import NOTHING, multiply_panels
+from cdemodels.estimation.conjugate_gradients import column_products, conjugate_gradients
+from cdemodels.estimation.layout import Factor
+from cdemodels.estimation.newton import Problem, positive_inverse
+from cdemodels.estimation.quantise import totals
+from cdemodels.estimation.rows import Rows, Sums
+
+
+@dataclass(frozen=True)
+class Support:
+    """One factor's points, (G, width), and each level's point."""
+
+    points: Array
+    members: Array
+
+    @property
+    def effects(self) -> Array:
+        return self.points[self.members]
+
+    @property
+    def counts(self) -> Array:
+        return np.bincount(self.members, minlength=len(self.points))
+
+    def sorted(self) -> Support:
+        order = np.argsort(self.points[:, 0], kind="stable")
+        return Support(self.points[order], np.argsort(order)[self.members])
+
+
+def ridge(factor: Factor, problem: Problem) -> float:
+    """A tiny penalty on each level's squared effect.
+
+    It stands in for the paper's penalty, as it fixes the locations. Where a level's likelihood
+    has no maximum it is larger, and bounds that level's point at about 10 on the link's scale.
+    """
+    unbounded = factor.has_extreme_level or (
+        factor.width > 1 and problem.family.kind != "continuous"
+    )
+    return 1e-4 if unbounded else 1e-9
+
+
+class Locations:
+    """Which shifts of a factor's effects the coefficients can take over, leaving eta as it is.
+
+    Attributes
+    ----------
+    moves
+        For each factor, (width, coefficients): the change in the coefficients that equals adding
+        1 to an effect. `absorbed` says for which effects there is one.
+    n_constraints
+        How many of the support points' coordinates are redundant.
+    """
+
+    def __init__(self, problem: Problem, n_coefficients: int) -> None:
+        rows, p = problem.rows, problem.rows.n_columns
+        sums, total = rows.unit_sums(), rows.total_weight
+        gram = np.block([[sums.information, sums.gradient[:, None]], [sums.gradient, total]])
+        size = p + problem.family.has_thresholds
+        inverse = positive_inverse(gram[:size, :size])
+        self.moves, self.absorbed, free_intercepts = [], [], 0
+        for factor, curvature in zip(rows.layout.factors, sums.curvature, strict=True):
+            means = factor.of(sums.score).sum(axis=0)
+            products = np.column_stack([factor.of(sums.cross).sum(axis=0)[:, :p], means])[:, :size]
+            fitted, squares = products @ inverse, np.diag(curvature.sum(axis=0))
+            absorbed = (fitted * products).sum(axis=1) > squares * (1 - 1e-11)
+            move = np.zeros((factor.width, n_coefficients))
+            move[:, :p] = fitted[:, :p]
+            if problem.family.has_thresholds:
+                move[:, p:] = -fitted[:, p:]
+            self.moves.append(move * absorbed[:, None])
+            self.absorbed.append(absorbed)
+            free_intercepts += int((~absorbed & (means**2 > squares * total * (1 - 1e-11))).sum())
+        self.n_constraints = int(sum(map(np.sum, self.absorbed))) + max(0, free_intercepts - 1)
+
+    def centre(self, coefficients: Array, effects: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """The shifts that centre each factor's effects, and the coefficients that go with them."""
+        shifts = [own.mean(axis=0) * mask for own, mask in zip(effects, self.absorbed, strict=True)]
+        for shift, move in zip(shifts, self.moves, strict=True):
+            coefficients = coefficients + shift @ move
+        return coefficients, shifts
+
+
+@kernel
+def _move_rows(source: Array, sources: Array, targets: Array, out: Array) -> None:
+    width = out.shape[1]
+    for row in range(len(sources)):
+        for column in range(0, width, WIDTH):
+            values = load(source, sources[row] * width + column)
+            accumulate(out, targets[row] * width + column, 1.0, values)
+
+
+class PointSystem:
+    """The negative Hessian by the location coefficients, then every factor's points.
+
+    It is only ever multiplied by, so a solve costs O(N) whatever the number of points.
+    """
+
+    def __init__(
+        self, problem: Problem, sums: Sums, supports: Sequence[Support], n_locations: int
+    ) -> None:
+        self.rows: Rows = problem.rows
+        self.sums, self.n, layout = sums, n_locations, problem.rows.layout
+        edges = n_locations + np.cumsum([0] + [support.points.size for support in supports])
+        self.size = int(edges[-1])
+        self.spans = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.positions = np.empty(layout.size, np.intp)
+        self.ridges, self._inverses = np.zeros((self.size, 1)), []
+        for factor, support, span, curvature in zip(
+            layout.factors, supports, self.spans, sums.curvature, strict=True
+        ):
+            firsts = span.start + support.members[:, None] * factor.width
+            self.positions[factor.span] = (firsts + np.arange(factor.width)).ravel()
+            own = ridge(factor, problem) * np.maximum(support.counts, 1)
+            self.ridges[span, 0] = np.repeat(own, factor.width)
+            stack = totals(support.members, curvature, len(own))
+            self._inverses.append(
+                blocks.invert(stack + own[:, None, None] * np.eye(factor.width))[0]
+            )
+        self._levels = np.arange(layout.size)
+        self._cross = self.by_point(sums.cross)[:, :n_locations]
+        self._cross[:n_locations] = sums.information[:n_locations, :n_locations]
+        self._fixed_inverse = positive_inverse(self._cross[:n_locations])
+        self._no_elimination = np.zeros_like(sums.curvature[layout.lead])
+
+    def by_point(self, vectors: Array) -> Array:
+        out = panel_zeros(self.size, vectors.shape[1])
+        _move_rows(vectors, self._levels, self.positions, out)
+        return out
+
+    def by_level(self, vectors: Array) -> Array:
+        out = panel_zeros(len(self.positions), vectors.shape[1])
+        _move_rows(vectors, self.positions, self._levels, out)
+        return out
+
+    def _multiply(self, vectors: Array) -> Array:
+        layout, effects = self.rows.layout, self.by_level(vectors)
+        lead, rest = effects[: layout.lead_size], effects[layout.lead_size :]
+        pulls = panel_zeros(*lead.shape)
+        if len(rest):
+            rest[:] = self.rows.eliminate(
+                self.sums.weights, self._no_elimination, rest, given=lead, pulls=pulls
+            )
+        multiply_panels(self.sums.curvature[layout.lead], lead, pulls, pulls)
+        lead[:] = pulls
+        out = self.by_point(effects)
+        out += self.ridges * vectors + self._cross @ vectors[: self.n]
+        out[: self.n] += self._cross[self.n :].T @ vectors[self.n :]
+        return out
+
+    def _precondition(self, vectors: Array) -> Array:
+        out = panel_zeros(*vectors.shape)
+        out[: self.n] = self._fixed_inverse @ vectors[: self.n]
+        for span, inverse in zip(self.spans, self._inverses, strict=True):
+            multiply_panels(inverse, vectors[span], NOTHING, out[span])
+        return out
+
+    def solve(self, rhs: Array, accuracy: float) -> Array:
+        """Solve to this share of each right-hand side's squared length, in standard errors."""
+        residual = panel_zeros(*rhs.shape)
+        residual[:, : rhs.shape[1]] = rhs
+        solution = panel_zeros(*rhs.shape)
+        limits = accuracy * column_products(residual, self._precondition(residual)) + 1e-20
+        conjugate_gradients(
+            self._multiply, self._precondition, solution, residual, limits, scaled_limits=True
+        )
+        return solution[:, : rhs.shape[1]]

@@ -1,0 +1,70 @@
+"""The way between the estimators' coordinates and the caller's."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.families.base import Family
+
+
+@dataclass(frozen=True)
+class Units:
+    """Internally the columns are orthonormal, and a gaussian response is standardised.
+
+    Internal *coefficients* are those of the columns followed by the family's values.
+
+    Attributes
+    ----------
+    kept
+        The positions of the caller's columns that are in the model.
+    basis
+        Maps coefficients on the orthonormal columns, the intercept among them, to the caller's.
+    centre, spread
+        The caller's eta is ``centre + spread * internal``.
+    """
+
+    kept: Array
+    basis: Array
+    centre: float
+    spread: float
+
+    def jacobian(self, family: Family, n_coefficients: int) -> Array:
+        """Maps internal coefficients to the reported ones: the columns', then any thresholds."""
+        size = len(self.basis)
+        if not family.has_thresholds:
+            return self.spread * self.basis @ np.eye(size, n_coefficients)
+        jacobian = np.eye(n_coefficients)
+        jacobian[: size - 1, : size - 1] = self.basis[1:, 1:]
+        jacobian[size - 1 :, : size - 1] = -self.basis[0, 1:]
+        return jacobian
+
+    def params(self, family: Family, coefficients: Array) -> Array:
+        params = self.jacobian(family, len(coefficients)) @ coefficients
+        params[:1] += self.centre
+        return params
+
+    def threshold_shift(self, family: Family, coefficients: Array) -> float:
+        """What centring the columns took from both eta and the thresholds."""
+        if not family.has_thresholds:
+            return 0.0
+        return -float(self.basis[0, 1:] @ coefficients[: len(self.basis) - 1])
+
+    def values(self, family: Family, coefficients: Array) -> Array:
+        """The family's parameters, for the caller's eta."""
+        first = len(self.basis) - family.has_thresholds
+        if family.has_thresholds:
+            return self.params(family, coefficients)[first:]
+        return coefficients[first:] + 2 * math.log(self.spread)
+
+    def coefficients(self, family: Family, params: Array, values: Array) -> Array:
+        """The inverse of `params` and `values`."""
+        shifted = params.copy()
+        shifted[:1] -= self.centre
+        location = np.linalg.solve(self.jacobian(family, len(params)), shifted)
+        if family.has_thresholds:
+            return location
+        return np.concatenate([location, values - 2 * math.log(self.spread)])

@@ -1,0 +1,107 @@
+"""The Dirichlet-weighted bootstrap, with weights drawn by row or by level."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.estimation.covariance_space import CovarianceSpace
+from cdemodels.estimation.fit import Estimate, estimate
+from cdemodels.estimation.newton import Problem, find_mode
+from cdemodels.estimation.rows import Rows
+from cdemodels.inference.likelihood import normal_mode
+from cdemodels.parallel import run_repeated
+
+_BY_ROW = -1
+
+
+class _Shared(NamedTuple):
+    problem: Problem
+    fit: Estimate
+    whitened: Array
+    seed: int
+    by_level: bool
+
+
+def _prior_weights(rows: Rows, counts: Array, frequencies: Array) -> Array:
+    """Each level's prior takes the mean weight of its rows, so a school's reaches its classes."""
+    weights = np.empty(rows.layout.size)
+    for k, factor in enumerate(rows.layout.factors):
+        codes = rows.codes(k)
+        factor.of(weights)[:] = (np.bincount(codes, frequencies) / np.bincount(codes, counts))[
+            :, None
+        ]
+    return weights
+
+
+def _replicate(shared: _Shared, task: tuple[int, int]) -> Array:
+    """Refit under one draw of weights, for the rows or for the levels of factor k."""
+    (k, number), rows, fit = task, shared.problem.rows, shared.fit
+    stream = 0 if k == _BY_ROW else 1 + rows.layout.factors[k].slots.start
+    rng = np.random.default_rng([shared.seed, 4, stream, number])
+    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
+    if k == _BY_ROW:
+        # The weights of a row's copies add up to a gamma variable.
+        frequencies = rng.standard_gamma(counts)
+        frequencies *= rows.nobs / frequencies.sum()
+    else:
+        weights = rng.standard_exponential(rows.layout.factors[k].n_levels)
+        frequencies = counts * (weights / weights.mean())[rows.codes(k)]
+    problem = Problem(rows.with_frequencies(frequencies), shared.problem.family)
+    if not fit.mixtures:
+        settings = replace(fit.settings, n_starts=1)
+        return estimate(problem, settings, fit.restart).state.coefficients
+    level_weights = _prior_weights(rows, counts, frequencies) if shared.by_level else None
+    roots = CovarianceSpace(rows.layout).roots(fit.state.covariances)
+    start = fit.state.coefficients, shared.whitened
+    mode = find_mode(problem, *start, roots, 1e-4, move_locations=True, level_weights=level_weights)
+    return mode.coefficients
+
+
+def _outermost_factors(rows: Rows) -> list[int]:
+    """The factors that are nested in no other. Weights on a school cover its classes."""
+    factors, kept = rows.layout.factors, []  # type: ignore[var-annotated]
+    for k in sorted(range(len(factors)), key=lambda k: factors[k].n_levels):
+        own, parent = rows.codes(k), np.empty(factors[k].n_levels, np.int32)
+        for outer in map(rows.codes, kept):
+            parent[own] = outer
+            if (parent[own] == outer).all():
+                break
+        else:
+            kept.append(k)
+    return kept
+
+
+def bootstrap(
+    problem: Problem,
+    fit: Estimate,
+    n_boot: int,
+    by_level: bool,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | str,
+) -> Array:
+    """The locations' covariance over `n_boot` warm-started refits for each kind of weight.
+
+    Weights by level are drawn for one factor at a time. Each factor's covariance includes the
+    row-level noise, so all copies of that but one are taken off, as in multi-way clustering.
+    Multiplying two factors' weights instead would count it three times.
+    """
+    factors = _outermost_factors(problem.rows) if by_level else []
+    schemes = factors if len(factors) == 1 else [*factors, _BY_ROW]
+    whitened = normal_mode(problem, fit.restart).whitened if fit.mixtures else np.empty(0)
+    draws = run_repeated(
+        _replicate,
+        _Shared(problem, fit, whitened, seed, by_level),
+        [(k, number) for k in schemes for number in range(n_boot)],
+        n_jobs=n_jobs,
+        progress=progress,
+        description="bootstrap",
+    )
+    n = problem.n_locations(fit.state.coefficients)
+    by_scheme = np.array(draws)[:, :n].reshape(len(schemes), n_boot, n)
+    *by_factor, last = (np.atleast_2d(np.cov(sample, rowvar=False)) for sample in by_scheme)
+    return last + sum(cov - last for cov in by_factor)

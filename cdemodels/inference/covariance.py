@@ -1,0 +1,109 @@
+"""Covariances of the location coefficients that need no refitting, in internal coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.newton import Problem, coefficient_columns, positive_inverse
+from cdemodels.estimation.quantise import totals
+from cdemodels.estimation.support import Locations, PointSystem, Support
+from cdemodels.estimation.system import EffectsSystem
+from cdemodels.inference.likelihood import normal_mode
+
+
+def scale_correction(problem: Problem, fit: Estimate) -> float:
+    """n / (n - p) for a gaussian fit by least squares, as in statsmodels; otherwise 1."""
+    if fit.mixtures or not problem.family.is_location_scale:
+        return 1.0
+    n_means = (fit.discrete.n_params if fit.discrete else len(fit.state.coefficients)) - 1
+    return problem.rows.nobs / max(problem.rows.nobs - n_means, 1.0)
+
+
+def plugin(problem: Problem, fit: Estimate) -> Array:
+    """The inverse Hessian with the effects as an offset."""
+    state, information = fit.state, fit.information
+    if fit.mixtures:
+        sums = problem.rows.sums(problem.family, state.coefficients, state.effects, by_level=False)
+        information = sums.information
+    n = problem.n_locations(state.coefficients)
+    return positive_inverse(information[:n, :n])
+
+
+def _least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
+    """The generalised least squares covariance, and how the effects give way to each location."""
+    rhs, scales = coefficient_columns(system, 0)
+    solution = system.solve(rhs, 1e-8 * scales)
+    information = system.sums.information[:n, :n] - solution.forms[:n, :n]
+    stacked = [np.ascontiguousarray(root[None]) for root in system.roots]
+    return positive_inverse(information), system.layout.multiply(stacked, solution.vectors)[:, :n]
+
+
+def marginal(problem: Problem, fit: Estimate) -> Array:
+    """The inverse information with the effects integrated out."""
+    if fit.marginal_cov is not None:
+        return fit.marginal_cov
+    if not problem.rows.layout.factors:
+        return plugin(problem, fit)
+    n = problem.n_locations(fit.state.coefficients)
+    return _least_squares(normal_mode(problem, fit.state).system, n)[0]
+
+
+def sandwich(problem: Problem, fit: Estimate) -> Array:
+    """The paper's J^-1 D J^-1 over coefficients and support points, for the centred coefficients."""
+    rows, family, state = problem.rows, problem.family, fit.state
+    n = problem.n_locations(state.coefficients)
+    if not rows.layout.factors:
+        by_coefficient, by_effect = plugin(problem, fit), None
+    else:
+        supports = fit.supports or [Support(m.points, m.members()) for m in fit.mixtures]
+        sums = rows.sums(family, state.coefficients, state.effects)
+        system = PointSystem(problem, sums, supports, n)
+        reported = np.eye(system.size, n)
+        moves = Locations(problem, len(state.coefficients)).moves
+        for support, span, move in zip(supports, system.spans, moves, strict=True):
+            reported[span] = np.kron(support.counts[:, None] / len(support.members), move[:, :n])
+        solved = system.solve(reported, 1e-16)
+        by_coefficient, by_effect = solved[:n], solved[system.positions]
+    influence = rows.influence(family, state.coefficients, state.effects, by_coefficient, by_effect)
+    per_copy = influence if rows.frequencies is None else influence / rows.frequencies[:, None]
+    return influence.T @ per_copy
+
+
+def _intersection(groups: Sequence[Array]) -> Array:
+    codes = np.zeros(len(groups[0]), np.int64)
+    for group in groups:
+        codes = np.unique(codes * (int(group.max()) + 1) + group, return_inverse=True)[1]
+    return codes
+
+
+def cluster(
+    problem: Problem, fit: Estimate, groups: Sequence[Array], use_correction: bool
+) -> Array:
+    """One-way or multi-way clustering (Cameron, Gelbach and Miller), with statsmodels' correction.
+
+    A pooled fit is a generalised least squares one, so its residuals include the effects.
+    """
+    rows, family, state = problem.rows, problem.family, fit.restart if fit.mixtures else fit.state
+    n = problem.n_locations(state.coefficients)
+    if fit.mixtures:
+        mode = normal_mode(problem, state)
+        bread, giving_way = _least_squares(mode.system, n)
+        influence = rows.influence(
+            family, state.coefficients, mode.effects, bread, -giving_way @ bread, marginal=True
+        )
+    else:
+        influence = rows.influence(family, state.coefficients, state.effects, plugin(problem, fit))
+    cov = np.zeros((n, n))
+    for size in range(1, len(groups) + 1):
+        for subset in combinations(groups, size):
+            codes = _intersection(subset)
+            n_clusters = int(codes.max()) + 1
+            sums = totals(codes, influence, n_clusters)
+            correction = n_clusters / (n_clusters - 1) * (rows.nobs - 1) / max(rows.nobs - n, 1)
+            cov += (-1) ** (size + 1) * (correction if use_correction else 1.0) * sums.T @ sums
+    return cov

@@ -1,0 +1,56 @@
+"""Signs that a table should not be taken at face value."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.estimation import blocks
+from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.newton import Problem, coefficient_step, fit_given_effects
+from cdemodels.estimation.units import Units
+
+
+def _centred_columns(problem: Problem, units: Units, has_intercept: bool) -> Array:
+    """The caller's columns in the stored ones, with any intercept's part taken out."""
+    columns = np.linalg.inv(units.basis)
+    if problem.family.has_thresholds:
+        return columns[1:, 1:]
+    if has_intercept:
+        columns[0] = 0.0
+    return columns
+
+
+def between_level_columns(problem: Problem, units: Units, has_intercept: bool) -> list[Array]:
+    """For each factor, the reported columns that its effects could mostly absorb."""
+    rows, p = problem.rows, problem.rows.n_columns
+    sums, columns = rows.unit_sums(), _centred_columns(problem, units, has_intercept)
+    of_mean = np.square(sums.gradient @ columns) / rows.total_weight
+    total = np.square(columns).sum(axis=0) * rows.total_weight - of_mean
+    found = []
+    for factor, curvature in zip(rows.layout.factors, sums.curvature, strict=True):
+        cross = factor.of(sums.cross)[:, :, :p] @ columns
+        inverses = blocks.invert(curvature + 1e-9 * np.eye(factor.width))[0]
+        explained = np.einsum("lap,lab,lbp->p", cross, inverses, cross) - of_mean
+        # Any column has this share explained by chance.
+        chance = min((factor.n_levels * factor.width - 1) / (rows.n_rows - 1), 0.98)
+        found.append(np.flatnonzero((total > 0) & (explained > total * (1 + chance) / 2)))
+    return found
+
+
+def separating_columns(problem: Problem, units: Units, has_intercept: bool, fit: Estimate) -> Array:
+    """The reported columns along which the likelihood rises for ever."""
+    rows, family, p = problem.rows, problem.family, problem.rows.n_columns
+    n, nothing = problem.n_locations(fit.state.coefficients), np.empty(0, np.intp)
+    if p == 0 or family.escape(rows.y[:1]) is None:
+        return nothing
+    if np.linalg.eigvalsh(fit.information[:n, :n])[0] > 3e-3 * rows.total_weight:
+        return nothing
+    # At a true maximum Newton's steps vanish. Under separation they keep their length.
+    plain = fit_given_effects(problem, rows.start(family), None, 1e-10 * rows.total_weight)
+    step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
+    if np.abs(rows.matrix @ step[:p]).max() < 0.02:
+        return nothing
+    spreads = np.linalg.norm(_centred_columns(problem, units, has_intercept), axis=0)
+    shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads
+    return np.flatnonzero(shares > 0.05 * shares.max())

@@ -1,0 +1,59 @@
+"""How uncertain each level's effect is."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cdemodels._runtime.panels import panel_zeros
+from cdemodels._types import Array
+from cdemodels.estimation import blocks
+from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.newton import Problem
+from cdemodels.estimation.probes import make_probes
+from cdemodels.estimation.smoothing import PseudoPosterior
+from cdemodels.estimation.system import EffectsSystem
+from cdemodels.inference.likelihood import can_factorise, normal_mode
+
+_COLOURS = 32
+
+
+def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
+    """For each factor, (levels, width, width), given the coefficients."""
+    n_factors = len(problem.rows.layout.factors)
+    if fit.discrete is not None or n_factors == 0:
+        return [PseudoPosterior(problem, fit.discrete, k).moments()[1] for k in range(n_factors)]  # type: ignore[arg-type]
+    system = normal_mode(problem, fit.restart).system
+    covariances = []
+    for k, joint in enumerate(_diagonal_blocks(system, fit.settings.seed)):
+        # The mixture's variance takes the other factors' effects as known. Add what they are not.
+        values, vectors = np.linalg.eigh(joint - system.level_inverses[k])
+        extra = (vectors * values.clip(0)[:, None]) @ vectors.transpose(0, 2, 1)
+        covariances.append(
+            fit.mixtures[k].posterior()[1] + blocks.congruence(system.roots[k], extra)
+        )
+    return covariances
+
+
+def _diagonal_blocks(system: EffectsSystem, seed: int) -> list[Array]:
+    rows, layout = system.rows, system.layout
+    exact = can_factorise(rows)
+    sizes = {k: layout.factors[k].n_levels for k in layout.rest}
+    colours = {k: n if exact else min(n, _COLOURS) for k, n in sizes.items()}
+    probes = make_probes(layout, colours, seed)
+    if exact:
+        solved = system.dense_inverse @ probes.matrix
+    else:
+        rhs = panel_zeros(layout.size, 1)
+        limits = np.concatenate(
+            [np.ones(rhs.shape[1]), 1e-6 * np.square(probes.matrix).sum(axis=0)]
+        )
+        solved = system.solve(rhs, limits, probes.matrix).rest[:, rhs.shape[1] :]
+    pairs = system.pairs(solved, probes.matrix)
+    lead = system.lead_variances(
+        rows.pull_spreads(system.sums.weights, system.lead_covariance, pairs)
+    )
+    stacks = [
+        lead if k == layout.lead else probes.diagonal_blocks(k, solved)
+        for k in range(len(layout.factors))
+    ]
+    return [(stack + stack.transpose(0, 2, 1)) / 2 for stack in stacks]

@@ -1,0 +1,164 @@
+"""From `cov_type` and `cov_kwds` to a covariance of the reported coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cdemodels._runtime.threads import using_threads
+from cdemodels._types import Array
+from cdemodels.errors import DataError, OptionError, check_choice, check_integer, suggest, warn
+from cdemodels.estimation.fit import Estimate, Settings
+from cdemodels.formula import read_groups
+from cdemodels.inference import covariance
+from cdemodels.inference.bootstrap import bootstrap
+from cdemodels.inference.diagnostics import between_level_columns
+
+if TYPE_CHECKING:
+    from cdemodels.model import CDE
+
+_KEYWORDS = {
+    "marginal": (),
+    "plugin": (),
+    "sandwich": (),
+    "bootstrap": ("n_boot", "resample", "seed", "n_jobs", "progress"),
+    "cluster": ("groups", "use_correction"),
+}
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The covariance of the reported coefficients, and what a summary says about it."""
+
+    kind: str
+    matrix: Array
+    description: str
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class CovarianceRequest:
+    """A covariance type with all its options, checked before any time is spent on the fit."""
+
+    kind: str
+    options: dict[str, Any]
+
+    @classmethod
+    def checked(
+        cls,
+        model: CDE,
+        settings: Settings,
+        kind: str | None,
+        given: Mapping[str, Any],
+        n_jobs: int | None,
+        progress: bool | str,
+    ) -> CovarianceRequest:
+        pooled = settings.method == "pooled"
+        kind = ("marginal" if pooled else "plugin") if kind is None else kind
+        check_choice("cov_type", kind, _KEYWORDS)
+        if not isinstance(given, Mapping):
+            raise OptionError(f"cov_kwds must be a dict, not {type(given).__name__}.")
+        for name in given:
+            if name not in _KEYWORDS[kind]:
+                raise OptionError(
+                    f"cov_type={kind!r} has no option {name!r}.{suggest(name, _KEYWORDS[kind])} "
+                    f"It takes {', '.join(_KEYWORDS[kind]) or 'none'}."
+                )
+        options = {"n_jobs": n_jobs, "progress": progress, **given}
+        if kind == "bootstrap":
+            resample = options.setdefault("resample", "levels" if pooled else "rows")
+            check_choice("resample", resample, ("rows", "levels"))
+            options["n_boot"] = check_integer("n_boot", options.get("n_boot", 200), 2)
+            options["seed"] = check_integer("seed", options.get("seed", settings.seed), 0)
+        if kind == "cluster":
+            options["groups"] = _cluster_codes(model, options.get("groups"))
+        return cls(kind, options)
+
+    def compute(self, model: CDE, fit: Estimate) -> Covariance:
+        with using_threads(self.options["n_jobs"]):
+            internal, description = self._internal(model, fit)
+            notes = [] if self._sees_levels(fit) else _between_level_notes(model, self.kind)
+        values, vectors = np.linalg.eigh(internal)
+        if len(values) and values[0] < -1e-10 * values[-1]:
+            internal = (vectors * values.clip(0)) @ vectors.T
+            notes.append(
+                f"The {self.kind} covariance had negative eigenvalues, which were set to zero, so "
+                'some errors may be too small. It needs more levels or draws; or use "marginal".'
+            )
+        for note in notes:
+            warn(note)
+        n_coefficients = len(fit.state.coefficients)
+        jacobian = model._units.jacobian(model.family, n_coefficients)[:, : len(internal)]
+        matrix = jacobian @ internal @ jacobian.T
+        return Covariance(self.kind, (matrix + matrix.T) / 2, description, tuple(notes))
+
+    def _internal(self, model: CDE, fit: Estimate) -> tuple[Array, str]:
+        problem, options = model._problem, self.options
+        if self.kind == "bootstrap":
+            by_level = options["resample"] == "levels" and bool(model.levels)
+            arguments = [options[name] for name in ("seed", "n_jobs", "progress")]
+            matrix = bootstrap(problem, fit, options["n_boot"], by_level, *arguments)
+            return matrix, f"bootstrap ({'levels' if by_level else 'rows'}, {options['n_boot']})"
+        if self.kind == "cluster":
+            groups = options["groups"]
+            matrix = covariance.cluster(problem, fit, groups, options.get("use_correction", True))
+            return matrix, f"cluster ({' x '.join(f'{codes.max() + 1:,}' for codes in groups)})"
+        if self.kind == "sandwich":
+            return covariance.sandwich(problem, fit), self.kind
+        matrix = (covariance.plugin if self.kind == "plugin" else covariance.marginal)(problem, fit)
+        return matrix * covariance.scale_correction(problem, fit), self.kind
+
+    def _sees_levels(self, fit: Estimate) -> bool:
+        """Whether it allows for the effects being a sample."""
+        if self.kind == "bootstrap":
+            return self.options["resample"] == "levels"
+        return self.kind == "marginal" or (self.kind == "cluster" and bool(fit.mixtures))
+
+
+def _cluster_codes(model: CDE, groups: Any) -> list[Array]:
+    """Cluster codes in the model's own row order. The default is its factors."""
+    rows, factors = model._problem.rows, list(model.levels)
+    if groups is None and not factors:
+        raise OptionError('The model has no factor to cluster by. Pass cov_kwds={"groups": ...}.')
+    named = factors if groups is None else [groups] if isinstance(groups, str) else groups
+    if not (isinstance(named, list | tuple) and all(isinstance(name, str) for name in named[:9])):
+        named = None
+    elif not named:
+        raise OptionError("groups is empty. Name at least one column to cluster by.")
+    found = []
+    for group in named if named is not None and len(named) < 9 else [groups]:
+        if isinstance(group, str) and group in factors:
+            found.append(rows.codes(factors.index(group)))
+            continue
+        for codes in read_groups(model._source, group, model.kept):
+            if len(codes) != model.n_rows:
+                raise DataError(
+                    f"groups has {len(codes):,} rows, but the model has {model.n_rows:,}. Give "
+                    "one label for each row of the data."
+                )
+            found.append(np.empty_like(codes))
+            found[-1][rows.destination] = codes
+    if any(codes.min() == codes.max() for codes in found):
+        raise DataError("groups has only one cluster. Cluster by something that varies.")
+    return found
+
+
+def _between_level_notes(model: CDE, kind: str) -> list[str]:
+    if not model.levels:
+        return []
+    found = between_level_columns(model._problem, model._units, model._has_intercept)
+    parts = [
+        f"{', '.join(repr(model.exog_names[column]) for column in columns)} (levels of {name!r})"
+        for name, columns in zip(model.levels, found, strict=True)
+        if len(columns)
+    ]
+    if not parts:
+        return []
+    return [
+        f"The {kind} covariance treats the effects as known, so its standard errors are too small "
+        f"for covariates that vary mostly between levels: {'; '.join(parts)}. Use "
+        'method="pooled" with cov_type="marginal".'
+    ]

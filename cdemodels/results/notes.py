@@ -1,0 +1,55 @@
+"""What a reader of the table should know about how the fit went."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cdemodels.errors import ConvergenceWarning, warn
+from cdemodels.estimation.fit import Estimate
+from cdemodels.families.negative_binomial import NegativeBinomial
+from cdemodels.inference.diagnostics import separating_columns
+
+if TYPE_CHECKING:
+    from cdemodels.model import CDE
+
+
+def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
+    """Give the fit's warnings, and return them with the remarks that need no warning."""
+    notes, values = [], fit.state.coefficients[model._problem.rows.n_columns :]
+    separating = separating_columns(model._problem, model._units, model._has_intercept, fit)
+    if len(separating):
+        names = ", ".join(repr(model.exog_names[column]) for column in separating)
+        notes.append(
+            f"Separation: {names} predicts some outcomes perfectly, so its coefficient has no "
+            "finite estimate and its row of the table means nothing. Merge or drop such terms."
+        )
+    if model.family.is_location_scale and values[0] < np.log(1e-12):
+        notes.append(
+            "The model fits the response exactly, so its standard errors and likelihood mean "
+            "nothing. Check for a covariate or factor that repeats the response."
+        )
+    for note in notes:
+        warn(note)
+    if not fit.converged:
+        n_iter = len(fit.history) - 1
+        cure = "Raise maxiter" if n_iter >= fit.settings.maxiter else "Simplify the model"
+        notes.append(
+            f"The fit did not converge in {n_iter} iterations, so its numbers may be wrong. "
+            f"{cure}, or fit again with start= this fit."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    for name, factor, rank in zip(
+        model.levels, model._problem.rows.layout.factors, fit.ranks, strict=False
+    ):
+        if rank == 0:
+            notes.append(f"The variance of {name!r} is estimated at zero (a singular fit).")
+        elif rank < factor.width:
+            notes.append(
+                f"The covariance of {name!r} is singular (rank {rank} of {factor.width}): a "
+                "variance is at zero, or a correlation at -1 or 1."
+            )
+    if isinstance(model.family, NegativeBinomial) and np.exp(values[0]) > 1e3 * model.endog.mean():
+        notes.append("theta is very large: the counts vary no more than the poisson family allows.")
+    return tuple(notes)
