@@ -1,0 +1,178 @@
+"""Ranking fits of the same rows by their criteria."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels.errors import ConvergenceWarning, OptionError, warn
+from cdemodels.results.arguments import name_fits
+from cdemodels.results.formatting import format_count
+from cdemodels.results.nesting import Structure, row_order
+
+if TYPE_CHECKING:
+    from cdemodels.results.core import CDEResults
+
+
+def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Rank fits of the same rows, best first.
+
+    Parameters
+    ----------
+    *results : CDEResults
+        The fits: one by one, in a list, or in a dict by name.
+    names : sequence of str, optional
+        The row labels. By default "model 1", "model 2", ... in the order given.
+
+    Returns
+    -------
+    DataFrame
+        One row per fit, with the columns
+
+        - ``n_support``, ``llf``, ``n_params``, ``aic``, ``bic`` and ``support_aic``, and
+          ``llf_error`` if a log-likelihood has a Monte Carlo error;
+        - ``ranked_by``: "support_aic" if the fits differ only in the size of their supports,
+          and otherwise "aic";
+        - ``delta`` and ``weight``: that criterion less its best value, and the Akaike weight;
+        - ``delta_bic``;
+        - ``lr_against``, ``lr_stat``, ``lr_df`` and ``lr_pvalue``, if any pooled fits are nested:
+          the likelihood-ratio test of each fit against the largest one nested in it.
+
+    Raises
+    ------
+    OptionError
+        If the fits differ in their rows, their response or their kind of likelihood.
+
+    Notes
+    -----
+    A test that a variance is zero lies on the boundary, so its p-value is conservative.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> data = cde.datasets.simulate_ratings()
+    >>> one = cde.fit("rating ~ age + (1|user)", data)
+    >>> two = cde.fit("rating ~ age + (1|user) + (1|movie)", data)
+    >>> table = cde.compare(one, two, names=["users", "both"])
+    >>> list(table.index), table.loc["both", "lr_against"]
+    (['both', 'users'], 'users')
+    """
+    fits = name_fits(results, names, "model {}")
+    for first, second in combinations(fits, 2):
+        reason = _why_incomparable(fits[first], fits[second])
+        if reason:
+            raise OptionError(f"{first!r} and {second!r} cannot be compared: {reason}")
+    for name, res in fits.items():
+        if not res.converged:
+            warn(f"{name!r} did not converge, so its rank may be wrong.", ConvergenceWarning)
+
+    columns = ["llf", "n_params", "aic", "bic", "support_aic"]
+    if any(res.llf_error > 0 for res in fits.values()):
+        columns.insert(1, "llf_error")
+    table = pd.DataFrame(
+        {"n_support": [tuple(res.n_support.values()) for res in fits.values()]}
+        | {column: [getattr(res, column) for res in fits.values()] for column in columns},
+        index=pd.Index(list(fits), name="model"),
+    )
+    structures = _structures(fits)
+    criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"
+    table["ranked_by"] = criterion
+    table["delta"], table["weight"] = akaike_weights(table[criterion])
+    table["delta_bic"] = table["bic"] - table["bic"].min()
+    tests = _likelihood_ratio_tests(fits, structures)
+    if tests:
+        table = table.join(pd.DataFrame.from_dict(tests, orient="index"))
+    return table.sort_values(criterion, kind="stable")
+
+
+def akaike_weights(criterion: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Return each value's distance from the best, and its Akaike weight."""
+    delta = criterion - criterion.min()
+    evidence = np.exp(-delta / 2)
+    return delta, evidence / evidence.sum()
+
+
+def _why_incomparable(first: CDEResults, second: CDEResults) -> str | None:
+    one, other = first.model, second.model
+    if (first.family.kind == "continuous") != (second.family.kind == "continuous"):
+        return (
+            f"they have different kinds of likelihood ({first.family.name} and "
+            f"{second.family.name}), and a density is not on the scale of a probability. "
+            "Compare their predictions for held-out rows instead."
+        )
+    if one.fingerprint != other.fingerprint:
+        if one.n_rows != other.n_rows:
+            return (
+                f"they use different rows ({format_count(one.n_rows)} and "
+                f"{format_count(other.n_rows)}). Fit both to the same data, first dropping the "
+                "rows that have a missing value in either model."
+            )
+        if one.endog_names != other.endog_names:
+            return (
+                f"they have different responses ({one.endog_names} and {other.endog_names}). "
+                "Fit both to the same one."
+            )
+        return (
+            "their rows, their weights or the values of their responses differ. Rows are known "
+            "by their index labels. Fit both to the same data frame."
+        )
+    # Without factors the two kinds of likelihood are the same thing.
+    if first.cov_re and second.cov_re and first.likelihood_kind != second.likelihood_kind:
+        return (
+            f"they have different kinds of likelihood: {first.likelihood_kind} for "
+            f"method={first.method!r} and {second.likelihood_kind} for method={second.method!r}. "
+            "Fit both with the same method."
+        )
+    return None
+
+
+def _structures(fits: dict[str, CDEResults]) -> dict[str, Structure]:
+    """Return the structure of each fit whose rows can be matched with the first fit's."""
+    first = next(iter(fits))
+    structures = {}
+    for name, res in fits.items():
+        order = row_order(res.model, fits[first].model)
+        if order is None:
+            warn(
+                f"The rows of {name!r} and {first!r} are in different orders and their indexes do "
+                f"not match them up, so {name!r} is not checked for nesting. Use one data frame."
+            )
+        else:
+            structures[name] = Structure.of(res, order)
+    return structures
+
+
+def _differ_only_in_support(fits: dict[str, CDEResults], structures: dict[str, Structure]) -> bool:
+    if len(structures) < len(fits):
+        return False
+    first, *others = structures.values()
+    return (
+        len({frozenset(res.n_support.items()) for res in fits.values()}) > 1
+        and len({res.method for res in fits.values()}) == 1
+        and all(first.contains(other) and other.contains(first) for other in others)
+    )
+
+
+def _likelihood_ratio_tests(
+    fits: dict[str, CDEResults], structures: dict[str, Structure]
+) -> dict[str, dict[str, Any]]:
+    from scipy.special import chdtrc
+
+    marginal = [name for name in structures if fits[name].likelihood_kind == "marginal"]
+    marginal.sort(key=lambda name: (fits[name].n_params, fits[name].llf), reverse=True)
+    tests = {}
+    for large, small in combinations(marginal, 2):
+        df = fits[large].n_params - fits[small].n_params
+        if large not in tests and df > 0 and structures[large].contains(structures[small]):
+            statistic = max(2 * (fits[large].llf - fits[small].llf), 0.0)
+            tests[large] = {
+                "lr_against": small,
+                "lr_stat": statistic,
+                "lr_df": df,
+                "lr_pvalue": float(chdtrc(df, statistic)),
+            }
+    return tests

@@ -1,0 +1,217 @@
+"""Wald tests of linear hypotheses about the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import OptionError, suggest
+from cdemodels.results.constraints import read_constraints
+from cdemodels.results.variance import deviations_and_correlations
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+    from cdemodels.results.core import CDEResults
+
+
+def t_test(
+    res: CDEResults, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+) -> ContrastResults:
+    """Test each of several linear hypotheses ``R @ params = q`` on its own.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+    r_matrix : str, list of str, array or tuple
+        Hypotheses such as ``"age = 0, genre[T.Drama] = genre[T.Comedy]"``, with the names
+        as they stand in ``params``; or R, with one column per parameter; or ``(R, q)``.
+    cov_p : array, optional
+        A covariance to use in place of ``cov_params()``.
+    use_t : bool, optional
+        Refer to a t distribution with ``df_resid`` degrees of freedom, not to the normal.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.ContrastResults
+        With ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()`` and ``summary_frame()``.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", cde.datasets.simulate_ratings())
+    >>> test = res.t_test("10 * age = 0")
+    >>> bool(abs(test.tvalue[0] - res.tvalues["age"]) < 1e-9)
+    True
+    """
+    from statsmodels.stats.contrast import ContrastResults
+
+    matrix, targets = read_constraints(r_matrix, list(res.params.index))
+    effect = matrix @ res.params.to_numpy()
+    sd = np.sqrt(np.diag(_contrast_covariance(res, matrix, cov_p)))
+    statistic = (effect - targets) / sd
+    shared = {"effect": effect, "sd": sd, "df_denom": res.df_resid}
+    if use_t:
+        return ContrastResults(t=statistic, **shared)
+    return ContrastResults(statistic=statistic, distribution="norm", **shared)
+
+
+def wald_test(
+    res: CDEResults,
+    r_matrix: Any,
+    cov_p: Any = None,
+    use_f: bool | None = None,
+    scalar: bool = True,
+) -> ContrastResults:
+    """Test several linear hypotheses ``R @ params = q`` jointly.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+    r_matrix : str, list of str, array or tuple
+        As for `t_test`. Hypotheses that follow from the others add no degree of freedom.
+    cov_p : array, optional
+        A covariance to use in place of ``cov_params()``.
+    use_f : bool, optional
+        Refer to an F distribution with ``df_resid`` degrees of freedom, not to chi-squared.
+    scalar : bool
+        If False, the statistic is a 1 x 1 array.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.ContrastResults
+        With ``statistic`` and ``pvalue``.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", cde.datasets.simulate_ratings())
+    >>> bool(res.wald_test("Intercept = 0, age = 0").pvalue < 0.001)
+    True
+    """
+    from statsmodels.stats.contrast import ContrastResults
+
+    matrix, targets = read_constraints(r_matrix, list(res.params.index))
+    value, df = _wald_statistic(res, matrix, targets, cov_p)
+    statistic = value if scalar else np.array([[value]])
+    if use_f:
+        return ContrastResults(F=statistic / df, df_num=df, df_denom=res.df_resid)
+    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
+
+
+def wald_test_terms(
+    res: CDEResults,
+    skip_single: bool = False,
+    extra_constraints: Sequence[tuple[str, Any]] | None = None,
+    combine_terms: Sequence[str] | None = None,
+    scalar: bool = True,
+) -> WaldTestResults:
+    """Test, for each fixed term, that all its coefficients are zero.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+    skip_single : bool
+        Leave out the terms that have one column.
+    extra_constraints : list of (str, hypothesis), optional
+        Further rows: a label, and hypotheses as for `wald_test`.
+    combine_terms : list of str, optional
+        Further rows: each tests together all the terms whose name contains that text.
+    scalar : bool
+        Accepted as in statsmodels. The table always holds scalars.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.WaldTestResults
+        Its ``table`` has the columns ``statistic``, ``pvalue`` and ``df_constraint``.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> data = cde.datasets.simulate_ratings()
+    >>> res = cde.fit("rating ~ age + genre + (1|user) + (1|movie)", data)
+    >>> list(res.wald_test_terms().table.index)
+    ['Intercept', 'age', 'genre']
+    """
+    from statsmodels.stats.contrast import WaldTestResults
+
+    names = list(res.params.index)
+    terms = term_positions(res)
+    tested = [(term, rows) for term, rows in terms.items() if len(rows) > 1 or not skip_single]
+    for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+        rows = [row for term in terms if text in term for row in terms[term]]
+        if not rows:
+            raise OptionError(f"No term's name contains {text!r}.{suggest(text, terms)}")
+        tested.append((text, rows))
+    hypotheses = [(label, np.eye(len(names))[rows]) for label, rows in tested]
+    hypotheses += extra_constraints or ()
+
+    tests = [wald_test(res, hypothesis) for _, hypothesis in hypotheses]
+    table = pd.DataFrame(
+        [(test.statistic, float(test.pvalue), test.df_denom) for test in tests],
+        index=[label for label, _ in hypotheses],
+        columns=["statistic", "pvalue", "df_constraint"],
+    )
+    return WaldTestResults(None, "chi2", None, table=table)
+
+
+def term_positions(res: CDEResults) -> dict[str, list[int]]:
+    """Return where each fixed term's coefficients stand in ``params``, if it has any."""
+    position = {name: i for i, name in enumerate(res.model.exog_names)}
+    terms = {
+        term: [position[name] for name in columns if name in position]
+        for term, columns in res.model.spec.term_columns.items()
+    }
+    return {term: positions for term, positions in terms.items() if positions}
+
+
+def _contrast_covariance(res: CDEResults, matrix: Array, cov_p: Any) -> Array:
+    size = len(res.params)
+    try:
+        covariance = np.asarray(res.cov_params() if cov_p is None else cov_p, dtype=float)
+    except (TypeError, ValueError):
+        covariance = np.empty(0)
+    if covariance.shape != (size, size):
+        raise OptionError(f"cov_p must be a {size} x {size} matrix, in the order of params.")
+    used = matrix.any(axis=0)
+    result = matrix[:, used] @ covariance[np.ix_(used, used)] @ matrix[:, used].T
+    if not np.isfinite(result).all() or (np.diag(result) <= 0).any():
+        raise OptionError(
+            "This hypothesis cannot be tested: the covariance gives it no positive variance. "
+            "Try another with get_robustcov_results."
+        )
+    return result
+
+
+def _wald_statistic(
+    res: CDEResults, matrix: Array, targets: Array, cov_p: Any
+) -> tuple[float, int]:
+    from scipy.linalg import qr
+
+    # Redundancy is a property of R alone; judged by the covariance it would depend on units.
+    norms = np.linalg.norm(matrix, axis=1)
+    matrix, targets = matrix / norms[:, None], targets / norms
+    rank = int(np.linalg.matrix_rank(matrix))
+    if rank < len(matrix):
+        implied = matrix @ np.linalg.lstsq(matrix, targets, rcond=None)[0]
+        if np.linalg.norm(implied - targets) > 1e-9 * np.linalg.norm(targets):
+            raise OptionError("The hypotheses contradict one another. Remove one of them.")
+        independent = qr(matrix.T, mode="r", pivoting=True)[1][:rank]
+        matrix, targets = matrix[independent], targets[independent]
+
+    sd, correlation = deviations_and_correlations(_contrast_covariance(res, matrix, cov_p))
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < 1e-13 * values[-1]:
+        raise OptionError(
+            f"The covariance is singular for these {rank} hypotheses, as happens with few "
+            "clusters or bootstrap draws. Test fewer at once, or use another cov_type."
+        )
+    z = (matrix @ res.params.to_numpy() - targets) / sd
+    return float(((vectors.T @ z) ** 2 / values).sum()), rank

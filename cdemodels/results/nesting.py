@@ -1,0 +1,115 @@
+"""Whether one model is a special case of another, judged from their columns and factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.results.rows import multiplier_matrix
+
+if TYPE_CHECKING:
+    from cdemodels.model import CDE
+    from cdemodels.results.core import CDEResults
+
+_SPAN_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A fit's linear predictor, with its rows in an order that other fits share.
+
+    Attributes
+    ----------
+    family
+        Equal for fits with the same distribution and link.
+    fixed
+        The fixed columns, with a constant where thresholds stand in for the intercept.
+    blocks
+        The level codes and the multipliers of each set of correlated effects.
+    """
+
+    family: tuple[object, ...]
+    fixed: Array
+    offset: Array
+    blocks: list[tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, res: CDEResults, order: Array | slice) -> Structure:
+        model = res.model
+        fixed = np.asarray(model.exog, dtype=float)
+        if res.threshold_names:
+            fixed = np.column_stack([np.ones(model.n_rows), fixed])
+        has_fixed_thresholds = res.family.kind == "ordinal" and not res.threshold_names
+        constants = tuple(res.family_params.values()) if has_fixed_thresholds else ()
+        offset = np.zeros(model.n_rows) if model.offset is None else model.offset
+        blocks = [
+            (term.codes[order], multiplier_matrix(term)[order][:, list(block)])
+            for term in model.terms
+            for block in term.blocks
+        ]
+        family = (type(res.family), res.family.link, constants)
+        return cls(family, fixed[order], offset[order], blocks)
+
+    def contains(self, small: Structure) -> bool:
+        """Whether some value of this model's parameters gives each distribution of `small`."""
+        same_offset = np.allclose(small.offset, self.offset, rtol=1e-12, atol=0)
+        extra = [] if same_offset else [small.offset - self.offset]
+        return (
+            self.family == small.family
+            and all(self._has_block(*block) for block in small.blocks)
+            and _spans(self.fixed, np.column_stack([small.fixed, *extra]))
+        )
+
+    def _has_block(self, codes: Array, multipliers: Array) -> bool:
+        return any(
+            _same_partition(codes, own_codes) and _spans(own_multipliers, multipliers)
+            for own_codes, own_multipliers in self.blocks
+        )
+
+
+def row_order(model: CDE, reference: CDE) -> Array | slice | None:
+    """Return the indexer that puts a model's rows in the reference's order, if one is known."""
+    orders: list[Array | slice] = []
+    if model.index.is_unique and not model.index.equals(reference.index):
+        positions = model.index.get_indexer(reference.index)
+        if (positions >= 0).all():
+            orders.append(positions)
+    for order in (*orders, slice(None)):
+        if np.array_equal(model.endog[order], reference.endog):
+            return order
+    return None
+
+
+def _same_partition(first: Array, second: Array) -> bool:
+    if first.max() != second.max():
+        return False
+    translation = np.zeros(first.max() + 1, dtype=second.dtype)
+    translation[first] = second
+    return bool((translation[first] == second).all())
+
+
+def _spans(basis: Array, columns: Array) -> bool:
+    """Whether every column is a linear combination of the basis."""
+    constant = np.ones((len(basis), 1))
+    # Centring keeps a column such as 1e8 + x from passing for a constant.
+    if (np.ptp(basis, axis=0) == 0).any() or _fits_exactly(basis, constant, 1e-11):
+        basis, columns = _centred(basis), _centred(columns)
+    return _fits_exactly(basis, columns, _SPAN_TOLERANCE)
+
+
+def _centred(matrix: Array) -> Array:
+    """Centre the columns, and drop those that are constant but for rounding."""
+    varying = matrix[:, np.ptp(matrix, axis=0) > 1e-14 * np.abs(matrix).max(axis=0)]
+    return varying - varying.mean(axis=0)
+
+
+def _fits_exactly(basis: Array, columns: Array, tolerance: float) -> bool:
+    residuals = columns
+    if basis.size and columns.size:
+        basis = basis / np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny)
+        residuals = columns - basis @ np.linalg.lstsq(basis, columns, rcond=None)[0]
+    limits = tolerance * np.linalg.norm(columns, axis=0)
+    return bool((np.linalg.norm(residuals, axis=0) <= limits).all())

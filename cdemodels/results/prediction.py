@@ -1,0 +1,191 @@
+"""Predictions for fitted or new rows, and residuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import OptionError, check_choice
+from cdemodels.results.intervals import PredictionResults
+from cdemodels.results.outcomes import (
+    category_labels,
+    category_scores,
+    labels_at,
+    response_mean,
+    response_variance,
+)
+from cdemodels.results.rows import read_rows, spread
+
+if TYPE_CHECKING:
+    from cdemodels.results.core import CDEResults
+
+
+def predict(
+    res: CDEResults,
+    data: Any = None,
+    which: str = "mean",
+    effects: bool = True,
+    new_levels: str = "population",
+    offset: Any = None,
+    groups: Any = None,
+) -> pd.Series | pd.DataFrame:
+    """Predict the response for each row of the data.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+    data : data frame or array, optional
+        The covariates and factors; the response is not needed. By default, the data that
+        the model was fitted to.
+    which : {"mean", "linear", "prob", "class"}
+        The expected response; the linear predictor, offset included; the probability of each
+        category; or the most probable category. The mean of an ordinal response is its expected
+        label, or its expected score from 1 to K if the labels are not numbers.
+    effects : bool
+        Whether to add each level's estimated effects. If False, the factors are not needed.
+    new_levels : {"population", "nan", "raise"}
+        What a level that the fit did not see gets: an effect of zero, no prediction, or an error.
+    offset : str or array, optional
+        The offset of the new rows, for a model that was given its offset as an array.
+    groups : data frame or array, optional
+        The factors of the new rows, for a model built from arrays.
+
+    Returns
+    -------
+    Series or DataFrame
+        One row per input row, on its index, and missing where a value that it needs is missing.
+        ``which="prob"`` gives one column per category.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> data = cde.datasets.simulate_ratings()
+    >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", data, family="ordered_probit")
+    >>> res.predict(data.head(2), which="prob").shape
+    (2, 5)
+    """
+    _check_which(res, which, ("mean", "linear", "prob", "class"))
+    rows = read_rows(res, data, effects, new_levels, offset, groups)
+    if which in ("mean", "linear"):
+        values = rows.eta if which == "linear" else response_mean(res, rows.eta)
+        return pd.Series(spread(values, rows.usable), index=rows.index)
+    probabilities = res.family.probabilities(rows.eta, res.family_values)
+    if which == "prob":
+        return pd.DataFrame(spread(probabilities, rows.usable), rows.index, category_labels(res))
+    positions = spread(probabilities.argmax(axis=1), rows.usable, fill=-1)
+    return pd.Series(labels_at(res, positions), index=rows.index)
+
+
+def get_prediction(
+    res: CDEResults,
+    data: Any = None,
+    which: str = "mean",
+    effects: bool = True,
+    new_levels: str = "population",
+    offset: Any = None,
+    groups: Any = None,
+) -> PredictionResults:
+    """Predict with standard errors and intervals.
+
+    The intervals carry the uncertainty of the coefficients, the thresholds and the effects,
+    and the whole variance of a level that the fit did not see. They take the variances as known.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+    data, effects, new_levels, offset, groups
+        As for `predict`.
+    which : {"mean", "linear", "prob"}
+        As for `predict`.
+
+    Returns
+    -------
+    PredictionResults
+        With ``summary_frame(alpha)``, ``predicted_mean``, ``se_mean`` and ``conf_int(alpha)``.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> data = cde.datasets.simulate_ratings()
+    >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", data, family="ordered_probit")
+    >>> list(res.get_prediction(data.head(2)).summary_frame())
+    ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+    """
+    _check_which(res, which, ("mean", "linear", "prob"))
+    return PredictionResults(res, read_rows(res, data, effects, new_levels, offset, groups), which)
+
+
+def fittedvalues(res: CDEResults) -> pd.Series:
+    """Return the expected response of the rows in use, effects included.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+
+    Returns
+    -------
+    Series
+        As ``predict()``, without the rows that were dropped.
+    """
+    return pd.Series(response_mean(res, res.linear_predictor()), index=res.model.index)
+
+
+def resid(res: CDEResults) -> pd.Series:
+    """Return the response less its fitted value, for the rows in use.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+
+    Returns
+    -------
+    Series
+        On the scale of `fittedvalues`: a proportion for binomial trials.
+    """
+    return pd.Series(_residuals(res, res.linear_predictor()), index=res.model.index)
+
+
+def resid_pearson(res: CDEResults) -> pd.Series:
+    """Return each residual over the standard deviation that the model gives its row.
+
+    Parameters
+    ----------
+    res : CDEResults
+        The fit.
+
+    Returns
+    -------
+    Series
+        For the rows in use. The standard deviation includes the scale and the number of trials,
+        so these have a variance near one in every family. Frequency weights do not enter.
+    """
+    eta = res.linear_predictor()
+    variance = response_variance(res, eta)
+    if res.model.trials is not None:
+        variance = variance / res.model.trials
+    # A probability that rounds to 0 or 1 must not give 0 / 0.
+    deviation = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+    return pd.Series(_residuals(res, eta) / deviation, index=res.model.index)
+
+
+def _residuals(res: CDEResults, eta: Array) -> Array:
+    observed = res.model.endog
+    if res.family.kind == "ordinal":
+        observed = category_scores(res)[observed.astype(int)]
+    return observed - response_mean(res, eta)
+
+
+def _check_which(res: CDEResults, which: str, choices: tuple[str, ...]) -> None:
+    check_choice("which", which, choices)
+    if which in ("prob", "class") and res.family.kind not in ("binary", "ordinal"):
+        raise OptionError(
+            f"which={which!r} needs a binary or ordinal response, and the {res.family.name} "
+            "family has no categories. Use which='mean'."
+        )

@@ -1,0 +1,106 @@
+"""The rows to predict for, fitted or new, and their linear predictor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError, OptionError, check_choice
+from cdemodels.formula.design import MISSING, UNSEEN, Term
+
+if TYPE_CHECKING:
+    from cdemodels.results.core import CDEResults
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Input rows, of which only the usable ones have arrays.
+
+    Attributes
+    ----------
+    index
+        The labels of all the input rows.
+    usable
+        Which of them get a prediction.
+    eta
+        The linear predictor of each usable row.
+    exog, terms
+        The usable rows' columns of ``exog_names``, and their factors if effects count.
+    """
+
+    index: pd.Index
+    usable: Array
+    eta: Array
+    exog: Array
+    terms: tuple[Term, ...]
+
+
+def read_rows(
+    res: CDEResults, data: Any, effects: bool, new_levels: str, offset: Any, groups: Any
+) -> Rows:
+    """Replay the model on new data, or on the data it was fitted to if there are none."""
+    check_choice("new_levels", new_levels, ("population", "nan", "raise"))
+    if not isinstance(effects, bool | np.bool_):
+        raise OptionError(f"effects={effects!r} must be True (all factors) or False (none).")
+    model = res.model
+    if data is None:
+        if offset is not None or groups is not None:
+            raise OptionError("offset and groups describe new rows. Pass those rows as data too.")
+        usable = np.ones(model.n_rows, dtype=bool) if model.kept is None else model.kept
+        terms = tuple(model.terms) if effects else ()
+        return Rows(model.input_index, usable, res.linear_predictor(effects), model.exog, terms)
+
+    new = model.spec.replay(data, effects=bool(effects), offset=offset, groups=groups)
+    usable = ~np.isnan(new.exog).any(axis=1)
+    if new.offset is not None:
+        usable &= ~np.isnan(new.offset)
+    for term in new.terms:
+        usable &= (term.codes != MISSING) & ~np.isnan(multiplier_matrix(term)).any(axis=1)
+        unseen = term.codes == UNSEEN
+        if new_levels == "nan":
+            usable &= ~unseen
+        elif new_levels == "raise" and unseen.any():
+            raise DataError(
+                f"{unseen.sum()} of {len(unseen)} rows have a level of {term.factor!r} that the "
+                f"fit did not see, such as {', '.join(map(repr, new.unseen[term.factor]))}. "
+                "Pass new_levels='population' to give them no effect, or 'nan' to skip them."
+            )
+
+    positions = pd.Index(model.design_names).get_indexer(model.exog_names)
+    exog = new.exog[np.ix_(usable, positions)]
+    terms = tuple(_subset(term, usable) for term in new.terms)
+    eta = exog @ res.params.to_numpy()[: len(positions)]
+    if new.offset is not None:
+        eta += new.offset[usable]
+    for term in terms:
+        eta += effect_by_row(term, res.random_effects[term.factor].to_numpy())
+    return Rows(new.index, usable, eta, exog, terms)
+
+
+def multiplier_matrix(term: Term) -> Array:
+    """Return what multiplies each of a level's effects, as rows by effect columns."""
+    ones = np.ones(len(term.codes))
+    return np.column_stack([ones if column is None else column for column in term.multipliers])
+
+
+def effect_by_row(term: Term, effects: Array) -> Array:
+    """Return what a table of effects by level adds to each row; zero for unseen levels."""
+    seen = term.codes >= 0
+    by_row = effects[np.where(seen, term.codes, 0)]
+    return np.where(seen, np.einsum("ij,ij->i", multiplier_matrix(term), by_row), 0.0)
+
+
+def spread(values: Array, usable: Array, fill: float = np.nan) -> Array:
+    """Put the usable rows' values in their places among all the rows."""
+    everywhere = np.full((len(usable), *values.shape[1:]), fill)
+    everywhere[usable] = values
+    return everywhere
+
+
+def _subset(term: Term, rows: Array) -> Term:
+    multipliers = tuple(None if column is None else column[rows] for column in term.multipliers)
+    return Term(term.factor, term.codes[rows], term.labels, term.columns, multipliers, term.blocks)
