@@ -28,6 +28,9 @@ def encode(column: pd.Series, name: str, *, keep_order: bool = True) -> tuple[Ar
     if column.dtype.kind in "iu":
         codes, values = encode_integers(column.to_numpy())
         return codes, pd.Index(values)
+    if column.dtype == np.float64 and _are_whole(column.to_numpy()):
+        codes, values = encode_integers(column.to_numpy().astype(np.int64))
+        return codes, pd.Index(values.astype(np.float64))
     try:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
@@ -36,6 +39,12 @@ def encode(column: pd.Series, name: str, *, keep_order: bool = True) -> tuple[Ar
             "Convert them to text."
         ) from error
     return _sort(codes, _plain(labels))
+
+
+def _are_whole(values: Array) -> bool:
+    """Spot integer ids that a gap turned into floats."""
+    chunks = (values[start : start + _CHUNK] for start in range(0, len(values), _CHUNK))
+    return all(((c == np.rint(c)) & (np.abs(c) < LARGEST_EXACT_FLOAT)).all() for c in chunks)
 
 
 def _plain(labels: pd.Index) -> pd.Index:

@@ -143,7 +143,7 @@ def _calendar(meaning: Hashable) -> str | None:
 
 
 def _fold(text: str) -> str:
-    return (text if text.isascii() else unicodedata.normalize("NFC", text)).strip().casefold()
+    return (text if text.isascii() else unicodedata.normalize("NFKC", text)).strip().casefold()
 
 
 def _is_text(labels: pd.Index) -> bool:

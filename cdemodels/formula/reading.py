@@ -106,9 +106,9 @@ def as_index(labels: Any) -> pd.Index:
 
 def _stated_ranks(levels: Any, labels: pd.Index, name: str) -> Array:
     is_list = pd.api.types.is_list_like(levels, allow_sets=False)
-    if not is_list or not all(map(pd.api.types.is_hashable, levels)):
+    stated = as_index(levels if is_list else [])
+    if stated.empty or not all(map(pd.api.types.is_hashable, stated)):
         raise FormulaError(f"In {name}, levels must be a list of labels.")
-    stated = as_index(levels)
     if not stated.is_unique:
         raise FormulaError(f"In {name}, levels lists a label twice. Keep one.")
     ranks = match(stated, labels, name)

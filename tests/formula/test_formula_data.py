@@ -164,6 +164,7 @@ def test_labels_that_cannot_be_trusted(labels, message):
         ("ZOÉ", "only by case"),
         (" Zoé", "surrounding spaces"),
         ("Zoe\u0301", "encoding"),
+        ("\uff3aoé", "encoding"),
         (" ", "blank label"),
     ],
 )

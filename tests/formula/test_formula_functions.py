@@ -180,6 +180,7 @@ def test_relevel_moves_the_dummies_with_their_names(frame):
         ("ns(z, knots=9)", FormulaError, "knots must lie strictly between"),
         ("relevel(arm, 'Mdi')", DataError, "'Mdi' does not occur"),
         ("factor(arm, levels=['low'])", DataError, "not among its levels: 'high', 'mid'"),
+        ("factor(arm, levels=[])", FormulaError, "levels must be a list"),
         ("factor(arm, levels=3)", FormulaError, "levels must be a list"),
         ("C(arm, Treatment('none'))", FormulaError, "contrasts of .* do not suit"),
         ("offset(arm)", DataError, "'arm' must hold numbers"),
