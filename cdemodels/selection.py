@@ -117,18 +117,20 @@ def select_support(
     sizes = _support_sizes(model, candidates)
 
     options = {name: value for name, value in fit_options.items() if name not in _REFIT_OPTIONS}
-    # Merging points is safer than splitting them, so the largest candidate starts the others.
+    # The largest candidate knows the effects in most detail, so it starts the others.
     first = max(sizes, key=math.prod)
     others = [size for size in sizes if size != first]
     trials = [_try_support((model, options), first)]
-    trials += run_repeated(
-        _try_support,
-        (model, options | {"start": trials[0].fit}),
-        others,
-        n_jobs=n_jobs,
-        progress=progress,
-        description="Choosing the support",
-    )
+    # Workers that are threads can restore one another's warning filters out of turn.
+    with warnings.catch_warnings():
+        trials += run_repeated(
+            _try_support,
+            (model, options | {"start": trials[0].fit}),
+            others,
+            n_jobs=n_jobs,
+            progress=progress,
+            description="choosing the support",
+        )
     trials.sort(key=lambda trial: trial.support_aic)
 
     unconverged = [trial.size for trial in trials if not trial.converged]
@@ -138,10 +140,13 @@ def select_support(
             "too high. Raise maxiter.",
             ConvergenceWarning,
         )
-    refit_options = fit_options | {"start": trials[0].fit, "n_starts": 1}
+    refit_options: dict[str, Any] = fit_options | {"start": trials[0].fit, "n_starts": 1}
     best = model.with_support(trials[0].size).fit(
         method=method, n_jobs=n_jobs, progress=progress, **refit_options
     )
+    if method == "pooled":
+        # Left to itself it would run Algorithm 1 again, and might reach another local optimum.
+        best.support_aic = trials[0].support_aic
     return SupportSelection(_tabulate(trials, list(model.levels)), best)
 
 

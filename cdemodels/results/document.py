@@ -14,8 +14,7 @@ from dataclasses import dataclass
 _TEXT_WIDTH = 78
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]")
 _MARKDOWN = str.maketrans(
-    {"&": "&amp;", "<": "&lt;", ">": "&gt;", "~": "&#126;"}
-    | {mark: "\\" + mark for mark in "\\`*_[]|$#"}
+    {"&": "&amp;", "<": "&lt;", ">": "&gt;"} | {mark: "\\" + mark for mark in "\\`*_[]|$#~"}
 )
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%$#_{}"}
@@ -33,6 +32,8 @@ _LATEX = str.maketrans(
         '"': r'\texttt{"}',
     }
 )
+_SIDES = {"l": "left", "c": "center", "r": "right"}
+_PADDING = {"l": str.ljust, "c": str.center, "r": str.rjust}
 _RULE = "1px solid currentColor"
 
 
@@ -45,7 +46,7 @@ class Table:
     header
         One label per column; empty for a table of label and value pairs.
     align
-        "l" or "r" for each column.
+        "l", "c" or "r" for each column.
     rules
         The rows that have a line above them.
     """
@@ -119,16 +120,23 @@ class Summary:
         parts += [prose.format("font-size:0.9em", _html(note)) for note in self.notes]
         return "\n".join([*parts, "</div>"])
 
-    def as_latex(self) -> str:
-        """Return the report as a LaTeX fragment that needs no package."""
+    def as_latex(self, longtable: bool = False) -> str:
+        """Return the report as a LaTeX fragment that needs no package.
+
+        With ``longtable=True`` the tables can cross pages, and need the package of that name.
+        """
         parts = [rf"\textbf{{{_latex(self.title)}}}"] if self.title else []
         if self.subtitle:
             parts.append(rf"\texttt{{{_latex(self.subtitle)}}}")
-        parts += map(_latex_table, self.tables)
+        environment = "longtable" if longtable else "tabular"
+        parts += [_latex_table(table, environment) for table in self.tables]
         if self.notes:
             notes = "\\par\n".join(map(_latex, self.notes))
             parts.append(rf"\parbox{{0.9\linewidth}}{{\footnotesize\centering {notes}}}")
-        return "\\begin{center}\\small\n" + "\n\\par\\medskip\n".join(parts) + "\n\\end{center}"
+        body = "\n\\par\\nopagebreak[2]\\medskip\n".join(parts)
+        return "\n".join(
+            [r"\begin{center}\small\setlength{\tabcolsep}{4pt}", body, r"\end{center}"]
+        )
 
     def as_markdown(self) -> str:
         """Return the report as GitHub-flavoured Markdown."""
@@ -149,7 +157,7 @@ def _html(text: str) -> str:
 
 def _latex(text: str) -> str:
     escaped = re.sub("-(?=-)", "-{}", _one_line(text).translate(_LATEX))
-    return re.sub(r"^-(?=\d+\.\d)", "$-$", escaped)
+    return re.sub(r"^-(?=[\d,]+\.\d)", "$-$", escaped)
 
 
 def _markdown(text: str) -> str:
@@ -162,17 +170,17 @@ def _markdown_paragraph(text: str) -> str:
 
 
 def _text_table(table: Table, width: int) -> list[str]:
-    """Lay a table out, sharing any spare width among its right-aligned columns."""
+    """Lay a table out, sharing any spare width among the columns that are not left-aligned."""
     header = [table.header] if table.header else []
     rows = [[_one_line(cell) for cell in row] for row in (*header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     spare = max(0, width - sum(widths) - 2 * (len(widths) - 1))
-    stretching = [i for i, side in enumerate(table.align) if side == "r"]
+    stretching = [i for i, side in enumerate(table.align) if side != "l"]
     for rank, column in enumerate(stretching):
         widths[column] += (spare + rank) // len(stretching)
     lines = [
         "  ".join(
-            cell.ljust(size) if side == "l" else cell.rjust(size)
+            _PADDING[side](cell, size)
             for cell, size, side in zip(row, widths, table.align, strict=True)
         )
         for row in rows
@@ -185,7 +193,7 @@ def _text_table(table: Table, width: int) -> list[str]:
 def _html_table(table: Table) -> str:
     def row(cells: Sequence[str], tag: str, ruled: bool) -> str:
         text = "".join(
-            f'<{tag} style="text-align:{"left" if side == "l" else "right"};'
+            f'<{tag} style="text-align:{_SIDES[side]};'
             f'padding:0.15em 0.6em;white-space:pre">{_html(cell)}</{tag}>'
             for cell, side in zip(cells, table.align, strict=True)
         )
@@ -201,16 +209,18 @@ def _html_table(table: Table) -> str:
     return "\n".join([*lines, "<tbody>", *body, "</tbody></table>"])
 
 
-def _latex_table(table: Table) -> str:
+def _latex_table(table: Table, environment: str) -> str:
     def row(cells: Sequence[str]) -> str:
         return " & ".join(map(_latex, cells)) + r" \\"
 
-    lines = [rf"\begin{{tabular}}{{{table.align}}}", r"\hline"]
+    lines = [rf"\begin{{{environment}}}{{{table.align}}}", r"\hline"]
     if table.header:
         lines += [row(table.header), r"\hline"]
+        if environment == "longtable":
+            lines.append(r"\endhead")
     for position, cells in enumerate(table.rows):
         lines += [r"\hline", row(cells)] if position in table.rules else [row(cells)]
-    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+    return "\n".join([*lines, r"\hline", rf"\end{{{environment}}}"])
 
 
 def _markdown_table(table: Table) -> str:
@@ -221,6 +231,6 @@ def _markdown_table(table: Table) -> str:
         # Markdown has no table without a header.
         headers=[_markdown(label) for label in table.header] or [" "] * len(table.align),
         tablefmt="pipe",
-        colalign=["left" if side == "l" else "right" for side in table.align],
+        colalign=[_SIDES[side] for side in table.align],
         disable_numparse=True,
     )

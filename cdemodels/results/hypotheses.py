@@ -26,8 +26,6 @@ def t_test(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     r_matrix : str, list of str, array or tuple
         Hypotheses such as ``"age = 0, genre[T.Drama] = genre[T.Comedy]"``, with the names
         as they stand in ``params``; or R, with one column per parameter; or ``(R, q)``.
@@ -72,8 +70,6 @@ def wald_test(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     r_matrix : str, list of str, array or tuple
         As for `t_test`. Hypotheses that follow from the others add no degree of freedom.
     cov_p : array, optional
@@ -116,8 +112,6 @@ def wald_test_terms(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     skip_single : bool
         Leave out the terms that have one column.
     extra_constraints : list of (str, hypothesis), optional

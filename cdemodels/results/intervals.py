@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,15 +38,19 @@ class PredictionResults:
     def __repr__(self) -> str:
         return f"<PredictionResults for {len(self._index)} rows; see summary_frame()>"
 
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return self.summary_frame()
+
     @property
     def predicted_mean(self) -> Array:
         """The predictions, as an array."""
-        return self._select(self.summary_frame(), "mean")
+        return self._select(self._frame, "mean")
 
     @property
     def se_mean(self) -> Array:
         """Their standard errors, by the delta method."""
-        return self._select(self.summary_frame(), "mean_se")
+        return self._select(self._frame, "mean_se")
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the intervals at level ``1 - alpha``, with lower and upper on the last axis."""
@@ -90,7 +95,7 @@ class PredictionResults:
 
     def _select(self, frame: pd.DataFrame, column: str) -> Array:
         chosen = frame.xs(column, axis=1, level=1) if self._which == "prob" else frame[column]
-        return chosen.to_numpy()
+        return chosen.to_numpy(copy=True)
 
     def _error(self, threshold_mix: Array | None = None) -> Array:
         """Return the standard error of the predictor, less a weighted mean of the thresholds."""

@@ -22,7 +22,7 @@ def category_labels(res: CDEResults) -> pd.Index:
 
 def category_scores(res: CDEResults) -> Array:
     """Return an ordinal response's labels if they are numbers, and otherwise 1 to K."""
-    labels = res.model.categories
+    labels = res.model.categories or ()
     if all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
         return np.array(labels, dtype=float)
     return np.arange(1.0, len(labels) + 1)

@@ -36,8 +36,6 @@ def plot_coefficients(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
     alpha : float
@@ -75,8 +73,6 @@ def plot_effects(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     factor : str or sequence of str, optional
         By default all.
     kind : {"histogram", "caterpillar"}
@@ -116,7 +112,7 @@ def plot_effects(
             _draw_histogram(panel, effects.to_numpy(), points, support[:, -1])
         else:
             _draw_caterpillar(panel, effects, z * res.random_effects_se[f][name].to_numpy())
-        label = "Effect" if name == INTERCEPT else f"Effect on the slope of {name}"
+        label = "Effect" if name == INTERCEPT else f"Slope of {name}"
         interval = f", with {_level(alpha)} interval" if kind == "caterpillar" else ""
         panel.set_title(str(f), **_LITERAL)
         panel.set_xlabel(label + interval, **_LITERAL)
@@ -132,8 +128,6 @@ def plot_term(res: CDEResults, name: str, ax: Axes | None = None, alpha: float =
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     name : str
         A variable of the fixed part, such as "age" in ``bs(age, df=5)``.
     ax : matplotlib.axes.Axes, optional
@@ -170,8 +164,6 @@ def plot_convergence(res: CDEResults, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -182,6 +174,7 @@ def plot_convergence(res: CDEResults, ax: Axes | None = None) -> Axes:
     (ax,) = _axes(ax, 1, (5.6, 3.4))
     ax.plot(res.history.index.to_numpy(), res.history.to_numpy(), marker=".")
     ax.locator_params(axis="x", integer=True)
+    ax.ticklabel_format(axis="y", useOffset=False)
     outcome = "converged" if res.converged else "did not converge"
     iterations = f"{res.n_iter} iteration{'' if res.n_iter == 1 else 's'}"
     ax.set(xlabel="Iteration", ylabel="Objective", title=f"{res.method}: {outcome} in {iterations}")

@@ -36,8 +36,6 @@ def predict(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     data : data frame or array, optional
         The covariates and factors; the response is not needed. By default, the data that
         the model was fitted to.
@@ -96,8 +94,6 @@ def get_prediction(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     data, effects, new_levels, offset, groups
         As for `predict`.
     which : {"mean", "linear", "prob"}
@@ -123,11 +119,6 @@ def get_prediction(
 def fittedvalues(res: CDEResults) -> pd.Series:
     """Return the expected response of the rows in use, effects included.
 
-    Parameters
-    ----------
-    res : CDEResults
-        The fit.
-
     Returns
     -------
     Series
@@ -139,26 +130,16 @@ def fittedvalues(res: CDEResults) -> pd.Series:
 def resid(res: CDEResults) -> pd.Series:
     """Return the response less its fitted value, for the rows in use.
 
-    Parameters
-    ----------
-    res : CDEResults
-        The fit.
-
     Returns
     -------
     Series
-        On the scale of `fittedvalues`: a proportion for binomial trials.
+        On the scale of `fittedvalues`: a proportion for binomial trials, and 0 if there are none.
     """
     return pd.Series(_residuals(res, res.linear_predictor()), index=res.model.index)
 
 
 def resid_pearson(res: CDEResults) -> pd.Series:
     """Return each residual over the standard deviation that the model gives its row.
-
-    Parameters
-    ----------
-    res : CDEResults
-        The fit.
 
     Returns
     -------
@@ -167,19 +148,20 @@ def resid_pearson(res: CDEResults) -> pd.Series:
         so these have a variance near one in every family. Frequency weights do not enter.
     """
     eta = res.linear_predictor()
-    variance = response_variance(res, eta)
-    if res.model.trials is not None:
-        variance = variance / res.model.trials
+    residuals, trials = _residuals(res, eta), res.model.trials
+    if trials is not None:
+        residuals *= np.sqrt(trials)
     # A probability that rounds to 0 or 1 must not give 0 / 0.
-    deviation = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
-    return pd.Series(_residuals(res, eta) / deviation, index=res.model.index)
+    deviation = np.sqrt(np.maximum(response_variance(res, eta), np.finfo(float).tiny))
+    return pd.Series(residuals / deviation, index=res.model.index)
 
 
 def _residuals(res: CDEResults, eta: Array) -> Array:
     observed = res.model.endog
     if res.family.kind == "ordinal":
         observed = category_scores(res)[observed.astype(int)]
-    return observed - response_mean(res, eta)
+    residuals, trials = observed - response_mean(res, eta), res.model.trials
+    return residuals if trials is None else np.where(trials > 0, residuals, 0.0)
 
 
 def _check_which(res: CDEResults, which: str, choices: tuple[str, ...]) -> None:

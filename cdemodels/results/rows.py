@@ -50,12 +50,12 @@ def read_rows(
     if data is None:
         if offset is not None or groups is not None:
             raise OptionError("offset and groups describe new rows. Pass those rows as data too.")
-        usable = np.ones(model.n_rows, dtype=bool) if model.kept is None else model.kept
+        kept = np.ones(model.n_rows, dtype=bool) if model.kept is None else model.kept
         terms = tuple(model.terms) if effects else ()
-        return Rows(model.input_index, usable, res.linear_predictor(effects), model.exog, terms)
+        return Rows(model.input_index, kept, res.linear_predictor(effects), model.exog, terms)
 
     new = model.spec.replay(data, effects=bool(effects), offset=offset, groups=groups)
-    usable = ~np.isnan(new.exog).any(axis=1)
+    usable = np.asarray(~np.isnan(new.exog).any(axis=1))
     if new.offset is not None:
         usable &= ~np.isnan(new.offset)
     for term in new.terms:

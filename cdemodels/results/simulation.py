@@ -28,8 +28,6 @@ def simulate(
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     n_sim : int
         How many data sets to draw.
     effects : {"new", "fitted"}

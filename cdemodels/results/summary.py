@@ -29,8 +29,6 @@ def summarise(res: CDEResults, alpha: float = 0.05, title: str | None = None) ->
 
     Parameters
     ----------
-    res : CDEResults
-        The fit.
     alpha : float
         The intervals have level ``1 - alpha``.
     title : str, optional
@@ -101,7 +99,7 @@ def _overview(res: CDEResults) -> Table:
 
 def _coefficients(res: CDEResults, alpha: float) -> Table:
     numbers = np.column_stack([res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)])
-    rows = [
+    rows: list[tuple[str, ...]] = [
         (
             str(name),
             format_number(estimate, error),
@@ -155,7 +153,11 @@ def _factors(res: CDEResults) -> Table:
 
 
 def _notes(res: CDEResults) -> list[str]:
-    notes = [f"Standard errors: {res.cov_description.rstrip('.')}."]
+    notes = []
+    if res.cov_description != res.cov_type:
+        notes.append(f"Standard errors: {res.cov_description}.")
+    if res.model.n_missing:
+        notes.append(f"Rows dropped for a missing value: {format_count(res.model.n_missing)}.")
     if res.cov_re and res.residual_variance is None:
         notes.append("Shares are of the effects' variance alone: this family has no residual one.")
     if res.llf_error > 0:

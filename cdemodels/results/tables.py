@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cdemodels.errors import OptionError
+from cdemodels.formula.design import INTERCEPT
 from cdemodels.results.arguments import check_count, name_fits, pick_names
 from cdemodels.results.document import Summary, Table
 from cdemodels.results.formatting import format_count, format_criterion, format_number
@@ -67,7 +68,7 @@ def regression_table(
     fits = list(named.values())
     thresholds = [name for res in fits for name in res.threshold_names]
     slopes = [name for res in fits for name in res.params.index if name not in thresholds]
-    known = list(dict.fromkeys(slopes + thresholds))
+    known = sorted(dict.fromkeys(slopes + thresholds), key=lambda name: name != INTERCEPT)
 
     rows: list[list[str]] = []
     for name in known if keep is None else pick_names("coefficient", keep, known):
@@ -92,7 +93,7 @@ def regression_table(
     if len({res.likelihood_kind for res in fits if res.cov_re}) > 1:
         notes.append("The criteria of pooled fits cannot be compared with those of the others.")
     notes += [f"{name}: {note}" for name, res in named.items() for note in res.notes]
-    table = Table(["", *named], rows, "l" + "r" * len(fits), sorted(set(rules) - {0}))
+    table = Table(["", *named], rows, "l" + "c" * len(fits), sorted(set(rules) - {0}))
     return Summary(str(title), "", [table], notes)
 
 

@@ -118,6 +118,14 @@ def test_ordinal_predictions_use_the_labels(ordinal_fit, survey):
     assert_allclose(ordinal_fit.resid_pearson, (survey["stars"] - expected @ labels) / deviation)
 
 
+def test_a_row_without_trials_has_no_residual(survey):
+    data = survey.assign(losses=survey["losses"].where(survey["wins"] > 0, 0))
+    res = cde.fit("cbind(wins, losses) ~ x + (1|item)", data, family="binomial")
+    empty = data.index[data["wins"] == 0].intersection(res.model.index)
+    assert np.isfinite(res.resid_pearson).all()
+    assert not res.resid[empty].any() and not res.resid_pearson[empty].any()
+
+
 def test_text_categories_are_scored_from_one(survey):
     res = cde.fit("grade ~ x + (1|user)", survey, family="ordered_logit")
     assert_allclose(res.predict(), res.predict(which="prob")[["low", "mid", "high"]] @ [1, 2, 3])
@@ -143,7 +151,7 @@ def test_without_factors_everything_equals_a_glm(survey, ours, theirs, family):
     assert_allclose(res.resid_pearson, glm.resid_pearson, atol=1e-3)
     frame = res.get_prediction(survey.head()).summary_frame(alpha=0.1)
     expected = glm.get_prediction(survey.head()).summary_frame(alpha=0.1)
-    pd.testing.assert_frame_equal(frame, expected, rtol=1e-3, check_names=False)
+    pd.testing.assert_frame_equal(frame, expected.set_axis(frame.index), rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,6 @@
+import warnings
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +51,13 @@ def test_workers_give_the_same_table(clustered):
     ]
     assert len(tables[0]) == 3
     pd.testing.assert_frame_equal(*tables)
+
+
+def test_threads_leave_the_warning_filters_alone(clustered):
+    before = list(warnings.filters)
+    with joblib.parallel_config(backend="threading"):
+        cde.select_support(FORMULA, clustered, candidates=range(1, 9), n_jobs=4)
+    assert warnings.filters == before
 
 
 def test_the_formula_is_evaluated_once_with_the_callers_variables(clustered):

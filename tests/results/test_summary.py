@@ -124,11 +124,13 @@ def test_markup_stays_text_in_latex():
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles_without_packages(markup_fit, markup, ordinal_fit, slope_fit, tmp_path):
+@pytest.mark.parametrize("longtable", [False, True])
+def test_latex_compiles(markup_fit, markup, ordinal_fit, slope_fit, tmp_path, longtable):
     reports = [markup_fit.summary(title=markup), ordinal_fit.summary(), slope_fit.summary()]
     reports.append(cde.regression_table(markup_fit, slope_fit, names=[markup, "[2]"]))
-    body = "\n".join(report.as_latex() for report in reports)
-    source = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    body = "\n".join(report.as_latex(longtable) for report in reports)
+    preamble = r"\documentclass{article}" + r"\usepackage{longtable}" * longtable
+    source = rf"{preamble}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "report.tex").write_text(source)
     command = ["pdflatex", "-interaction=nonstopmode", "report.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
