@@ -138,12 +138,7 @@ class CDE:
         self.spec, self.formula = design.spec, design.spec.formula
         self.endog_names = response.name
         self.categories = response.categories if family.kind in ("binary", "ordinal") else None
-        self.index, self.kept = design.index, design.kept
-        self.input_index = (
-            self.index
-            if self.kept is None
-            else getattr(source, "index", pd.RangeIndex(len(self.kept)))
-        )
+        self.index, self.input_index, self.kept = design.index, design.input_index, design.kept
         self.n_rows, self.n_missing = rows.n_rows, design.n_missing
         self.design_names = list(design.names)
         kept = [design.names[position] for position in self._units.kept]

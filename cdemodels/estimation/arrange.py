@@ -39,7 +39,7 @@ class TermArrays(Protocol):
 
 def _plain(values: Array, dtype: type) -> Array:
     """A contiguous array that kernels take as one type, writable or not, without a copy."""
-    view = np.ascontiguousarray(values, dtype).view()
+    view: Array = np.ascontiguousarray(values, dtype).view()
     view.flags.writeable = False
     return view
 

@@ -86,17 +86,21 @@ def condition(
     if root is None:
         root = np.empty((0, len(columns)))
         for rows in chunks:
-            root = np.linalg.qr(np.vstack([root, block(rows).T / np.sqrt(total)]), mode="r")
+            root = _triangle(np.vstack([root, block(rows).T / np.sqrt(total)]))
     norms = np.linalg.norm(root, axis=0)
     if has_intercept:
         negligible = np.maximum(_LEFT_OF_SPREAD * norms, _LEFT_OF_MAGNITUDE * np.abs(centres))
     else:
         negligible = _LEFT_WITHOUT_CENTRING * norms
     kept = _independent(root, negligible)
-    triangle = np.linalg.qr(root[:, kept] / norms[kept], mode="r") if len(kept) else root[:0, :0]
+    triangle = _triangle(root[:, kept] / norms[kept]) if len(kept) else root[:0, :0]
     rotation = np.zeros((len(columns), len(kept)))
     rotation[kept] = np.linalg.inv(triangle) * np.sign(np.diag(triangle)) / norms[kept, None]
     return Conditioning(kept, centres, rotation)
+
+
+def _triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _trusted_cholesky(gram: Array) -> Array | None:

@@ -1,4 +1,4 @@
-"""The effects' covariance matrices as one vector of free entries, and steps that keep them valid."""
+"""The effects' covariance matrices as a vector of free entries, and steps that keep them valid."""
 
 from __future__ import annotations
 

@@ -6,6 +6,7 @@ The *parameters* are the coefficients followed by the free entries of the covari
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class Laplace:
         self.probes = make_probes(self.layout, fitting_colours(self.layout, self.is_exact), seed)
         # After the coefficients' columns and the mode's, one column for each pair of effects.
         edges = n_coefficients + 1 + np.cumsum([0] + [f.width**2 for f in self.layout.factors])
-        self.pair_columns = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.pair_columns = [slice(a, b) for a, b in pairwise(edges)]
 
     def covariances(self, parameters: Array) -> list[Array]:
         return self.space.unpack(parameters[self.n_coefficients :])

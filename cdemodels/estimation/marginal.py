@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError
+from cdemodels.estimation.curvature import location_covariance, with_curvature
 from cdemodels.estimation.laplace import Evaluation, Laplace
 from cdemodels.estimation.newton import Problem, damped, positive_inverse, rounding
 from cdemodels.estimation.start import State
@@ -35,17 +35,6 @@ class MarginalFit:
     converged: bool
 
 
-def _with_curvature(information: Array, steps: Array, changes: Array) -> Array:
-    """The block BFGS update: the nearest matrix that turns `steps` into `changes`."""
-    seen, believed = steps.T @ changes, information @ steps
-    seen = (seen + seen.T) / 2
-    ratios = np.linalg.eigvals(np.linalg.solve(steps.T @ believed, seen)).real
-    if not (ratios.min() > 0.02 and ratios.max() < 50):
-        return information
-    gained = changes @ np.linalg.solve(seen, changes.T)
-    return information + gained - believed @ np.linalg.solve(steps.T @ believed, believed.T)
-
-
 class _Search:
     """Quasi-Newton steps that keep each covariance above a tiny floor."""
 
@@ -59,7 +48,7 @@ class _Search:
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
         information = at.information
         for step, change in self.secants:
-            information = _with_curvature(information, step[:, None], change[:, None])
+            information = with_curvature(information, step[:, None], change[:, None])
         covariances = laplace.covariances(at.parameters)
         noises = [1 / max(curvature, 1e-8) for curvature in at.mean_curvature]
         self.floors = [
@@ -162,65 +151,19 @@ def fit_marginal(
     at, n = search.at, laplace.n_coefficients
     if not converged or not problem.admits((at.parameters + step)[:n]):
         step = np.zeros(len(step))
-    covariances, ranks, projections = [], [], []
+    covariances, alive_axes, projections = [], [], []
     for k, covariance in enumerate(laplace.covariances(at.parameters + step)):
         values, vectors = laplace.space.axes(k, covariance)
         alive = values * at.mean_curvature[k] > _ZERO
         covariances.append((vectors * np.where(alive, values, 0.0)) @ vectors.T)
         projections.append((vectors * alive) @ vectors.T)
-        ranks.append(int(alive.sum()))
+        alive_axes.append(alive)
     effects = laplace.layout.transform(projections, laplace.predicted_effects(at, step))
     return MarginalFit(
         State((at.parameters + step)[:n], effects, covariances),
-        _location_covariance(laplace, at, ranks if converged else None, tol),
+        location_covariance(laplace, at, alive_axes if converged else None, tol),
         at.given_effects,
-        ranks,
+        [int(alive.sum()) for alive in alive_axes],
         history,
         converged and at.solution.converged,
     )
-
-
-def _measured_directions(laplace: Laplace, at: Evaluation, ranks: Sequence[int]) -> list[int]:
-    """The parameters along which the true curvature is worth a finite difference.
-
-    Outside the gaussian family the determinant bends the likelihood and ties the coefficients to
-    the variances, in proportion to the effects' share of the degrees of freedom.
-    """
-    rows, n = laplace.problem.rows, laplace.n_coefficients
-    share = at.edf / rows.nobs
-    affordable = rows.nobs * len(at.parameters) <= 1e5
-    if laplace.problem.family.is_location_scale or share < (0.01 if affordable else 0.06):
-        return []
-    entries = enumerate(laplace.space.entries, n)
-    factors = laplace.layout.factors
-    variances = [j for j, (k, _, _) in entries if ranks[k] == factors[k].width]
-    # A spread with no information left has run off to its limit.
-    spreads = [j for j in range(laplace.n_locations, n) if at.information[j, j] > 1e-2]
-    return [*range(laplace.n_locations if affordable else 0), *spreads, *variances]
-
-
-def _location_covariance(
-    laplace: Laplace, at: Evaluation, ranks: Sequence[int] | None, tol: float
-) -> Array:
-    n_locations = laplace.n_locations
-    least_squares = positive_inverse(at.information[:n_locations, :n_locations])
-    measured = [] if ranks is None else _measured_directions(laplace, at, ranks)
-    # Under separation the likelihood is flat, and a standard error's length means nothing.
-    if not measured or np.diag(least_squares).max(initial=0.0) > 1e3:
-        return least_squares
-    free = sorted({*range(n_locations), *measured})
-    information = at.information[np.ix_(free, free)]
-    unit = np.linalg.cholesky(positive_inverse(at.information[np.ix_(measured, measured)]))
-    steps = np.zeros((len(at.parameters), len(measured)))
-    steps[measured] = unit * (0.01 if laplace.is_exact else 0.3)
-    changes = np.empty_like(steps)
-    for step, change in zip(steps.T, changes.T, strict=True):
-        relative = np.abs(at.response[laplace.n_coefficients :] @ step).max()
-        step *= 0.2 / max(relative, 0.2)
-        valid = laplace.problem.admits((at.parameters + step)[: laplace.n_coefficients])
-        moved = laplace.move(at, step, tol) if valid else None
-        if moved is None:
-            return least_squares
-        change[:] = at.gradient - moved.gradient
-    information = _with_curvature(information, steps[free], changes[free])
-    return positive_inverse(information)[:n_locations, :n_locations]

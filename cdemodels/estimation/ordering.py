@@ -47,7 +47,7 @@ def level_ranks(
 ) -> list[Array]:
     """Each level's position: by falling size, then by a hash of its outcomes and neighbours.
 
-    `weights` may be empty. `tie_breaker` maps row numbers to a unit-free summary of their covariates.
+    `weights` may be empty. `tie_breaker` maps row numbers to a unit-free summary of covariates.
     """
     centre = float(weights @ y / weights.sum() if len(weights) else y.mean())
     spread = max(y.max() - centre, centre - y.min()) or 1.0

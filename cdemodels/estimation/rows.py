@@ -233,7 +233,7 @@ class Rows:
         if self.weights is None:
             return terms
         weights = self.weights[chunk.rows]
-        return RowTerms(*(row * weights for row in terms[:3]), terms.parameters)
+        return RowTerms(terms[0] * weights, terms[1] * weights, terms[2] * weights, terms[3])
 
     def sums(
         self,

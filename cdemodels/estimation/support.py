@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -114,7 +115,7 @@ class PointSystem:
         self.sums, self.n, layout = sums, n_locations, problem.rows.layout
         edges = n_locations + np.cumsum([0] + [support.points.size for support in supports])
         self.size = int(edges[-1])
-        self.spans = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.spans = [slice(a, b) for a, b in pairwise(edges)]
         self.positions = np.empty(layout.size, np.intp)
         self.ridges, self._inverses = np.zeros((self.size, 1)), []
         for factor, support, span, curvature in zip(

@@ -132,6 +132,7 @@ def assemble(
         weights=rows.weights,
         offset=reduce(np.add, offset_parts) if offset_parts else None,
         index=rows.index,
+        input_index=table.index,
         kept=rows.kept,
         n_missing=n_missing,
         spec=spec,

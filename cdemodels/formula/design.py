@@ -61,8 +61,8 @@ class Design:
         Positive frequency weights. Rows of weight zero are left out.
     offset
         The sum of the ``offset`` argument and the formula's ``offset()`` terms.
-    index
-        The input's row labels, for the rows in use.
+    index, input_index
+        The input's row labels, for the rows in use and for all rows.
     kept
         Which input rows are in use; None when all are.
     n_missing
@@ -78,6 +78,7 @@ class Design:
     weights: Array | None
     offset: Array | None
     index: pd.Index
+    input_index: pd.Index
     kept: Array | None
     n_missing: int
     spec: Spec

@@ -54,7 +54,7 @@ def marginal(problem: Problem, fit: Estimate) -> Array:
 
 
 def sandwich(problem: Problem, fit: Estimate) -> Array:
-    """The paper's J^-1 D J^-1 over coefficients and support points, for the centred coefficients."""
+    """The paper's J^-1 D J^-1 over coefficients and support points, with the effects centred."""
     rows, family, state = problem.rows, problem.family, fit.state
     n = problem.n_locations(state.coefficients)
     if not rows.layout.factors:
