@@ -27,7 +27,7 @@ def starting_state(model: CDE, start: Any) -> State | None:
         if start.model._problem is model._problem:
             return start._fit.estimate.restart
         return _from_results(model, start)
-    return cold_start(model._problem, _from_params(model, start))
+    return cold_start(model._problem, _from_params(model, start))[0]
 
 
 def _from_params(model: CDE, start: Any) -> np.ndarray:

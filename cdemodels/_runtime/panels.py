@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from cdemodels._runtime.memory import work_array
 from cdemodels._types import Array
 
 WIDTH = 8
@@ -28,10 +30,13 @@ def padded(n_columns: int) -> int:
 
 def panel_zeros(n_rows: int, n_columns: int) -> Array:
     """Zeros in whole panels, each on its own cache line."""
-    size = n_rows * padded(n_columns)
-    memory = np.zeros(size + WIDTH)
-    skip = -memory.__array_interface__["data"][0] // 8 % WIDTH
-    return memory[skip : skip + size].reshape(n_rows, padded(n_columns))
+    out = panel_empty(n_rows, n_columns)
+    out.fill(0.0)
+    return out
+
+
+def panel_empty(n_rows: int, n_columns: int) -> Array:
+    return work_array(n_rows, padded(n_columns))
 
 
 def overreadable(n_rows: int, n_columns: int) -> Array:
@@ -96,6 +101,21 @@ def add_at(typing: Any, array: Any, position: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, position: Any) -> Any:
+    """Start bringing a panel into cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def load(typing: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_panel_address(context, builder, signature, arguments), align=8)
@@ -148,6 +168,18 @@ def zero(typing: Any) -> Any:
         return ir.Constant(_VECTOR, [-0.0] * WIDTH)
 
     return _PANEL(), generate
+
+
+@intrinsic
+def leading_ones(typing: Any, count: Any) -> Any:
+    """A panel of `count` ones and then zeros, to cancel what is read past a row's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = ir.Constant(_VECTOR, [float(lane) for lane in range(WIDTH)])
+        limit = _as_panel(builder, builder.sitofp(arguments[0], ir.DoubleType()))
+        return builder.uitofp(builder.fcmp_ordered("<", lanes, limit), _VECTOR)
+
+    return _PANEL(types.intp), generate
 
 
 @intrinsic

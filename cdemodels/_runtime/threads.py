@@ -10,21 +10,41 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
 
+from cdemodels._runtime.memory import recycle
 from cdemodels.errors import OptionError
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+class _Job:
+    """Tasks that any thread may take. A pass can be over in 100 microseconds, so this is lean."""
+
+    def __init__(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> None:
+        self.waiting = [(position, function, task) for position, task in enumerate(tasks)][::-1]
+        self.finished: SimpleQueue[tuple[int, Any, Exception | None]] = SimpleQueue()
+
+    def work(self) -> None:
+        while True:
+            try:
+                position, function, task = self.waiting.pop()
+            except IndexError:
+                return
+            try:
+                self.finished.put((position, function(task), None))
+            except Exception as error:
+                self.finished.put((position, None, error))
 
 
 class _Shared:
@@ -38,8 +58,24 @@ class _Shared:
 
     def reset(self) -> None:
         self.lock = threading.Lock()
-        self.pool = ThreadPoolExecutor(os.cpu_count() or 1, "cdemodels")
+        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.n_helpers = 0
         self.active_fits = 0
+
+    def call_helpers(self, job: _Job, count: int) -> None:
+        if self.n_helpers < count:
+            with self.lock:
+                for _ in range(self.n_helpers, count):
+                    threading.Thread(target=_help, args=(self.jobs,), daemon=True).start()
+                    self.n_helpers += 1
+        for _ in range(count):
+            self.jobs.put(job)
+
+
+def _help(jobs: SimpleQueue[_Job]) -> None:
+    _requested.set(1)
+    while True:
+        jobs.get().work()
 
 
 _shared = _Shared()
@@ -67,6 +103,7 @@ def using_threads(n_jobs: int | None = None) -> Iterator[None]:
             if _shared.blas is None:
                 _shared.blas = ThreadpoolController().select(user_api="blas")
             _shared.blas_limit = _shared.blas.limit(limits=1)
+            recycle(True)
         _shared.active_fits += 1
     try:
         yield
@@ -76,6 +113,7 @@ def using_threads(n_jobs: int | None = None) -> Iterator[None]:
             _shared.active_fits = max(0, _shared.active_fits - 1)
             if _shared.active_fits == 0:
                 _shared.blas_limit.restore_original_limits()
+                recycle(False)
 
 
 def map_threads(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
@@ -83,25 +121,19 @@ def map_threads(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> l
     n_helpers = min(thread_count(), len(tasks)) - 1
     if n_helpers <= 0:
         return [function(task) for task in tasks]
+    job = _Job(function, tasks)
     outcomes: list[Any] = [None] * len(tasks)
-    waiting = list(reversed(range(len(tasks))))
-
-    def work() -> None:
-        while True:
-            try:
-                position = waiting.pop()
-            except IndexError:
-                return
-            outcomes[position] = function(tasks[position])
-
-    helpers = [_shared.pool.submit(work) for _ in range(n_helpers)]
     try:
-        work()
+        _shared.call_helpers(job, n_helpers)
+        job.work()
+        for _ in tasks:
+            position, outcome, error = job.finished.get()
+            if error is not None:
+                raise error
+            outcomes[position] = outcome
     finally:
-        waiting.clear()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+        # After an interrupt, the helpers stop with the tasks that they have in hand.
+        job.waiting.clear()
     return outcomes
 
 

@@ -6,7 +6,11 @@ import numpy as np
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import WIDTH, at, fma, load, store, zero
+from cdemodels._runtime.threads import map_threads, spans
 from cdemodels._types import Array
+
+NOTHING = np.zeros((0, 0))
+_ENTRIES_PER_THREAD = 2**16
 
 
 @kernel
@@ -57,11 +61,7 @@ def apply(blocks: Array, vectors: Array) -> Array:
 
 
 @kernel
-def multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) -> None:
-    """``out = blocks @ vectors + addend``, level by level, over the panels of `out`.
-
-    One block serves for all levels, and an empty `addend` for zeros. `out` is not `vectors`.
-    """
+def _multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) -> None:
     size, width = blocks.shape[1], out.shape[1]
     stride = size * size if len(blocks) > 1 else 0
     for level in range(len(out) // size):
@@ -69,10 +69,31 @@ def multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) ->
             row = level * size + a
             for column in range(0, width, WIDTH):
                 sums = load(addend, row * addend.shape[1] + column) if len(addend) else zero()
-                for b in range(size):
-                    values = load(vectors, (level * size + b) * vectors.shape[1] + column)
-                    sums = fma(at(blocks, level * stride + a * size + b), values, sums)
+                if column < vectors.shape[1]:
+                    for b in range(size):
+                        values = load(vectors, (level * size + b) * vectors.shape[1] + column)
+                        sums = fma(at(blocks, level * stride + a * size + b), values, sums)
                 store(out, row * width + column, sums)
 
 
-NOTHING = np.zeros((0, 0))
+def multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) -> None:
+    """``out = blocks @ vectors + addend``, level by level, over the panels of `out`.
+
+    One block serves for all levels, an empty `addend` for zeros, and missing panels of `vectors`
+    for zeros too. `out` may be `addend`, but not `vectors`.
+    """
+    if out.size < 2 * _ENTRIES_PER_THREAD:
+        _multiply_panels(blocks, vectors, addend, out)
+        return
+    size = blocks.shape[1]
+
+    def work(levels: slice) -> None:
+        rows = slice(levels.start * size, levels.stop * size)
+        own = blocks[levels] if len(blocks) > 1 else blocks
+        _multiply_panels(own, vectors[rows], addend[rows], out[rows])
+
+    map_threads(work, spans(len(out) // size, 1 + _ENTRIES_PER_THREAD // (size * out.shape[1])))
+
+
+def mean_block(blocks: Array) -> Array:
+    return np.einsum("lab->ab", blocks) / len(blocks)

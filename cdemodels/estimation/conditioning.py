@@ -44,12 +44,12 @@ class Conditioning:
         return basis[self.kept]
 
     def apply(self, columns: Sequence[Array], rows: slice | Array) -> Array:
-        return _centred(columns, self.centres, rows).T @ self.rotation
+        return np.dot(_centred(columns, self.centres, rows).T, self.rotation)
 
 
 def chunk_rows(n_columns: int) -> int:
     """Rows to handle at once, so that a block of these columns stays in cache."""
-    return max(1024, 2**17 // max(n_columns, 8))
+    return max(1024, 2**18 // max(n_columns, 8))
 
 
 def _centred(columns: Sequence[Array], centres: Array, rows: slice | Array) -> Array:
@@ -78,7 +78,7 @@ def condition(
 
     def cross_product(rows: slice) -> Array:
         values = block(rows)
-        return values @ values.T
+        return np.dot(values, values.T)  # Unlike @, dot always releases the GIL.
 
     groups = [chunks[span] for span in spans(len(chunks), -(-len(chunks) // 16))]
     gram = sum(map_threads(lambda group: sum(map(cross_product, group)), groups)) / total

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def _empirical_state(problem: Problem, coefficients: Array, effects: Array) -> S
 
 def best_discrete(problem: Problem, settings: Settings, start: State | None) -> DiscreteFit:
     """Algorithm 1 from each start, keeping the highest."""
-    start = start or cold_start(problem)
+    start = start or cold_start(problem)[0]
     fits = []
     for attempt in range(settings.n_starts):
         rng = np.random.default_rng([settings.seed, 2, attempt]) if attempt else None
@@ -109,16 +110,13 @@ def _scattered(start: State, seed: Sequence[int]) -> State:
 
 
 def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
-    start = start or cold_start(problem)
-    others = [_scattered(start, [settings.seed, 2, j]) for j in range(1, settings.n_starts)]
-    fit, *rivals = (
-        fit_marginal(problem, state, settings.maxiter, settings.tol, settings.seed)
-        for state in [start, *others]
-    )
-    for rival in rivals:
+    search = partial(fit_marginal, problem, settings.maxiter, settings.tol, settings.seed)
+    fit = search(start)
+    for attempt in range(1, settings.n_starts):
+        rival = search(_scattered(fit.start, [settings.seed, 2, attempt]))
         # Fits that found the same peak differ only by where they stopped.
         if rival.converged and (not fit.converged or rival.history[-1] > fit.history[-1] + 0.01):
-            fit = rival
+            fit = replace(rival, start=fit.start)
     effects, mixtures = pool_effects(problem, fit.state, settings.sizes)
     return Estimate(
         settings,

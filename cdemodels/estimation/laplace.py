@@ -10,9 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
-from cdemodels.estimation.blocks import NOTHING
+from cdemodels.estimation.blocks import NOTHING, mean_block
 from cdemodels.estimation.covariance_space import CovarianceSpace
 from cdemodels.estimation.newton import (
     Mode,
@@ -22,10 +21,12 @@ from cdemodels.estimation.newton import (
     positive_inverse,
 )
 from cdemodels.estimation.probes import fitting_colours, make_probes
+from cdemodels.estimation.rows import Sums
 from cdemodels.estimation.system import EffectsSystem, Solution, is_small
 
 # Squared residuals relative to what each solve is for. Results err by as much, or its root.
-_SOLVE_ACCURACY = 1e-6
+_ACCURACY = 1e-5
+_ROUGH_ACCURACY = 3e-3
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ class Evaluation:
     whitened, roots
         The effects' mode is ``root @ whitened``.
     mode_error
-        Twice what the effects were short of their mode, before a first-order correction.
+        Twice what the effects were short of their mode, where that limits the accuracy.
+    is_rough
+        Whether the solves were cut short, as they are far from the solution.
     solution, response
         ``solution.vectors @ response`` is the derivative of `whitened` by the parameters.
     edf
@@ -61,6 +64,7 @@ class Evaluation:
     whitened: Array
     roots: list[Array]
     mode_error: float
+    is_rough: bool
     solution: Solution
     response: Array
     edf: float
@@ -74,10 +78,15 @@ class Laplace:
         self.n_coefficients = n_coefficients
         self.n_locations = problem.n_locations(np.empty(n_coefficients))
         self.is_exact = is_small(problem.rows)
-        self.probes = make_probes(self.layout, fitting_colours(self.layout, self.is_exact), seed)
         # After the coefficients' columns and the mode's, one column for each pair of effects.
         edges = n_coefficients + 1 + np.cumsum([0] + [f.width**2 for f in self.layout.factors])
         self.pair_columns = [slice(a, b) for a, b in pairwise(edges)]
+        self.n_columns = int(edges[-1])
+        if self.is_exact:
+            colours = {k: self.layout.factors[k].n_levels for k in self.layout.rest}
+        else:
+            colours = fitting_colours(self.layout, problem.rows.nobs, self.n_columns)
+        self.probes = make_probes(self.layout, colours, seed)
 
     def covariances(self, parameters: Array) -> list[Array]:
         return self.space.unpack(parameters[self.n_coefficients :])
@@ -94,7 +103,12 @@ class Laplace:
         return self.evaluate(at.parameters + step, self.predicted_effects(at, step), tol, at)
 
     def evaluate(
-        self, parameters: Array, effects: Array, tol: float, near: Evaluation | None = None
+        self,
+        parameters: Array,
+        effects: Array,
+        tol: float,
+        near: Evaluation | None = None,
+        sums: Sums | None = None,
     ) -> Evaluation | None:
         """Evaluate, from effects that are first brought within `tol` of their mode.
 
@@ -104,11 +118,14 @@ class Laplace:
         roots = self.space.roots(self.covariances(parameters))
         inverse_roots = [np.linalg.inv(root) for root in roots]
         whitened = layout.transform(inverse_roots, effects)
-        mode = find_mode(self.problem, parameters[:n], whitened, roots, tol)
+        is_quadratic = self.problem.family.is_location_scale
+        mode_tol = max(tol, 0.05 * layout.size) if is_quadratic else tol
+        mode = find_mode(self.problem, parameters[:n], whitened, roots, mode_tol, sums=sums)
         if not np.isfinite(mode.objective + mode.decrement):
             return None
         system, sums = mode.system, mode.system.sums
-        solution, squares = self._solve(mode, tol, near)
+        accuracy = _ROUGH_ACCURACY if tol > 0.01 * layout.size and not self.is_exact else _ACCURACY
+        solution, squares = self._solve(mode, tol, accuracy, near)
         forms, correction = solution.forms, solution.vectors[:, n]
         whitened = mode.whitened + correction
 
@@ -116,6 +133,11 @@ class Laplace:
         through_mode = layout.transform([root.T for root in roots], by_effects) @ solution.vectors
         gradient = np.zeros(len(parameters))
         gradient[:n] = sums.gradient - forms[:n, n] + direct - through_mode[:n]
+        mode_error = float(forms[n, n])
+        if is_quadratic:
+            # One Newton step finds the mode exactly, and this is its only second-order term.
+            gradient[n - 1] += 0.5 * (forms[n, n] - correction @ correction)
+            mode_error = float(np.square(solution.residual[:, n : n + 1]).sum())
 
         response = np.zeros((len(forms), len(parameters)))
         response[:n, :n] = -np.eye(n)
@@ -144,19 +166,22 @@ class Laplace:
             sums.information,
             whitened,
             roots,
-            float(forms[n, n]),
+            mode_error,
+            accuracy == _ROUGH_ACCURACY,
             solution,
             response,
             edf,
-            [float(np.trace(c.mean(axis=0))) / c.shape[1] for c in sums.curvature],
+            [float(np.trace(block)) / len(block) for block in sums.mean_curvature],
         )
 
-    def _solve(self, mode: Mode, tol: float, near: Evaluation | None) -> tuple[Solution, Array]:
+    def _solve(
+        self, mode: Mode, tol: float, accuracy: float, near: Evaluation | None
+    ) -> tuple[Solution, Array]:
         """Solve for all columns together. Also returns the pair columns' cross-products."""
         system, n = mode.system, self.n_coefficients
-        rhs, scales = coefficient_columns(system, self.pair_columns[-1].stop - n)
+        rhs, scales = coefficient_columns(system, self.n_columns - n)
         rhs[:, n] = mode.slope
-        squares = np.zeros((rhs.shape[1],) * 2)
+        squares = np.zeros((self.n_columns, self.n_columns))
         probe_scales = np.ones(self.probes.matrix.shape[1])
         # The decrement cannot see an error along an axis of no variance, but this step mends it.
         whitened = mode.whitened + mode.block_step
@@ -167,18 +192,18 @@ class Laplace:
                 factor.of(rhs)[:, a, first : first + width] = own
                 squares[first : first + width, first : first + width] = own.T @ own
             # What is wanted is I - A^-1, which is tiny where the data say little.
-            learnt = np.maximum(1 - np.diag(system.level_inverses[k].mean(axis=0)), 1e-12)
+            learnt = np.maximum(1 - np.diag(mean_block(system.level_inverses[k])), 1e-12)
             scales[columns] = np.repeat(learnt, width) * np.diag(squares)[columns] * 100
             if k in self.probes.columns:
                 span = self.probes.columns[k]
                 n_colours = (span.stop - span.start) // width
                 probe_scales[span] = np.repeat(learnt, n_colours) * factor.n_levels / n_colours
-        limits = _SOLVE_ACCURACY * np.concatenate([scales, probe_scales])
-        limits[n] = max(1e-4 * (mode.slope @ mode.slope), 1e-2 * tol)
+        limits = accuracy * np.concatenate([scales, probe_scales])
+        limits[n] = max(accuracy * (mode.slope @ mode.slope), 1e-2 * tol)
         if self.is_exact:
-            return system.solve(rhs, limits), squares
+            return system.solve(rhs, self.n_columns, limits), squares
         start = None if near is None else self._warm_start(near, system)
-        return system.solve(rhs, limits, self.probes.matrix, start), squares
+        return system.solve(rhs, self.n_columns, limits, self.probes.matrix, start), squares
 
     def _warm_start(self, near: Evaluation, system: EffectsSystem) -> Array | None:
         """The last solution, rescaled as if the data fixed the effects and the prior did not."""
@@ -187,7 +212,11 @@ class Laplace:
         ]
         if any(np.abs(change - np.eye(len(change))).max() > 0.3 for change in changes):
             return None
-        start = system.multiply_rest([change[None] for change in changes], near.solution.rest)
+        start = np.empty(near.solution.rest.shape)
+        for k in self.layout.rest:
+            span, shape = self.layout.rest_span(k), (-1, len(changes[k]), start.shape[1])
+            earlier = near.solution.rest[span].reshape(shape)
+            np.einsum("ab,lbc->lac", changes[k], earlier, out=start[span].reshape(shape))
         start[:, self.n_coefficients] = 0.0
         return start
 
@@ -200,7 +229,7 @@ class Laplace:
         elif self.is_exact:
             solved, residual = (
                 system.dense_inverse @ probes.matrix,
-                panel_zeros(*probes.matrix.shape),
+                np.zeros_like(probes.matrix),
             )
         else:
             solved, residual = solution.rest[:, width:], solution.residual[:, width:]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cdemodels._runtime.panels import panel_zeros
+from cdemodels._runtime.panels import panel_empty
 from cdemodels._types import Array
 from cdemodels.estimation.blocks import NOTHING, multiply_panels
 
@@ -56,15 +57,15 @@ class Layout:
     factors: tuple[Factor, ...]
     lead: int
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(factor.n_levels * factor.width for factor in self.factors)
 
-    @property
+    @cached_property
     def lead_size(self) -> int:
         return self.factors[self.lead].span.stop if self.factors else 0
 
-    @property
+    @cached_property
     def rest(self) -> list[int]:
         return [k for k in range(len(self.factors)) if k != self.lead]
 
@@ -81,12 +82,17 @@ class Layout:
 
     def transform(self, matrices: Sequence[Array], flat: Array) -> Array:
         """Multiply each level's effects by its factor's matrix."""
-        pairs = zip(self.factors, matrices, strict=True)
-        return self.join([np.dot(factor.of(flat), matrix.T) for factor, matrix in pairs])
+        out = np.empty(self.size)
+        for factor, matrix in zip(self.factors, matrices, strict=True):
+            if factor.width == 1:
+                np.multiply(flat[factor.span], matrix[0, 0], out=out[factor.span])
+            else:
+                np.dot(factor.of(flat), matrix.T, out=factor.of(out))
+        return out
 
-    def multiply(self, blocks: Sequence[Array], vectors: Array) -> Array:
-        """Multiply a level matrix by each factor's stack of blocks."""
-        out = panel_zeros(*vectors.shape)
+    def multiply(self, blocks: Sequence[Array], vectors: Array, n_columns: int = 0) -> Array:
+        """Multiply a level matrix by each factor's stack of blocks, and pad to `n_columns`."""
+        out = panel_empty(len(vectors), max(n_columns, vectors.shape[1]))
         for factor, stack in zip(self.factors, blocks, strict=True):
             multiply_panels(stack, vectors[factor.span], NOTHING, out[factor.span])
         return out

@@ -11,7 +11,7 @@ from cdemodels.errors import DataError
 from cdemodels.estimation.curvature import location_covariance, with_curvature
 from cdemodels.estimation.laplace import Evaluation, Laplace
 from cdemodels.estimation.newton import Problem, damped, positive_inverse, rounding
-from cdemodels.estimation.start import State
+from cdemodels.estimation.start import State, cold_start
 
 # Variances in units of an average level's sampling variance: the smallest that the search
 # visits, and the largest that is reported as zero.
@@ -27,6 +27,7 @@ _SECANTS_KEPT = 4
 class MarginalFit:
     """`cov` is the locations' covariance, and `information` theirs given the effects."""
 
+    start: State
     state: State
     cov: Array
     information: Array
@@ -99,19 +100,36 @@ class _Search:
         trusted = not self.laplace.is_exact or trial.value >= at.value - 1e-4
         return trusted and (at.gradient + trial.gradient) @ step >= -slack
 
-    def _remember(self, trial: Evaluation, step: Array) -> None:
-        """Keep what a short step showed of the curvature. A long one outdates all of that."""
-        laplace = self.laplace
-        changes = laplace.covariances(step)
-        covariances = laplace.covariances(self.at.parameters)
+    def reach(self, step: Array) -> float:
+        """The largest relative change that a step makes to a spread or a level's total variance."""
+        laplace, at = self.laplace, self.at
         reach = np.abs(step[laplace.n_locations : laplace.n_coefficients]).max(initial=0.0)
         for change, covariance, curvature in zip(
-            changes, covariances, self.at.mean_curvature, strict=True
+            laplace.covariances(step),
+            laplace.covariances(at.parameters),
+            at.mean_curvature,
+            strict=True,
         ):
             total = covariance * curvature + np.eye(len(change))
-            reach = max(reach, np.abs(np.linalg.solve(total, change * curvature)).max())
+            reach = max(reach, np.abs(positive_inverse(total) @ change * curvature).max())
+        return float(reach)
+
+    def is_last(self, step: Array, decrement: float, before: float, tol: float) -> bool:
+        """Whether what would be left after this step, going by the rate so far, is below `tol`."""
+        at = self.at
+        if at.is_rough:
+            return False
+        if max(decrement, at.mode_error) < tol:
+            return True
+        # The covariance comes from the present point, so the variances must have settled.
+        rate = min(max(decrement / before, 0.01), 1.0)
+        fast = not self.laplace.is_exact and max(decrement * rate, 0.01 * at.mode_error) < tol
+        return fast and self.reach(step) < 0.01
+
+    def _remember(self, trial: Evaluation, step: Array) -> None:
+        """Keep what a short step showed of the curvature. A long one outdates all of that."""
         size = step @ trial.information @ step
-        if reach > 0.4:
+        if self.reach(step) > 0.4:
             self.secants.clear()
         elif size > 2 * (self.at.mode_error + trial.mode_error) and size > 0:
             self.secants.append((step, self.at.gradient - trial.gradient))
@@ -119,25 +137,28 @@ class _Search:
 
 
 def fit_marginal(
-    problem: Problem, start: State, maxiter: int, tol: float | None, seed: int
+    problem: Problem, maxiter: int, tol: float | None, seed: int, start: State | None
 ) -> MarginalFit:
     """Iterate until the next step's squared length, in standard errors, is below `tol`."""
+    start, sums = cold_start(problem) if start is None else (start, None)
     laplace = Laplace(problem, len(start.coefficients), seed)
     if tol is None:
         tol = 1e-7 if laplace.is_exact else 1e-3
     covariances = laplace.space.raised(start.covariances, _SMALLEST_START / problem.rows.nobs)
     parameters = np.concatenate([start.coefficients, laplace.space.pack(covariances)])
-    first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects))
+    first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects), sums=sums)
+    del sums
     if first is None:
         raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
     search, history, converged = _Search(laplace, first), [first.value], False
     del first
+    before = tol
     for iteration in range(maxiter):
         # The first steps stop short of zero, where the likelihood may have a lesser peak.
         step, decrement = search.propose(0.1 if iteration < 2 else 0.0)
         if decrement < tol and iteration < 2:
             step, decrement = search.propose(0.0)
-        if decrement < tol and search.at.mode_error < tol:
+        if search.is_last(step, decrement, before, tol):
             converged = True
             break
         if not search.take(step, decrement, tol):
@@ -147,6 +168,7 @@ def fit_marginal(
             converged = decrement < 100 * tol
             break
         history.append(search.at.value)
+        before = max(decrement, tol)
 
     at, n = search.at, laplace.n_coefficients
     if not converged or not problem.admits((at.parameters + step)[:n]):
@@ -160,6 +182,7 @@ def fit_marginal(
         alive_axes.append(alive)
     effects = laplace.layout.transform(projections, laplace.predicted_effects(at, step))
     return MarginalFit(
+        start,
         State((at.parameters + step)[:n], effects, covariances),
         location_covariance(laplace, at, alive_axes if converged else None, tol),
         at.given_effects,

@@ -18,6 +18,7 @@ from cdemodels.families.base import Family
 # A quadratic model says nothing about a move this long on a log or logit scale.
 LONGEST_STEP = 4.0
 _MAX_HALVINGS = 30
+_MAX_MODE_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ def positive_inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix, with its eigenvalues first made positive."""
     if matrix.size == 0:
         return matrix
+    if matrix.size == 1:
+        return 1 / np.maximum(np.abs(matrix), 1e-200)
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
     vectors *= scale[:, None]
@@ -106,7 +109,8 @@ def fit_given_effects(
     for _ in range(maxiter):
         step = coefficient_step(sums, problem.n_locations(coefficients))
         if step @ sums.gradient <= tol:
-            return FixedFit(coefficients + step, sums, history, True)
+            last = next(problem.step_lengths(coefficients, step), 0.0)
+            return FixedFit(coefficients + last * step, sums, history, True)
         for length in problem.step_lengths(coefficients, step):
             trial = rows.sums(family, coefficients + length * step, effects, by_level=False)
             if trial.objective >= sums.objective - rounding(sums.objective):
@@ -152,10 +156,12 @@ def mode_at(
     whitened: Array,
     roots: Sequence[Array],
     level_weights: Array | None = None,
+    sums: Sums | None = None,
 ) -> Mode:
+    """`sums` spares the pass, if it was already made at this point."""
     rows, layout = problem.rows, problem.rows.layout
     effects = layout.transform(roots, whitened)
-    sums = rows.sums(problem.family, coefficients, effects)
+    sums = sums or rows.sums(problem.family, coefficients, effects)
     pull = whitened if level_weights is None else level_weights * whitened
     slope = layout.transform([root.T for root in roots], sums.score) - pull
     system = EffectsSystem(rows, sums, roots, level_weights)
@@ -171,12 +177,10 @@ def coefficient_columns(system: EffectsSystem, n_extra: int) -> tuple[Array, Arr
     That scale is the information which a column would keep if it were constant within levels.
     """
     sums, n_coefficients = system.sums, len(system.sums.gradient)
-    rhs = panel_zeros(system.layout.size, n_coefficients + n_extra)
-    rhs[:, : sums.cross.shape[1]] = system.layout.multiply(system.transposed, sums.cross)
-    rhs[:, n_coefficients : sums.cross.shape[1]] = 0.0
-    pairs = zip(system.roots, sums.curvature, strict=True)
-    absorbed = 1 + sum(np.vdot(root @ root.T, stack.mean(axis=0)) for root, stack in pairs)
-    scales = np.ones(rhs.shape[1])
+    rhs = system.layout.multiply(system.transposed, sums.cross, n_coefficients + n_extra)
+    pairs = zip(system.roots, sums.mean_curvature, strict=True)
+    absorbed = 1 + sum(np.vdot(root @ root.T, curvature) for root, curvature in pairs)
+    scales = np.ones(n_coefficients + n_extra)
     scales[:n_coefficients] = np.abs(np.diag(sums.information)) / absorbed
     return rhs, scales
 
@@ -187,11 +191,11 @@ def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
     if n_free:
         rhs, limits = coefficient_columns(system, 1)
     else:
-        rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(8)
+        rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(1)
     rhs[:, column] = mode.slope
     limits *= 1e-2 if tol > 1 else 1e-4
-    limits[column] = max(1e-4 * (mode.slope @ mode.slope), 1e-2 * tol)
-    solution = system.solve(rhs, limits)
+    limits[column] = max(1e-4 * (mode.slope @ mode.slope), 0.1 * tol)
+    solution = system.solve(rhs, column + 1, limits)
     gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
     information = system.sums.information[:n_free, :n_free] - solution.forms[:n_free, :n_free]
     step = np.zeros(len(mode.coefficients))
@@ -209,12 +213,13 @@ def find_mode(
     *,
     move_locations: bool = False,
     level_weights: Array | None = None,
-    maxiter: int = 100,
+    sums: Sums | None = None,
 ) -> Mode:
     """Maximise over the effects, and perhaps the locations, until the decrement is below `tol`."""
-    mode = mode_at(problem, coefficients, whitened, roots, level_weights)
+    mode = mode_at(problem, coefficients, whitened, roots, level_weights, sums)
+    del sums
     n_free = problem.n_locations(coefficients) if move_locations else 0
-    for _ in range(maxiter):
+    for _ in range(_MAX_MODE_STEPS):
         if not np.isfinite(mode.objective):
             break
         left = mode.decrement

@@ -17,12 +17,11 @@ from cdemodels.estimation import blocks
 from cdemodels.estimation.covariance_space import CovarianceSpace
 from cdemodels.estimation.newton import Problem
 from cdemodels.estimation.quantise import level_blocks, quadratic, quantise, totals, with_products
-from cdemodels.estimation.smoothing import softmax
 from cdemodels.estimation.start import State
 
 # The blur is wide, so more components than this change nothing.
 _MAX_COMPONENTS = 24
-_LEVELS_FOR_SHAPE = 4096
+_LEVELS_FOR_SHAPE = 2048
 _SHARE_UPDATES = 3
 
 
@@ -55,24 +54,27 @@ class Mixture:
         return self.centres @ self.root.T
 
     def _over_levels(self, summarise: Callable[[Array], Array]) -> Array:
-        """Summarise the component probabilities, a block of levels at a time."""
-        rank, features = self.root.shape[1], with_products(self.centres).T.copy()
+        """Summarise (components, levels) blocks of the unnormalised posterior, side by side."""
+        rank = self.root.shape[1]
+        features = np.column_stack([with_products(self.centres), np.log(self.shares)])
         weights = quadratic(self.means, np.eye(rank) - self.variances / self.blur) / self.blur
-        log_shares = np.log(self.shares)
+        weights = np.vstack([weights.T, np.ones(len(weights))])
 
         def block(levels: slice) -> Array:
-            return summarise(softmax(weights[levels] @ features + log_shares))
+            heights = features @ weights[:, levels]
+            heights -= heights.max(axis=0)
+            return summarise(np.exp(heights, out=heights))
 
-        return np.concatenate(map_threads(block, level_blocks(len(weights), len(self.shares))))
+        return np.hstack(map_threads(block, level_blocks(len(self.means), len(self.shares))))
 
     def probabilities(self) -> Array:
-        return self._over_levels(lambda probabilities: probabilities)
+        return self._over_levels(lambda block: block / block.sum(axis=0)).T
 
     def members(self) -> Array:
-        return self._over_levels(lambda probabilities: probabilities.argmax(axis=1))
+        return self._over_levels(lambda block: block.argmax(axis=0))
 
     def expected_counts(self) -> Array:
-        return self._over_levels(lambda block: block.sum(axis=0, keepdims=True)).sum(axis=0)
+        return self._over_levels(lambda block: block @ (1 / block.sum(axis=0))[:, None]).sum(axis=1)
 
     def merged(self) -> Mixture:
         """The same prior with one component for each group."""
@@ -87,7 +89,7 @@ class Mixture:
         """Each level's mean effect and its covariance, given the other factors' effects."""
         mixture, rank = self.merged(), self.root.shape[1]
         features = with_products(mixture.centres)
-        both = mixture._over_levels(lambda probabilities: probabilities @ features)
+        both = mixture._over_levels(lambda block: features.T @ block / block.sum(axis=0)).T
         centre, pull = both[:, :rank], self.variances / self.blur
         spread = both[:, rank:].reshape(pull.shape) - centre[:, :, None] * centre[:, None]
         variances = self.variances + blocks.sandwich(pull, spread)
@@ -99,7 +101,8 @@ class Mixture:
 def _standardised(points: Array, shares: Array, variance: float) -> Array:
     """The points moved and scaled to mean zero and this variance along each axis they span."""
     points = points - shares @ points
-    values, vectors = np.linalg.eigh((points * shares[:, None]).T @ points)
+    scatter = (points * shares[:, None]).T @ points
+    values, vectors = np.linalg.eigh(scatter) if len(scatter) > 1 else (scatter[0], np.ones((1, 1)))
     scales = np.where(values > 1e-12, np.sqrt(variance / np.maximum(values, 1e-12)), 0.0)
     return points @ (vectors * scales) @ vectors.T
 
@@ -113,7 +116,7 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
         return Mixture(root, np.zeros((n_points, 0)), shares, 1.0, groups, linear[:, :0], nothing)
     linear, curvature = linear @ root, blocks.congruence(root.T, curvature)
     normal = blocks.invert(curvature + np.eye(rank))[0]
-    unlearnt = np.trace(normal.mean(axis=0)) / rank
+    unlearnt = np.trace(blocks.mean_block(normal)) / rank
     # Too few points cannot carry a covariance, and leave the normal prior.
     blur = 1.0 if n_points <= rank else max(n_levels ** (-2 / (4 + rank)), unlearnt)
     variances = blocks.invert(curvature + np.eye(rank) / blur)[0]
@@ -122,7 +125,8 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
     # Algorithm 1 on the levels' quadratics is k-means weighted by their curvature.
     sample = slice(None, None, max(1, n_levels // max(_LEVELS_FOR_SHAPE, 4 * n_points)))
     estimates = blocks.apply(normal[sample], linear[sample])
-    points, members = quantise(estimates, np.trace(curvature[sample], axis1=1, axis2=2), n_points)
+    weights = np.einsum("laa->l", curvature[sample])
+    points, members = quantise(estimates, weights, n_points, rough=True)
     counts = np.bincount(members, minlength=n_points).astype(float)
 
     def prior(counts: Array) -> Mixture:
@@ -132,7 +136,7 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
         return Mixture(root, centres, shares, blur, groups, means[sample], variances[sample])
 
     if n_points > _MAX_COMPONENTS * rank:
-        groups = quantise(points, counts + 0.5, _MAX_COMPONENTS * rank)[1]
+        groups = quantise(points, counts + 0.5, _MAX_COMPONENTS * rank, rough=True)[1]
         groups = np.unique(groups, return_inverse=True)[1]
     mixture = prior(counts)
     for _ in range(_SHARE_UPDATES):

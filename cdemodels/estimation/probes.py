@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdemodels._runtime.panels import panel_zeros
+from cdemodels._runtime.panels import padded
 from cdemodels._types import Array
 from cdemodels.estimation.layout import Layout
 
@@ -42,13 +42,14 @@ class Probes:
         correction = np.einsum(
             "rac,rbc->ab", solved[:, columns].reshape(shape), residual[:, columns].reshape(shape)
         )
-        return self.diagonal_blocks(k, solved).sum(axis=0) + correction
+        signs = self.by_effect(k, self.matrix)[:, 0, 0]
+        return np.einsum("labc,lc->ab", self.by_effect(k, solved), signs) + correction
 
 
 def make_probes(layout: Layout, colours: dict[int, int], seed: int) -> Probes:
     rng = np.random.default_rng([seed, 1])
     n_columns = sum(colours[k] * layout.factors[k].width for k in layout.rest)
-    matrix, columns, first = panel_zeros(layout.size - layout.lead_size, n_columns), {}, 0
+    matrix, columns, first = np.zeros((layout.size - layout.lead_size, n_columns)), {}, 0
     for k in sorted(layout.rest, key=lambda k: layout.factors[k].span.start):
         factor, levels = layout.factors[k], np.arange(layout.factors[k].n_levels)
         signs = rng.integers(2, size=factor.n_levels) * 2.0 - 1.0
@@ -60,10 +61,20 @@ def make_probes(layout: Layout, colours: dict[int, int], seed: int) -> Probes:
     return Probes(layout, matrix, columns)
 
 
-def fitting_colours(layout: Layout, exact: bool) -> dict[int, int]:
-    """With r colours, the noise in a variance is at most 1/sqrt(r) of its standard error."""
+def fitting_colours(layout: Layout, n_rows: float, n_other_columns: int) -> dict[int, int]:
+    """As many colours as are cheap, filling whole panels along with the solve's other columns.
 
-    def colours(n_levels: int) -> int:
-        return n_levels if exact or n_levels <= 24 else 16 if n_levels <= 200 else 8
-
-    return {k: colours(layout.factors[k].n_levels) for k in layout.rest}
+    With r colours, the noise in a variance is at most 1/sqrt(r) of its standard error. It is far
+    less unless the factors are close to nested.
+    """
+    cheap = min(max(int(2e5 / n_rows), 5), 32)
+    rest = sorted(layout.rest, key=lambda k: layout.factors[k].span.start)
+    sizes = {k: layout.factors[k].n_levels for k in rest}
+    colours = {k: n if n <= 24 else min(n, max(cheap, 12 * (n <= 200))) for k, n in sizes.items()}
+    used = n_other_columns + sum(colours[k] * layout.factors[k].width for k in rest)
+    spare = padded(used) - used
+    for k in rest * spare:
+        if colours[k] < sizes[k] and layout.factors[k].width <= spare:
+            colours[k] += 1
+            spare -= layout.factors[k].width
+    return colours

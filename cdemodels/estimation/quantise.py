@@ -133,11 +133,26 @@ def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array
     return centres(), members
 
 
-def quantise(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
-    """Points for (levels, width) values, and each level's point. Some points may be empty."""
+def _sketch_line(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
+    """Start between quantiles and an even grid, which is near the best for a smooth density."""
+    order, places = np.argsort(values), (np.arange(n_points) + 0.5) / n_points
+    ordered = values[order]
+    quantiles = ordered[(places * len(values)).astype(np.intp)]
+    points = (quantiles + ordered[0] + places * (ordered[-1] - ordered[0])) / 2
+    points = lloyd_line(ordered, weights[order], points, 4)
+    return points[:, None], nearest_sorted(values, points)
+
+
+def quantise(
+    values: Array, weights: Array, n_points: int, rough: bool = False
+) -> tuple[Array, Array]:
+    """Points for (levels, width) values, and each level's point. Some points may be empty.
+
+    `rough` is enough for points that will be blurred.
+    """
     if n_points == len(values):
         return values.copy(), np.arange(n_points)
     weights = np.maximum(weights, 1e-6 * weights.mean() + 1e-300)
     if values.shape[1] == 1:
-        return _quantise_line(values[:, 0], weights, n_points)
+        return (_sketch_line if rough else _quantise_line)(values[:, 0], weights, n_points)
     return _quantise_space(values, weights, n_points)

@@ -33,7 +33,9 @@ from cdemodels._runtime.panels import (
     add_at,
     at,
     fma,
+    leading_ones,
     load,
+    prefetch,
     store,
     total,
     zero,
@@ -42,6 +44,9 @@ from cdemodels._types import Array
 
 Shape = tuple[int, ...]
 _GRAM_ROWS = 64
+# How many rows ahead to prefetch, for level matrices with more entries than a core's cache holds.
+_AHEAD = 24
+_CACHED_ENTRIES = 50_000
 
 
 def _multiplier(multipliers: Array | None, slot: int, row: int) -> float:
@@ -64,15 +69,11 @@ def _position(index: Array, slot: int, row: int) -> int:
     return at(index, slot * index.shape[1] + row)
 
 
-@kernel
-def fixed_part(x: Array, n_columns: int, first_row: int, beta: Array, chunk_eta: Array) -> None:
-    """X beta. `beta` is padded with zeros, which cancel what a panel reads past a row's end."""
-    for row in range(len(chunk_eta)):
-        origin = (first_row + row) * n_columns
-        sums = zero()
-        for column in range(0, n_columns, WIDTH):
-            sums = fma(load(x, origin + column), load(beta, column), sums)
-        chunk_eta[row] = total(sums)
+@inlined
+def _fetch_ahead(rest_shape: Shape, index: Array, row: int, matrix: Array, column: int) -> None:
+    later = min(row + _AHEAD, index.shape[1] - 1)
+    for j in range(len(rest_shape)):
+        prefetch(matrix, _position(index, j, later) * matrix.shape[1] + column)
 
 
 @kernel
@@ -113,7 +114,7 @@ def gram(
 
 
 @kernel
-def add_effects(
+def linear_predictor(
     lead_shape: Shape,
     rest_shape: Shape,
     starts: Array,
@@ -121,22 +122,30 @@ def add_effects(
     multipliers: Array | None,
     first: int,
     last: int,
+    x: Array,
+    n_columns: int,
+    beta: Array,
     lead: Array,
     rest: Array,
     chunk_eta: Array,
 ) -> None:
-    """Add Z u."""
+    """X beta + Z u. The zeros that pad `beta` cancel what a panel reads past a row's end."""
     n_lead, origin = len(lead_shape), at(starts, first)
     for level in range(first, last):
         for row in range(at(starts, level), at(starts, level + 1)):
-            effect = 0.0
+            prefetch(x, (row + 2 * _AHEAD) * n_columns)
+            sums = fma(load(x, row * n_columns), load(beta, 0), zero())
+            if n_columns > WIDTH:
+                for column in range(WIDTH, n_columns, WIDTH):
+                    sums = fma(load(x, row * n_columns + column), load(beta, column), sums)
+            effect = total(sums)
             for a in range(n_lead):
                 effect += _multiplier(multipliers, a, row) * at(lead, level * n_lead + a)
             for j in range(len(rest_shape)):
                 effect += _multiplier(multipliers, n_lead + j, row) * at(
                     rest, _position(index, j, row)
                 )
-            add_at(chunk_eta, row - origin, effect)
+            chunk_eta[np.uintp(row - origin)] = effect
 
 
 @kernel
@@ -153,8 +162,12 @@ def level_sums(
     chunk_weight: Array,
     lead: Array,
     rest: Array,
+    weights: Array,
 ) -> None:
-    """For each effect, add up M, z s, and z w times each multiplier on its own side."""
+    """For each effect, add up M, z s, and z w times each multiplier on its own side.
+
+    `weights`, unless it is empty, keeps w.
+    """
     n_lead, n_rest, origin = len(lead_shape), len(rest_shape), at(starts, first)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
@@ -172,6 +185,8 @@ def level_sums(
                     add_at(lead, target, objective)
                     add_at(lead, target + 1, score)
     for row in range(origin, at(starts, last)):
+        if len(weights):
+            weights[np.uintp(row)] = at(chunk_weight, row - origin)
         for j in range(n_rest):
             z = _multiplier(multipliers, n_lead + j, row)
             target = _position(index, j, row) * (2 + n_rest)
@@ -198,17 +213,21 @@ def level_products(
     lead: Array,
     rest: Array,
 ) -> None:
-    """Add Z'WX, where the run's rows of X begin at `first_row`. Padding gets rubbish."""
+    """Add Z'WX, where the run's rows of X begin at `first_row`."""
     n_lead, origin, width = len(lead_shape), at(starts, first), lead.shape[1]
     for level in range(first, last):
         for column in range(0, n_columns, WIDTH):
+            mask = leading_ones(n_columns - column)
             for a in range(n_lead):
                 sums = zero()
                 for row in range(at(starts, level), at(starts, level + 1)):
-                    values = load(x, (first_row + row - origin) * n_columns + column)
+                    position = (first_row + row - origin) * n_columns + column
+                    values = fma(load(x, position), mask, zero())
                     weight = at(chunk_weight, row - origin)
                     sums = fma(weight * _multiplier(multipliers, a, row), values, sums)
                     if a == 0:
+                        if rest.size > _CACHED_ENTRIES:
+                            _fetch_ahead(rest_shape, index, row, rest, column)
                         for j in range(len(rest_shape)):
                             factor = weight * _multiplier(multipliers, n_lead + j, row)
                             target = _position(index, j, row) * width + column
@@ -270,6 +289,8 @@ def eliminate(
             for a in range(n_lead):
                 pull = zero()
                 for row in range(begin, end):
+                    if a == 0 and vectors.size > _CACHED_ENTRIES:
+                        _fetch_ahead(rest_shape, index, row, vectors, column)
                     part = _rest_part(
                         lead_shape, rest_shape, index, multipliers, row, vectors, column
                     )
@@ -281,6 +302,8 @@ def eliminate(
             if len(out) == 0:
                 continue
             for row in range(begin, end):
+                if out.size > _CACHED_ENTRIES:
+                    _fetch_ahead(rest_shape, index, row, out, column)
                 part = _rest_part(lead_shape, rest_shape, index, multipliers, row, vectors, column)
                 for a in range(n_lead):
                     part = fma(_multiplier(multipliers, a, row), load(answers, a * WIDTH), part)
@@ -364,6 +387,9 @@ def leverages(
             for a in range(n_lead):
                 left = right = zero()
                 for row in range(begin, end):
+                    if a == 0 and pairs.size > _CACHED_ENTRIES:
+                        _fetch_ahead(rest_shape, index, row, pairs, column)
+                        _fetch_ahead(rest_shape, index, row, pairs, column + WIDTH)
                     weight = at(weights, row) * _multiplier(multipliers, a, row)
                     part = _rest_part(
                         lead_shape, rest_shape, index, multipliers, row, pairs, column

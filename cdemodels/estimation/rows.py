@@ -5,18 +5,19 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
 from cdemodels._runtime.progress import advance
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.estimation import row_kernels as kernels
-from cdemodels.estimation.blocks import NOTHING
+from cdemodels.estimation.blocks import NOTHING, mean_block
 from cdemodels.estimation.layout import Layout
 from cdemodels.families.base import Family, RowTerms, central_differences
 
@@ -25,6 +26,7 @@ _LANE_ROWS = 16_384
 # Each lane clears and adds up its own sums for the rest's effects, so it needs many more rows.
 _LANE_ROWS_PER_EFFECT = 32
 _MAX_LANES = 64
+_ONES = np.ones(2 * CHUNK_ROWS)
 
 
 class Run(NamedTuple):
@@ -64,6 +66,10 @@ class Sums:
     cross: Array
     weights: Array
 
+    @cached_property
+    def mean_curvature(self) -> list[Array]:
+        return [mean_block(stack) for stack in self.curvature]
+
 
 class _Unit(Family):
     """Turns a pass into plain weighted sums and cross-products."""
@@ -71,6 +77,11 @@ class _Unit(Family):
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         ones = np.ones(len(y))
         return RowTerms(ones, ones, ones)
+
+
+def _ones(chunk: Run) -> Array:
+    n_rows = chunk.rows.stop - chunk.rows.start
+    return _ONES[:n_rows] if n_rows <= len(_ONES) else np.ones(n_rows)
 
 
 def _cut(starts: Array, first: int, last: int, n_parts: int) -> list[Run]:
@@ -174,18 +185,18 @@ class Rows:
         advance()
         return totals
 
-    def _predictor(self, coefficients: Array, effects: Array | None) -> Callable[[Run], Array]:
-        beta = np.zeros(padded(self.n_columns))
+    def _predictor(self, coefficients: Array, effects: Array | None, with_offset: bool = True) -> Callable[[Run], Array]:
+        beta = np.zeros(padded(max(self.n_columns, 1)))
         beta[: self.n_columns] = coefficients[: self.n_columns]
+
+        lead = np.zeros(self.layout.size) if effects is None else effects
+        arguments = self.x, self.n_columns, beta, lead, lead[self.layout.lead_size :]
 
         def predict(chunk: Run) -> Array:
             eta = np.empty(chunk.rows.stop - chunk.rows.start)
-            kernels.fixed_part(self.x, self.n_columns, chunk.rows.start, beta, eta)
-            if self.offset is not None:
+            kernels.linear_predictor(*self._structure(chunk), *arguments, eta)
+            if with_offset and self.offset is not None:
                 eta += self.offset[chunk.rows]
-            if effects is not None and len(effects):
-                rest = effects[self.layout.lead_size :]
-                kernels.add_effects(*self._structure(chunk), effects, rest, eta)
             return eta
 
         return predict
@@ -221,9 +232,7 @@ class Rows:
         return self.sums(_Unit(), np.zeros(self.n_columns), None)
 
     def _weights(self, chunk: Run) -> Array:
-        if self.weights is None:
-            return np.ones(chunk.rows.stop - chunk.rows.start)
-        return self.weights[chunk.rows]
+        return _ones(chunk) if self.weights is None else self.weights[chunk.rows]
 
     def _terms(
         self, family: Family, chunk: Run, eta: Array, values: Array, with_parameters: bool
@@ -250,7 +259,7 @@ class Rows:
         values, predict = coefficients[p:], self._predictor(coefficients, effects)
         d = len(values) if by_coefficient else 0
         n_crossed = layout.size if by_level and by_coefficient else 0
-        weights = np.empty(self.n_rows if by_level else 0)
+        weights = work_array(self.n_rows if by_level else 0, 1)[:, 0]
         lead_sums = np.zeros((layout.lead_size * by_level, 2 + self._lead_width))
         cross, value_cross = panel_zeros(n_crossed, p + d), panel_zeros(n_crossed, d)
         rest_rows = self.rest_size if n_crossed else 0
@@ -264,8 +273,7 @@ class Rows:
                 structure, begin = self._structure(chunk), chunk.rows.start
                 terms = self._terms(family, chunk, predict(chunk), values, d > 0)
                 if by_level:
-                    weights[chunk.rows] = terms.curvature
-                    kernels.level_sums(*structure, *terms[:3], lead_sums, rest_sums)
+                    kernels.level_sums(*structure, *terms[:3], lead_sums, rest_sums, weights)
                 else:
                     objective += terms.objective.sum()
                 if by_coefficient:
@@ -280,12 +288,11 @@ class Rows:
                 row_cross = flat[:-WIDTH].reshape(-1, d)
                 np.multiply(terms.parameters.cross, counts[:, None], out=row_cross)
                 value_sums[0] += terms.parameters.score
-                value_sums[1 : 1 + p] += self.matrix[chunk.rows].T @ row_cross
+                value_sums[1 : 1 + p] += np.dot(self.matrix[chunk.rows].T, row_cross)
                 value_sums[1 + p :] += terms.parameters.information
                 if n_crossed:
-                    counts = np.ones(len(counts))
                     kernels.level_products(
-                        *structure, flat, d, 0, counts, value_cross, rest_value_cross
+                        *structure, flat, d, 0, _ones(chunk), value_cross, rest_value_cross
                     )
             return [objective, gram, value_sums, rest_sums, rest_cross, rest_value_cross]
 
@@ -406,9 +413,9 @@ class Rows:
                     self.y[chunk.rows], eta, coefficients[p:], variance
                 )
                 variance *= slope
-                gradient[:p] += variance @ self.matrix[chunk.rows]
+                gradient[:p] += np.dot(variance, self.matrix[chunk.rows])
                 gradient[p:] += by_values
-                kernels.level_sums(*structure, variance, variance, variance, lead_sums, rest_sums)
+                kernels.level_sums(*structure, variance, variance, variance, lead_sums, rest_sums, np.empty(0))
             return [gradient, rest_sums]
 
         gradient, rest_sums = self._add_up(work)
@@ -430,19 +437,18 @@ class Rows:
         """
         p, values = self.n_columns, coefficients[self.n_columns :]
         predict, fixed = self._predictor(coefficients, effects), self._predictor(coefficients, None)
-        out, lead_size = np.empty((self.n_rows, by_coefficient.shape[1])), self.layout.lead_size
-        effect_columns = np.empty((0, 0)) if by_effect is None else by_effect.T.copy()
+        out = np.empty((self.n_rows, by_coefficient.shape[1]))
+        directors = [
+            self._predictor(column, None if by_effect is None else by_effect[:, j].copy(), False)
+            for j, column in enumerate(by_coefficient.T)
+        ]
 
         def work(lane: Run) -> list[Array]:
             for chunk in self._chunks(lane):
                 y, eta, weights = self.y[chunk.rows], predict(chunk), self._weights(chunk)
                 terms = family.terms(y, eta, values, weights if family.has_thresholds else None)
                 shift = eta - fixed(chunk) if marginal else np.zeros(len(y))
-                directions = by_coefficient[:p].T @ self.matrix[chunk.rows].T
-                for vector, direction in zip(effect_columns, directions, strict=False):
-                    kernels.add_effects(
-                        *self._structure(chunk), vector, vector[lead_size:], direction
-                    )
+                directions = np.reshape([direct(chunk) for direct in directors], (-1, len(y)))
                 block = (directions * (terms.score + terms.curvature * shift)).T
                 if terms.parameters is not None:
                     scores = central_differences(partial(family.objective, y, eta), values, 1e-6)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.estimation.newton import Problem, find_mode, fit_given_effects
+from cdemodels.estimation.blocks import mean_block
+from cdemodels.estimation.newton import Mode, Problem, find_mode, fit_given_effects
+from cdemodels.estimation.rows import Sums
 
 _LARGEST_FIRST_VARIANCE = 2.0
 
@@ -35,14 +37,15 @@ def moment_variance(score: Array, curvature: Array) -> float:
     return min(variance, _LARGEST_FIRST_VARIANCE)
 
 
-def cold_start(problem: Problem, coefficients: Array | None = None) -> State:
+def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[State, Sums | None]:
+    """The starting state, and the sums there if they are at hand."""
     rows, layout = problem.rows, problem.rows.layout
     if coefficients is None:
         coefficients = rows.start(problem.family)
-    coefficients = fit_given_effects(problem, coefficients, None, 0.02 * rows.nobs, 50).coefficients
+    plain = fit_given_effects(problem, coefficients, None, 0.3 * rows.nobs, 50)
+    sums = rows.sums(problem.family, plain.coefficients, None)
     if not layout.factors:
-        return State(coefficients, np.empty(0), [])
-    sums = rows.sums(problem.family, coefficients, None, by_coefficient=False)
+        return State(plain.coefficients, np.empty(0), []), sums
     covariances = [
         np.diag(
             [
@@ -53,6 +56,26 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> State:
         for factor, curvature in zip(layout.factors, sums.curvature, strict=True)
     ]
     roots = [np.sqrt(covariance) for covariance in covariances]
-    whitened = np.zeros(layout.size)
-    mode = find_mode(problem, coefficients, whitened, roots, 0.1 * layout.size, move_locations=True)
-    return State(mode.coefficients, mode.effects, covariances)
+    start = plain.coefficients, np.zeros(layout.size), roots
+    mode = find_mode(problem, *start, 0.1 * layout.size, move_locations=True, sums=sums)
+    if problem.family.is_location_scale:
+        return _with_variances_updated(problem, mode), None
+    return State(mode.coefficients, mode.effects, covariances), mode.system.sums
+
+
+def _with_variances_updated(problem: Problem, mode: Mode) -> State:
+    """Sums of squares over degrees of freedom, as the residual variance still holds the effects'."""
+    rows, system, covariances, edf = problem.rows, mode.system, [], 0.0
+    for factor, inverses, root in zip(
+        rows.layout.factors, system.level_inverses, system.roots, strict=True
+    ):
+        freedom = factor.n_levels * np.maximum(1 - np.diag(mean_block(inverses)), 1e-12)
+        ratios = np.square(factor.of(mode.whitened)).sum(axis=0) / freedom
+        covariances.append(np.square(root) * ratios.clip(0.2, 5.0))
+        edf += freedom.sum()
+    coefficients = mode.coefficients.copy()
+    squares = 2 * system.sums.information[-1, -1]
+    coefficients[-1] += np.log(max(squares / max(rows.nobs - edf, 1.0), 1e-3))
+    if not problem.admits(coefficients):
+        coefficients = mode.coefficients
+    return State(coefficients, mode.effects, covariances)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.panels import WIDTH, panel_zeros
-from cdemodels._runtime.threads import spans
+from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
+from cdemodels._runtime.threads import map_threads, spans
 from cdemodels._types import Array
 from cdemodels.estimation import blocks
 from cdemodels.estimation.blocks import NOTHING, multiply_panels
@@ -25,6 +25,11 @@ def is_small(rows: Rows) -> bool:
     """Whether forming S at every iteration costs no more than iterating on it."""
     size = rows.rest_size
     return size <= 64 or (size <= 400 and size * rows.nobs <= 3e6)
+
+
+def _products(left: Array, right: Array) -> Array:
+    parts = map_threads(lambda rows: np.dot(left[rows].T, right[rows]), spans(len(left), 2**13))
+    return np.sum(parts, axis=0)
 
 
 class Solution(NamedTuple):
@@ -64,7 +69,7 @@ class EffectsSystem:
     ) -> None:
         self.rows, self.layout, self.sums, self.roots = rows, rows.layout, sums, roots
         self._level_weights = level_weights
-        self._stacked = [np.ascontiguousarray(root[None]) for root in roots]
+        self.stacked = [np.ascontiguousarray(root[None]) for root in roots]
         self.transposed = [np.ascontiguousarray(root.T[None]) for root in roots]
         lead = self.layout.lead
         self.lead_inverse, self._lead_logdet = self._invert(lead, sums.curvature[lead])
@@ -105,7 +110,7 @@ class EffectsSystem:
     def multiply_rest(
         self, stacks: Sequence[Array], vectors: Array, addend: Array = NOTHING
     ) -> Array:
-        out = panel_zeros(*vectors.shape)
+        out = panel_empty(*vectors.shape)
         for k in self.layout.rest:
             span = self.layout.rest_span(k)
             multiply_panels(stacks[k], vectors[span], addend[span], out[span])
@@ -113,7 +118,7 @@ class EffectsSystem:
 
     def to_effects(self, vectors: Array) -> Array:
         """L times vectors over the rest."""
-        return self.multiply_rest(self._stacked, vectors)
+        return self.multiply_rest(self.stacked, vectors)
 
     def multiply(self, vectors: Array, given: Array = NOTHING) -> Array:
         """S times vectors over the rest, plus the push of `given` lead effects."""
@@ -126,6 +131,40 @@ class EffectsSystem:
 
     def precondition(self, vectors: Array) -> Array:
         return self.multiply_rest(self.block_inverses, vectors)
+
+    @cached_property
+    def _shifts(self) -> tuple[Array, Array]:
+        """Vectors that shift all of a factor's levels alike, and them times their part of S^-1.
+
+        The lead can undo such a shift at no cost in fit, so the diagonal blocks overstate its
+        curvature most. Treating it apart about halves the iterations.
+        """
+        widths = [self.layout.factors[k].width for k in self.layout.rest]
+        shifts, first = panel_zeros(self.rows.rest_size, sum(widths)), 0
+        for k, width in zip(self.layout.rest, widths, strict=True):
+            for a in range(width):
+                shifts[self.layout.rest_span(k)][a::width, first + a] = 1.0
+            first += width
+        if self.rows.multipliers is None and self._level_weights is None:
+            # Every shift moves all rows alike, and so needs no pass over them.
+            lead = self.layout.lead
+            left = np.vdot(self.sums.curvature[lead], self.lead_inverse)
+            roots = np.array([self.roots[k][0, 0] for k in self.layout.rest])
+            counts = [self.layout.factors[k].n_levels for k in self.layout.rest]
+            curvature = np.diag(counts) + left * np.outer(roots, roots)
+        else:
+            curvature = shifts[:, :first].T @ self.multiply(shifts)[:, :first]
+        transposed = shifts[:, :first].T.copy()
+        return transposed, transposed.T @ np.linalg.inv(curvature)
+
+    def _precondition_with_shifts(self, vectors: Array) -> Array:
+        transposed, solved = self._shifts
+        out = panel_empty(*vectors.shape)
+        np.dot(solved, transposed @ vectors, out=out)
+        for k in self.layout.rest:
+            span = self.layout.rest_span(k)
+            multiply_panels(self.block_inverses[k], vectors[span], out[span], out[span])
+        return out
 
     def dense(self) -> Array:
         """S itself, which costs one pass for every 64 columns."""
@@ -157,63 +196,69 @@ class EffectsSystem:
             return self._lead_logdet + float(np.log(np.linalg.eigvalsh(self._schur).clip(1)).sum())
 
     def solve(
-        self, rhs: Array, limits: Array, probes: Array = NOTHING, start: Array | None = None
+        self,
+        rhs: Array,
+        n_columns: int,
+        limits: Array,
+        probes: Array = NOTHING,
+        start: Array | None = None,
     ) -> Solution:
-        """Solve for a level matrix, and for probes of the rest.
+        """Solve for a level matrix, zero past `n_columns`, and for probes of the rest.
 
         `limits` bounds each column's squared residual, and so, as A >= I, its quadratic form's
         error. `start` is the `rest` of an earlier solution.
         """
-        n_lead, n_rest, width = self.layout.lead_size, self.rows.rest_size, rhs.shape[1]
-        lead_root = self.roots[self.layout.lead]
-        vectors = panel_zeros(*rhs.shape)
+        n_lead, n_rest, n = self.layout.lead_size, self.rows.rest_size, n_columns
+        vectors = panel_empty(*rhs.shape)
         lead = vectors[:n_lead]
         multiply_panels(self.lead_inverse, rhs[:n_lead], NOTHING, lead)
         if n_rest == 0:
-            return Solution(vectors, rhs.T @ vectors, NOTHING, NOTHING, True)
+            return Solution(vectors[:, :n], _products(rhs, vectors)[:n, :n], NOTHING, NOTHING, True)
 
-        scratch = panel_zeros(n_lead, width)
-        multiply_panels(self._stacked[self.layout.lead], lead, NOTHING, scratch)
-        residual = panel_zeros(n_rest, width + probes.shape[1])
-        rest = panel_zeros(*residual.shape)
-        residual[:, :width] = rhs[n_lead:]
+        scratch = panel_empty(*lead.shape)
+        multiply_panels(self.stacked[self.layout.lead], lead, NOTHING, scratch)
+        n_all = n + probes.shape[1]
+        rest, residual = panel_zeros(n_rest, n_all), panel_zeros(n_rest, n_all)
+        residual[:, :n] = rhs[n_lead:, :n]
         if probes.size:
-            residual[:, width:] = probes
+            residual[:, n:n_all] = probes
         if start is not None and not self.is_small:
-            rest[:] = start
+            rest[:, :n_all] = start
             residual -= self.multiply(rest, scratch)
         else:
-            residual[:, :width] -= self.multiply(panel_zeros(n_rest, width), scratch)
+            residual[:, :n] -= self.multiply(panel_zeros(n_rest, n), scratch)[:, :n]
 
         converged = True
         if self.is_small:
             np.matmul(self.dense_inverse, residual, out=rest)
             residual[:] = 0.0
         else:
+            limits = np.concatenate([limits, np.ones(rest.shape[1] - n_all)])
             converged = conjugate_gradients(
-                self.multiply, self.precondition, rest, residual, limits
+                self.multiply, self._precondition_with_shifts, rest, residual, limits
             )
 
-        vectors[n_lead:] = rest[:, :width]
+        vectors[n_lead:] = rest[:, : vectors.shape[1]]
+        effects = self.to_effects(vectors[n_lead:])
         self.rows.eliminate(
-            self.sums.weights,
-            self.lead_covariance,
-            self.to_effects(vectors[n_lead:]),
-            pulls=scratch,
-            product=False,
+            self.sums.weights, self.lead_covariance, effects, pulls=scratch, product=False
         )
-        size = len(lead_root)
-        answer = (self.lead_inverse.reshape(-1, size) @ -lead_root.T).reshape(-1, size, size)
-        multiply_panels(answer, scratch, lead, lead)
-        forms = rhs.T @ vectors + vectors[n_lead:].T @ residual[:, :width]
-        return Solution(vectors, (forms + forms.T) / 2, rest, residual, converged)
+        lead_root = self.roots[self.layout.lead]
+        answer = np.dot(self.lead_inverse.reshape(-1, len(lead_root)), -lead_root.T)
+        multiply_panels(answer.reshape(self.lead_inverse.shape), scratch, lead, lead)
+        forms = _products(rhs, vectors)[:n, :n] + rest[:, :n].T @ residual[:, :n]
+        return Solution(
+            vectors[:, :n], (forms + forms.T) / 2, rest[:, :n_all], residual[:, :n_all], converged
+        )
 
     def pairs(self, left: Array, right: Array) -> Array:
         """Two factors of S^-1, as effects, interleaved the way `row_kernels.leverages` reads."""
-        pairs = panel_zeros(len(left), 2 * left.shape[1])
-        panels = pairs.reshape(len(left), left.shape[1] // WIDTH, 2, WIDTH)
+        n_panels = -(-left.shape[1] // WIDTH)
+        pairs = panel_zeros(len(left), 2 * WIDTH * n_panels)
         for side, matrix in enumerate((left, right)):
-            panels[:, :, side] = matrix.reshape(len(left), left.shape[1] // WIDTH, WIDTH)
+            for panel, span in enumerate(spans(left.shape[1], WIDTH)):
+                first = (2 * panel + side) * WIDTH
+                pairs[:, first : first + span.stop - span.start] = matrix[:, span]
         return self.to_effects(pairs)
 
     def lead_variances(self, spreads: Array) -> Array:

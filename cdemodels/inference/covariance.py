@@ -37,10 +37,10 @@ def plugin(problem: Problem, fit: Estimate) -> Array:
 def _least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
     """The generalised least squares covariance, and how the effects give way to each location."""
     rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, 1e-8 * scales)
+    solution = system.solve(rhs, len(scales), 1e-8 * scales)
     information = system.sums.information[:n, :n] - solution.forms[:n, :n]
-    stacked = [np.ascontiguousarray(root[None]) for root in system.roots]
-    return positive_inverse(information), system.layout.multiply(stacked, solution.vectors)[:, :n]
+    effects = [system.layout.transform(system.roots, column) for column in solution.vectors.T[:n]]
+    return positive_inverse(information), np.reshape(effects, (n, system.layout.size)).T
 
 
 def marginal(problem: Problem, fit: Estimate) -> Array:

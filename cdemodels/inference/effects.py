@@ -43,11 +43,8 @@ def _diagonal_blocks(system: EffectsSystem, seed: int) -> list[Array]:
     if exact:
         solved = system.dense_inverse @ probes.matrix
     else:
-        rhs = panel_zeros(layout.size, 1)
-        limits = np.concatenate(
-            [np.ones(rhs.shape[1]), 1e-6 * np.square(probes.matrix).sum(axis=0)]
-        )
-        solved = system.solve(rhs, limits, probes.matrix).rest[:, rhs.shape[1] :]
+        limits = np.concatenate([[1.0], 1e-6 * np.square(probes.matrix).sum(axis=0)])
+        solved = system.solve(panel_zeros(layout.size, 1), 1, limits, probes.matrix).rest[:, 1:]
     pairs = system.pairs(solved, probes.matrix)
     lead = system.lead_variances(
         rows.pull_spreads(system.sums.weights, system.lead_covariance, pairs)

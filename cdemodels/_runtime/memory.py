@@ -1,0 +1,62 @@
+"""Aligned work arrays, with the large ones recycled during a fit.
+
+The allocator hands large blocks back to the system, and faulting them in again at every pass
+costs a sixth of a large fit.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import weakref
+
+import numpy as np
+
+from cdemodels._types import Array
+
+_LINE_BYTES = 64
+_RECYCLED_FROM = 2**16
+
+# Idle blocks by size, while any fit is running. Only atomic operations touch it, so no lock.
+_idle: dict[int, list[Array]] | None = None
+
+
+def recycle(enabled: bool) -> None:
+    """Start recycling, or stop and free the idle blocks."""
+    global _idle
+    _idle = {} if enabled else None
+
+
+class _Lease:
+    """Owns a block for as long as any array views it."""
+
+    def __init__(self, block: Array, shelf: list[Array]) -> None:
+        self._block, self._shelf = block, weakref.ref(shelf)
+        self.__array_interface__ = block.__array_interface__
+
+    def __del__(self) -> None:
+        shelf = self._shelf()
+        if shelf is not None:
+            shelf.append(self._block)
+
+
+class _Shelf(list):  # type: ignore[type-arg]
+    """A list that can be referred to weakly."""
+
+
+def _aligned(shape: tuple[int, ...], size: int) -> Array:
+    block = np.empty(size + _LINE_BYTES // 8)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(block)) % _LINE_BYTES
+    return np.ndarray(shape, float, block, skip)
+
+
+def work_array(n_rows: int, width: int) -> Array:
+    """An uninitialised float64 matrix that starts on a cache line."""
+    size, idle = n_rows * width, _idle
+    if size < _RECYCLED_FROM or idle is None:
+        return _aligned((n_rows, width), size)
+    shelf = idle.setdefault(size, _Shelf())
+    try:
+        block = shelf.pop()
+    except IndexError:
+        block = _aligned((size,), size)
+    return np.asarray(_Lease(block, shelf)).reshape(n_rows, width)
