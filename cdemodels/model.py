@@ -144,7 +144,7 @@ class CDE:
         kept = [design.names[position] for position in self._units.kept]
         self._has_intercept = _has_intercept(design)
         self.exog_names = kept[self.family.has_thresholds :]
-        self.dropped_columns = [name for name in design.names if name not in set(kept)]
+        self.dropped_columns = [name for name in design.names if name not in kept]
         self._threshold_names = threshold_names(self.categories or ()) * self.family.has_thresholds
         self._param_names = self.exog_names + self._threshold_names
         self._notes = design.notes
@@ -180,9 +180,12 @@ class CDE:
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
+        approximation: str = "auto",
     ) -> CDEResults:
         """Fit the model. See `cdemodels.fit` for the arguments."""
-        settings = fit_settings(method, self.n_support.values(), n_starts, maxiter, tol, seed)
+        settings = fit_settings(
+            method, self.n_support.values(), n_starts, maxiter, tol, seed, approximation
+        )
         request = CovarianceRequest.checked(
             self, settings, cov_type, cov_kwds or {}, n_jobs, progress
         )
@@ -316,6 +319,7 @@ def fit(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
+    approximation: str = "auto",
 ) -> CDEResults:
     """Fit a regression with crossed random effects.
 
@@ -358,6 +362,10 @@ def fit(
         Threads for the fit, and joblib workers for a bootstrap. By default a fit uses all cores.
     progress : bool or "auto"
         Whether to show a progress bar. "auto" shows one after two seconds.
+    approximation : {"auto", "laplace", "ep"}
+        How a pooled fit integrates the effects out. "laplace" is lme4's way. "ep", expectation
+        propagation, is slower, and far closer with few binary rows a level. "auto" turns to it
+        only where Laplace's error exceeds half a standard error.
 
     Returns
     -------
@@ -374,5 +382,15 @@ def fit(
     with using_threads(n_jobs):
         model = CDE.from_formula(formula, data, family, n_support, weights, offset, missing)
     return model.fit(
-        method, cov_type, cov_kwds, n_starts, start, maxiter, tol, seed, n_jobs, progress
+        method,
+        cov_type,
+        cov_kwds,
+        n_starts,
+        start,
+        maxiter,
+        tol,
+        seed,
+        n_jobs,
+        progress,
+        approximation,
     )

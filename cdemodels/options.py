@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cdemodels.errors import OptionError, check_choice, check_integer, suggest
-from cdemodels.estimation.fit import METHODS, Settings
+from cdemodels.estimation.fit import APPROXIMATIONS, METHODS, Settings
 
 
 def support_sizes(n_support: Any, n_levels: Mapping[str, int]) -> tuple[dict[str, int], list[str]]:
@@ -44,9 +44,16 @@ def support_sizes(n_support: Any, n_levels: Mapping[str, int]) -> tuple[dict[str
 
 
 def fit_settings(
-    method: str, sizes: Iterable[int], n_starts: int, maxiter: int, tol: float | None, seed: int
+    method: str,
+    sizes: Iterable[int],
+    n_starts: int,
+    maxiter: int,
+    tol: float | None,
+    seed: int,
+    approximation: str,
 ) -> Settings:
     check_choice("method", method, METHODS)
+    check_choice("approximation", approximation, APPROXIMATIONS)
     if tol is not None and not (isinstance(tol, Real) and 0 < tol < math.inf):
         raise OptionError(f"tol={tol!r} is not valid. Give a positive number, or None.")
     return Settings(
@@ -56,4 +63,5 @@ def fit_settings(
         check_integer("maxiter", maxiter, 1),
         tol,
         check_integer("seed", seed, 0),
+        approximation,
     )

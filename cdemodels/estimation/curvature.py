@@ -93,13 +93,13 @@ def location_covariance(
     first = 0 if affordable else n
     steps = np.zeros((chart.size, chart.size - first))
     steps[first:] = np.linalg.cholesky(positive_inverse(information[first:, first:]))
-    steps *= 0.01 if laplace.is_exact else 0.3
+    steps *= 0.01 if laplace.has_exact_value and tol < 1e-6 else 0.3
     changes = np.empty_like(steps)
     for step, fall in zip(steps.T, changes.T, strict=True):
         step *= 0.1 / max(np.abs(step[n:]).max(initial=0.0), 0.1)
         change, moved_derivative = chart.at(step)
         valid = laplace.problem.admits((at.parameters + change)[: laplace.n_coefficients])
-        moved = laplace.move(at, change, tol) if valid else None
+        moved = laplace.move(at, change, 0.1 * tol) if valid else None
         if moved is None:
             return least_squares
         fall[:] = at.gradient @ derivative - moved.gradient @ moved_derivative

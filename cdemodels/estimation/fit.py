@@ -10,15 +10,22 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.estimation.discrete import DiscreteFit, first_supports, fit_discrete
-from cdemodels.estimation.marginal import fit_marginal
+from cdemodels.estimation.laplace import Laplace
+from cdemodels.estimation.marginal import MarginalFit, fit_marginal
 from cdemodels.estimation.newton import Problem, fit_given_effects
 from cdemodels.estimation.pooling import Mixture, pool_effects
+from cdemodels.estimation.propagation import Propagation
 from cdemodels.estimation.smoothing import smooth
-from cdemodels.estimation.start import State, cold_start
+from cdemodels.estimation.start import State, cold_start, normal_mode
 from cdemodels.estimation.support import Support
 
 METHODS = ("pooled", "smoothed", "discrete")
+APPROXIMATIONS = ("auto", "laplace", "ep")
 DEFAULT_MAXITER = 500
+# Laplace's approximation is checked once the rows' posterior variance is this wide, where its bias
+# nears 1%. It is given up if it is off by this many standard errors.
+_WIDE_POSTERIOR = {"logit": 0.45, "log": 0.45, "cloglog": 0.3, "probit": 0.25}
+_MATERIAL_ERROR = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class Settings:
     maxiter: int = DEFAULT_MAXITER
     tol: float | None = None
     seed: int = 0
+    approximation: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -45,9 +53,9 @@ class Estimate:
         The coefficients' information given the effects, at or very near the solution.
     discrete, supports
         Unless pooled: Algorithm 1's solution, and its supports located to suit `state`.
-    mixtures, marginal_cov, ranks
-        If pooled: each factor's prior, the locations' covariance, and the rank of each of
-        the effects' covariances.
+    mixtures, marginal_cov, ranks, approximation
+        If pooled: each factor's prior, the locations' covariance, the rank of each of the
+        effects' covariances, and how the effects were integrated out.
     """
 
     settings: Settings
@@ -61,6 +69,7 @@ class Estimate:
     mixtures: list[Mixture] = field(default_factory=list)
     marginal_cov: Array | None = None
     ranks: list[int] = field(default_factory=list)
+    approximation: str | None = None
 
 
 def _empirical_state(problem: Problem, coefficients: Array, effects: Array) -> State:
@@ -109,14 +118,44 @@ def _scattered(start: State, seed: Sequence[int]) -> State:
     return replace(start, covariances=[c * rng.lognormal(sigma=1.5) for c in start.covariances])
 
 
-def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
-    search = partial(fit_marginal, problem, settings.maxiter, settings.tol, settings.seed)
+def _best_marginal(
+    problem: Problem, settings: Settings, kind: type[Laplace], start: State | None
+) -> MarginalFit:
+    search = partial(fit_marginal, problem, kind, settings.maxiter, settings.tol, settings.seed)
     fit = search(start)
     for attempt in range(1, settings.n_starts):
         rival = search(_scattered(fit.start, [settings.seed, 2, attempt]))
         # Fits that found the same peak differ only by where they stopped.
         if rival.converged and (not fit.converged or rival.history[-1] > fit.history[-1] + 0.01):
             fit = replace(rival, start=fit.start)
+    return fit
+
+
+def _reliable_marginal(problem: Problem, settings: Settings, start: State | None) -> MarginalFit:
+    """Laplace's approximation, which is lme4's, unless it is materially wrong on these data."""
+    family = problem.family
+    if settings.approximation == "ep" and not family.is_location_scale:
+        return _best_marginal(problem, settings, Propagation, start)
+    fit = _best_marginal(problem, settings, Laplace, start)
+    if settings.approximation == "laplace" or family.kind == "continuous":
+        return fit
+    if fit.width < _WIDE_POSTERIOR.get(family.link, np.inf):
+        return fit
+    finer = _best_marginal(problem, settings, Propagation, fit.start)
+    # Both are wrong by any amount under separation, which has its own warning.
+    if not finer.converged or np.diag(finer.cov).max(initial=0.0) > 1e3:
+        return fit
+    gap = (fit.state.coefficients - finer.state.coefficients)[: len(finer.cov)]
+    is_biased = (np.abs(gap) > _MATERIAL_ERROR * np.sqrt(np.diag(finer.cov))).any()
+    return finer if is_biased or not fit.converged else fit
+
+
+def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+    fit = _reliable_marginal(problem, settings, start)
+    if fit.approximation == "ep":
+        fit = replace(
+            fit, state=replace(fit.state, effects=normal_mode(problem, fit.state).effects)
+        )
     effects, mixtures = pool_effects(problem, fit.state, settings.sizes)
     return Estimate(
         settings,
@@ -128,6 +167,7 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
         mixtures=mixtures,
         marginal_cov=fit.cov,
         ranks=fit.ranks,
+        approximation=fit.approximation,
     )
 
 

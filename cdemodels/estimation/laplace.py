@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,6 +55,10 @@ class Evaluation:
         The effects' effective degrees of freedom.
     mean_curvature
         For each factor, the information that an average level has about one effect.
+    width
+        The root mean square of the rows' posterior variances, weighted by w.
+    row_variances
+        Under expectation propagation, what the next evaluation tilts the rows by.
     """
 
     parameters: Array
@@ -69,9 +74,35 @@ class Evaluation:
     response: Array
     edf: float
     mean_curvature: list[float]
+    width: float
+    row_variances: Array | None
+
+
+class Determinant(NamedTuple):
+    """What a pass over the rows finds about -logdet(A) / 2.
+
+    Attributes
+    ----------
+    spreads
+        As `Rows.pull_spreads` gives them.
+    by_coefficient, by_effect
+        Its slopes through w.
+    width, row_variances
+        As in an `Evaluation`.
+    """
+
+    spreads: Array
+    by_coefficient: Array
+    by_effect: Array
+    width: float = 0.0
+    row_variances: Array | None = None
 
 
 class Laplace:
+    """Evaluates the likelihood with one fixed set of probes."""
+
+    name = "laplace"
+
     def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
         self.problem, self.layout = problem, problem.rows.layout
         self.space = CovarianceSpace(self.layout)
@@ -87,6 +118,15 @@ class Laplace:
         else:
             colours = fitting_colours(self.layout, problem.rows.nobs, self.n_columns)
         self.probes = make_probes(self.layout, colours, seed)
+
+    @property
+    def has_exact_value(self) -> bool:
+        return self.is_exact
+
+    @property
+    def default_tol(self) -> float:
+        """Where there are probes, going further would only chase their noise."""
+        return 1e-7 if self.is_exact else 1e-3
 
     def covariances(self, parameters: Array) -> list[Array]:
         return self.space.unpack(parameters[self.n_coefficients :])
@@ -114,13 +154,24 @@ class Laplace:
 
         Returns None where the likelihood is not finite.
         """
+        return self._evaluate(self.problem, parameters, effects, tol, near, sums)
+
+    def _evaluate(
+        self,
+        problem: Problem,
+        parameters: Array,
+        effects: Array,
+        tol: float,
+        near: Evaluation | None,
+        sums: Sums | None = None,
+    ) -> Evaluation | None:
         layout, n = self.layout, self.n_coefficients
         roots = self.space.roots(self.covariances(parameters))
         inverse_roots = [np.linalg.inv(root) for root in roots]
         whitened = layout.transform(inverse_roots, effects)
         is_quadratic = self.problem.family.is_location_scale
         mode_tol = max(tol, 0.05 * layout.size) if is_quadratic else tol
-        mode = find_mode(self.problem, parameters[:n], whitened, roots, mode_tol, sums=sums)
+        mode = find_mode(problem, parameters[:n], whitened, roots, mode_tol, sums=sums)
         if not np.isfinite(mode.objective + mode.decrement):
             return None
         system, sums = mode.system, mode.system.sums
@@ -129,14 +180,17 @@ class Laplace:
         forms, correction = solution.forms, solution.vectors[:, n]
         whitened = mode.whitened + correction
 
-        totals, direct, by_effects = self._posterior(mode, solution)
-        through_mode = layout.transform([root.T for root in roots], by_effects) @ solution.vectors
+        totals, determinant = self._posterior(mode, solution)
+        pull = layout.transform([root.T for root in roots], determinant.by_effect)
+        through_mode = pull @ solution.vectors
         gradient = np.zeros(len(parameters))
-        gradient[:n] = sums.gradient - forms[:n, n] + direct - through_mode[:n]
+        gradient[:n] = sums.gradient - forms[:n, n] + determinant.by_coefficient - through_mode[:n]
         mode_error = float(forms[n, n])
         if is_quadratic:
             # One Newton step finds the mode exactly, and this is its only second-order term.
             gradient[n - 1] += 0.5 * (forms[n, n] - correction @ correction)
+            # w is a constant over the variance, so that slope is half the degrees of freedom.
+            gradient[n - 1] += 0.5 * (layout.size - sum(map(np.trace, totals)))
             mode_error = float(np.square(solution.residual[:, n : n + 1]).sum())
 
         response = np.zeros((len(forms), len(parameters)))
@@ -172,6 +226,8 @@ class Laplace:
             response,
             edf,
             [float(np.trace(block)) / len(block) for block in sums.mean_curvature],
+            determinant.width,
+            determinant.row_variances,
         )
 
     def _solve(
@@ -220,37 +276,35 @@ class Laplace:
         start[:, self.n_coefficients] = 0.0
         return start
 
-    def _posterior(self, mode: Mode, solution: Solution) -> tuple[list[Array], Array, Array]:
+    def _posterior(self, mode: Mode, solution: Solution) -> tuple[list[Array], Determinant]:
         """Each factor's summed diagonal blocks of A^-1, and the determinant's slopes."""
-        rows, family, system = self.problem.rows, self.problem.family, mode.system
-        probes, width = self.probes, solution.vectors.shape[1]
-        if not rows.rest_size:
+        system, probes, first = mode.system, self.probes, self.n_columns
+        if not system.rows.rest_size:
             solved = residual = NOTHING
         elif self.is_exact:
-            solved, residual = (
-                system.dense_inverse @ probes.matrix,
-                np.zeros_like(probes.matrix),
-            )
+            solved, residual = system.dense_inverse @ probes.matrix, np.zeros_like(probes.matrix)
         else:
-            solved, residual = solution.rest[:, width:], solution.residual[:, width:]
-        arguments = system.sums.weights, system.lead_covariance, system.pairs(solved, probes.matrix)
-        if family.is_location_scale:
-            # w is a constant over the variance, so the slope is half the degrees of freedom.
-            spreads, by_effects = rows.pull_spreads(*arguments), np.zeros(self.layout.size)
-        else:
-            direct, by_effects, spreads = rows.determinant_slopes(
-                family, mode.coefficients, mode.effects, *arguments
-            )
+            solved, residual = solution.rest[:, first:], solution.residual[:, first:]
+        determinant = self._determinant(mode, system.pairs(solved, probes.matrix))
         totals = [
-            system.lead_variances(spreads).sum(axis=0)
+            system.lead_variances(determinant.spreads).sum(axis=0)
             if k == self.layout.lead
             else probes.block_total(k, solved, residual)
             for k in range(len(self.layout.factors))
         ]
+        return [(total + total.T) / 2 for total in totals], determinant
+
+    def _determinant(self, mode: Mode, pairs: Array) -> Determinant:
+        rows, family = self.problem.rows, self.problem.family
+        arguments = mode.system.sums.weights, mode.system.lead_covariance, pairs
         if family.is_location_scale:
-            direct = np.zeros(self.n_coefficients)
-            direct[-1] = 0.5 * (self.layout.size - sum(map(np.trace, totals)))
-        return [(total + total.T) / 2 for total in totals], direct, by_effects
+            return Determinant(rows.pull_spreads(*arguments), *self._no_slopes())
+        return Determinant(
+            *rows.determinant_slopes(family, mode.coefficients, mode.effects, *arguments)
+        )
+
+    def _no_slopes(self) -> tuple[Array, Array]:
+        return np.zeros(self.n_coefficients), np.zeros(self.layout.size)
 
     def _information(
         self,

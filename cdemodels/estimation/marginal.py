@@ -19,7 +19,8 @@ _FLOOR = 1e-6
 _ZERO = 3e-6
 # A warm start may have a variance of zero. This over the number of rows is next to nothing.
 _SMALLEST_START = 1e-2
-_MAX_HALVINGS = 8
+_LONG_REACH = 0.8
+_MAX_HALVINGS = 16
 _SECANTS_KEPT = 4
 
 
@@ -32,6 +33,8 @@ class MarginalFit:
     cov: Array
     information: Array
     ranks: list[int]
+    width: float
+    approximation: str
     history: list[float]
     converged: bool
 
@@ -46,10 +49,19 @@ class _Search:
 
     def propose(self, keep: float) -> tuple[Array, float]:
         """A step that keeps at least this share of each variance, and twice its expected gain."""
-        laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
-        information = at.information
+        information = self.at.information
         for step, change in self.secants:
             information = with_curvature(information, step[:, None], change[:, None])
+        step, decrement = self._maximise(information, keep)
+        if self.reach(step) < _LONG_REACH:
+            return step, decrement
+        # How locations, spreads and variances follow each other holds only nearby.
+        edges = [self.laplace.n_locations, self.laplace.n_coefficients]
+        kinds = np.searchsorted(edges, np.arange(len(step)), side="right")
+        return self._maximise(self.at.information * (kinds == kinds[:, None]), keep)
+
+    def _maximise(self, information: Array, keep: float) -> tuple[Array, float]:
+        laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
         covariances = laplace.covariances(at.parameters)
         noises = [1 / max(curvature, 1e-8) for curvature in at.mean_curvature]
         self.floors = [
@@ -97,7 +109,7 @@ class _Search:
         if trial.value >= at.value - slack:
             return True
         # Where the value is approximate, or the change tiny, the gradients know better.
-        trusted = not self.laplace.is_exact or trial.value >= at.value - 1e-4
+        trusted = not self.laplace.has_exact_value or trial.value >= at.value - 1e-4
         return trusted and (at.gradient + trial.gradient) @ step >= -slack
 
     def reach(self, step: Array) -> float:
@@ -137,13 +149,18 @@ class _Search:
 
 
 def fit_marginal(
-    problem: Problem, maxiter: int, tol: float | None, seed: int, start: State | None
+    problem: Problem,
+    kind: type[Laplace],
+    maxiter: int,
+    tol: float | None,
+    seed: int,
+    start: State | None,
 ) -> MarginalFit:
     """Iterate until the next step's squared length, in standard errors, is below `tol`."""
     start, sums = cold_start(problem) if start is None else (start, None)
-    laplace = Laplace(problem, len(start.coefficients), seed)
+    laplace = kind(problem, len(start.coefficients), seed)
     if tol is None:
-        tol = 1e-7 if laplace.is_exact else 1e-3
+        tol = laplace.default_tol
     covariances = laplace.space.raised(start.covariances, _SMALLEST_START / problem.rows.nobs)
     parameters = np.concatenate([start.coefficients, laplace.space.pack(covariances)])
     first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects), sums=sums)
@@ -187,6 +204,8 @@ def fit_marginal(
         location_covariance(laplace, at, alive_axes if converged else None, tol),
         at.given_effects,
         [int(alive.sum()) for alive in alive_axes],
+        at.width,
+        laplace.name,
         history,
         converged and at.solution.converged,
     )

@@ -19,6 +19,7 @@ from cdemodels._types import Array
 from cdemodels.estimation import row_kernels as kernels
 from cdemodels.estimation.blocks import NOTHING, mean_block
 from cdemodels.estimation.layout import Layout
+from cdemodels.estimation.tilting import tilted_terms
 from cdemodels.families.base import Family, RowTerms, central_differences
 
 CHUNK_ROWS = 16_384
@@ -131,6 +132,7 @@ class Rows:
         self.y, self.offset, self.trials = y, offset, trials
         self.n_rows, self.has_intercept = len(y), has_intercept
         self._set_frequencies(frequencies)
+        self._tilt: Array | None = None
         self.rest_size = layout.size - layout.lead_size
         self._lead_width = layout.factors[layout.lead].width if layout.factors else 0
         wanted = self.n_rows // max(_LANE_ROWS, _LANE_ROWS_PER_EFFECT * self.rest_size)
@@ -185,7 +187,9 @@ class Rows:
         advance()
         return totals
 
-    def _predictor(self, coefficients: Array, effects: Array | None, with_offset: bool = True) -> Callable[[Run], Array]:
+    def _predictor(
+        self, coefficients: Array, effects: Array | None, with_offset: bool = True
+    ) -> Callable[[Run], Array]:
         beta = np.zeros(padded(max(self.n_columns, 1)))
         beta[: self.n_columns] = coefficients[: self.n_columns]
 
@@ -238,7 +242,11 @@ class Rows:
         self, family: Family, chunk: Run, eta: Array, values: Array, with_parameters: bool
     ) -> RowTerms:
         weights = self._weights(chunk) if with_parameters else None
-        terms = family.terms(self.y[chunk.rows], eta, values, weights)
+        if self._tilt is None:
+            terms = family.terms(self.y[chunk.rows], eta, values, weights)
+        else:
+            variances = self._tilt[:, chunk.rows]
+            terms = tilted_terms(family, self.y[chunk.rows], eta, values, weights, *variances)
         if self.weights is None:
             return terms
         weights = self.weights[chunk.rows]
@@ -391,22 +399,21 @@ class Rows:
         weights: Array,
         covariances: Array,
         pairs: Array,
-    ) -> tuple[Array, Array, Array]:
-        """Derivatives of -logdet(A) / 2 through w, by the coefficients and by the effects.
-
-        The third result is that of `pull_spreads`, which comes free.
-        """
+    ) -> tuple[Array, Array, Array, float]:
+        """The fields of a `laplace.Determinant`."""
         p, predict = self.n_columns, self._predictor(coefficients, effects)
         spreads = np.zeros_like(covariances)
         lead_sums = np.zeros((self.layout.lead_size, 2 + self._lead_width))
 
         def work(lane: Run) -> list[Array]:
-            gradient = np.zeros(len(coefficients))
+            gradient, moments = np.zeros(len(coefficients)), np.zeros(2)
             rest_sums = np.zeros((self.rest_size, 2 + len(self.index)))
             for chunk in self._chunks(lane):
                 structure, eta = self._structure(chunk), predict(chunk)
                 variance = np.zeros(len(eta))
                 kernels.leverages(*structure, weights, covariances, pairs, spreads, variance)
+                own = weights[chunk.rows]
+                moments += own.sum(), np.dot(own * variance, variance)
                 if self.weights is not None:
                     variance *= self.weights[chunk.rows]
                 slope, by_values = family.curvature_slopes(
@@ -415,11 +422,40 @@ class Rows:
                 variance *= slope
                 gradient[:p] += np.dot(variance, self.matrix[chunk.rows])
                 gradient[p:] += by_values
-                kernels.level_sums(*structure, variance, variance, variance, lead_sums, rest_sums, np.empty(0))
-            return [gradient, rest_sums]
+                kernels.level_sums(
+                    *structure, variance, variance, variance, lead_sums, rest_sums, np.empty(0)
+                )
+            return [gradient, rest_sums, moments]
 
-        gradient, rest_sums = self._add_up(work)
-        return -0.5 * gradient, -0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]), spreads
+        gradient, rest_sums, moments = self._add_up(work)
+        by_effect = np.concatenate([lead_sums[:, 1], rest_sums[:, 1]])
+        width = float(np.sqrt(moments[1] / (moments[0] + 1e-300)))
+        return spreads, -0.5 * gradient, -0.5 * by_effect, width
+
+    def row_variances(
+        self, weights: Array, covariances: Array, pairs: Array
+    ) -> tuple[Array, Array]:
+        """The `pull_spreads`, and an opaque record of the rows' variances for `tilted`."""
+        spreads, record = np.zeros_like(covariances), np.zeros((2, self.n_rows))
+
+        def work(lane: Run) -> list[Array]:
+            variance, leverage = record[:, lane.rows]
+            kernels.leverages(
+                *self._structure(lane), weights, covariances, pairs, spreads, variance
+            )
+            np.maximum(variance, 1e-12, out=variance)
+            copies = 1.0 if self.weights is None else np.maximum(self.weights[lane.rows], 1e-300)
+            np.minimum(variance * weights[lane.rows] / copies, 0.999, out=leverage)
+            return []
+
+        self._add_up(work)
+        return spreads, record
+
+    def tilted(self, row_variances: Array | None) -> Rows:
+        """The same rows, whose passes use `tilting.tilted_terms`."""
+        other = copy.copy(self)
+        other._tilt = row_variances
+        return other
 
     def influence(
         self,

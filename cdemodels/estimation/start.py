@@ -8,6 +8,7 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.estimation.blocks import mean_block
+from cdemodels.estimation.covariance_space import CovarianceSpace
 from cdemodels.estimation.newton import Mode, Problem, find_mode, fit_given_effects
 from cdemodels.estimation.rows import Sums
 
@@ -79,3 +80,11 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     if not problem.admits(coefficients):
         coefficients = mode.coefficients
     return State(coefficients, mode.effects, covariances)
+
+
+def normal_mode(problem: Problem, state: State, tol: float = 1e-6) -> Mode:
+    """The effects' mode under normal priors with the state's covariances."""
+    layout = problem.rows.layout
+    roots = CovarianceSpace(layout).roots(state.covariances)
+    whitened = layout.transform([np.linalg.pinv(root, 1e-7) for root in roots], state.effects)
+    return find_mode(problem, state.coefficients, whitened, roots, tol)

@@ -12,7 +12,7 @@ from cdemodels.estimation.covariance_space import CovarianceSpace
 from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.newton import Problem, find_mode
 from cdemodels.estimation.rows import Rows
-from cdemodels.inference.likelihood import normal_mode
+from cdemodels.estimation.start import normal_mode
 from cdemodels.parallel import run_repeated
 
 _BY_ROW = -1

@@ -11,9 +11,9 @@ from cdemodels._types import Array
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.newton import Problem, coefficient_columns, positive_inverse
 from cdemodels.estimation.quantise import totals
+from cdemodels.estimation.start import normal_mode
 from cdemodels.estimation.support import Locations, PointSystem, Support
 from cdemodels.estimation.system import EffectsSystem
-from cdemodels.inference.likelihood import normal_mode
 
 
 def scale_correction(problem: Problem, fit: Estimate) -> float:

@@ -11,8 +11,9 @@ from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.newton import Problem
 from cdemodels.estimation.probes import make_probes
 from cdemodels.estimation.smoothing import PseudoPosterior
+from cdemodels.estimation.start import normal_mode
 from cdemodels.estimation.system import EffectsSystem
-from cdemodels.inference.likelihood import can_factorise, normal_mode
+from cdemodels.inference.likelihood import can_factorise
 
 _COLOURS = 32
 

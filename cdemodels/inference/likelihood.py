@@ -7,11 +7,10 @@ import numpy as np
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
 from cdemodels.estimation.conjugate_gradients import column_products, conjugate_gradients
-from cdemodels.estimation.covariance_space import CovarianceSpace
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.newton import Mode, Problem, find_mode
+from cdemodels.estimation.newton import Problem
 from cdemodels.estimation.rows import Rows
-from cdemodels.estimation.start import State
+from cdemodels.estimation.start import State, normal_mode
 from cdemodels.estimation.system import EffectsSystem
 from cdemodels.estimation.units import Units
 
@@ -22,14 +21,6 @@ def can_factorise(rows: Rows) -> bool:
     """Whether the rest's Schur complement can be formed and factorised in a moment."""
     size = rows.rest_size
     return size <= 128 or (size <= 2500 and size * rows.nobs <= 4e8)
-
-
-def normal_mode(problem: Problem, state: State, tol: float = 1e-6) -> Mode:
-    """The effects' mode under normal priors with the state's covariances."""
-    layout = problem.rows.layout
-    roots = CovarianceSpace(layout).roots(state.covariances)
-    whitened = layout.transform([np.linalg.pinv(root, 1e-7) for root in roots], state.effects)
-    return find_mode(problem, state.coefficients, whitened, roots, tol)
 
 
 def constant(problem: Problem, units: Units) -> float:

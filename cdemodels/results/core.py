@@ -52,11 +52,11 @@ class CDEResults(TableHooks):
     Attributes
     ----------
     model : CDE
-    params : Series
-        The coefficients, then any thresholds.
     converged : bool
     n_iter : int
     method, cov_type : str
+    approximation : str or None
+        How a pooled fit integrated the effects out: "laplace" or "ep".
     nobs : int or float
         The rows in use, counting frequency weights.
     notes : tuple of str
@@ -77,7 +77,8 @@ class CDEResults(TableHooks):
     def __init__(self, model: CDE, fit: Fit) -> None:
         self.model, self._fit = model, fit
         estimate, nobs = fit.estimate, model._problem.rows.nobs
-        self.params = self._series(model._units.params(model.family, estimate.state.coefficients))
+        self._params = model._units.params(model.family, estimate.state.coefficients)
+        self.approximation = estimate.approximation
         self.threshold_names = list(model._threshold_names)
         self.method, self.converged = estimate.settings.method, bool(estimate.converged)
         self.n_iter = len(estimate.history) - 1
@@ -90,12 +91,17 @@ class CDEResults(TableHooks):
         return f"<CDEResults of {self.model!r}: call .summary() for the table>"
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self.model._param_names, dtype=float)
+        return pd.Series(values, self.model._param_names, dtype=float, copy=True)
 
     @property
     def family(self) -> Family:
         """The outcome's family."""
         return self.model.family
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, then any thresholds."""
+        return self._series(self._params)
 
     @property
     def bse(self) -> pd.Series:

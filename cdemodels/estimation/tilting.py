@@ -1,0 +1,84 @@
+"""A row's terms under expectation propagation, where eta is a posterior mean, not a mode.
+
+Without this row, its eta would be normal with the *cavity* variance. The tilted distribution is
+that normal times the row's likelihood, placed so that its mean is eta. Its log normaliser stands
+in for M: it is concave, its slope is the mean score, and its curvature is the row's precision.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from cdemodels._runtime.compiler import kernel
+from cdemodels._runtime.elementary import exp
+from cdemodels._types import Array
+from cdemodels.families.base import Family, ParameterTerms, RowTerms
+
+_NODES, _WEIGHTS = hermegauss(9)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_CENTRE = len(_NODES) // 2
+_NEWTON_STEPS = 4
+
+
+@kernel
+def _tilt(heights: Array, nodes: Array, slope: Array, masses: Array) -> None:
+    """Adjust each row's `slope` until ``exp(heights - slope * nodes)`` has mean zero."""
+    n_rows = heights.shape[1]
+    for step in range(_NEWTON_STEPS + 1):
+        total, first, second = np.zeros(n_rows), np.zeros(n_rows), np.zeros(n_rows)
+        for j in range(len(nodes)):
+            x = nodes[j]
+            for row in range(n_rows):
+                mass = exp(heights[j, row] - slope[row] * x)
+                masses[j, row] = mass
+                total[row] += mass
+                first[row] += mass * x
+                second[row] += mass * x * x
+        if step < _NEWTON_STEPS:
+            for row in range(n_rows):
+                mean = first[row] / total[row]
+                move = mean / (second[row] / total[row] - mean * mean + 1e-12)
+                slope[row] += min(max(move, -1.5), 1.5)
+
+
+def tilted_terms(
+    family: Family,
+    y: Array,
+    eta: Array,
+    values: Array,
+    weights: Array | None,
+    variance: Array,
+    leverage: Array,
+) -> RowTerms:
+    """As `Family.terms`, given each row's posterior variance and that times its precision."""
+    shape, spread = (len(_NODES), len(y)), np.sqrt(variance)
+    points = np.tile(y, len(_NODES)), (eta + np.outer(_NODES, spread)).ravel(), values
+    objective, score, curvature = (row.reshape(shape) for row in family.terms(*points, None)[:3])
+    # The nodes follow the posterior, which is narrower than the cavity by the leverage.
+    heights = objective - objective[_CENTRE] + np.outer(_NODES**2 / 2, leverage)
+    heights += np.log(_WEIGHTS)[:, None]
+    masses = np.empty(shape)
+    _tilt(heights, _NODES, score[_CENTRE] * spread, masses)
+    total = masses.sum(axis=0)
+    masses /= total
+
+    mean_score = np.einsum("jr,jr->r", masses, score)
+    mean_curvature = np.einsum("jr,jr->r", masses, curvature)
+    gaps = score - mean_score
+    weighted_gaps = masses * gaps
+    explained = np.square(_NODES @ weighted_gaps) / (_NODES**2 @ masses + 1e-12)
+    scatter = np.einsum("jr,jr->r", weighted_gaps, gaps) - explained
+    share = np.clip(1 - scatter / (mean_curvature + 1e-300), 0.05, 1.0)
+
+    parameters = None
+    if weights is not None:
+        own_score = family.parameter_terms(*points, (masses * weights).ravel()).score
+        # Scaled as the curvature is, so that moving eta and all thresholds together is still free.
+        masses *= share
+        _, information, cross = family.parameter_terms(*points, (masses * weights).ravel())
+        cross = np.einsum("jr,jrd->rd", masses, cross.reshape(*shape, -1))
+        parameters = ParameterTerms(own_score, information, cross)
+    return RowTerms(
+        objective[_CENTRE] + np.log(total), mean_score, mean_curvature * share, parameters
+    )
