@@ -12,10 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.errors import CDEWarning, ConvergenceWarning, OptionError, check_choice, warn
+from cdemodels.errors import (
+    CDEWarning,
+    ConvergenceWarning,
+    OptionError,
+    check_choice,
+    check_integer,
+    warn,
+)
+from cdemodels.estimation.fit import METHODS
 from cdemodels.model import CDE
 from cdemodels.parallel import run_repeated
-from cdemodels.results.arguments import check_count, pick_names
+from cdemodels.results.arguments import pick_names
 from cdemodels.results.comparison import akaike_weights
 from cdemodels.results.plots import plot_support_selection
 
@@ -106,7 +114,7 @@ def select_support(
     >>> choice.best.n_support
     {'user': 5, 'movie': 5}
     """
-    check_choice("method", method, ("pooled", "smoothed", "discrete"))
+    check_choice("method", method, METHODS)
     if "n_support" in fit_options:
         raise OptionError("select_support chooses n_support. Pass the sizes to try as candidates.")
     model = CDE.from_formula(
@@ -192,7 +200,7 @@ def _expand_grid(grid: Mapping[str, Any], factors: Sequence[str]) -> list[dict[s
     names = pick_names("factor", list(grid), factors)
     axes = [list(axis) if isinstance(axis, Iterable) else [axis] for axis in grid.values()]
     for size in itertools.chain(*axes):
-        check_count("n_support", size)
+        check_integer("n_support", size, 1)
     return [dict(zip(names, point, strict=True)) for point in itertools.product(*axes)]
 
 

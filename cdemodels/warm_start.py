@@ -63,7 +63,8 @@ def _from_results(model: CDE, start: CDEResults) -> State:
             f"model is {family.name} with the {family.link} link. Start from a fit of its kind."
         )
     earlier = CDEResults(start.model, start._fit.at_restart())
-    if list(earlier.params.index) == model._param_names:
+    same_terms = list(earlier.params.index) == model._param_names
+    if same_terms:
         coefficients = units.coefficients(family, earlier.params.to_numpy(), earlier.family_values)
     else:
         # A coefficient means something else beside other terms, so only the effects carry over.
@@ -77,5 +78,6 @@ def _from_results(model: CDE, start: CDEResults) -> State:
         known = earlier.random_effects[name].reindex(model.levels[name], fill_value=0.0)
         factor.of(effects)[factor.rank] = known.to_numpy() @ inward.T
         covariances[k] = inward @ earlier.cov_re[name].to_numpy() @ inward.T
-    refit = fit_given_effects(model._problem, coefficients, effects, tol=1.0)
-    return State(refit.coefficients, effects, covariances)
+    if not same_terms:
+        coefficients = fit_given_effects(model._problem, coefficients, effects, 1.0).coefficients
+    return State(coefficients, effects, covariances)

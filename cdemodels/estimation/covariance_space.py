@@ -57,10 +57,13 @@ class CovarianceSpace:
         axes = [self.axes(k, covariance) for k, covariance in enumerate(covariances)]
         return [vectors * np.sqrt(np.maximum(values, 0.0)) for values, vectors in axes]
 
-    def raised(self, covariances: Sequence[Array], floor: float) -> list[Array]:
-        """The covariances with no eigenvalue below the floor."""
+    def raised(self, covariances: Sequence[Array], floors: Sequence[float]) -> list[Array]:
+        """The covariances with no eigenvalue below its floor."""
         axes = [self.axes(k, covariance) for k, covariance in enumerate(covariances)]
-        return [(vectors * np.maximum(values, floor)) @ vectors.T for values, vectors in axes]
+        return [
+            (vectors * np.maximum(values, floor)) @ vectors.T
+            for (values, vectors), floor in zip(axes, floors, strict=True)
+        ]
 
     def best_step(
         self, gradient: Array, information: Array, room: Sequence[Array], inward: Array

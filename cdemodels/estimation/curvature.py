@@ -26,7 +26,7 @@ def with_curvature(information: Array, steps: Array, changes: Array) -> Array:
     seen, believed = steps.T @ changes, information @ steps
     seen = (seen + seen.T) / 2
     ratios = np.linalg.eigvals(np.linalg.solve(steps.T @ believed, seen)).real
-    if not ((ratios > 0.01) & (ratios < 100)).all():
+    if not ((ratios > 0.01) & (ratios < 1e4)).all():
         return information
     gained = changes @ np.linalg.solve(seen, changes.T)
     return information + gained - believed @ np.linalg.solve(steps.T @ believed, believed.T)
@@ -94,6 +94,8 @@ def location_covariance(
     steps = np.zeros((chart.size, chart.size - first))
     steps[first:] = np.linalg.cholesky(positive_inverse(information[first:, first:]))
     steps *= 0.01 if laplace.has_exact_value and tol < 1e-6 else 0.3
+    # A forward difference depends a little on its direction, so a column's sign must not choose it.
+    steps *= np.where(at.parameters[:n] @ information[:n] @ steps < 0, -1, 1)
     changes = np.empty_like(steps)
     for step, fall in zip(steps.T, changes.T, strict=True):
         step *= 0.1 / max(np.abs(step[n:]).max(initial=0.0), 0.1)

@@ -75,7 +75,7 @@ class _Sweeps:
 
     def _with(self, k: int, support: Support) -> tuple[list[Support], Sums]:
         supports = [*self.supports[:k], support, *self.supports[k + 1 :]]
-        return supports, self._sums(self.coefficients, supports, k == len(supports) - 1)
+        return supports, self._sums(self.coefficients, supports, k == self.layout.lead)
 
     def _quadratics(self, k: int) -> tuple[Array, Array]:
         """Each level's gradient and curvature at its point."""
@@ -197,14 +197,15 @@ def first_supports(
     problem: Problem, start: State, sizes: Sequence[int], rng: np.random.Generator | None = None
 ) -> list[Support]:
     """k-means of the starting effects, which `rng` first shakes by their own uncertainty."""
-    rows, supports = problem.rows, []
+    rows, supports = problem.rows, {}
     sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
-    for factor, size, curvature in zip(rows.layout.factors, sizes, sums.curvature, strict=True):
+    for k in rows.layout.order:
+        factor, size, curvature = rows.layout.factors[k], sizes[k], sums.curvature[k]
         effects = factor.of(start.effects)
         weights = np.trace(curvature, axis1=1, axis2=2) / factor.width
         if rng is None and len(np.unique(effects[:, 0])) == size:
             _, firsts, members = np.unique(effects[:, 0], return_index=True, return_inverse=True)
-            supports.append(Support(effects[firsts], members))
+            supports[k] = Support(effects[firsts], members)
             continue
         # Effects that were shrunk, or held to a few points, go most of the way to their own best.
         variance = 1 / (np.maximum(weights, 1e-12) + (0 if problem.family.is_location_scale else 1))
@@ -212,8 +213,8 @@ def first_supports(
         if rng is not None:
             effects = effects + rng.normal(size=effects.shape) * np.sqrt(variance)[:, None]
             weights = weights * rng.exponential(size=len(weights))
-        supports.append(Support(*quantise(effects, weights, size)).sorted())
-    return supports
+        supports[k] = Support(*quantise(effects, weights, size)).sorted()
+    return [supports[k] for k in range(len(sizes))]
 
 
 def fit_discrete(
@@ -221,7 +222,7 @@ def fit_discrete(
 ) -> DiscreteFit:
     """Sweep until a sweep gains less than `tol`, with every membership confirmed exactly."""
     sweeps = _Sweeps(problem, coefficients, supports)
-    factors, history, converged = range(len(supports)), [sweeps.objective], False
+    factors, history, converged = problem.rows.layout.order, [sweeps.objective], False
     if tol is None:
         tol = 1e-9 * max(problem.rows.nobs, 100)
     for _ in range(maxiter):

@@ -26,6 +26,7 @@ DEFAULT_MAXITER = 500
 # nears 1%. It is given up if it is off by this many standard errors.
 _WIDE_POSTERIOR = {"logit": 0.45, "log": 0.45, "cloglog": 0.3, "probit": 0.25}
 _MATERIAL_ERROR = 0.5
+_MAX_CHECK_ITERATIONS = 40
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Estimate:
     mixtures, marginal_cov, ranks, approximation
         If pooled: each factor's prior, the locations' covariance, the rank of each of the
         effects' covariances, and how the effects were integrated out.
+    is_doubtful
+        Whether Laplace's approximation was used where it is poor, for want of a better one.
     """
 
     settings: Settings
@@ -70,6 +73,7 @@ class Estimate:
     marginal_cov: Array | None = None
     ranks: list[int] = field(default_factory=list)
     approximation: str | None = None
+    is_doubtful: bool = False
 
 
 def _empirical_state(problem: Problem, coefficients: Array, effects: Array) -> State:
@@ -141,10 +145,13 @@ def _reliable_marginal(problem: Problem, settings: Settings, start: State | None
         return fit
     if fit.width < _WIDE_POSTERIOR.get(family.link, np.inf):
         return fit
-    finer = _best_marginal(problem, settings, Propagation, fit.start)
+    check = replace(settings, n_starts=1, maxiter=min(settings.maxiter, _MAX_CHECK_ITERATIONS))
+    finer = _best_marginal(problem, check, Propagation, fit.start)
     # Both are wrong by any amount under separation, which has its own warning.
-    if not finer.converged or np.diag(finer.cov).max(initial=0.0) > 1e3:
+    if np.diag(fit.cov).max(initial=0.0) > 1e3:
         return fit
+    if not finer.converged:
+        return replace(fit, is_doubtful=True)
     gap = (fit.state.coefficients - finer.state.coefficients)[: len(finer.cov)]
     is_biased = (np.abs(gap) > _MATERIAL_ERROR * np.sqrt(np.diag(finer.cov))).any()
     return finer if is_biased or not fit.converged else fit
@@ -168,6 +175,7 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
         marginal_cov=fit.cov,
         ranks=fit.ranks,
         approximation=fit.approximation,
+        is_doubtful=fit.is_doubtful,
     )
 
 

@@ -211,12 +211,18 @@ class Laplace:
             ridge[columns] = 1e-3 * np.outer(expected, expected).ravel() / factor.n_levels
             edf += expected.sum()
 
+        information = self._information(sums.information, forms, squares, response, balance, ridge)
+        if problem.family.has_vanishing_spread and abs(determinant.by_coefficient[-1]) < 0.02 * edf:
+            # Likelihood and determinant both turn linear in exp(-value), where curvature is slope.
+            own = information[n - 1, n - 1]
+            bend = determinant.by_coefficient[-1] - through_mode[n - 1]
+            information[n - 1, n - 1] = max(own + bend, abs(gradient[n - 1]), 1e-2 * own)
         logdet = system.exact_logdet if self.is_exact else system.block_logdet
         return Evaluation(
             parameters,
             mode.objective + 0.5 * (forms[n, n] - logdet) + through_mode[n],
             gradient,
-            self._information(sums.information, forms, squares, response, balance, ridge),
+            information,
             sums.information,
             whitened,
             roots,

@@ -67,7 +67,12 @@ class Layout:
 
     @cached_property
     def rest(self) -> list[int]:
-        return [k for k in range(len(self.factors)) if k != self.lead]
+        return self.order[-2::-1]
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The factors from the smallest to the lead, which does not depend on the caller's order."""
+        return sorted(range(len(self.factors)), key=lambda k: -self.factors[k].span.start)
 
     def rest_span(self, k: int) -> slice:
         """Factor k's part of a vector that leaves out the lead."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _ZERO = 3e-6
 _SMALLEST_START = 1e-2
 _LONG_REACH = 0.8
 _MAX_HALVINGS = 16
+_MAX_DOUBLINGS = 8
 _SECANTS_KEPT = 4
 
 
@@ -37,6 +39,7 @@ class MarginalFit:
     approximation: str
     history: list[float]
     converged: bool
+    is_doubtful: bool = False
 
 
 class _Search:
@@ -89,19 +92,54 @@ class _Search:
         step[laplace.n_locations : n] = damped(step[laplace.n_locations : n])
         return step, float(decrement)
 
-    def take(self, step: Array, decrement: float, tol: float) -> bool:
-        """Move along the step if any part of it helps."""
+    def take(self, step: Array, decrement: float, tol: float, stalling: bool) -> bool:
+        """Move along the step if any part of it helps, and beyond it if progress is `stalling`."""
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
         lengths = laplace.problem.step_lengths(at.parameters[:n], step[:n])
-        for _, length in zip(range(_MAX_HALVINGS), lengths, strict=False):
-            trial = laplace.move(
-                at, length * step, max(0.1 * tol, 0.1 * length * min(decrement, at.edf))
-            )
+        for length in islice(lengths, _MAX_HALVINGS):
+            accuracy = 0.1 * max(tol, length * min(decrement, at.edf))
+            trial = laplace.move(at, length * step, accuracy)
             if trial is not None and self._is_better(trial, length * step):
                 self._remember(trial, length * step)
+                if stalling and length == 1 and self._gain(at, trial) > 0.6 * decrement:
+                    trial = self._extend(trial, accuracy)
                 self.at = trial
                 return True
         return False
+
+    def start_afresh(self, tol: float) -> bool:
+        """After a failed step, drop what may have misled it. False if there is nothing to drop."""
+        at, had_secants = self.at, bool(self.secants)
+        self.secants.clear()
+        if at.mode_error > 1e-3 * tol:
+            polished = self.laplace.move(at, np.zeros(len(at.parameters)), 1e-4 * tol)
+            if polished is not None and polished.mode_error < 0.5 * at.mode_error:
+                self.at = polished
+                return True
+        return had_secants
+
+    def _gain(self, start: Evaluation, end: Evaluation) -> float:
+        if self.laplace.has_exact_value:
+            return end.value - start.value
+        return float((start.gradient + end.gradient) @ (end.parameters - start.parameters)) / 2
+
+    def _extend(self, best: Evaluation, accuracy: float) -> Evaluation:
+        """Double the step while that gains. Along a singular covariance the likelihood can be
+        much flatter than any concave model of it."""
+        laplace, n = self.laplace, self.laplace.n_coefficients
+        for _ in range(_MAX_DOUBLINGS):
+            point = 2 * best.parameters - self.at.parameters
+            floors = [1.01 * floor for floor in self.floors]
+            point[n:] = laplace.space.pack(laplace.space.raised(laplace.covariances(point), floors))
+            step = point - best.parameters
+            if next(laplace.problem.step_lengths(best.parameters[:n], step[:n]), 0.0) < 1:
+                break
+            trial = laplace.move(best, step, accuracy)
+            if trial is None or self._gain(best, trial) <= trial.mode_error:
+                break
+            best = trial
+            self.secants.clear()
+        return best
 
     def _is_better(self, trial: Evaluation, step: Array) -> bool:
         at = self.at
@@ -161,7 +199,9 @@ def fit_marginal(
     laplace = kind(problem, len(start.coefficients), seed)
     if tol is None:
         tol = laplace.default_tol
-    covariances = laplace.space.raised(start.covariances, _SMALLEST_START / problem.rows.nobs)
+    covariances = laplace.space.raised(
+        start.covariances, [_SMALLEST_START / problem.rows.nobs] * len(start.covariances)
+    )
     parameters = np.concatenate([start.coefficients, laplace.space.pack(covariances)])
     first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects), sums=sums)
     del sums
@@ -178,9 +218,8 @@ def fit_marginal(
         if search.is_last(step, decrement, before, tol):
             converged = True
             break
-        if not search.take(step, decrement, tol):
-            if search.secants:
-                search.secants.clear()
+        if not search.take(step, decrement, tol, iteration > 3 and decrement > 0.3 * before):
+            if search.start_afresh(tol):
                 continue
             converged = decrement < 100 * tol
             break

@@ -153,7 +153,7 @@ def pool_effects(
     rows, layout = problem.rows, problem.rows.layout
     effects, roots = state.effects.copy(), CovarianceSpace(layout).roots(state.covariances)
     mixtures = {}
-    for k in sorted(range(len(sizes)), key=lambda k: -layout.factors[k].span.start):
+    for k in layout.order:
         factor, lengths = layout.factors[k], np.linalg.norm(roots[k], axis=0)
         root = roots[k][:, lengths > 1e-7 * lengths.max()]
         sums = rows.sums(problem.family, state.coefficients, effects, by_coefficient=False)

@@ -50,7 +50,7 @@ def make_probes(layout: Layout, colours: dict[int, int], seed: int) -> Probes:
     rng = np.random.default_rng([seed, 1])
     n_columns = sum(colours[k] * layout.factors[k].width for k in layout.rest)
     matrix, columns, first = np.zeros((layout.size - layout.lead_size, n_columns)), {}, 0
-    for k in sorted(layout.rest, key=lambda k: layout.factors[k].span.start):
+    for k in layout.rest:
         factor, levels = layout.factors[k], np.arange(layout.factors[k].n_levels)
         signs = rng.integers(2, size=factor.n_levels) * 2.0 - 1.0
         columns[k] = slice(first, first + colours[k] * factor.width)
@@ -68,7 +68,7 @@ def fitting_colours(layout: Layout, n_rows: float, n_other_columns: int) -> dict
     less unless the factors are close to nested.
     """
     cheap = min(max(int(2e5 / n_rows), 5), 32)
-    rest = sorted(layout.rest, key=lambda k: layout.factors[k].span.start)
+    rest = layout.rest
     sizes = {k: layout.factors[k].n_levels for k in rest}
     colours = {k: n if n <= 24 else min(n, max(cheap, 12 * (n <= 200))) for k, n in sizes.items()}
     used = n_other_columns + sum(colours[k] * layout.factors[k].width for k in rest)

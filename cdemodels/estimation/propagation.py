@@ -1,7 +1,7 @@
 """The marginal likelihood by expectation propagation, for data on which Laplace's is poor.
 
 With a few binary rows a level, a level's posterior is wide and lopsided, and the curvature at its
-mode says little about it. Matching its mean and variance instead is close to exact integration.
+mode says little about it. Matching its mean and variance instead comes far closer to the integral.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from cdemodels.estimation.laplace import Determinant, Evaluation, Laplace
 from cdemodels.estimation.newton import Mode, Problem, positive_inverse
 from cdemodels.estimation.rows import Sums
 
-_MAX_REFRESHES = 30
+_MAX_REFRESHES = 10
 
 
 class Propagation(Laplace):
@@ -24,7 +24,7 @@ class Propagation(Laplace):
 
     name = "ep"
     has_exact_value = False
-    default_tol = 1e-3
+    default_tol = 1e-2
 
     def evaluate(
         self,
@@ -35,14 +35,17 @@ class Propagation(Laplace):
         sums: Sums | None = None,
     ) -> Evaluation | None:
         rows, family = self.problem.rows, self.problem.family
-        tilted = rows if near is None else rows.tilted(near.row_variances)
-        at = self._evaluate(Problem(tilted, family), parameters, effects, tol, near)
-        for _ in range(_MAX_REFRESHES):
+        used = None if near is None else near.row_variances
+        at = self._evaluate(Problem(rows.tilted(used), family), parameters, effects, tol, near)
+        for refresh in range(_MAX_REFRESHES):
             if at is None:
                 return None
             before, effects = at, self.layout.transform(at.roots, at.whitened)
-            tilted = rows.tilted(before.row_variances)
-            at = self._evaluate(Problem(tilted, family), parameters, effects, tol, before)
+            # Very wide posteriors can swing between two states, which averaging stops.
+            used = at.row_variances if refresh < 2 else (used + at.row_variances) / 2  # type: ignore[operator]
+            at = self._evaluate(
+                Problem(rows.tilted(used), family), parameters, effects, tol, before
+            )
             if at is not None:
                 change = at.gradient - before.gradient
                 if change @ positive_inverse(at.information) @ change < tol:

@@ -65,7 +65,7 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
 
 
 def _with_variances_updated(problem: Problem, mode: Mode) -> State:
-    """Sums of squares over degrees of freedom, as the residual variance still holds the effects'."""
+    """Sums of squares over degrees of freedom. The residual's still held the effects'."""
     rows, system, covariances, edf = problem.rows, mode.system, [], 0.0
     for factor, inverses, root in zip(
         rows.layout.factors, system.level_inverses, system.roots, strict=True

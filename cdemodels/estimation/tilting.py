@@ -15,7 +15,7 @@ from cdemodels._runtime.elementary import exp
 from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 
-_NODES, _WEIGHTS = hermegauss(9)
+_NODES, _WEIGHTS = hermegauss(11)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _CENTRE = len(_NODES) // 2
 _NEWTON_STEPS = 4

@@ -67,6 +67,8 @@ class Family:
         Whether ``values`` are thresholds, which stand in for the intercept.
     is_location_scale
         Whether the response may be standardised for fitting: ``values`` is then the log variance.
+    has_vanishing_spread
+        Whether the last of ``values`` is minus the log of an extra variance that may be zero.
 
     Examples
     --------
@@ -90,6 +92,7 @@ class Family:
     kind = "continuous"
     has_thresholds = False
     is_location_scale = False
+    has_vanishing_spread = False
 
     def objective(self, y: Array, eta: Array, values: Array) -> Array:
         """M for each row: the log-density, less any term in y alone. Concave in eta."""
@@ -198,6 +201,12 @@ class Family:
 @dataclass(frozen=True)
 class CompiledFamily(Family):
     """A family with one kernel that gives M and all its derivatives by eta together."""
+
+    def __init_subclass__(cls) -> None:
+        # A subclass with its own M must not be bypassed by its parent's kernel.
+        if {"objective", "derivatives"} & vars(cls).keys():
+            for name in {"terms", "parameter_terms", "curvature_slopes"} - vars(cls).keys():
+                setattr(cls, name, getattr(Family, name))
 
     def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
         """Write M, the score, the curvature and its slope into the four rows of `out`."""

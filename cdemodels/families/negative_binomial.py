@@ -54,6 +54,7 @@ class NegativeBinomial(Poisson):
     """NB2 with the log link: the variance is mean + mean**2 / theta. ``values`` is log(theta)."""
 
     name = "negative_binomial"
+    has_vanishing_spread = True
     _n_outputs = 6
 
     def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -21,12 +21,6 @@ def critical_value(alpha: float) -> float:
             f"alpha={alpha!r} must lie between 0 and 1. Use alpha=0.05 for 95% intervals."
         )
     return -NormalDist().inv_cdf(float(alpha) / 2)
-
-
-def check_count(argument: str, value: object, least: int = 1) -> None:
-    """Raise unless `value` is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise OptionError(f"{argument}={value!r} must be a whole number, {least} or more.")
 
 
 def pick_names(kind: str, wanted: str | Sequence[str], known: Sequence[str]) -> list[str]:

@@ -30,6 +30,11 @@ def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
             "The model fits the response exactly, so its standard errors and likelihood mean "
             "nothing. Check for a covariate or factor that repeats the response."
         )
+    if fit.is_doubtful and fit.converged:
+        notes.append(
+            "The effects are so large for the data in each level that the likelihood could only "
+            "be roughly approximated, and the estimates may be biased. Simplify the random terms."
+        )
     for note in notes:
         warn(note)
     if not fit.converged:

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import OptionError, check_choice
-from cdemodels.results.arguments import check_count
+from cdemodels.errors import OptionError, check_choice, check_integer
 from cdemodels.results.outcomes import labels_at
 from cdemodels.results.rows import effect_by_row
 from cdemodels.results.variance import square_root
@@ -52,7 +51,7 @@ def simulate(
     >>> draws.shape == (len(data), 3), set(draws[0]) == set(data["rating"])
     (True, True)
     """
-    check_count("n_sim", n_sim)
+    check_integer("n_sim", n_sim, 1)
     check_choice("effects", effects, ("new", "fitted"))
     try:
         rng = np.random.default_rng(seed)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdemodels.errors import OptionError
+from cdemodels.errors import OptionError, check_integer
 from cdemodels.formula.design import INTERCEPT
-from cdemodels.results.arguments import check_count, name_fits, pick_names
+from cdemodels.results.arguments import name_fits, pick_names
 from cdemodels.results.document import Summary, Table
 from cdemodels.results.formatting import format_count, format_criterion, format_number
 from cdemodels.results.variance import deviations_and_correlations
@@ -63,7 +63,7 @@ def regression_table(
     >>> table.as_text().splitlines()[1].split()
     ['null', 'age']
     """
-    check_count("digits", digits, least=0)
+    check_integer("digits", digits, 0)
     named = name_fits(results, names, "({})")
     fits = list(named.values())
     thresholds = [name for res in fits for name in res.threshold_names]
