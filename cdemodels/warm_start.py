@@ -65,7 +65,8 @@ def _from_results(model: CDE, start: CDEResults) -> State:
     earlier = CDEResults(start.model, start._fit.at_restart())
     same_terms = list(earlier.params.index) == model._param_names
     if same_terms:
-        coefficients = units.coefficients(family, earlier.params.to_numpy(), earlier.family_values)
+        values = start.model._units.values(family, start._fit.estimate.restart.coefficients)
+        coefficients = units.coefficients(family, earlier.params.to_numpy(), values)
     else:
         # A coefficient means something else beside other terms, so only the effects carry over.
         coefficients = model._problem.rows.start(family)

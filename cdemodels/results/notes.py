@@ -39,10 +39,14 @@ def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
         warn(note)
     if not fit.converged:
         n_iter = len(fit.history) - 1
-        cure = "Raise maxiter" if n_iter >= fit.settings.maxiter else "Simplify the model"
+        if notes:
+            cure = "The cause is in the warning before this one."
+        elif n_iter >= fit.settings.maxiter:
+            cure = "Raise maxiter, or continue with start= this fit."
+        else:
+            cure = "Simplify the random terms."
         notes.append(
-            f"The fit did not converge in {n_iter} iterations, so its numbers may be wrong. "
-            f"{cure}, or fit again with start= this fit."
+            f"The fit did not converge in {n_iter} iterations, so its numbers may be wrong. {cure}"
         )
         warn(notes[-1], ConvergenceWarning)
     for name, factor, rank in zip(
