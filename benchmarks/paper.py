@@ -1,10 +1,12 @@
 """The paper's studies: ``python benchmarks/paper.py [main] [sensitivity] [inference] [movielens]``.
 
-MovieLens is read from the folder in CDEMODELS_MOVIELENS, or else downloaded.
+MovieLens is read from the folder in CDEMODELS_MOVIELENS, or else downloaded. RUNS overrides the
+paper's numbers of simulation runs.
 """
 
 import itertools
 import math
+import os
 import sys
 
 import numpy as np
@@ -75,7 +77,8 @@ def simulation(run, n_sizes, n_runs, columns, formats):
         (design, scenario, DESIGNS[design][4] * 2**doubling)
         for design, scenario, doubling in itertools.product(DESIGNS, (1, 2), range(n_sizes))
     ]
-    records = repeat(run, [(*cell, number) for cell in cells for number in range(n_runs)])
+    numbers = range(int(os.environ.get("RUNS", n_runs)))
+    records = repeat(run, [(*cell, number) for cell in cells for number in numbers])
     means = records.groupby(["design", "scenario", "N", *columns], sort=False)[
         ["MSE", "CP", "AL"]
     ].mean()

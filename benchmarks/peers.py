@@ -196,9 +196,8 @@ def main(names):
             found = measure(peer, name) or f"over {TIME_LIMIT}"
             times[name][peer] = found if isinstance(found, str) else f"{found[0]:.3g}"
             if not isinstance(found, str) and (name, peer) != ("movielens", "glm"):
-                gaps[name][peer] = (
-                    f"{((found[1] - params) / bse).drop('Intercept', errors='ignore').abs().max():.3f}"
-                )
+                gap = ((found[1] - params) / bse).drop("Intercept", errors="ignore")
+                gaps[name][peer] = f"{gap.abs().max():.3f}"
         print(name, times[name], file=sys.stderr, flush=True)
     for title, table in [
         ("Seconds", times),

@@ -1,7 +1,7 @@
 """Time and memory by rows, support size and threads: ``python benchmarks/scaling.py [--largest]``.
 
 The design is the paper's logistic one, with a twentieth and a two-hundredth as many levels as
-rows. ``--largest`` fits 50,000,000 rows instead, and needs 12 GB. Memory is read from Linux's /proc.
+rows. ``--largest`` fits 50,000,000 rows instead, and needs 12 GB. Memory figures need Linux.
 """
 
 import re

@@ -18,8 +18,9 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
 from cdemodels.estimation.arrange import arrange
-from cdemodels.estimation.fit import DEFAULT_MAXITER, estimate
+from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.newton import Problem, fit_given_effects
+from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import Ordinal, threshold_names
 from cdemodels.families.response import Response, require_variation
@@ -30,6 +31,9 @@ from cdemodels.results.core import CDEResults, Fit
 from cdemodels.results.covariances import CovarianceRequest
 from cdemodels.results.notes import fit_notes
 from cdemodels.warm_start import starting_state
+
+# Entries of the design matrix below which arranging it is quicker on one thread.
+_THREADED_FROM = 500_000
 
 
 class CDE:
@@ -125,7 +129,8 @@ class CDE:
             _check_factor(term, family, len(response.values))
         self.levels = {term.factor: term.labels for term in design.terms}
         self._set_support(n_support)
-        with using_threads():
+        is_small = len(response.values) * len(design.names) < _THREADED_FROM
+        with using_threads(1 if is_small else None):
             self.family = _with_thresholds_held(family, response, design)
             rows, self._units = _arrange(self.family, response, design, design.terms)
         self._problem = Problem(rows, self.family)

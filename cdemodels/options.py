@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cdemodels.errors import OptionError, check_choice, check_integer, suggest
-from cdemodels.estimation.fit import APPROXIMATIONS, METHODS, Settings
+from cdemodels.estimation.settings import APPROXIMATIONS, METHODS, Settings
 
 
 def support_sizes(n_support: Any, n_levels: Mapping[str, int]) -> tuple[dict[str, int], list[str]]:

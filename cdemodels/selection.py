@@ -20,7 +20,7 @@ from cdemodels.errors import (
     check_integer,
     warn,
 )
-from cdemodels.estimation.fit import METHODS
+from cdemodels.estimation.settings import METHODS
 from cdemodels.model import CDE
 from cdemodels.parallel import run_repeated
 from cdemodels.results.arguments import pick_names

@@ -62,23 +62,25 @@ def _from_results(model: CDE, start: CDEResults) -> State:
             f"start is a {start.family.name} fit with the {start.family.link} link, but this "
             f"model is {family.name} with the {family.link} link. Start from a fit of its kind."
         )
-    earlier = CDEResults(start.model, start._fit.at_restart())
-    same_terms = list(earlier.params.index) == model._param_names
+    restart, earlier_units = start._fit.estimate.restart, start.model._units
+    same_terms = start.model._param_names == model._param_names
     if same_terms:
-        values = start.model._units.values(family, start._fit.estimate.restart.coefficients)
-        coefficients = units.coefficients(family, earlier.params.to_numpy(), values)
+        values = earlier_units.values(start.family, restart.coefficients)
+        coefficients = units.coefficients(
+            family, earlier_units.params(start.family, restart.coefficients), values
+        )
     else:
         # A coefficient means something else beside other terms, so only the effects carry over.
         coefficients = model._problem.rows.start(family)
     effects = np.zeros(layout.size)
     covariances = [0.1 * np.eye(factor.width) for factor in layout.factors]
     for k, (name, factor) in enumerate(zip(model.levels, layout.factors, strict=True)):
-        if earlier.model._effect_names.get(name) != model._effect_names[name]:
+        if start.model._effect_names.get(name) != model._effect_names[name]:
             continue
         inward = np.linalg.inv(factor.basis * units.spread)
-        known = earlier.random_effects[name].reindex(model.levels[name], fill_value=0.0)
+        known = start._factors[name].effects(restart).reindex(model.levels[name], fill_value=0.0)
         factor.of(effects)[factor.rank] = known.to_numpy() @ inward.T
-        covariances[k] = inward @ earlier.cov_re[name].to_numpy() @ inward.T
+        covariances[k] = inward @ start.cov_re[name].to_numpy() @ inward.T
     if not same_terms:
         coefficients = fit_given_effects(model._problem, coefficients, effects, 1.0).coefficients
     return State(coefficients, effects, covariances)

@@ -45,7 +45,7 @@ class _Shelf(list):  # type: ignore[type-arg]
 
 def _aligned(shape: tuple[int, ...], size: int) -> Array:
     block = np.empty(size + _LINE_BYTES // 8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(block)) % _LINE_BYTES
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _LINE_BYTES
     return np.ndarray(shape, float, block, skip)
 
 

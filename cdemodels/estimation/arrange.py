@@ -68,9 +68,9 @@ class _Slopes:
             self.parts.append((block, conditioning))
 
     def values(self, rows: slice | Array, n_rows: int) -> Array:
-        out = np.ones((n_rows, len(self.columns)))
+        out = np.ones((len(self.columns), n_rows))
         for block, conditioning in self.parts:
-            out[:, block] = conditioning.apply([self.columns[c] for c in block], rows)
+            out[block] = conditioning.apply([self.columns[c] for c in block], rows).T
         return out
 
 
@@ -107,7 +107,7 @@ def arrange(
     centre, spread = _response_units(family, y, offset, weights, has_intercept)
 
     def leverage(rows: Array) -> Array:
-        parts = [fixed.apply(columns, rows), *(s.values(rows, len(rows)) for s in slopes)]
+        parts = [fixed.apply(columns, rows), *(s.values(rows, len(rows)).T for s in slopes)]
         summary = np.square(np.hstack(parts)).sum(axis=1)
         return summary if offset is None else summary + np.square(offset[rows] / spread)
 
@@ -144,7 +144,10 @@ def arrange(
             ordering.place_codes(source[rows], position, to, index[slot])
         if multipliers is not None:
             for factor, slope in zip(layout.factors, slopes, strict=True):
-                multipliers[factor.slots, to] = slope.values(rows, len(to)).T
+                for out, values in zip(
+                    multipliers[factor.slots], slope.values(rows, len(to)), strict=True
+                ):
+                    ordering.place_rows(values.reshape(-1, 1), to, out)
 
     map_threads(place, spans(n_rows, chunk_rows(len(columns))))
     rows = Rows(

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import WIDTH, at, fma, load, store, zero
-from cdemodels._runtime.threads import map_threads, spans
+from cdemodels._runtime.threads import Outcome, map_threads, spans
 from cdemodels._types import Array
 
 NOTHING = np.zeros((0, 0))
-_ENTRIES_PER_THREAD = 2**16
+_ENTRIES_IN_CACHE = 2**16
 
 
 @kernel
@@ -40,17 +42,47 @@ def invert(blocks: Array) -> tuple[Array, float]:
     return inverses, float(np.log(np.abs(pivots)).sum())
 
 
+def _kronecker(left: Array, right: Array) -> Array:
+    product = left[:, None, :, None] * right[None, :, None, :]
+    return product.reshape(len(left) * len(right), left.shape[1] * right.shape[1])
+
+
 def congruence(matrix: Array, blocks: Array) -> Array:
     """``matrix @ block @ matrix.T`` for each block."""
     if matrix.shape == (1, 1):
         return blocks * matrix[0, 0] ** 2
-    flat = blocks.reshape(len(blocks), matrix.shape[1] ** 2) @ np.kron(matrix, matrix).T
+    flat = blocks.reshape(len(blocks), matrix.shape[1] ** 2) @ _kronecker(matrix, matrix).T
     return flat.reshape(len(blocks), len(matrix), len(matrix))
+
+
+def left_product(matrix: Array, blocks: Array) -> Array:
+    """``matrix @ block`` for each block."""
+    if matrix.size == 1:
+        return blocks * matrix[0, 0]
+    flat = np.dot(blocks.reshape(len(blocks), -1), _kronecker(matrix.T, np.eye(len(matrix))))
+    return flat.reshape(blocks.shape)
+
+
+@kernel
+def _sandwich(outer: Array, inner: Array, out: Array) -> None:
+    size = outer.shape[1]
+    for level in range(len(outer)):
+        for a in range(size):
+            for c in range(size):
+                half = 0.0
+                for b in range(size):
+                    half += outer[level, a, b] * inner[level, b, c]
+                for d in range(size):
+                    out[level, a, d] += half * outer[level, c, d]
 
 
 def sandwich(outer: Array, inner: Array) -> Array:
     """``outer @ inner @ outer`` for each level."""
-    return inner * outer**2 if outer.shape[1] == 1 else outer @ inner @ outer
+    if outer.shape[1] <= 1:
+        return inner * outer**2
+    out = np.zeros(outer.shape)
+    _sandwich(np.ascontiguousarray(outer), np.ascontiguousarray(inner), out)
+    return out
 
 
 def apply(blocks: Array, vectors: Array) -> Array:
@@ -64,35 +96,44 @@ def apply(blocks: Array, vectors: Array) -> Array:
 def _multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) -> None:
     size, width = blocks.shape[1], out.shape[1]
     stride = size * size if len(blocks) > 1 else 0
+    products = np.empty(size * WIDTH)
     for level in range(len(out) // size):
-        for a in range(size):
-            row = level * size + a
-            for column in range(0, width, WIDTH):
-                sums = load(addend, row * addend.shape[1] + column) if len(addend) else zero()
+        first = level * size
+        for column in range(0, width, WIDTH):
+            for a in range(size):
+                sums = (
+                    load(addend, (first + a) * addend.shape[1] + column) if len(addend) else zero()
+                )
                 if column < vectors.shape[1]:
                     for b in range(size):
-                        values = load(vectors, (level * size + b) * vectors.shape[1] + column)
+                        values = load(vectors, (first + b) * vectors.shape[1] + column)
                         sums = fma(at(blocks, level * stride + a * size + b), values, sums)
-                store(out, row * width + column, sums)
+                store(products, a * WIDTH, sums)
+            for a in range(size):
+                store(out, (first + a) * width + column, load(products, a * WIDTH))
+
+
+def over_levels(work: Callable[[slice, slice], Outcome], matrix: Array, size: int) -> list[Outcome]:
+    """Call ``work(levels, rows)`` on cache-sized parts of a level matrix, on all threads."""
+    parts = spans(len(matrix) // size, 1 + _ENTRIES_IN_CACHE // (size * max(matrix.shape[1], 1)))
+    return map_threads(lambda part: work(part, slice(part.start * size, part.stop * size)), parts)
 
 
 def multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) -> None:
     """``out = blocks @ vectors + addend``, level by level, over the panels of `out`.
 
     One block serves for all levels, an empty `addend` for zeros, and missing panels of `vectors`
-    for zeros too. `out` may be `addend`, but not `vectors`.
+    for zeros too. `out` may be either of them.
     """
-    if out.size < 2 * _ENTRIES_PER_THREAD:
+    if out.size < 2 * _ENTRIES_IN_CACHE:
         _multiply_panels(blocks, vectors, addend, out)
         return
-    size = blocks.shape[1]
 
-    def work(levels: slice) -> None:
-        rows = slice(levels.start * size, levels.stop * size)
+    def work(levels: slice, rows: slice) -> None:
         own = blocks[levels] if len(blocks) > 1 else blocks
         _multiply_panels(own, vectors[rows], addend[rows], out[rows])
 
-    map_threads(work, spans(len(out) // size, 1 + _ENTRIES_PER_THREAD // (size * out.shape[1])))
+    over_levels(work, out, blocks.shape[1])
 
 
 def mean_block(blocks: Array) -> Array:

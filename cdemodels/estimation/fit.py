@@ -2,42 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
+from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.estimation.discrete import DiscreteFit, first_supports, fit_discrete
-from cdemodels.estimation.laplace import Laplace
-from cdemodels.estimation.marginal import MarginalFit, fit_marginal
+from cdemodels.estimation.integration import reliable_marginal
 from cdemodels.estimation.newton import Problem, fit_given_effects
 from cdemodels.estimation.pooling import Mixture, pool_effects
-from cdemodels.estimation.propagation import Propagation
+from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.smoothing import smooth
 from cdemodels.estimation.start import State, cold_start, normal_mode
 from cdemodels.estimation.support import Support
-
-METHODS = ("pooled", "smoothed", "discrete")
-APPROXIMATIONS = ("auto", "laplace", "ep")
-DEFAULT_MAXITER = 500
-# Laplace's approximation is checked once the rows' posterior variance is this wide, where its bias
-# nears 1%. It is given up if it is off by this many standard errors.
-_WIDE_POSTERIOR = {"logit": 0.45, "log": 0.45, "cloglog": 0.3, "probit": 0.25}
-_MATERIAL_ERROR = 0.5
-_MAX_CHECK_ITERATIONS = 40
-
-
-@dataclass(frozen=True)
-class Settings:
-    method: str
-    sizes: tuple[int, ...]
-    n_starts: int = 1
-    maxiter: int = DEFAULT_MAXITER
-    tol: float | None = None
-    seed: int = 0
-    approximation: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -47,7 +25,7 @@ class Estimate:
     Attributes
     ----------
     state
-        The coefficients, the reported effects and their covariances.
+        The coefficients, the effects and their covariances. See `with_reported_effects`.
     restart
         Where a warm start begins: the normal prior's modes, or Algorithm 1's solution.
     information
@@ -74,6 +52,22 @@ class Estimate:
     ranks: list[int] = field(default_factory=list)
     approximation: str | None = None
     is_doubtful: bool = False
+    _reported: list[Estimate] = field(default_factory=list, init=False, repr=False)
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.approximation is not None
+
+    def with_reported_effects(self, problem: Problem) -> Estimate:
+        """A pooled fit's table needs only the modes, so its `mixtures` wait until first use."""
+        if not self.is_pooled or self.mixtures:
+            return self
+        if not self._reported:
+            with using_threads():
+                effects, mixtures = pool_effects(problem, self.state, self.settings.sizes)
+            state = replace(self.state, effects=effects)
+            self._reported.append(replace(self, state=state, mixtures=mixtures))
+        return self._reported[0]
 
 
 def _empirical_state(problem: Problem, coefficients: Array, effects: Array) -> State:
@@ -117,61 +111,18 @@ def _published(problem: Problem, settings: Settings, start: State | None) -> Est
     )
 
 
-def _scattered(start: State, seed: Sequence[int]) -> State:
-    rng = np.random.default_rng(seed)
-    return replace(start, covariances=[c * rng.lognormal(sigma=1.5) for c in start.covariances])
-
-
-def _best_marginal(
-    problem: Problem, settings: Settings, kind: type[Laplace], start: State | None
-) -> MarginalFit:
-    search = partial(fit_marginal, problem, kind, settings.maxiter, settings.tol, settings.seed)
-    fit = search(start)
-    for attempt in range(1, settings.n_starts):
-        rival = search(_scattered(fit.start, [settings.seed, 2, attempt]))
-        # Fits that found the same peak differ only by where they stopped.
-        if rival.converged and (not fit.converged or rival.history[-1] > fit.history[-1] + 0.01):
-            fit = replace(rival, start=fit.start)
-    return fit
-
-
-def _reliable_marginal(problem: Problem, settings: Settings, start: State | None) -> MarginalFit:
-    """Laplace's approximation, which is lme4's, unless it is materially wrong on these data."""
-    family = problem.family
-    if settings.approximation == "ep" and not family.is_location_scale:
-        return _best_marginal(problem, settings, Propagation, start)
-    fit = _best_marginal(problem, settings, Laplace, start)
-    if settings.approximation == "laplace" or family.kind == "continuous":
-        return fit
-    if fit.width < _WIDE_POSTERIOR.get(family.link, np.inf):
-        return fit
-    check = replace(settings, n_starts=1, maxiter=min(settings.maxiter, _MAX_CHECK_ITERATIONS))
-    finer = _best_marginal(problem, check, Propagation, fit.start)
-    # Both are wrong by any amount under separation, which has its own warning.
-    if np.diag(fit.cov).max(initial=0.0) > 1e3:
-        return fit
-    if not finer.converged:
-        return replace(fit, is_doubtful=True)
-    gap = (fit.state.coefficients - finer.state.coefficients)[: len(finer.cov)]
-    is_biased = (np.abs(gap) > _MATERIAL_ERROR * np.sqrt(np.diag(finer.cov))).any()
-    return finer if is_biased or not fit.converged else fit
-
-
 def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
-    fit = _reliable_marginal(problem, settings, start)
+    fit = reliable_marginal(problem, settings, start)
+    state = fit.state
     if fit.approximation == "ep":
-        fit = replace(
-            fit, state=replace(fit.state, effects=normal_mode(problem, fit.state).effects)
-        )
-    effects, mixtures = pool_effects(problem, fit.state, settings.sizes)
+        state = replace(state, effects=normal_mode(problem, state).effects)
     return Estimate(
         settings,
-        replace(fit.state, effects=effects),
-        fit.state,
+        state,
+        state,
         fit.history,
         fit.converged,
         fit.information,
-        mixtures=mixtures,
         marginal_cov=fit.cov,
         ranks=fit.ranks,
         approximation=fit.approximation,

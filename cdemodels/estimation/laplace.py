@@ -181,6 +181,7 @@ class Laplace:
         whitened = mode.whitened + correction
 
         totals, determinant = self._posterior(mode, solution)
+        sums.release()
         pull = layout.transform([root.T for root in roots], determinant.by_effect)
         through_mode = pull @ solution.vectors
         gradient = np.zeros(len(parameters))
@@ -274,7 +275,7 @@ class Laplace:
         ]
         if any(np.abs(change - np.eye(len(change))).max() > 0.3 for change in changes):
             return None
-        start = np.empty(near.solution.rest.shape)
+        start: Array = np.empty(near.solution.rest.shape)
         for k in self.layout.rest:
             span, shape = self.layout.rest_span(k), (-1, len(changes[k]), start.shape[1])
             earlier = near.solution.rest[span].reshape(shape)
@@ -285,6 +286,8 @@ class Laplace:
     def _posterior(self, mode: Mode, solution: Solution) -> tuple[list[Array], Determinant]:
         """Each factor's summed diagonal blocks of A^-1, and the determinant's slopes."""
         system, probes, first = mode.system, self.probes, self.n_columns
+        solved: Array
+        residual: Array
         if not system.rows.rest_size:
             solved = residual = NOTHING
         elif self.is_exact:

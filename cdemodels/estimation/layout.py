@@ -71,7 +71,7 @@ class Layout:
 
     @cached_property
     def order(self) -> list[int]:
-        """The factors from the smallest to the lead, which does not depend on the caller's order."""
+        """The factors from the smallest to the lead, whatever the caller's order."""
         return sorted(range(len(self.factors)), key=lambda k: -self.factors[k].span.start)
 
     def rest_span(self, k: int) -> slice:

@@ -177,9 +177,9 @@ class _Search:
         return fast and self.reach(step) < 0.01
 
     def _remember(self, trial: Evaluation, step: Array) -> None:
-        """Keep what a short step showed of the curvature. A long one outdates all of that."""
+        """Keep what a short step showed of the curvature. A long or rough one outdates that."""
         size = step @ trial.information @ step
-        if self.reach(step) > 0.4:
+        if self.reach(step) > 0.4 or self.at.is_rough:
             self.secants.clear()
         elif size > 2 * (self.at.mode_error + trial.mode_error) and size > 0:
             self.secants.append((step, self.at.gradient - trial.gradient))
@@ -204,7 +204,6 @@ def fit_marginal(
     )
     parameters = np.concatenate([start.coefficients, laplace.space.pack(covariances)])
     first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects), sums=sums)
-    del sums
     if first is None:
         raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
     search, history, converged = _Search(laplace, first), [first.value], False

@@ -193,8 +193,8 @@ def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
     else:
         rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(1)
     rhs[:, column] = mode.slope
-    limits *= 1e-2 if tol > 1 else 1e-4
-    limits[column] = max(1e-4 * (mode.slope @ mode.slope), 0.1 * tol)
+    limits *= 0.1 if tol > 1 else 1e-4
+    limits[column] = max(1e-4 * (mode.slope @ mode.slope), 0.3 * tol)
     solution = system.solve(rhs, column + 1, limits)
     gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
     information = system.sums.information[:n_free, :n_free] - solution.forms[:n_free, :n_free]
@@ -217,7 +217,6 @@ def find_mode(
 ) -> Mode:
     """Maximise over the effects, and perhaps the locations, until the decrement is below `tol`."""
     mode = mode_at(problem, coefficients, whitened, roots, level_weights, sums)
-    del sums
     n_free = problem.n_locations(coefficients) if move_locations else 0
     for _ in range(_MAX_MODE_STEPS):
         if not np.isfinite(mode.objective):
@@ -229,6 +228,7 @@ def find_mode(
         if left <= tol:
             break
         step, change, decrement = _step(mode, n_free, tol)
+        mode.system.sums.release()
         reach = np.abs(problem.rows.layout.transform(roots, change)).max()
         for length in problem.step_lengths(mode.coefficients, step, reach):
             moved = mode.coefficients + length * step, mode.whitened + length * change
@@ -236,7 +236,7 @@ def find_mode(
             if trial.objective >= mode.objective - rounding(mode.objective):
                 break
         else:
-            break
+            return mode_at(problem, mode.coefficients, mode.whitened, roots, level_weights)
         mode = trial
         if decrement <= rounding(mode.objective) * 1e-3:
             break

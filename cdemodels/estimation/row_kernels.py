@@ -273,7 +273,7 @@ def eliminate(
 
     For each lead level, pull = Z_lead'W Z_rest V and t = given - covariance pull; then
     Z_rest'W (Z_rest V + Z_lead t) is added to `out`. `given` and `pulls` may have fewer panels
-    than V, or none. Without `out`, only the pulls are computed.
+    than V, or none, and may be one array. Without `out`, only the pulls are computed.
     """
     n_lead, width = len(lead_shape), vectors.shape[1]
     n_columns = width if len(out) else pulls.shape[1]
@@ -286,19 +286,26 @@ def eliminate(
                 known = column < given.shape[1]
                 origin = (slot + a) * given.shape[1] + column
                 store(answers, a * WIDTH, load(given, origin) if known else zero())
-            for a in range(n_lead):
-                pull = zero()
+            # Two effects at a time, which share the gather.
+            for a in range(0, n_lead, 2):
+                first_pull = second_pull = zero()
                 for row in range(begin, end):
                     if a == 0 and vectors.size > _CACHED_ENTRIES:
                         _fetch_ahead(rest_shape, index, row, vectors, column)
                     part = _rest_part(
                         lead_shape, rest_shape, index, multipliers, row, vectors, column
                     )
-                    pull = fma(at(weights, row) * _multiplier(multipliers, a, row), part, pull)
-                if column < pulls.shape[1]:
-                    store(pulls, (slot + a) * pulls.shape[1] + column, pull)
-                for b in range(n_lead):
-                    accumulate(answers, b * WIDTH, -at(covariances, (slot + a) * n_lead + b), pull)
+                    weight = at(weights, row)
+                    first_pull = fma(weight * _multiplier(multipliers, a, row), part, first_pull)
+                    if a + 1 < n_lead:
+                        weight *= _multiplier(multipliers, a + 1, row)
+                        second_pull = fma(weight, part, second_pull)
+                for own in range(slot + a, slot + min(a + 2, n_lead)):
+                    pull = first_pull if own == slot + a else second_pull
+                    if column < pulls.shape[1]:
+                        store(pulls, own * pulls.shape[1] + column, pull)
+                    for b in range(n_lead):
+                        accumulate(answers, b * WIDTH, -at(covariances, own * n_lead + b), pull)
             if len(out) == 0:
                 continue
             for row in range(begin, end):

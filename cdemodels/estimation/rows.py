@@ -23,7 +23,8 @@ from cdemodels.estimation.tilting import tilted_terms
 from cdemodels.families.base import Family, RowTerms, central_differences
 
 CHUNK_ROWS = 16_384
-_LANE_ROWS = 16_384
+# Waking a thread costs about what it saves on fewer rows than this, with a few columns.
+_LANE_ROWS = 49_152
 # Each lane clears and adds up its own sums for the rest's effects, so it needs many more rows.
 _LANE_ROWS_PER_EFFECT = 32
 _MAX_LANES = 64
@@ -66,6 +67,10 @@ class Sums:
     score: Array
     cross: Array
     weights: Array
+
+    def release(self) -> None:
+        """Free the large arrays now, whoever still holds this record."""
+        self.cross = self.weights = NOTHING
 
     @cached_property
     def mean_curvature(self) -> list[Array]:
@@ -135,8 +140,9 @@ class Rows:
         self._tilt: Array | None = None
         self.rest_size = layout.size - layout.lead_size
         self._lead_width = layout.factors[layout.lead].width if layout.factors else 0
-        wanted = self.n_rows // max(_LANE_ROWS, _LANE_ROWS_PER_EFFECT * self.rest_size)
-        wanted = min(max(wanted, 1 + (self.n_rows >= 2 * _LANE_ROWS)), _MAX_LANES)
+        lane_rows = _LANE_ROWS * WIDTH // padded(max(n_columns, 1))
+        wanted = self.n_rows // max(lane_rows, _LANE_ROWS_PER_EFFECT * self.rest_size)
+        wanted = min(max(wanted, 1 + (self.n_rows >= 2 * lane_rows)), _MAX_LANES)
         self._lanes = _cut(starts, 0, len(starts) - 1, 1 << (wanted.bit_length() - 1))
 
     def _set_frequencies(self, frequencies: Array | None) -> None:
@@ -155,6 +161,17 @@ class Rows:
     @property
     def matrix(self) -> Array:
         return self.x[: self.n_rows * self.n_columns].reshape(self.n_rows, self.n_columns)
+
+    @cached_property
+    def multiplier_overlap(self) -> tuple[Array, Array]:
+        """The rest's multipliers regressed on the lead's, and the mean products of what is left."""
+        size, n = self._lead_width + len(self.index), self._lead_width
+        products = np.ones((size, size))
+        if self.multipliers is not None:
+            weighted = self.multipliers if self.weights is None else self.multipliers * self.weights
+            products = np.dot(weighted, self.multipliers.T) / self.total_weight
+        shared = np.linalg.lstsq(products[:n, :n], products[:n, n:], rcond=1e-10)[0]
+        return shared, products[n:, n:] - products[n:, :n] @ shared
 
     def codes(self, k: int) -> Array:
         """Each row's level of factor k."""

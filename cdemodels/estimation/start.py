@@ -59,27 +59,38 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
     roots = [np.sqrt(covariance) for covariance in covariances]
     start = plain.coefficients, np.zeros(layout.size), roots
     mode = find_mode(problem, *start, 0.1 * layout.size, move_locations=True, sums=sums)
-    if problem.family.is_location_scale:
+    if problem.family.is_location_scale or rows.multipliers is not None:
+        mode.system.sums.release()
         return _with_variances_updated(problem, mode), None
     return State(mode.coefficients, mode.effects, covariances), mode.system.sums
 
 
 def _with_variances_updated(problem: Problem, mode: Mode) -> State:
-    """Sums of squares over degrees of freedom. The residual's still held the effects'."""
+    """Cross-products over degrees of freedom.
+
+    The first guess has no correlations, and a residual variance that still holds the effects'.
+    """
     rows, system, covariances, edf = problem.rows, mode.system, [], 0.0
     for factor, inverses, root in zip(
         rows.layout.factors, system.level_inverses, system.roots, strict=True
     ):
         freedom = factor.n_levels * np.maximum(1 - np.diag(mean_block(inverses)), 1e-12)
-        ratios = np.square(factor.of(mode.whitened)).sum(axis=0) / freedom
-        covariances.append(np.square(root) * ratios.clip(0.2, 5.0))
+        scaled = factor.of(mode.whitened) / np.sqrt(freedom)
+        ratios, products = np.zeros_like(root), scaled.T @ scaled
+        for block in (np.ix_(block, block) for block in factor.blocks):
+            values, vectors = np.linalg.eigh(products[block])
+            ratios[block] = (vectors * values.clip(0.2, 5.0)) @ vectors.T
+        covariances.append(root @ ratios @ root.T)
         edf += freedom.sum()
     coefficients = mode.coefficients.copy()
-    squares = 2 * system.sums.information[-1, -1]
-    coefficients[-1] += np.log(max(squares / max(rows.nobs - edf, 1.0), 1e-3))
-    if not problem.admits(coefficients):
-        coefficients = mode.coefficients
-    return State(coefficients, mode.effects, covariances)
+    if problem.family.is_location_scale:
+        squares = 2 * system.sums.information[-1, -1]
+        coefficients[-1] += np.log(max(squares / max(rows.nobs - edf, 1.0), 1e-3))
+    return State(
+        coefficients if problem.admits(coefficients) else mode.coefficients,
+        mode.effects,
+        covariances,
+    )
 
 
 def normal_mode(problem: Problem, state: State, tol: float = 1e-6) -> Mode:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
-from cdemodels._runtime.threads import map_threads, spans
+from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
 from cdemodels.estimation import blocks
 from cdemodels.estimation.blocks import NOTHING, multiply_panels
@@ -24,12 +24,7 @@ from cdemodels.estimation.rows import Rows, Sums
 def is_small(rows: Rows) -> bool:
     """Whether forming S at every iteration costs no more than iterating on it."""
     size = rows.rest_size
-    return size <= 64 or (size <= 400 and size * rows.nobs <= 3e6)
-
-
-def _products(left: Array, right: Array) -> Array:
-    parts = map_threads(lambda rows: np.dot(left[rows].T, right[rows]), spans(len(left), 2**13))
-    return np.sum(parts, axis=0)
+    return size <= 64 or (size <= 400 and size * rows.nobs <= 1.5e6)
 
 
 class Solution(NamedTuple):
@@ -139,23 +134,29 @@ class EffectsSystem:
         The lead can undo such a shift at no cost in fit, so the diagonal blocks overstate its
         curvature most. Treating it apart about halves the iterations.
         """
-        widths = [self.layout.factors[k].width for k in self.layout.rest]
-        shifts, first = panel_zeros(self.rows.rest_size, sum(widths)), 0
-        for k, width in zip(self.layout.rest, widths, strict=True):
-            for a in range(width):
-                shifts[self.layout.rest_span(k)][a::width, first + a] = 1.0
-            first += width
-        if self.rows.multipliers is None and self._level_weights is None:
-            # Every shift moves all rows alike, and so needs no pass over them.
-            lead = self.layout.lead
-            left = np.vdot(self.sums.curvature[lead], self.lead_inverse)
-            roots = np.array([self.roots[k][0, 0] for k in self.layout.rest])
-            counts = [self.layout.factors[k].n_levels for k in self.layout.rest]
-            curvature = np.diag(counts) + left * np.outer(roots, roots)
-        else:
-            curvature = shifts[:, :first].T @ self.multiply(shifts)[:, :first]
-        transposed = shifts[:, :first].T.copy()
-        return transposed, transposed.T @ np.linalg.inv(curvature)
+        layout, rows = self.layout, self.rows
+        n_lead = layout.factors[layout.lead].width
+        size = len(rows.index)
+        shifts, root, counts = (
+            np.zeros((size, rows.rest_size)),
+            np.zeros((size, size)),
+            np.empty(size),
+        )
+        for k in layout.rest:
+            factor = layout.factors[k]
+            slots = slice(factor.slots.start - n_lead, factor.slots.stop - n_lead)
+            root[slots, slots], counts[slots] = self.roots[k], factor.n_levels
+            for a in range(factor.width):
+                shifts[slots.start + a, layout.rest_span(k)][a :: factor.width] = 1.0
+        # What the lead cannot undo: its prior's resistance, and multipliers that it does not have.
+        sample = slice(None, None, 1 + len(self.lead_inverse) // 1024)
+        curvature = self.sums.curvature[layout.lead][sample]
+        resistance = curvature - blocks.sandwich(curvature, self.lead_covariance[sample])
+        shared, unshared = rows.multiplier_overlap
+        weight = np.trace(self.sums.mean_curvature[layout.lead]) / n_lead
+        left = shared.T @ blocks.mean_block(resistance) @ shared + weight * unshared
+        coarse = np.diag(counts) + len(self.lead_inverse) * root.T @ left @ root
+        return shifts, shifts.T @ np.linalg.inv(coarse)
 
     def _precondition_with_shifts(self, vectors: Array) -> Array:
         transposed, solved = self._shifts
@@ -209,24 +210,51 @@ class EffectsSystem:
         error. `start` is the `rest` of an earlier solution.
         """
         n_lead, n_rest, n = self.layout.lead_size, self.rows.rest_size, n_columns
-        vectors = panel_empty(*rhs.shape)
+        lead_root, vectors = self.roots[self.layout.lead], panel_empty(*rhs.shape)
+        # The lead's rows hold in turn its own best effects, the rest's pulls, and its solution.
         lead = vectors[:n_lead]
-        multiply_panels(self.lead_inverse, rhs[:n_lead], NOTHING, lead)
-        if n_rest == 0:
-            return Solution(vectors[:, :n], _products(rhs, vectors)[:n, :n], NOTHING, NOTHING, True)
+        alone = blocks.left_product(lead_root, self.lead_inverse)
+        multiply_panels(alone, rhs[:n_lead], NOTHING, lead)
+        if n_rest:
+            rest, residual, converged = self._solve_rest(
+                rhs[n_lead:, :n], lead, limits, probes, start
+            )
+            vectors[n_lead:] = rest[:, : vectors.shape[1]]
+            effects = self.to_effects(vectors[n_lead:])
+            self.rows.eliminate(
+                self.sums.weights, self.lead_covariance, effects, pulls=lead, product=False
+            )
+            forms = rhs[n_lead:, :n].T @ rest[:, :n] + rest[:, :n].T @ residual[:, :n]
+        else:
+            rest, residual, converged, forms = NOTHING, NOTHING, True, np.zeros((n, n))
+            lead[:] = 0.0
+        against = -self.transposed[self.layout.lead]
 
-        scratch = panel_empty(*lead.shape)
-        multiply_panels(self.stacked[self.layout.lead], lead, NOTHING, scratch)
+        def substitute(levels: slice, rows: slice) -> Array:
+            multiply_panels(against, lead[rows], rhs[rows], lead[rows])
+            multiply_panels(self.lead_inverse[levels], lead[rows], NOTHING, lead[rows])
+            return np.dot(rhs[rows].T, lead[rows])[:n, :n]
+
+        forms += sum(blocks.over_levels(substitute, lead, len(lead_root)))
+        n_all = n + probes.shape[1]
+        return Solution(
+            vectors[:, :n], (forms + forms.T) / 2, rest[:, :n_all], residual[:, :n_all], converged
+        )
+
+    def _solve_rest(
+        self, rhs: Array, given: Array, limits: Array, probes: Array, start: Array | None
+    ) -> tuple[Array, Array, bool]:
+        n_rest, n = rhs.shape
         n_all = n + probes.shape[1]
         rest, residual = panel_zeros(n_rest, n_all), panel_zeros(n_rest, n_all)
-        residual[:, :n] = rhs[n_lead:, :n]
+        residual[:, :n] = rhs
         if probes.size:
             residual[:, n:n_all] = probes
         if start is not None and not self.is_small:
             rest[:, :n_all] = start
-            residual -= self.multiply(rest, scratch)
+            residual -= self.multiply(rest, given)
         else:
-            residual[:, :n] -= self.multiply(panel_zeros(n_rest, n), scratch)[:, :n]
+            residual[:, :n] -= self.multiply(panel_zeros(n_rest, n), given)[:, :n]
 
         converged = True
         if self.is_small:
@@ -238,18 +266,7 @@ class EffectsSystem:
                 self.multiply, self._precondition_with_shifts, rest, residual, limits
             )
 
-        vectors[n_lead:] = rest[:, : vectors.shape[1]]
-        effects = self.to_effects(vectors[n_lead:])
-        self.rows.eliminate(
-            self.sums.weights, self.lead_covariance, effects, pulls=scratch, product=False
-        )
-        lead_root = self.roots[self.layout.lead]
-        answer = np.dot(self.lead_inverse.reshape(-1, len(lead_root)), -lead_root.T)
-        multiply_panels(answer.reshape(self.lead_inverse.shape), scratch, lead, lead)
-        forms = _products(rhs, vectors)[:n, :n] + rest[:, :n].T @ residual[:, :n]
-        return Solution(
-            vectors[:, :n], (forms + forms.T) / 2, rest[:, :n_all], residual[:, :n_all], converged
-        )
+        return rest, residual, converged
 
     def pairs(self, left: Array, right: Array) -> Array:
         """Two factors of S^-1, as effects, interleaved the way `row_kernels.leverages` reads."""

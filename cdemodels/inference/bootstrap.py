@@ -51,7 +51,7 @@ def _replicate(shared: _Shared, task: tuple[int, int]) -> Array:
         weights = rng.standard_exponential(rows.layout.factors[k].n_levels)
         frequencies = counts * (weights / weights.mean())[rows.codes(k)]
     problem = Problem(rows.with_frequencies(frequencies), shared.problem.family)
-    if not fit.mixtures:
+    if not fit.is_pooled:
         settings = replace(fit.settings, n_starts=1)
         return estimate(problem, settings, fit.restart).state.coefficients
     level_weights = _prior_weights(rows, counts, frequencies) if shared.by_level else None
@@ -92,7 +92,7 @@ def bootstrap(
     """
     factors = _outermost_factors(problem.rows) if by_level else []
     schemes = factors if len(factors) == 1 else [*factors, _BY_ROW]
-    whitened = normal_mode(problem, fit.restart).whitened if fit.mixtures else np.empty(0)
+    whitened = normal_mode(problem, fit.restart).whitened if fit.is_pooled else np.empty(0)
     draws = run_repeated(
         _replicate,
         _Shared(problem, fit, whitened, seed, by_level),

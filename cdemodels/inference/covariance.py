@@ -18,7 +18,7 @@ from cdemodels.estimation.system import EffectsSystem
 
 def scale_correction(problem: Problem, fit: Estimate) -> float:
     """n / (n - p) for a gaussian fit by least squares, as in statsmodels; otherwise 1."""
-    if fit.mixtures or not problem.family.is_location_scale:
+    if fit.is_pooled or not problem.family.is_location_scale:
         return 1.0
     n_means = (fit.discrete.n_params if fit.discrete else len(fit.state.coefficients)) - 1
     return problem.rows.nobs / max(problem.rows.nobs - n_means, 1.0)
@@ -26,8 +26,8 @@ def scale_correction(problem: Problem, fit: Estimate) -> float:
 
 def plugin(problem: Problem, fit: Estimate) -> Array:
     """The inverse Hessian with the effects as an offset."""
-    state, information = fit.state, fit.information
-    if fit.mixtures:
+    state, information = fit.with_reported_effects(problem).state, fit.information
+    if fit.is_pooled:
         sums = problem.rows.sums(problem.family, state.coefficients, state.effects, by_level=False)
         information = sums.information
     n = problem.n_locations(state.coefficients)
@@ -55,6 +55,7 @@ def marginal(problem: Problem, fit: Estimate) -> Array:
 
 def sandwich(problem: Problem, fit: Estimate) -> Array:
     """The paper's J^-1 D J^-1 over coefficients and support points, with the effects centred."""
+    fit = fit.with_reported_effects(problem)
     rows, family, state = problem.rows, problem.family, fit.state
     n = problem.n_locations(state.coefficients)
     if not rows.layout.factors:
@@ -88,9 +89,9 @@ def cluster(
 
     A pooled fit is a generalised least squares one, so its residuals include the effects.
     """
-    rows, family, state = problem.rows, problem.family, fit.restart if fit.mixtures else fit.state
+    rows, family, state = problem.rows, problem.family, fit.restart if fit.is_pooled else fit.state
     n = problem.n_locations(state.coefficients)
-    if fit.mixtures:
+    if fit.is_pooled:
         mode = normal_mode(problem, state)
         bread, giving_way = _least_squares(mode.system, n)
         influence = rows.influence(

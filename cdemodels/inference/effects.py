@@ -23,6 +23,7 @@ def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     n_factors = len(problem.rows.layout.factors)
     if fit.discrete is not None or n_factors == 0:
         return [PseudoPosterior(problem, fit.discrete, k).moments()[1] for k in range(n_factors)]  # type: ignore[arg-type]
+    fit = fit.with_reported_effects(problem)
     system = normal_mode(problem, fit.restart).system
     covariances = []
     for k, joint in enumerate(_diagonal_blocks(system, fit.settings.seed)):

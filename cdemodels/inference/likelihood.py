@@ -31,7 +31,7 @@ def constant(problem: Problem, units: Units) -> float:
 
 def of_fit(problem: Problem, fit: Estimate) -> tuple[float, float]:
     """The likelihood that belongs to the fit's method, and its Monte Carlo standard error."""
-    if fit.mixtures:
+    if fit.is_pooled:
         return laplace_loglik(problem, fit.restart, fit.settings.seed)
     state = fit.state
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects, by_level=False)

@@ -15,7 +15,8 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, check_choice, warn
 from cdemodels.estimation.covariance_space import CovarianceSpace
-from cdemodels.estimation.fit import DEFAULT_MAXITER, Estimate, best_discrete
+from cdemodels.estimation.fit import Estimate, best_discrete
+from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.inference import likelihood
@@ -40,10 +41,6 @@ class Fit:
     covariance: Covariance
     notes: tuple[str, ...]
     n_jobs: int | None
-
-    def at_restart(self) -> Fit:
-        """The same fit, reporting the state from which a warm start begins."""
-        return replace(self, estimate=replace(self.estimate, state=self.estimate.restart))
 
 
 class CDEResults(TableHooks):
@@ -314,7 +311,8 @@ class CDEResults(TableHooks):
 
     def linear_predictor(self, effects: bool = True) -> Array:
         """Return eta for the rows in use, offset included."""
-        rows, units, state = self.model._problem.rows, self.model._units, self._fit.estimate.state
+        problem, units = self.model._problem, self.model._units
+        rows, state = problem.rows, self._fit.estimate.with_reported_effects(problem).state
         eta = rows.linear_predictor(state.coefficients, state.effects if effects else None)
         eta = units.centre + units.spread * eta[rows.destination]
         return eta + units.threshold_shift(self.family, state.coefficients)

@@ -11,7 +11,8 @@ import numpy as np
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice, check_integer, suggest, warn
-from cdemodels.estimation.fit import Estimate, Settings
+from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.settings import Settings
 from cdemodels.formula import read_groups
 from cdemodels.inference import covariance
 from cdemodels.inference.bootstrap import bootstrap
@@ -115,7 +116,7 @@ class CovarianceRequest:
         """Whether it allows for the effects being a sample."""
         if self.kind == "bootstrap":
             return self.options["resample"] == "levels"
-        return self.kind == "marginal" or (self.kind == "cluster" and bool(fit.mixtures))
+        return self.kind == "marginal" or (self.kind == "cluster" and fit.is_pooled)
 
 
 def _cluster_codes(model: CDE, groups: Any) -> list[Array]:

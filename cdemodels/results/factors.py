@@ -13,6 +13,7 @@ from cdemodels._types import Array
 from cdemodels.estimation import blocks
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.smoothing import PseudoPosterior
+from cdemodels.estimation.start import State
 
 if TYPE_CHECKING:
     from cdemodels.model import CDE
@@ -22,16 +23,20 @@ class FactorView:
     """Labels factor k of an estimate. Support points are sorted by their first column."""
 
     def __init__(self, model: CDE, fit: Estimate, k: int, name: str) -> None:
-        self._problem, self._fit, self._k = model._problem, fit, k
+        self._problem, self._estimate, self._k = model._problem, fit, k
         self._factor = model._problem.rows.layout.factors[k]
         self._outward = self._factor.basis * model._units.spread
         self._labels, self._columns = model.levels[name], list(model._effect_names[name])
 
+    @property
+    def _fit(self) -> Estimate:
+        return self._estimate.with_reported_effects(self._problem)
+
     def _by_level(self, values: Array, columns: list[str] | pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values[self._factor.rank], self._labels, columns)
 
-    def effects(self) -> pd.DataFrame:
-        effects = self._factor.of(self._fit.state.effects)
+    def effects(self, state: State | None = None) -> pd.DataFrame:
+        effects = self._factor.of((state or self._fit.state).effects)
         return self._by_level(effects @ self._outward.T, self._columns)
 
     def standard_errors(self, covariances: Array) -> pd.DataFrame:
@@ -39,7 +44,7 @@ class FactorView:
         return self._by_level(np.sqrt(variances.clip(0)), self._columns)
 
     def covariance(self) -> pd.DataFrame:
-        matrix = self._outward @ self._fit.state.covariances[self._k] @ self._outward.T
+        matrix = self._outward @ self._estimate.state.covariances[self._k] @ self._outward.T
         return pd.DataFrame((matrix + matrix.T) / 2, self._columns, self._columns)
 
     @cached_property

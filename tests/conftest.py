@@ -1,0 +1,4 @@
+import os
+
+# Before matplotlib is imported, so that no test or example opens a window.
+os.environ["MPLBACKEND"] = "Agg"
