@@ -25,8 +25,8 @@ class CovarianceSpace:
         self.layout = layout
         self.entries = [
             (k, a, b)
-            for k, factor in enumerate(layout.factors)
-            for block in factor.blocks
+            for k in layout.order
+            for block in layout.factors[k].blocks
             for a in block
             for b in block
             if a >= b

@@ -22,9 +22,10 @@ _MATERIAL_ERROR = 0.5
 _MAX_CHECK_ITERATIONS = 40
 
 
-def _scattered(start: State, seed: Sequence[int]) -> State:
+def _scattered(start: State, order: Sequence[int], seed: Sequence[int]) -> State:
     rng = np.random.default_rng(seed)
-    return replace(start, covariances=[c * rng.lognormal(sigma=1.5) for c in start.covariances])
+    scales = dict(zip(order, rng.lognormal(sigma=1.5, size=len(order)), strict=True))
+    return replace(start, covariances=[c * scales[k] for k, c in enumerate(start.covariances)])
 
 
 def _best_marginal(
@@ -33,7 +34,9 @@ def _best_marginal(
     search = partial(fit_marginal, problem, kind, settings.maxiter, settings.tol, settings.seed)
     fit = search(start)
     for attempt in range(1, settings.n_starts):
-        rival = search(_scattered(fit.start, [settings.seed, 2, attempt]))
+        rival = search(
+            _scattered(fit.start, problem.rows.layout.order, [settings.seed, 2, attempt])
+        )
         # Fits that found the same peak differ only by where they stopped.
         if rival.converged and (not fit.converged or rival.history[-1] > fit.history[-1] + 0.01):
             fit = replace(rival, start=fit.start)
