@@ -20,6 +20,7 @@ _FLOOR = 1e-6
 _ZERO = 3e-6
 # A warm start may have a variance of zero. This over the number of rows is next to nothing.
 _SMALLEST_START = 1e-2
+# A step that changes a variance by this share is beyond what the curvature here describes.
 _LONG_REACH = 0.8
 _MAX_HALVINGS = 16
 _MAX_DOUBLINGS = 8
@@ -124,8 +125,10 @@ class _Search:
         return float((start.gradient + end.gradient) @ (end.parameters - start.parameters)) / 2
 
     def _extend(self, best: Evaluation, accuracy: float) -> Evaluation:
-        """Double the step while that gains. Along a singular covariance the likelihood can be
-        much flatter than any concave model of it."""
+        """Double the step while that gains.
+
+        Along a singular covariance the likelihood can be much flatter than any concave model of it.
+        """
         laplace, n = self.laplace, self.laplace.n_coefficients
         for _ in range(_MAX_DOUBLINGS):
             point = 2 * best.parameters - self.at.parameters

@@ -13,7 +13,7 @@ import pandas as pd
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.errors import ConvergenceWarning, check_choice, warn
+from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
 from cdemodels.estimation.covariance_space import CovarianceSpace
 from cdemodels.estimation.fit import Estimate, best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
@@ -125,12 +125,16 @@ class CDEResults(TableHooks):
         names = self.params.index
         return pd.DataFrame(self._fit.covariance.matrix.copy(), names, names)
 
-    def get_robustcov_results(self, cov_type: str = "sandwich", **cov_kwds: Any) -> CDEResults:
+    def get_robustcov_results(
+        self, cov_type: str = "sandwich", use_t: bool | None = None, **cov_kwds: Any
+    ) -> CDEResults:
         """Return the same fit with another covariance.
 
         Parameters
         ----------
         cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "cluster"}
+        use_t : None or False
+            As in statsmodels. Tables always use the normal distribution.
         groups : str, list of str or array-like
             For "cluster": one grouping or several. By default the model's factors.
         use_correction : bool
@@ -149,6 +153,8 @@ class CDEResults(TableHooks):
         >>> res.get_robustcov_results("cluster", groups="user").cov_type
         'cluster'
         """
+        if use_t:
+            raise OptionError("Tables always use the normal distribution. Leave out use_t.")
         estimate = self._fit.estimate
         request = CovarianceRequest.checked(
             self.model, estimate.settings, cov_type, cov_kwds, self._fit.n_jobs, "auto"

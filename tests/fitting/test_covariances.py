@@ -61,6 +61,8 @@ def test_pooled_cluster_is_the_robust_generalised_least_squares_covariance():
     influence = linalg.solve(exog.T @ whitened, whitened.T * residuals.to_numpy()) @ levels
     np.testing.assert_allclose(robust.cov_params(), influence @ influence.T, rtol=1e-4)
     assert (res.cov_type, robust.cov_type) == ("marginal", "cluster")
+    with pytest.raises(cde.CDEError, match="Leave out use_t"):
+        res.get_robustcov_results("cluster", use_t=True)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "ordered_probit"])
