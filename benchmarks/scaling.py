@@ -1,12 +1,14 @@
 """Time and memory by rows, support size and threads: ``python benchmarks/scaling.py [--largest]``.
 
 The design is the paper's logistic one, with a twentieth and a two-hundredth as many levels as
-rows. ``--largest`` fits 50,000,000 rows instead, and needs 12 GB. Memory figures need Linux.
+rows. ``--largest`` adds 50,000,000 rows, and needs 10 GB. Memory figures need Linux.
 """
 
+import itertools
 import re
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -29,9 +31,9 @@ def megabytes(field):
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
 
 
-def first_fit(n_rows, n_a, n_b, long_tailed=False):
+def first_fit(n_rows, n_a, n_b):
     """One fit and its summary in this process, with the peak memory above the data frame."""
-    data = logistic(n_rows, n_a, n_b, long_tailed)
+    data = logistic(n_rows, n_a, n_b)
     fit(logistic(100_000, 5000, 2600)).summary()
     Path("/proc/self/clear_refs").write_text("5")
     before, start = megabytes("VmRSS"), time.perf_counter()
@@ -40,21 +42,41 @@ def first_fit(n_rows, n_a, n_b, long_tailed=False):
     res.summary()
     return {
         "rows": n_rows,
-        "levels": "long-tailed" if long_tailed else "even",
-        "first fit": fitted - start,
+        "levels": f"{n_a:,} x {n_b:,}",
+        "fit": fitted - start,
         "summary": time.perf_counter() - fitted,
         "peak MB": megabytes("VmHWM") - before,
         "allowed MB": 3 * n_rows * len(res.params) * 8 / 1e6 + 300,
         "x1": res.params["x1"],
-    }, data
+    }
 
 
-def by_rows(n_rows, long_tailed):
-    record, data = first_fit(n_rows, n_rows // 20, n_rows // 200, long_tailed)
-    # In turns, so that a slow spell of the machine falls on both.
-    pairs = [[timed(lambda n=n: fit(data, n_jobs=n), 1)[0] for n in (2, 1)] for _ in range(5)]
-    two, one = np.median(pairs, axis=0)
-    return record | {"two threads": two, "one thread": one, "speed-up": one / two}
+def warm_fits(long_tailed):
+    """Sizes and thread counts take turns, so that a slow spell of the machine falls on them all."""
+    frames, records = [logistic(n, n // 20, n // 200, long_tailed) for n in SIZES], []
+    fit(frames[0])
+    for _, data, n_jobs in itertools.product(range(7), frames, (2, 1)):
+        start = time.perf_counter()
+        fit(data, n_jobs=n_jobs)
+        records.append({"rows": len(data), "threads": n_jobs, "s": time.perf_counter() - start})
+    medians = pd.DataFrame(records).groupby(["rows", "threads"])["s"].median().unstack()
+    return pd.DataFrame(
+        {
+            "levels": "long-tailed" if long_tailed else "even",
+            "two threads": medians[2],
+            "growth": medians[2] / medians[2].shift(),
+            "one thread": medians[1],
+            "speed-up": medians[1] / medians[2],
+        }
+    ).reset_index()
+
+
+def streaming_speed_up():
+    """How much faster two threads read memory than one does."""
+    halves = [np.ones(40_000_000), np.ones(40_000_000)]
+    with ThreadPoolExecutor(2) as pool:
+        one, two = (timed(lambda m=m: list(m(np.max, halves)), 30)[0] for m in (map, pool.map))
+    return one / two
 
 
 def by_support(method):
@@ -69,10 +91,6 @@ def by_support(method):
     }
 
 
-def largest():
-    return first_fit(50_000_000, 1_000_000, 100_000)[0]
-
-
 def plot(table, path):
     _, ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
     for levels, part in table.groupby("levels"):
@@ -85,15 +103,20 @@ def plot(table, path):
 
 
 def main():
-    if "--largest" in sys.argv:
-        show("1,000,000 x 100,000 levels", pd.DataFrame([in_process(largest)]), ".4g")
-        return
-    table = pd.DataFrame([in_process(by_rows, n, tail) for tail in (False, True) for n in SIZES])
-    table["growth"] = table["two threads"] / table.groupby("levels")["two threads"].shift()
-    show("By rows", table, ".4g")
+    table = pd.concat([in_process(warm_fits, long_tailed) for long_tailed in (False, True)])
+    show("Warm fits, in seconds", table)
     plot(table, Path(__file__).parents[1] / "docs" / "scaling.png")
+    print(f"\nTwo threads read memory {streaming_speed_up():.2f} times as fast as one.")
     show(
         "By support size", pd.DataFrame([in_process(by_support, m) for m in ("pooled", "smoothed")])
+    )
+    shapes = [(n, n // 20, n // 200) for n in SIZES]
+    if "--largest" in sys.argv:
+        shapes.append((50_000_000, 1_000_000, 100_000))
+    show(
+        "One fit, with its summary",
+        pd.DataFrame([in_process(first_fit, *s) for s in shapes]),
+        ".4g",
     )
 
 

@@ -90,9 +90,10 @@ def _ones(chunk: Run) -> Array:
     return _ONES[:n_rows] if n_rows <= len(_ONES) else np.ones(n_rows)
 
 
-def _cut(starts: Array, first: int, last: int, n_parts: int) -> list[Run]:
-    targets = np.linspace(starts[first], starts[last], n_parts + 1)
-    edges = sorted(set(np.searchsorted(starts, targets).tolist()))
+def _cut(starts: Array, n_parts: int) -> list[Run]:
+    """Runs of equal work, in which a level costs about as much as six rows."""
+    costs = starts + 6 * np.arange(len(starts))
+    edges = sorted(set(costs.searchsorted(np.linspace(0, costs[-1], n_parts + 1)).tolist()))
     return [Run(a, b, slice(int(starts[a]), int(starts[b]))) for a, b in pairwise(edges)]
 
 
@@ -143,7 +144,7 @@ class Rows:
         lane_rows = _LANE_ROWS * WIDTH // padded(max(n_columns, 1))
         wanted = self.n_rows // max(lane_rows, _LANE_ROWS_PER_EFFECT * self.rest_size)
         wanted = min(max(wanted, 1 + (self.n_rows >= 2 * lane_rows)), _MAX_LANES)
-        self._lanes = _cut(starts, 0, len(starts) - 1, 1 << (wanted.bit_length() - 1))
+        self._lanes = _cut(starts, 1 << (wanted.bit_length() - 1))
 
     def _set_frequencies(self, frequencies: Array | None) -> None:
         self.frequencies = self.weights = frequencies
