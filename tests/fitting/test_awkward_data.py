@@ -122,6 +122,7 @@ def test_separation_names_its_column(method, family):
     assert np.isfinite(res.params).all()
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize("formula", ["y ~ x + z + (1|a)", "y ~ x + z"])
 def test_complete_separation_warns(formula):
     with pytest.warns(cde.CDEWarning, match="Separation: 'x'"):
@@ -170,6 +171,7 @@ def test_a_poisson_outcome_under_the_negative_binomial_family():
     assert "theta is very large" in res.notes[-1]
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize("method", METHODS)
 def test_an_exact_fit_is_flagged(method):
     data = crossed().assign(y=lambda d: 2 * d["x"] + 1)
