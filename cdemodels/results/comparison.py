@@ -69,6 +69,11 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     for name, res in fits.items():
         if not res.converged:
             warn(f"{name!r} did not converge, so its rank may be wrong.", ConvergenceWarning)
+    if {"laplace", "ep"} <= {res.approximation for res in fits.values()}:
+        warn(
+            "Some of these fits use Laplace's approximation and some expectation propagation, "
+            "whose llf is lower for that alone. Fit them all with the same approximation=."
+        )
 
     columns = ["llf", "n_params", "aic", "bic", "support_aic"]
     if any(res.llf_error > 0 for res in fits.values()):

@@ -82,6 +82,12 @@ class CovarianceRequest:
         with using_threads(self.options["n_jobs"]):
             internal, description = self._internal(model, fit)
             notes = [] if self._sees_levels(fit) else _between_level_notes(model, self.kind)
+        if self.kind in ("bootstrap", "cluster") and fit.approximation == "ep":
+            notes.append(
+                f"The {self.kind} covariance holds the variances at their estimates. With so "
+                "little data in a level its errors are too small, above all the intercept's. Use "
+                'cov_type="marginal".'
+            )
         values, vectors = np.linalg.eigh(internal)
         if len(values) and values[0] < -1e-10 * values[-1]:
             internal = (vectors * values.clip(0)) @ vectors.T

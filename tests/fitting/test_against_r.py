@@ -106,3 +106,7 @@ def test_sparse_binary_data_get_closer_to_exact_integration_than_laplace():
     np.testing.assert_allclose(res.bse, [0.2190562, 0.0676781, 0.2730999], rtol=0.1)
     forced = cde.fit(formula, data, "binomial", approximation="laplace")
     np.testing.assert_allclose(forced.params, laplace, atol=1e-3)
+    with pytest.warns(cde.CDEWarning, match="with the same approximation"):
+        cde.compare(res, forced)
+    with pytest.warns(cde.CDEWarning, match="holds the variances"):
+        res.get_robustcov_results("cluster")
