@@ -147,7 +147,6 @@ class CDE:
         self.n_rows, self.n_missing = rows.n_rows, design.n_missing
         self.design_names = list(design.names)
         kept = [design.names[position] for position in self._units.kept]
-        self._has_intercept = _has_intercept(design)
         self.exog_names = kept[self.family.has_thresholds :]
         self.dropped_columns = [name for name in design.names if name not in kept]
         self._threshold_names = threshold_names(self.categories or ()) * self.family.has_thresholds

@@ -53,11 +53,11 @@ def reliable_marginal(problem: Problem, settings: Settings, start: State | None)
         return fit
     if fit.width < _WIDE_POSTERIOR.get(family.link, np.inf):
         return fit
-    check = replace(settings, n_starts=1, maxiter=min(settings.maxiter, _MAX_CHECK_ITERATIONS))
-    finer = _best_marginal(problem, check, Propagation, fit.start)
     # Both are wrong by any amount under separation, which has its own warning.
     if np.diag(fit.cov).max(initial=0.0) > 1e3:
         return fit
+    check = replace(settings, n_starts=1, maxiter=min(settings.maxiter, _MAX_CHECK_ITERATIONS))
+    finer = _best_marginal(problem, check, Propagation, fit.start)
     if not finer.converged:
         return replace(fit, is_doubtful=True)
     gap = (fit.state.coefficients - finer.state.coefficients)[: len(finer.cov)]

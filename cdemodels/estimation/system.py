@@ -64,7 +64,7 @@ class EffectsSystem:
     ) -> None:
         self.rows, self.layout, self.sums, self.roots = rows, rows.layout, sums, roots
         self._level_weights = level_weights
-        self.stacked = [np.ascontiguousarray(root[None]) for root in roots]
+        self._stacked = [np.ascontiguousarray(root[None]) for root in roots]
         self.transposed = [np.ascontiguousarray(root.T[None]) for root in roots]
         lead = self.layout.lead
         self.lead_inverse, self._lead_logdet = self._invert(lead, sums.curvature[lead])
@@ -113,7 +113,7 @@ class EffectsSystem:
 
     def to_effects(self, vectors: Array) -> Array:
         """L times vectors over the rest."""
-        return self.multiply_rest(self.stacked, vectors)
+        return self.multiply_rest(self._stacked, vectors)
 
     def multiply(self, vectors: Array, given: Array = NOTHING) -> Array:
         """S times vectors over the rest, plus the push of `given` lead effects."""
@@ -167,7 +167,8 @@ class EffectsSystem:
             multiply_panels(self.block_inverses[k], vectors[span], out[span], out[span])
         return out
 
-    def dense(self) -> Array:
+    @cached_property
+    def _schur(self) -> Array:
         """S itself, which costs one pass for every 64 columns."""
         size = self.rows.rest_size
         matrix = np.empty((size, size))
@@ -177,10 +178,6 @@ class EffectsSystem:
             identity[span, :width] = np.eye(width)
             matrix[:, span] = self.multiply(identity)[:, :width]
         return matrix
-
-    @cached_property
-    def _schur(self) -> Array:
-        return self.dense()
 
     @cached_property
     def dense_inverse(self) -> Array:

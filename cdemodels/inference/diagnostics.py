@@ -11,20 +11,20 @@ from cdemodels.estimation.newton import Problem, coefficient_step, fit_given_eff
 from cdemodels.estimation.units import Units
 
 
-def _centred_columns(problem: Problem, units: Units, has_intercept: bool) -> Array:
+def _centred_columns(problem: Problem, units: Units) -> Array:
     """The caller's columns in the stored ones, with any intercept's part taken out."""
     columns = np.linalg.inv(units.basis)
     if problem.family.has_thresholds:
         return columns[1:, 1:]
-    if has_intercept:
+    if problem.rows.has_intercept:
         columns[0] = 0.0
     return columns
 
 
-def between_level_columns(problem: Problem, units: Units, has_intercept: bool) -> list[Array]:
+def between_level_columns(problem: Problem, units: Units) -> list[Array]:
     """For each factor, the reported columns that its effects could mostly absorb."""
     rows, p = problem.rows, problem.rows.n_columns
-    sums, columns = rows.unit_sums(), _centred_columns(problem, units, has_intercept)
+    sums, columns = rows.unit_sums(), _centred_columns(problem, units)
     of_mean = np.square(sums.gradient @ columns) / rows.total_weight
     total = np.square(columns).sum(axis=0) * rows.total_weight - of_mean
     found = []
@@ -38,7 +38,7 @@ def between_level_columns(problem: Problem, units: Units, has_intercept: bool) -
     return found
 
 
-def separating_columns(problem: Problem, units: Units, has_intercept: bool, fit: Estimate) -> Array:
+def separating_columns(problem: Problem, units: Units, fit: Estimate) -> Array:
     """The reported columns along which the likelihood rises for ever."""
     rows, family, p = problem.rows, problem.family, problem.rows.n_columns
     n, nothing = problem.n_locations(fit.state.coefficients), np.empty(0, np.intp)
@@ -51,6 +51,6 @@ def separating_columns(problem: Problem, units: Units, has_intercept: bool, fit:
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
     if np.abs(rows.matrix @ step[:p]).max() < 0.02:
         return nothing
-    spreads = np.linalg.norm(_centred_columns(problem, units, has_intercept), axis=0)
+    spreads = np.linalg.norm(_centred_columns(problem, units), axis=0)
     shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads
     return np.flatnonzero(shares > 0.05 * shares.max())

@@ -20,9 +20,11 @@ _COLOURS = 32
 
 def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     """For each factor, (levels, width, width), given the coefficients."""
-    n_factors = len(problem.rows.layout.factors)
-    if fit.discrete is not None or n_factors == 0:
-        return [PseudoPosterior(problem, fit.discrete, k).moments()[1] for k in range(n_factors)]  # type: ignore[arg-type]
+    if fit.discrete is not None:
+        factors = range(len(fit.supports))
+        return [PseudoPosterior(problem, fit.discrete, k).moments()[1] for k in factors]
+    if not fit.is_pooled:
+        return []
     fit = fit.with_reported_effects(problem)
     system = normal_mode(problem, fit.restart).system
     covariances = []

@@ -21,6 +21,7 @@ from cdemodels.inference.diagnostics import between_level_columns
 if TYPE_CHECKING:
     from cdemodels.model import CDE
 
+_MOST_NAMES = 8
 _KEYWORDS = {
     "marginal": (),
     "plugin": (),
@@ -125,18 +126,22 @@ class CovarianceRequest:
         return self.kind == "marginal" or (self.kind == "cluster" and fit.is_pooled)
 
 
+def _groupings(groups: Any) -> list[Any]:
+    """Split a list of names. Anything else, a longer list of text included, is read whole."""
+    if not isinstance(groups, list | tuple) or len(groups) > _MOST_NAMES:
+        return [groups]
+    if not groups:
+        raise OptionError("groups is empty. Name at least one column to cluster by.")
+    return list(groups) if all(isinstance(name, str) for name in groups) else [groups]
+
+
 def _cluster_codes(model: CDE, groups: Any) -> list[Array]:
     """Cluster codes in the model's own row order. The default is its factors."""
     rows, factors = model._problem.rows, list(model.levels)
     if groups is None and not factors:
         raise OptionError('The model has no factor to cluster by. Pass cov_kwds={"groups": ...}.')
-    named = factors if groups is None else [groups] if isinstance(groups, str) else groups
-    if not (isinstance(named, list | tuple) and all(isinstance(name, str) for name in named[:9])):
-        named = None
-    elif not named:
-        raise OptionError("groups is empty. Name at least one column to cluster by.")
     found = []
-    for group in named if named is not None and len(named) < 9 else [groups]:
+    for group in _groupings(factors if groups is None else groups):
         if isinstance(group, str) and group in factors:
             found.append(rows.codes(factors.index(group)))
             continue
@@ -156,7 +161,7 @@ def _cluster_codes(model: CDE, groups: Any) -> list[Array]:
 def _between_level_notes(model: CDE, kind: str) -> list[str]:
     if not model.levels:
         return []
-    found = between_level_columns(model._problem, model._units, model._has_intercept)
+    found = between_level_columns(model._problem, model._units)
     parts = [
         f"{', '.join(repr(model.exog_names[column]) for column in columns)} (levels of {name!r})"
         for name, columns in zip(model.levels, found, strict=True)

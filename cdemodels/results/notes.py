@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
     """Give the fit's warnings, and return them with the remarks that need no warning."""
     notes, values = [], fit.state.coefficients[model._problem.rows.n_columns :]
-    separating = separating_columns(model._problem, model._units, model._has_intercept, fit)
+    separating = separating_columns(model._problem, model._units, fit)
     if len(separating):
         names = ", ".join(repr(model.exog_names[column]) for column in separating)
         notes.append(
