@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-import sys
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
+
+from cdemodels._runtime.console import Console
 
 # NumPy's error model drops the zero test before each division, which would stop vectorisation.
 _OPTIONS = {
@@ -20,10 +23,13 @@ _OPTIONS = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, without the GIL, and cache on disk if anywhere is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    # The cache builds on numba's internals. Should they change, kernels go uncached.
+    with suppress(Exception):
+        from cdemodels._runtime.cache import KernelCache
+
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,10 +46,8 @@ class _CompilationNotice(event.Listener):
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if module.startswith("cdemodels.") and not self.given:
             self.given = True
-            print(
-                "cdemodels: compiling kernels for this kind of model; later runs reuse them.",
-                file=sys.stderr,
-                flush=True,
+            Console().write(
+                "cdemodels: compiling kernels for this kind of model; later runs reuse them.\n"
             )
 
     def on_end(self, compilation: Any) -> None:
@@ -51,3 +55,13 @@ class _CompilationNotice(event.Listener):
 
 
 event.register("numba:compile", _CompilationNotice())
+
+# A child forked while another thread compiles would wait for that thread's lock for ever.
+with suppress(ImportError, AttributeError):
+    from numba.core.compiler_lock import global_compiler_lock
+
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
