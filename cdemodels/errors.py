@@ -6,10 +6,13 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_is_muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 class CDEError(Exception):
@@ -36,12 +39,33 @@ class ConvergenceWarning(CDEWarning):
     """A fit stopped before it converged."""
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the package's warnings in this block, on this thread only.
+
+    `warnings.catch_warnings` swaps the filters of the whole process, and threads that overlap
+    put them back out of turn.
+    """
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def warn(message: str, category: type[CDEWarning] = CDEWarning) -> None:
     """Warn at the caller's own line, however deep in the package we are."""
+    if _is_muted.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    try:
+        warnings.warn(message, category, stacklevel=level)
+    except ValueError:
+        # Python drops a warning if standard error is missing or broken, but not if it is closed.
+        if not getattr(sys.stderr, "closed", False):
+            raise
 
 
 def suggest(word: object, known: Iterable[object]) -> str:

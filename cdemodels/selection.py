@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import (
-    CDEWarning,
     ConvergenceWarning,
     OptionError,
     check_choice,
     check_integer,
+    muted,
     warn,
 )
 from cdemodels.estimation.settings import METHODS
@@ -117,9 +117,10 @@ def select_support(
     check_choice("method", method, METHODS)
     if "n_support" in fit_options:
         raise OptionError("select_support chooses n_support. Pass the sizes to try as candidates.")
-    model = CDE.from_formula(
-        formula, data, family=family, weights=weights, offset=offset, missing=missing
-    )
+    with using_threads(n_jobs):
+        model = CDE.from_formula(
+            formula, data, family=family, weights=weights, offset=offset, missing=missing
+        )
     if not model.levels:
         raise OptionError("The formula has no factor, and so no support. Add a term like (1|user).")
     sizes = _support_sizes(model, candidates)
@@ -129,16 +130,14 @@ def select_support(
     first = max(sizes, key=math.prod)
     others = [size for size in sizes if size != first]
     trials = [_try_support((model, options), first)]
-    # Workers that are threads can restore one another's warning filters out of turn.
-    with warnings.catch_warnings():
-        trials += run_repeated(
-            _try_support,
-            (model, options | {"start": trials[0].fit}),
-            others,
-            n_jobs=n_jobs,
-            progress=progress,
-            description="choosing the support",
-        )
+    trials += run_repeated(
+        _try_support,
+        (model, options | {"start": trials[0].fit}),
+        others,
+        n_jobs=n_jobs,
+        progress=progress,
+        description="choosing the support",
+    )
     trials.sort(key=lambda trial: trial.support_aic)
 
     unconverged = [trial.size for trial in trials if not trial.converged]
@@ -155,7 +154,8 @@ def select_support(
     if method == "pooled":
         # Left to itself it would run Algorithm 1 again, and might reach another local optimum.
         best.support_aic = trials[0].support_aic
-    return SupportSelection(_tabulate(trials, list(model.levels)), best)
+    with using_threads():
+        return SupportSelection(_tabulate(trials, list(model.levels)), best)
 
 
 @dataclass(frozen=True)
@@ -170,9 +170,8 @@ class _Trial:
 
 def _try_support(shared: tuple[CDE, dict[str, Any]], size: tuple[int, ...]) -> _Trial:
     model, options = shared
-    with warnings.catch_warnings():
-        # The best fit repeats those that matter, once.
-        warnings.simplefilter("ignore", CDEWarning)
+    # The best fit repeats the warnings that matter, once.
+    with muted():
         res = model.with_support(size).fit(method="discrete", progress=False, **options)
         return _Trial(size, res.support_aic, res.converged, res._fit)
 

@@ -17,9 +17,10 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numba
-from threadpoolctl import ThreadpoolController
 
+from cdemodels._runtime import blas
 from cdemodels._runtime.memory import recycle
+from cdemodels._runtime.warning_filters import FilterSnapshot
 from cdemodels.errors import OptionError
 
 Task = TypeVar("Task")
@@ -48,39 +49,74 @@ class _Job:
 
 
 class _Shared:
-    """What all fits in a process share. A forked child starts afresh."""
-
-    blas: Any = None
-    blas_limit: Any = None
+    """What all fits in a process share: the helper threads, and the state to put back."""
 
     def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.n_helpers = 0
-        self.active_fits = 0
+        # The limits to put back: those of each thread that is in a fit, and the process's.
+        self.thread_limits: dict[int, blas.Limits] = {}
+        self.process_limits: blas.Limits = {}
+        self.filters, self.have_overlapped = FilterSnapshot(), False
+
+    def enter(self, thread: int) -> None:
+        with self.lock:
+            libraries = blas.libraries()
+            self.have_overlapped = bool(self.thread_limits)
+            if not self.have_overlapped:
+                self.filters = FilterSnapshot()
+                recycle(True)
+            self.thread_limits[thread] = blas.hold(libraries.per_thread)
+            self.process_limits |= blas.hold(libraries.process_wide)
+
+    def leave(self, thread: int) -> None:
+        with self.lock:
+            blas.restore(self.thread_limits.pop(thread, {}))
+            self._release_if_idle()
+
+    def _release_if_idle(self) -> None:
+        if not self.thread_limits:
+            blas.restore(self.process_limits)
+            self.process_limits = {}
+            recycle(False)
+            if self.have_overlapped:
+                self.have_overlapped = False
+                self.filters.remove_stranded()
+
+    def forget_other_threads(self) -> None:
+        """Only the thread that forks lives on in the child, so the others' fits are over."""
+        self.lock.release()
+        self.jobs, self.n_helpers = SimpleQueue(), 0
+        for thread in self.thread_limits.keys() - {threading.get_ident()}:
+            del self.thread_limits[thread]
+        self._release_if_idle()
 
     def call_helpers(self, job: _Job, count: int) -> None:
         if self.n_helpers < count:
             with self.lock:
+                arguments = self.jobs, blas.libraries().per_thread
                 for _ in range(self.n_helpers, count):
-                    threading.Thread(target=_help, args=(self.jobs,), daemon=True).start()
+                    threading.Thread(target=_help, args=arguments, daemon=True).start()
                     self.n_helpers += 1
         for _ in range(count):
             self.jobs.put(job)
 
 
-def _help(jobs: SimpleQueue[_Job]) -> None:
+def _help(jobs: SimpleQueue[_Job], per_thread_blas: list[Any]) -> None:
     _requested.set(1)
+    blas.hold(per_thread_blas)
     while True:
         jobs.get().work()
 
 
 _shared = _Shared()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_shared.reset)
+    os.register_at_fork(
+        before=_shared.lock.acquire,
+        after_in_parent=_shared.lock.release,
+        after_in_child=_shared.forget_other_threads,
+    )
 
 
 def thread_count() -> int:
@@ -94,26 +130,23 @@ def thread_count() -> int:
 
 @contextmanager
 def using_threads(n_jobs: int | None = None) -> Iterator[None]:
-    """Run kernels on `n_jobs` threads (None keeps the present number), and BLAS on one."""
+    """Run kernels on `n_jobs` threads (None keeps the present number), and BLAS on one.
+
+    When the last such block in the process ends, BLAS and the warning filters are as they were.
+    """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise OptionError(f"n_jobs={n_jobs!r} is not valid. Give a count, or -1 for all cores.")
     token = _requested.set(_requested.get() if n_jobs is None else n_jobs)
-    with _shared.lock:
-        if _shared.active_fits == 0:
-            if _shared.blas is None:
-                _shared.blas = ThreadpoolController().select(user_api="blas")
-            _shared.blas_limit = _shared.blas.limit(limits=1)
-            recycle(True)
-        _shared.active_fits += 1
+    thread = threading.get_ident()
+    is_outermost = thread not in _shared.thread_limits
     try:
+        if is_outermost:
+            _shared.enter(thread)
         yield
     finally:
+        if is_outermost:
+            _shared.leave(thread)
         _requested.reset(token)
-        with _shared.lock:
-            _shared.active_fits = max(0, _shared.active_fits - 1)
-            if _shared.active_fits == 0:
-                _shared.blas_limit.restore_original_limits()
-                recycle(False)
 
 
 def map_threads(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
