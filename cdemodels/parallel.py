@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from cdemodels._runtime.console import streams_work
 from cdemodels._runtime.progress import advance, reporting
 from cdemodels._runtime.threads import using_threads
 
@@ -47,8 +48,10 @@ def run_repeated(
     import joblib
 
     tasks, parcel = list(tasks), _Parcel(shared)
+    # joblib flushes both streams, unguarded, whenever it starts a process.
+    prefer = {} if streams_work() else {"prefer": "threads"}
     # Copy-on-write maps count as writable, so workers reuse the cached kernels.
-    pool = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as=_preferred_return())
+    pool = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as=_preferred_return(), **prefer)
     threads = None if n_jobs is None and joblib.effective_n_jobs(pool.n_jobs) == 1 else 1
     outcomes = []
     with reporting(progress, description, len(tasks), "fits"):

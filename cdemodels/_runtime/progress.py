@@ -2,16 +2,37 @@
 
 from __future__ import annotations
 
+import sys
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
+from cdemodels._runtime.console import Console
 from cdemodels.errors import OptionError
 
 DELAY_SECONDS = 2.0
+
+
+@cache
+def _bar_class() -> Any:
+    """tqdm's bar, without its lasting effects on the process."""
+    from tqdm import std
+
+    base = std.tqdm
+    # In a notebook without ipywidgets, tqdm.auto warns and then draws the same text bar.
+    if "ipykernel" in sys.modules and ("ipywidgets" in sys.modules or find_spec("ipywidgets")):
+        from tqdm import auto
+
+        base = auto.tqdm
+
+    # Its monitor thread never ends, and its default lock fixes multiprocessing's start method.
+    bar: Any = type("Bar", (base,), {"monitor_interval": 0})
+    bar.set_lock(std.TqdmDefaultWriteLock.th_lock)
+    return bar
 
 
 class _Bar:
@@ -26,11 +47,9 @@ class _Bar:
         if self.shown is not None:
             self.shown.update(steps)
         elif time.monotonic() >= self.due:
-            with warnings.catch_warnings():
-                # Without ipywidgets tqdm warns, then draws a perfectly good text bar.
-                warnings.simplefilter("ignore")
-                from tqdm.auto import tqdm
-            self.shown = tqdm(initial=self.done, **self.options)
+            self.shown = _bar_class()(
+                initial=self.done, file=Console(), dynamic_ncols=True, miniters=1, **self.options
+            )
 
 
 _current: ContextVar[_Bar | None] = ContextVar("progress", default=None)
