@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import multiprocessing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from cdemodels._runtime.console import streams_work
@@ -51,7 +53,10 @@ def run_repeated(
     # joblib flushes both streams, unguarded, whenever it starts a process.
     prefer = {} if streams_work() else {"prefer": "threads"}
     # Copy-on-write maps count as writable, so workers reuse the cached kernels.
-    pool = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as=_preferred_return(), **prefer)
+    with _start_method_left_open():
+        pool = joblib.Parallel(
+            n_jobs=n_jobs, mmap_mode="c", return_as=_preferred_return(), **prefer
+        )
     threads = None if n_jobs is None and joblib.effective_n_jobs(pool.n_jobs) == 1 else 1
     outcomes = []
     with reporting(progress, description, len(tasks), "fits"):
@@ -61,6 +66,17 @@ def run_repeated(
             outcomes.append(outcome)
             advance()
     return outcomes
+
+
+@contextmanager
+def _start_method_left_open() -> Iterator[None]:
+    """joblib fixes it even to run tasks in turn, and the user's `set_start_method` then fails."""
+    was_open = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        if was_open:
+            multiprocessing.set_start_method(None, force=True)
 
 
 def _preferred_return() -> str:

@@ -87,8 +87,8 @@ def test_a_warning_for_a_closed_stream_is_dropped_unless_it_is_an_error(monkeypa
 
 def test_a_bar_on_a_broken_pipe_leaves_no_trace_in_the_process():
     script = (
-        "import multiprocessing, threading; from cdemodels._runtime import progress\n"
-        "with progress.reporting(True, 'working'): progress.advance()\n"
+        "import multiprocessing, threading; from cdemodels.parallel import run_repeated\n"
+        "run_repeated(pow, 2, range(3), progress=True)\n"
         "print(multiprocessing.get_start_method(allow_none=True), threading.active_count())"
     )
     reader, writer = os.pipe()
