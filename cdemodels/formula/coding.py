@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -13,7 +12,7 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError
-from cdemodels.formula.algebra import Product, choose_coding
+from cdemodels.formula.algebra import Product
 from cdemodels.formula.design import INTERCEPT
 from cdemodels.formula.evaluate import Evaluator, Value
 from cdemodels.formula.expression import Expression
@@ -27,10 +26,8 @@ from cdemodels.formula.reading import (
     read_categories,
     read_numbers,
 )
-
-MAX_COLUMNS = 1_000
-MAX_CELLS = 1_000_000_000
-ALWAYS_ALLOWED_COLUMNS = 50
+from cdemodels.formula.redundancy import choose_coding
+from cdemodels.formula.size import check_size
 
 
 @dataclass(frozen=True)
@@ -127,13 +124,18 @@ def fit_coding(
     products: Sequence[Product],
     evaluate: Evaluator,
     notes: list[str],
-    max_columns: int = MAX_COLUMNS,
+    factor: str | None = None,
 ) -> tuple[Coding, dict[Expression, Coded]]:
-    """Find the coding of some terms on the fitted rows, and their categorical columns."""
+    """Find the coding of some terms on the fitted rows, and their categorical columns.
+
+    `factor` is the name after the bar, if the terms stand before one.
+    """
     values = {part: evaluate(part) for product in products for part in product}
     coded = {e: read_categories(v, e.name) for e, v in values.items() if is_categorical(v)}
+    widths = {part: len(value) if isinstance(value, dict) else 1 for part, value in values.items()}
+    widths |= {part: len(column.categories) for part, column in coded.items()}
+    check_size(products, widths, coded, len(evaluate.rows), factor)
     layout = choose_coding(products, coded)
-    _check_size(products, layout, values, coded, len(evaluate.rows), max_columns)
 
     groups: list[tuple[Operand, ...]] = []
     term_columns = {}
@@ -219,30 +221,3 @@ def _contrasts(expression: Expression, column: Coded, reduced: bool) -> Operand:
         ) from error
     names = tuple(template.format(name=name, field=field) for field in fields)
     return Operand(expression, names, contrasts=matrix)
-
-
-def _check_size(
-    products: Sequence[Product],
-    layout: list[list[tuple[tuple[Expression, bool], ...]]],
-    values: dict[Expression, Value],
-    coded: dict[Expression, Coded],
-    n_rows: int,
-    max_columns: int,
-) -> None:
-    def width(part: Expression, reduced: bool) -> int:
-        if part in coded:
-            return len(coded[part].categories) - reduced
-        value = values[part]
-        return len(value) if isinstance(value, dict) else 1
-
-    widths = [sum(math.prod(width(*p) for p in group) for group in groups) for groups in layout]
-    limit = min(max_columns, max(MAX_CELLS // n_rows, ALWAYS_ALLOWED_COLUMNS))
-    if sum(widths) <= limit:
-        return
-    widest = products[int(np.argmax(widths))]
-    factor = ":".join(part.labelled or part.name for part in widest if part in coded)
-    cure = f"If it is an id, make it a random effect: (1|{factor})." if factor else "Use fewer."
-    raise DataError(
-        f"The terms would make {sum(widths):,} columns, and the limit for {n_rows:,} rows is "
-        f"{limit:,}. {':'.join(part.name for part in widest)!r} alone makes {max(widths):,}. {cure}"
-    )

@@ -21,7 +21,6 @@ from cdemodels.formula.matching import check_labels, match
 from cdemodels.formula.parser import RandomPart
 from cdemodels.formula.reading import one_column
 
-MAX_EFFECTS = 30
 _MAX_UNSEEN_NAMED = 5
 
 
@@ -99,7 +98,7 @@ def fit_grouping(part: RandomPart, evaluate: Evaluator, notes: list[str]) -> tup
 
     codings, columns = [], []
     for block in part.blocks:
-        coding, coded = fit_coding(block, evaluate, notes, MAX_EFFECTS)
+        coding, coded = fit_coding(block, evaluate, notes, name)
         if coding.names:
             codings.append(coding)
             columns += coding.columns(evaluate, {e: column.codes for e, column in coded.items()})

@@ -18,7 +18,7 @@ from cdemodels.formula import build_design
         "arm:sex",
         "x:arm - 1",
         "arm/x",
-        "x %in% arm",
+        "arm + x %in% arm",
         "(x + z + sex)**2 - x:z",
         "(x + z + sex)^2",
         "x:z + arm + x",
