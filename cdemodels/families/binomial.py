@@ -12,7 +12,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError, check_choice
 from cdemodels.families import latent
 from cdemodels.families.base import CompiledFamily
-from cdemodels.families.response import Response, require, show_labels
+from cdemodels.families.response import Response, require_whole, show_labels
 
 
 @kernel
@@ -93,14 +93,14 @@ class Binomial(CompiledFamily):
     def prepare(self, response: Response) -> Response:
         if response.trials is not None:
             return self._proportions(response, response.trials)
-        labels, values = response.categories, response.values
+        labels = response.categories
         if labels is None:
-            require(
+            response = require_whole(
                 response,
-                (values == 0) | (values == 1),
                 self.name,
                 "0 or 1",
                 "Write a comparison such as I(y >= 4), or cbind(successes, failures) for trials.",
+                most=1,
             )
             return replace(response, categories=(0, 1))
         if len(labels) > 2:
@@ -112,15 +112,17 @@ class Binomial(CompiledFamily):
         return response
 
     def _proportions(self, response: Response, trials: Array) -> Response:
-        for counts in (response.values, trials - response.values):
-            require(
+        successes, failures = (
+            require_whole(
                 replace(response, values=counts),
-                (counts >= 0) & (counts == np.floor(counts)),
                 self.name,
                 "whole numbers of successes and failures from 0 up",
                 "The second column of cbind() is the failures, not the trials.",
-            )
-        return replace(response, values=response.values / np.maximum(trials, 1))
+            ).values
+            for counts in (response.values, trials - response.values)
+        )
+        trials = successes + failures
+        return replace(response, values=successes / np.maximum(trials, 1), trials=trials)
 
     def log_constant(self, y: Array, trials: Array | None) -> Array:
         if trials is None:

@@ -13,7 +13,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError
 from cdemodels.families import latent, ordinal_kernels
 from cdemodels.families.base import CompiledFamily, ParameterTerms
-from cdemodels.families.response import Response, refuse_trials, show_labels
+from cdemodels.families.response import Response, refuse_trials, show_labels, snap_to_whole
 
 MAX_CATEGORIES = 200
 
@@ -89,6 +89,10 @@ class Ordinal(CompiledFamily):
         labels = response.categories
         if labels is None:
             positions, numbers = pd.factorize(response.values, sort=True)
+            merged, whole = pd.factorize(snap_to_whole(numbers))
+            is_whole = len(whole) > 1 and (whole == np.rint(whole)).all()
+            if is_whole and not np.array_equal(whole, numbers):
+                positions, numbers = merged[positions], whole
             labels = tuple(int(x) if x.is_integer() else x for x in numbers.tolist())
             response = replace(response, values=positions.astype(float), categories=labels)
         elif not response.ordered and not all(isinstance(x, int | float) for x in labels):

@@ -44,8 +44,7 @@ class Poisson(CompiledFamily):
         _poisson(y, eta, out)
 
     def prepare(self, response: Response) -> Response:
-        require_counts(response, self.name)
-        return response
+        return require_counts(response, self.name)
 
     def log_constant(self, y: Array, trials: Array | None) -> Array:
         from scipy.special import gammaln

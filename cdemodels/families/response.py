@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError
+
+_ROUNDING_ERROR = 2 * float(np.finfo(np.float32).eps)  # The data may once have been float32.
+_MAX_ROUNDING_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,12 +76,36 @@ def require(response: Response, valid: Array, family: str, needs: str, cure: str
         )
 
 
-def require_counts(response: Response, family: str) -> None:
+def snap_to_whole(values: Array, size: Array | None = None) -> Array:
+    """Round the values that only rounding error keeps from being whole, and leave the others.
+
+    `size` is that of the numbers that they were calculated from; by default their own.
+    """
+    whole = np.rint(values) + 0.0  # not -0.0
+    allowed = _ROUNDING_ERROR * np.maximum(np.abs(values if size is None else size), 1)
+    is_near = np.abs(values - whole) <= np.minimum(allowed, _MAX_ROUNDING_ERROR)
+    return np.where(is_near, whole, values)
+
+
+def require_whole(
+    response: Response, family: str, needs: str, cure: str, most: float | None = None
+) -> Response:
+    """Return a response of whole numbers from 0 up, rid of any rounding error, or raise."""
+
+    def is_valid(values: Array) -> Array:
+        valid = (values >= 0) & (values == np.floor(values))
+        return valid if most is None else valid & (values <= most)
+
+    if not is_valid(response.values).all():
+        response = replace(response, values=snap_to_whole(response.values, response.trials))
+        require(response, is_valid(response.values), family, needs, cure)
+    return response
+
+
+def require_counts(response: Response, family: str) -> Response:
     require_numbers(response, family)
-    values = response.values
-    require(
+    return require_whole(
         response,
-        (values >= 0) & (values == np.floor(values)),
         family,
         "whole numbers from 0 up",
         'For a rate, model the count with offset(log(exposure)); for amounts use family="gamma".',
