@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, TypeVar
 
 from cdemodels.errors import OptionError, check_choice, warn
@@ -34,6 +35,44 @@ _STATSMODELS_LINKS = {
     "Poisson": {"log": "poisson"},
     "NegativeBinomial": {"log": "negative_binomial"},
     "Gamma": {"log": "gamma"},
+}
+_ORDINAL_LINKS = {"logit": "ordered_logit", "probit": "ordered_probit"}
+_R_LINKS = {
+    **{kind.lower(): links for kind, links in _STATSMODELS_LINKS.items()},
+    **dict.fromkeys(("bernoulli", "binary", "logistic"), _STATSMODELS_LINKS["Binomial"]),
+    **dict.fromkeys(("normal", "lmer"), _STATSMODELS_LINKS["Gaussian"]),
+    **dict.fromkeys(
+        ("nbinom2", "nbinom", "negbin", "negbinomial", "nb", "nb2", "glmnb", "glmernb"),
+        _STATSMODELS_LINKS["NegativeBinomial"],
+    ),
+    **dict.fromkeys(
+        ("cumulative", "ordinal", "ordered", "clm", "clmm", "clmm2", "polr", "ocat", "propodds"),
+        _ORDINAL_LINKS,
+    ),
+}
+_R_LINK_NAMES = re.compile("logit|probit|cloglog|loglog|cauchit|identity|inverse|sqrt|log(?!istic)")
+# The first pattern that matches a name, in lower case and without punctuation, gives the advice.
+_NEAREST = {
+    "nb(inom)?12?|quasipoisson|genpois|compois|bell": (
+        "For overdispersed counts use family='negative_binomial', whose variance is "
+        "mean + mean^2 / theta."
+    ),
+    "quasibinomial|betabinomial": (
+        "For overdispersed trials use family='binomial', with a random effect for each row."
+    ),
+    "(zi|zeroinfl|zeroone|hurdle|truncated).*|tweedie|tw": (
+        "Zeros cannot be inflated or truncated. Model y > 0 apart, with family='binomial'."
+    ),
+    "beta(family|r|reg)?|ordbeta": (
+        "For proportions of known totals write cbind(successes, failures), with family='binomial'."
+    ),
+    "lognormal": "Model log(y) with family='gaussian'.",
+    "inversegaussian|weibull|exponential": "For positive, skewed amounts use family='gamma'.",
+    "t|tfamily|studentt?|scat|skewnormal": "The nearest is family='gaussian'.",
+    "multinom(ial)?|categorical|acat|[cs]ratio": (
+        "For ordered categories use family='ordered_logit', a cumulative model."
+    ),
+    "quasi|cauchit|loglog": "To add it, subclass cde.families.Family.",
 }
 
 
@@ -80,8 +119,27 @@ def get(name: Any) -> Family:
         return _translate(name)
     if isinstance(name, str) and name.lower() in _families:
         name = name.lower()
+    elif isinstance(name, str) and (advice := _advice_on_r_name(name)):
+        raise OptionError(f"family={name!r} is not known. {advice}")
     check_choice("family", name, _families)
     return _families[name]
+
+
+def _advice_on_r_name(text: str) -> str | None:
+    """Say what to write for a family of R's, such as ``nbinom2`` or ``binomial("probit")``."""
+    head, _, arguments = text.lower().rpartition("::")[2].partition("(")
+    name = re.sub(r"[\W_]", "", head)
+    if name in _R_LINKS:
+        links = _R_LINKS[name]
+        link = next(iter(_R_LINK_NAMES.findall(arguments)), None)
+        if link in links:
+            return f"Use family={links[link]!r}."
+        choices = " or ".join(f"family={own!r} (the {key} link)" for key, own in links.items())
+        return f"Use {choices}." if link is None else f"The {link} link is lacking. Use {choices}."
+    for pattern, advice in _NEAREST.items():
+        if re.fullmatch(pattern, name):
+            return f"That family is not available. {advice}"
+    return None
 
 
 def _from_statsmodels(kind: type) -> bool:
