@@ -37,7 +37,7 @@ class Memory:
         return float(len(values) if self.counts is None else self.counts.sum())
 
 
-def _numbers(x: Any) -> Array:
+def finite_numbers(x: Any) -> Array:
     values = np.asarray(x)
     if values.ndim != 1 or values.dtype.kind not in "fiub":
         raise ValueError("its argument must be one column of numbers")
@@ -53,7 +53,7 @@ def _whole(value: Any, name: str, least: int) -> int:
 
 
 def mean(memory: Memory, x: Any, na_rm: bool = True) -> Any:
-    return memory.recall("mean", lambda: memory.total(_numbers(x)) / memory.size(x))
+    return memory.recall("mean", lambda: memory.total(finite_numbers(x)) / memory.size(x))
 
 
 def _root_mean_square(memory: Memory, values: Array) -> float:
@@ -61,11 +61,13 @@ def _root_mean_square(memory: Memory, values: Array) -> float:
 
 
 def sd(memory: Memory, x: Any, na_rm: bool = True) -> Any:
-    return memory.recall("sd", lambda: _root_mean_square(memory, _numbers(x) - mean(memory, x)))
+    return memory.recall(
+        "sd", lambda: _root_mean_square(memory, finite_numbers(x) - mean(memory, x))
+    )
 
 
 def quantile(memory: Memory, x: Any, probs: Any, na_rm: bool = True) -> Any:
-    return memory.recall("quantile", lambda: _quantile(_numbers(x), probs, memory.counts))
+    return memory.recall("quantile", lambda: _quantile(finite_numbers(x), probs, memory.counts))
 
 
 def median(memory: Memory, x: Any, na_rm: bool = True) -> Any:
@@ -90,7 +92,7 @@ def center(memory: Memory, x: Any) -> Array:
 
 
 def scale(memory: Memory, x: Any, center: Any = True, scale: Any = True) -> Array:
-    values = _numbers(x)
+    values = finite_numbers(x)
     values = values - (mean(memory, values) if center is True else float(center))
     if scale is True:
         # A constant column stays constant, to be dropped by name like any other.
@@ -101,7 +103,7 @@ def scale(memory: Memory, x: Any, center: Any = True, scale: Any = True) -> Arra
 
 
 def poly(memory: Memory, x: Any, degree: int = 1, raw: bool = False) -> dict[int, Array]:
-    values, degree = _numbers(x), _whole(degree, "degree", 1)
+    values, degree = finite_numbers(x), _whole(degree, "degree", 1)
     if raw:
         return {k: values**k for k in range(1, degree + 1)}
     if memory.recall("distinct", lambda: len(np.unique(values))) <= degree:
@@ -137,7 +139,7 @@ def bs(
     upper_bound: float | None = None,
 ) -> dict[int, Array]:
     """B-splines, under R's argument names or formulaic's."""
-    values, degree = _numbers(x), _whole(degree, "degree", 1)
+    values, degree = finite_numbers(x), _whole(degree, "degree", 1)
     first = 0 if intercept or include_intercept else 1
     bounds = Boundary_knots if lower_bound is upper_bound is None else (lower_bound, upper_bound)
     breaks = memory.recall(
@@ -156,7 +158,7 @@ def ns(
     Boundary_knots: Any = (None, None),
 ) -> dict[int, Array]:
     """Natural cubic splines: straight lines beyond the boundary knots."""
-    values, first = _numbers(x), 0 if intercept else 1
+    values, first = finite_numbers(x), 0 if intercept else 1
     breaks = memory.recall(
         "breaks", lambda: _breaks(memory, values, df, 2 - first, knots, Boundary_knots)
     )

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._types import Array
 from cdemodels.errors import DataError, check_choice, warn
 from cdemodels.families.response import Response
 from cdemodels.formula.coding import fit_coding, variables_of
@@ -26,6 +25,7 @@ from cdemodels.formula.scope import Scope
 from cdemodels.formula.spec import OFFSET_KEY, WEIGHTS_KEY, Spec
 from cdemodels.formula.table import Table
 from cdemodels.formula.variables import describe_variables
+from cdemodels.formula.weights import read_frequencies, rows_with_weight
 
 
 def build_design(
@@ -103,6 +103,9 @@ def assemble(
     rows, n_missing = _usable_rows(table, variables_of(products), weights_column, missing)
 
     notes: list[str] = []
+    if weights_column is not None:
+        frequencies = read_frequencies(rows.columns[weights_column], weights_column, notes)
+        rows = replace(rows, weights=frequencies)
     learnt: dict[Expression, Learnt] = {}
     evaluate = Evaluator(rows, context, learnt)
     response = _response(parsed, evaluate, notes)
@@ -146,7 +149,7 @@ def _usable_rows(
     """Return the rows to fit, and how many were lost to missing values."""
     if table.n_rows == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
-    wanted = None if weights is None else _rows_with_weight(table, weights)
+    wanted = None if weights is None else rows_with_weight(table, weights)
     rows, gaps = complete_rows(table, names if weights is None else (*names, weights), wanted)
     counts = ", ".join(f"{name!r} in {is_missing.sum():,}" for name, is_missing in gaps.items())
     if gaps and missing == "raise":
@@ -160,25 +163,7 @@ def _usable_rows(
             f"No row is complete. Values are missing: {counts} of the {table.n_rows:,} rows. "
             "Fill them in, or take those columns out of the model."
         )
-    if weights is not None:
-        rows = replace(rows, weights=read_numbers(rows.columns[weights], weights))
     return rows, (table.n_rows if wanted is None else int(wanted.sum())) - len(rows)
-
-
-def _rows_with_weight(table: Table, name: str) -> Array | None:
-    weights = read_numbers(table[name], name)
-    if weights.min() > 0:
-        return None
-    if (weights < 0).any():
-        at = int(np.argmax(weights < 0))
-        raise DataError(
-            f"Weights count repeats of a row and cannot be negative, but {name!r} is "
-            f"{weights[at]:g} in {name_row(table.index, at)}. Use 0 to leave a row out."
-        )
-    wanted = weights != 0
-    if not wanted.any():
-        raise DataError(f"Every weight in {name!r} is zero. Give some rows a positive weight.")
-    return None if wanted.all() else wanted
 
 
 def _response(parsed: ParsedFormula, evaluate: Evaluator, notes: list[str]) -> Response:

@@ -14,20 +14,19 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.algebra import Product
 from cdemodels.formula.design import INTERCEPT
-from cdemodels.formula.evaluate import Evaluator, Value
+from cdemodels.formula.evaluate import Evaluator
 from cdemodels.formula.expression import Expression
-from cdemodels.formula.levels import encode, show
-from cdemodels.formula.matching import match
+from cdemodels.formula.levels import show
 from cdemodels.formula.reading import (
     Coded,
-    as_index,
+    find_categories,
     is_categorical,
-    one_column,
     read_categories,
     read_numbers,
 )
 from cdemodels.formula.redundancy import choose_coding
 from cdemodels.formula.size import check_size
+from cdemodels.formula.values import Value
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,10 @@ class Coding:
     ) -> list[Array]:
         """Return the columns; `codes` saves matching the fitted rows' categories again."""
         if codes is None:
-            codes = {part: self._match(part, evaluate(part)) for part in self.categories}
+            codes = {
+                part: find_categories(evaluate(part), known, part.name)
+                for part, known in self.categories.items()
+            }
         columns = []
         for group in self.groups:
             if not group:
@@ -101,18 +103,6 @@ class Coding:
             for name, factors in zip(_names(group), _cross(parts), strict=True):
                 columns.append(_multiply(factors, name))
         return columns
-
-    def _match(self, expression: Expression, value: Value) -> Array:
-        name, known = expression.name, self.categories[expression]
-        codes, labels = encode(one_column(value, name), name)
-        positions = match(as_index(known), labels, name)
-        if (positions < 0).any():
-            raise DataError(
-                f"{name!r} has categories that the fit did not see: "
-                f"{show(labels[positions < 0].tolist())}. It saw {show(known, 10)}. "
-                "Recode or drop those rows."
-            )
-        return positions[codes]  # type: ignore[no-any-return]
 
 
 def variables_of(products: Sequence[Product]) -> tuple[str, ...]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import warnings
 from functools import lru_cache, reduce
 from types import CodeType
 from typing import Any
@@ -11,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.formula.translate import CATEGORY_MAKERS
+from cdemodels.formula.dtypes import has_wide_integers
+from cdemodels.formula.translate import LABEL_READERS
 
 CALLED = "_cde_called_"
 """Prefixes a name that is called, as the caller's ``scale = 2`` must not hide ``scale()``."""
@@ -21,6 +21,8 @@ _METHODS_ON_LABELS = ("astype", "isin", "map", "replace")
 
 def _widen(value: Any, kinds: str = "iuf") -> Any:
     """Calculate in float64: integers overflow in silence."""
+    if isinstance(value, pd.Series) and has_wide_integers(value):
+        return value.astype(np.float64)
     is_array = isinstance(value, pd.Series | np.ndarray)
     if is_array and value.dtype.kind in kinds and value.dtype != np.float64:
         return value.astype(np.float64)
@@ -28,6 +30,7 @@ def _widen(value: Any, kinds: str = "iuf") -> Any:
 
 
 HELPERS = {
+    "_cde_same": lambda value: value,
     "_cde_widen": _widen,
     "_cde_operand": lambda value: _widen(value, "iufb"),  # True + True is 2
     "_cde_and": lambda *values: reduce(np.logical_and, values),
@@ -42,10 +45,28 @@ HELPERS = {
 @lru_cache(maxsize=512)
 def compile_source(source: str, names: tuple[tuple[str, str], ...]) -> CodeType:
     """Return code that needs `HELPERS`, and ``_cde_call(number, function, *args, **kwargs)``."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        tree = _Rewriter(dict(names)).visit(ast.parse(source, mode="eval"))
-        return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+    tree = _Rewriter(dict(names)).visit(ast.parse(source, mode="eval"))
+    _hide_literals(tree)
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def _hide_literals(tree: ast.AST) -> None:
+    """Keep the compiler from warning of ``x is 1``, ``2(x)`` or ``2[x]``.
+
+    To mute a warning would mute it in every thread. What is an error still is when it runs.
+    """
+
+    def hide(node: ast.expr) -> ast.expr:
+        is_opaque = isinstance(node, ast.Name | ast.Attribute | ast.Call)
+        return node if is_opaque else _call("_cde_same", node)
+
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.Call):
+            node.func = hide(node.func)
+        elif isinstance(node, ast.Subscript):
+            node.value = hide(node.value)
+        elif isinstance(node, ast.Compare):
+            node.left, *node.comparators = map(hide, (node.left, *node.comparators))
 
 
 def _call(helper: str, *args: ast.expr) -> ast.Call:
@@ -109,7 +130,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = self.names.get(node.func.id) if isinstance(node.func, ast.Name) else None
-        visit = self._exact if name in CATEGORY_MAKERS else self.visit
+        visit = self._exact if name in LABEL_READERS else self.visit
         function = self._exact(node.func)
         if isinstance(function, ast.Name) and name is not None:
             function = ast.Name(CALLED + function.id, ast.Load())

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cdemodels.errors import DataError
+from cdemodels.formula.arrow import read_dictionary
 
 _DATE_KINDS = ("date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64")
+_BEYOND_ARROW = ("Object", "Int128", "UInt128")
 
 
 def as_series(values: Any, name: str) -> pd.Series:
@@ -62,7 +64,11 @@ def _simplify(series: pd.Series) -> pd.Series:
 def _from_objects(series: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(series, skipna=True)
     if kind in ("floating", "mixed-integer-float", "decimal"):
-        return series.where(series.notna(), np.nan).astype(np.float64)
+        floats = series.where(series.notna(), np.nan).astype(np.float64)
+        if kind != "decimal" or not _are_whole_decimals(series, floats):
+            return floats
+        whole = [None if gap else int(v) for v, gap in zip(series, floats.isna(), strict=True)]
+        kind, series = "integer", pd.Series(whole, dtype=object)
     if kind in ("datetime", "timedelta"):
         return series.infer_objects()
     targets = {"integer": ("Int64", "UInt64"), "boolean": ("boolean",)}
@@ -75,6 +81,12 @@ def _from_objects(series: pd.Series) -> pd.Series:
             continue
         return _simplify(pd.Series(dtype.construct_array_type()(filled, gaps)))
     return series
+
+
+def _are_whole_decimals(series: pd.Series, floats: pd.Series) -> bool:
+    """Spot ids from a database, which floats may round."""
+    present = floats.notna()
+    return bool((floats[present] % 1 == 0).all()) and all(v == int(v) for v in series[present])
 
 
 def _from_foreign(values: Any, name: str) -> Any:
@@ -92,9 +104,10 @@ def _from_foreign(values: Any, name: str) -> Any:
         series = series.cast(nw.String)
     if series.dtype.is_float():
         return series.to_numpy()
-    if series.dtype != nw.Object and importlib.util.find_spec("pyarrow") is not None:
+    fits_arrow = str(series.to_native().dtype) not in _BEYOND_ARROW
+    if fits_arrow and importlib.util.find_spec("pyarrow") is not None:
         return pd.arrays.ArrowExtensionArray(series.to_arrow())
-    if series.dtype.is_integer() and series.null_count() == 0:
+    if fits_arrow and series.dtype.is_integer() and series.null_count() == 0:
         return series.to_numpy()
     return pd.Series(series.to_list(), dtype=object).to_numpy()
 
@@ -104,11 +117,7 @@ def _from_arrow(array: Any) -> pd.Series:
 
     kind = array.type
     if pa.types.is_dictionary(kind):
-        plain = _from_arrow(array.cast(kind.value_type))
-        if not kind.ordered or len(array) == 0:
-            return plain
-        order = array.unify_dictionaries().chunk(0).dictionary.to_pylist()
-        return pd.Series(pd.Categorical(plain, order, ordered=True))
+        return read_dictionary(array, _from_arrow)
     if str(kind) in ("string", "large_string", "string_view"):
         return pd.Series(pd.arrays.ArrowExtensionArray(array.cast(pa.large_string())))
     if pa.types.is_integer(kind) and array.null_count:
@@ -121,7 +130,13 @@ def _from_arrow(array: Any) -> pd.Series:
 
 def is_number(series: pd.Series) -> bool:
     """Say whether a column holds real numbers or booleans."""
-    return series.dtype.kind in "fiub"
+    return series.dtype.kind in "fiub" or has_wide_integers(series)
+
+
+def has_wide_integers(series: pd.Series) -> bool:
+    """Say whether a column holds Python's integers, as it must if some are beyond 64 bits."""
+    may_have = series.dtype == object and len(series) > 0 and isinstance(series.iloc[0], int)
+    return may_have and pd.api.types.infer_dtype(series) == "integer"
 
 
 def is_date(values: pd.Series | pd.Index) -> bool:

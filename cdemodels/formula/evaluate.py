@@ -6,7 +6,7 @@ import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,13 @@ import pandas as pd
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
 from cdemodels.formula import bases
 from cdemodels.formula.compiler import CALLED, HELPERS, compile_source
-from cdemodels.formula.dtypes import as_series, is_number
+from cdemodels.formula.dtypes import as_series, has_wide_integers, is_number
 from cdemodels.formula.expression import Expression
-from cdemodels.formula.functions import Categories, built_in_names
+from cdemodels.formula.functions import WITH_MEMORY, built_in_names
 from cdemodels.formula.levels import encode, show, tidy
 from cdemodels.formula.matching import match
 from cdemodels.formula.rows import Rows, is_all_finite
-
-Value: TypeAlias = pd.Series | Categories | dict[Any, pd.Series]
-"""One column, a column marked as categories, or several columns by name."""
+from cdemodels.formula.values import Categories, Value
 
 _PROBE_ROWS = 3
 _MAX_SUMMARY_SIZE = 1_000
@@ -67,7 +65,9 @@ class Evaluator:
 
     def _fit(self, expression: Expression) -> Value:
         columns = {name: self.rows.columns[name] for name in expression.variables}
-        learnt = Learnt(dtypes={name: column.dtype for name, column in columns.items()})
+        learnt = Learnt()
+        for name, column in columns.items():
+            learnt.dtypes[name] = np.dtype(float) if has_wide_integers(column) else column.dtype
         value = self._run(expression, self.rows, learnt, is_fit=True)
         if not expression.is_rowwise:
             learnt.is_rowwise = self._is_rowwise(expression, learnt, value)
@@ -100,7 +100,7 @@ class Evaluator:
         except ValueError:
             return False
         return all(
-            np.allclose(whole.iloc[tail], part, rtol=1e-9, atol=1e-12)
+            np.allclose(whole.iloc[tail].astype(float), part.astype(float), rtol=1e-9, atol=1e-12)
             if is_number(whole) and is_number(part)
             else whole.iloc[tail].tolist() == part.tolist()
             for whole, part in pairs
@@ -139,7 +139,7 @@ class _Caller:
     def __call__(self, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if number in self.learnt.summaries:
             return copy.copy(self.learnt.summaries[number])
-        if getattr(function, "__module__", None) == bases.__name__:
+        if getattr(function, "__module__", None) in [module.__name__ for module in WITH_MEMORY]:
             weights = self.rows.weights
             counts = weights if weights is not None and not (weights % 1).any() else None
             args = (bases.Memory(self.learnt.states.setdefault(number, {}), counts), *args)
@@ -169,7 +169,7 @@ def _conform(column: pd.Series, fitted: Any, name: str) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(positions[codes], dtype=fitted))
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = as_series(column.to_numpy(), name)
-    if is_number(column) != (fitted.kind in "fiub"):
+    if is_number(column) != (fitted.kind in "fiub") and column.dtype != fitted:
         raise DataError(
             f"{name!r} had dtype {fitted} in the fitted data, but has values such as "
             f"{column.iloc[:1].tolist()[0]!r} here. Convert it to the fitted type."

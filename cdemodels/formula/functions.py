@@ -3,30 +3,24 @@
 from __future__ import annotations
 
 import builtins
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cdemodels.formula import bases
+from cdemodels.formula import bases, recoding
 from cdemodels.formula.dtypes import as_series
+from cdemodels.formula.values import Categories
 
 _FROM_NUMPY = "abs cos exp exp2 expm1 floor log10 log1p log2 round sign sin sqrt tan tanh pi"
 _FROM_PYTHON = "bool dict float int len list range str sum tuple"
 _FROM_FORMULAIC = "cc cr cs standardize contr Treatment Poly Sum Helmert Diff"
+_MAX_STEPS = 100_000
 
-
-@dataclass(frozen=True)
-class Categories:
-    """A column to be read as categories, and what the user said about them."""
-
-    values: Any
-    levels: Any = None
-    reference: Any = None
-    contrasts: Any = None
-    ordered: bool = False
+WITH_MEMORY = (bases, recoding)
+"""The modules whose functions take a `Memory` first."""
 
 
 def _categories(x: Any, **settings: Any) -> Categories:
@@ -70,6 +64,23 @@ def _combine(*values: Any) -> list[Any]:
     return [item for value in values for item in (value if np.ndim(value) else [value])]
 
 
+def _sequence(
+    from_: float, to: float, by: float | None = None, length_out: int | None = None
+) -> list[float]:
+    if length_out is None:
+        by = (1 if from_ <= to else -1) if by is None else by
+        n_steps = np.floor((to - from_) / by + 1e-10)  # R's allowance for rounding
+    elif by is None:
+        n_steps = np.ceil(length_out) - 1
+        by = (to - from_) / max(n_steps, 1)
+    else:
+        raise ValueError("seq() takes by= or length.out=, not both")
+    if not 0 <= n_steps <= _MAX_STEPS:
+        raise ValueError(f"seq() must reach its end in at most {_MAX_STEPS:,} steps")
+    steps = np.clip(from_ + by * np.arange(n_steps + 1), min(from_, to), max(from_, to)).tolist()
+    return [*steps[:-1], to] if length_out and n_steps else steps
+
+
 def _as_numeric(x: Any) -> Any:
     if isinstance(x, Categories):
         raise ValueError("as.numeric() takes the column itself, without factor()")
@@ -95,6 +106,8 @@ def built_in_names() -> dict[str, Any]:
         "np": np,
         "pd": pd,
         "c": _combine,
+        "seq": _sequence,
+        "Inf": np.inf,
         "log": _log,
         "ceiling": np.ceil,
         "ifelse": np.where,
@@ -104,5 +117,5 @@ def built_in_names() -> dict[str, Any]:
         "pmax": lambda *values: reduce(np.maximum, values),
         "as.numeric": _as_numeric,
         "as.integer": lambda x: np.trunc(_as_numeric(x)),
-        **{name: getattr(bases, name) for name in bases.__all__},
+        **{name: getattr(module, name) for module in WITH_MEMORY for name in module.__all__},
     }

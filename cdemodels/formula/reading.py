@@ -13,16 +13,22 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError, suggest
 from cdemodels.formula.dtypes import is_date, is_number
-from cdemodels.formula.evaluate import Value
-from cdemodels.formula.functions import Categories
 from cdemodels.formula.levels import encode, show, tidy
 from cdemodels.formula.matching import check_labels, match
+from cdemodels.formula.values import Categories, Value
 
 _NUMBER_AS_TYPED = re.compile(
     r"['(]?[-+\u2212]?[$€£¥]?\s?[-+]?[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?\s?[%$€£]?[-)]?"
 )
 _DATE_AS_TYPED = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{4})([ T]\d.*)?")
+_MISSING_MARKER = re.compile(  # Matched in lower case, without spaces and punctuation.
+    "|n[adr]|nan|nat|none|null|nil|miss(ing)?(data|value)?|unk(nown)?|undefined|blank|empty|tbd"
+    "|not(available|applicable|answered|asked|known|recorded|reported|stated)|no(data|answer"
+    "|response)|refused|dk|do(no|n)tknow|ka|err(or)?|inf(inity)?"
+)
+_MISSING_CODE = re.compile(r"#[A-Z/0]{3,}[!?]?|\.[a-z]|\\N")  # of spreadsheets, Stata and SQL
 _MAX_LABELS_EXAMINED = 5_000
+_MAX_NUMBERED_CATEGORIES = 25
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,19 @@ def read_categories(value: Value, name: str) -> Coded:
     return Coded(codes, categories, ordered, marked.contrasts, tuple(notes))
 
 
+def find_categories(value: Value, known: tuple[Any, ...], name: str) -> Array:
+    """Return each row's position among the fitted categories."""
+    codes, labels = encode(one_column(value, name), name)
+    positions = match(as_index(known), labels, name)
+    if (positions < 0).any():
+        raise DataError(
+            f"{name!r} has categories that the fit did not see: "
+            f"{show(labels[positions < 0].tolist())}. It saw {show(known, 10)}. "
+            "Recode or drop those rows."
+        )
+    return positions[codes]  # type: ignore[no-any-return]
+
+
 def as_index(labels: Any) -> pd.Index:
     return pd.Index(list(labels), dtype=object, tupleize_cols=False)
 
@@ -139,6 +158,22 @@ def _is_plain_number(label: Any) -> bool:
         return False
 
 
+def _is_missing_marker(label: Any) -> bool:
+    text = str(label).strip()
+    letters = re.sub(r"[\W_]", "", text).casefold()
+    return bool(_MISSING_MARKER.fullmatch(letters) or _MISSING_CODE.fullmatch(text))
+
+
+def _are_numbered_categories(labels: list[Any], numeric: list[bool]) -> bool:
+    """Tell 0, 1, 2, 3+ and K, 1, 2 from numbers with a stray "n/a" or with decimal commas."""
+    if len(labels) > _MAX_NUMBERED_CATEGORIES or all(numeric):
+        return False
+    return not any(
+        "," in str(label) if is_numeric else _is_missing_marker(label)
+        for label, is_numeric in zip(labels, numeric, strict=True)
+    )
+
+
 def _refuse_dates_and_numbers(codes: Array, labels: pd.Index, name: str) -> None:
     """Refuse dates, and text that was probably meant as numbers or dates."""
     step = 1 + len(labels) // _MAX_LABELS_EXAMINED
@@ -161,8 +196,10 @@ def _refuse_dates_and_numbers(codes: Array, labels: pd.Index, name: str) -> None
             f"date, or (1|{name}) for a random effect."
         )
     typed = looks_like(_NUMBER_AS_TYPED)
-    if is_mostly([t or isinstance(s, numbers.Number) for t, s in zip(typed, sample, strict=True)]):
+    numeric = [t or isinstance(s, numbers.Number) for t, s in zip(typed, sample, strict=True)]
+    if is_mostly(numeric) and not _are_numbered_categories(sample, numeric):
         strays = [label for label in sample if not _is_plain_number(label)]
+        strays.sort(key=_is_missing_marker, reverse=True)
         raise DataError(
             f"{name!r} is text, but mostly numbers (see {show(strays or sample, 3)}). Convert "
             "it with pd.to_numeric(), or read the file with the right decimal=, thousands= and "

@@ -8,17 +8,29 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cdemodels.errors import FormulaError, suggest
+from cdemodels.formula import r_names
 from cdemodels.formula.expression import Expression
 from cdemodels.formula.functions import built_in_names
 from cdemodels.formula.table import Table
 from cdemodels.formula.tokens import Token, arguments
-from cdemodels.formula.translate import CATEGORY_MAKERS, translate
+from cdemodels.formula.translate import LABEL_READERS, translate
 
 # These would hide the built-in of the same name, and fail on columns or lose its state.
 _IGNORED_PACKAGES = ("math", "formulaic", "patsy")
 # Arguments that are never columns, even if they have one value a row.
-_SETTINGS = ("knots", "Boundary_knots", "levels", "labels", "probs", "bins")
+_SETTINGS = (
+    "knots",
+    "Boundary_knots",
+    "levels",
+    "labels",
+    "probs",
+    "bins",
+    "breaks",
+    "levelsToKeep",
+)
 _BAR_AS_CALL = re.compile(r"[\w.`]+\s*\(\s*[01]\s*(\+[^|()]*)?\|")
 
 
@@ -37,8 +49,7 @@ class Scope:
         """Return the expression that a token stands for."""
         if token.kind in ("word", "quoted"):
             return self._column(token.text.strip("`"), token)
-        if _BAR_AS_CALL.match(token.text):
-            raise token.error("A '+' is missing before this random term.")
+        self._refuse_bar_in_call(token)
         expression, tree = translate(token, self._table.__contains__)
         aliases = dict(expression.names)
         if isinstance(tree, ast.Name):
@@ -68,6 +79,28 @@ class Scope:
             labelled=_labelled_column(token),
             is_rowwise=is_built_in,
         )
+
+    def _refuse_bar_in_call(self, token: Token) -> None:
+        if token.kind != "code" or len(token.children) != 2:
+            return
+        head, inside = token.children
+        if inside.kind != "(" or not any(part.is_symbol("|", "||") for part in inside.children):
+            return
+        name, has_intercept = head.text.strip("`"), _BAR_AS_CALL.match(token.text)
+        own = self._context.get(name)
+        is_own = callable(own) and own is not getattr(np, name, None) and not self._is_hidden(name)
+        if name in r_names.STRUCTURES and not (is_own or name in self._table):
+            raise token.error(
+                f"glmmTMB's covariance structure {name}() is not available. "
+                + r_names.STRUCTURES[name]
+            )
+        if has_intercept or (name in self._table and not is_own and name not in built_in_names()):
+            if name in self._table or hasattr(own, "shape"):
+                raise token.error("A '+' is missing before this random term.")
+            raise token.error(
+                f"A random term cannot stand in a call, and there is no column {name!r} to add "
+                f"it to.{suggest(name, self._table.names)} Write it like '+ (1|user)'."
+            )
 
     def _column(self, name: str, token: Token) -> Expression:
         if name not in self._table and not self._adopt_column(name, token):
@@ -108,6 +141,8 @@ class Scope:
             )
         elif name in self._table and name not in built_in_names():
             raise token.error(f"{name!r} is a column, not a function. Is a '+' missing after it?")
+        elif name in r_names.FUNCTIONS:
+            raise token.error(f"R's {name}() is not known here. {r_names.FUNCTIONS[name]}")
         elif name not in built_in_names():
             functions = [key for key, value in self._context.items() if callable(value)]
             raise token.error(
@@ -148,7 +183,7 @@ def _free_names(tree: ast.expr) -> list[tuple[ast.Name, ast.AST]]:
 
 
 def _labelled_column(token: Token) -> str | None:
-    given = arguments(token, *CATEGORY_MAKERS)
+    given = arguments(token, *LABEL_READERS)
     if given is None or len(given[0]) != 1:
         return None
     first = given[0][0]

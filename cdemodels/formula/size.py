@@ -65,7 +65,8 @@ def _count_columns(
     one column fewer than categories. It adds the pieces that no earlier term spans.
     """
     numbers = {part: number for number, part in enumerate(widths)}
-    counts, spanned = [], set[int]()
+    counts: list[int] = []
+    spanned: set[int] = set()
     for product in products:
         whole = math.prod(widths[part] for part in product)
         if whole > limit:

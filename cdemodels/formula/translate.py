@@ -5,13 +5,14 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-import warnings
+import tokenize
 from collections.abc import Callable
 
 from cdemodels.formula.expression import Expression
 from cdemodels.formula.tokens import PIECE, Token
 
 CATEGORY_MAKERS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
+LABEL_READERS = (*CATEGORY_MAKERS, "dummy")
 
 # Python's "and", "or" and "not" bind as loosely as R's &, | and !; they are made to work
 # row by row when the expression is compiled.
@@ -29,6 +30,13 @@ _SYNTAX_WORDS = ("and", "or", "not", "in", "if", "else", "for", "is")
 _PATSY_QUOTE = re.compile(r"""\bQ\(\s*(["'])([^"'`]*)\1\s*\)""")
 _ALIAS = re.compile(r"\b_cde_(\d+)_\b")
 
+# Python's parser warns of a stray backslash, and of a keyword that touches a number. Both are
+# respelt beforehand, as muting a warning would mute it in every thread.
+_STRING_PREFIX = re.compile(r"""(\w*)(?:''|"")?$""")
+_ESCAPE = re.compile(r"\\([4-7][0-7]{2}|.)", re.DOTALL)
+_BYTE_ESCAPES = "\r\n\\'\"abfnrtvx01234567"
+_NUMBER_AT_KEYWORD = re.compile(rf"^{tokenize.Number}(?=and|else|for|i[fns]|not|or)")
+
 
 def translate(token: Token, is_column: Callable[[str], bool]) -> tuple[Expression, ast.expr]:
     """Return the expression of a token, and its syntax tree.
@@ -39,9 +47,7 @@ def translate(token: Token, is_column: Callable[[str], bool]) -> tuple[Expressio
     text = token.text[1:-1] if token.kind == "{" else token.text
     source, spellings = _to_python(_PATSY_QUOTE.sub(r"`\2`", text), is_column)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # such as a stray backslash in a string
-            tree = ast.parse(source.strip(), mode="eval").body
+        tree = ast.parse(source.strip(), mode="eval").body
         source = ast.unparse(tree)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise token.error(
@@ -62,7 +68,7 @@ def _to_python(text: str, is_column: Callable[[str], bool]) -> tuple[str, list[s
 
     def word(name: str, following: str) -> str:
         if re.match(r"=(?!=)", following):
-            return name.replace(".", "_")
+            return "from_" if name == "from" else name.replace(".", "_")
         if following.startswith("("):
             if name.startswith(("as.", "is.")):
                 return alias(name)
@@ -75,7 +81,9 @@ def _to_python(text: str, is_column: Callable[[str], bool]) -> tuple[str, list[s
             if owner not in ("np", "pd", "contr") and is_column(owner):
                 return alias(owner) + name[len(owner) :]
         is_reserved = keyword.iskeyword(name) and following[:1] in ("", ",", ")")
-        return alias(name) if is_reserved and name not in ("True", "False", "None") else name
+        if is_reserved and name not in ("True", "False", "None"):
+            return alias(name)
+        return _NUMBER_AT_KEYWORD.sub(r"\g<0> ", name)
 
     pieces = []
     for piece in PIECE.finditer(text):
@@ -83,6 +91,8 @@ def _to_python(text: str, is_column: Callable[[str], bool]) -> tuple[str, list[s
             pieces.append(alias(piece[0]))
         elif piece.lastgroup == "word":
             pieces.append(word(piece[0], text[piece.end() :].lstrip()))
+        elif piece.lastgroup == "string":
+            pieces.append(_mend_escapes(piece[0], "".join(pieces[-2:])))
         elif piece.lastgroup == "space":
             pieces.append(" ")
         elif piece[0] == "#":
@@ -92,11 +102,28 @@ def _to_python(text: str, is_column: Callable[[str], bool]) -> tuple[str, list[s
     return "".join(pieces), spellings
 
 
+def _mend_escapes(literal: str, before: str) -> str:
+    """Spell out the backslashes that Python keeps with a warning, as in ``"\\d"``."""
+    prefix = _STRING_PREFIX.findall(before)[0].lower()
+    if prefix in ("r", "rb", "br", "rf", "fr"):
+        return literal
+    known = _BYTE_ESCAPES + ("" if prefix == "b" else "NuU")
+
+    def mend(escape: re.Match[str]) -> str:
+        if len(escape[1]) == 3:  # an octal number beyond one byte
+            return chr(int(escape[1], 8))
+        return escape[0] if escape[1] in known else "\\" + escape[0]
+
+    return _ESCAPE.sub(mend, literal)
+
+
 def _display_name(text: str, source: str, spellings: list[str]) -> str:
     """Space an expression as formulaic does, but keep the user's own operators."""
     symbols = {piece[0] for piece in PIECE.finditer(text) if piece.lastgroup == "symbol"}
     if symbols & set(_R_OPERATORS) or _PATSY_QUOTE.search(text):
         return " ".join(text.split())
+    if "from_" not in text:
+        source = source.replace("from_=", "from=")
     if "^" in symbols:
         source = source.replace(" ** ", "^")
     by_alias = {f"_cde_{i}_": spelling for i, spelling in enumerate(spellings)}

@@ -38,7 +38,7 @@ def describe_variables(
 ) -> dict[str, Variable]:
     """Describe each data column that the fixed part uses."""
     bare = {e.variables[0]: column for e, column in coded.items() if e.source is None}
-    labelled = {e.labelled for e in coded}
+    labelled = {e.labelled for product in coding.products for e in product}
     # Only values that occur are sure to land in a fitted category.
     discretised = {name for e in coded for name in e.variables}
     variables = {}

@@ -1,0 +1,118 @@
+"""R's ``cut()`` and lme4's ``dummy()``. Like those in `bases`, each takes a `Memory` first."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.formula.algebra import MAX_COLUMNS
+from cdemodels.formula.bases import Memory, finite_numbers
+from cdemodels.formula.dtypes import as_series
+from cdemodels.formula.levels import show
+from cdemodels.formula.matching import match
+from cdemodels.formula.reading import as_index, find_categories, read_categories
+from cdemodels.formula.values import Categories
+
+__all__ = ["cut", "dummy"]
+
+_MAX_INTERVALS = 100_000
+_MAX_DIGITS = 12
+
+
+def cut(
+    memory: Memory,
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    dig_lab: int = 3,
+    ordered_result: bool = False,
+) -> Any:
+    """The interval that each number falls in; with ``labels=FALSE`` its number, from 1."""
+    values = finite_numbers(x)
+    edges = memory.recall("edges", lambda: _edges(values, breaks))
+    codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
+    if include_lowest:
+        codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2
+    is_outside = (codes < 0) | (codes == len(edges) - 1)
+    if is_outside.any():
+        stray = values[is_outside][0]
+        cure = "Add include.lowest=TRUE" if stray in edges else "List breaks that cover it, or Inf"
+        raise ValueError(
+            f"{stray:g} is in no interval from {edges[0]:g} to {edges[-1]:g}. {cure}, or drop "
+            f"such rows, of which there are {is_outside.sum():,}"
+        )
+    if labels is False:
+        return codes + 1
+    if labels is None:
+        labels = _interval_names(edges, include_lowest, right, dig_lab)
+    if np.size(labels) != len(edges) - 1:
+        raise ValueError(f"labels must name each of the {len(edges) - 1} intervals")
+    merged, distinct = pd.factorize(as_series(np.atleast_1d(labels), "labels"))
+    return pd.Categorical.from_codes(merged[codes], distinct, ordered=bool(ordered_result))
+
+
+def _edges(values: Array, breaks: Any) -> Array:
+    edges = np.sort(np.asarray(breaks, dtype=np.float64).ravel())
+    if len(edges) == 1 and 2 <= edges[0] <= _MAX_INTERVALS:
+        low, high = values.min(), values.max()
+        margin = (high - low or abs(low) or 1) / 1000
+        inner = (low, high) if low < high else (low - margin, high + margin)
+        edges = np.linspace(*inner, int(edges[0]) + 1)
+        edges[[0, -1]] = low - margin, high + margin
+    if len(edges) < 2:
+        raise ValueError(
+            f"breaks must be a count of intervals from 2 to {_MAX_INTERVALS:,}, or their ends"
+        )
+    if not (np.diff(edges) > 0).all():
+        raise ValueError(f"breaks must all differ, but are {show(edges.tolist(), 10)}")
+    return edges
+
+
+def _interval_names(edges: Array, include_lowest: bool, right: bool, digits: int) -> list[str]:
+    """Write intervals as R does, with the fewest digits that tell their ends apart."""
+    for precision in range(int(digits), max(int(digits), _MAX_DIGITS) + 1):
+        ends = [f"{edge + 0:.{precision}g}".replace("inf", "Inf") for edge in edges]
+        if len(set(ends)) == len(ends):
+            break
+    else:
+        return [f"Range_{k}" for k in range(1, len(edges))]
+    if (ends[0], ends[-1]) == ("-Inf", "Inf"):
+        ends[-1] = " Inf"  # R pads the two to one width.
+    names = []
+    for k in range(len(ends) - 1):
+        is_closed = include_lowest and k == (0 if right else len(ends) - 2)
+        opening, closing = "[]" if is_closed else "(]" if right else "[)"
+        names.append(f"{opening}{ends[k]},{ends[k + 1]}{closing}")
+    return names
+
+
+def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> Any:
+    """A column of 0 and 1 for each category named, or for all but the first."""
+    name = "dummy()"
+    value = f if isinstance(f, Categories) else Categories(f)
+    value = Categories(**{**vars(value), "values": as_series(value.values, name)})
+    known = memory.recall("known", lambda: read_categories(value, name).categories)
+    kept = memory.recall("kept", lambda: _kept_positions(known, levelsToKeep))
+    codes = find_categories(value, known, name)
+    columns = {known[position]: (codes == position).astype(np.float64) for position in kept}
+    return columns if len(kept) > 1 else columns[known[kept[0]]]
+
+
+def _kept_positions(known: tuple[Any, ...], wanted: Any) -> list[int]:
+    if wanted is None:
+        wanted = known[1:]
+    labels = as_index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
+    if not 0 < len(labels) <= MAX_COLUMNS:
+        raise ValueError(f"it must keep from 1 to {MAX_COLUMNS:,} categories, not {len(labels):,}")
+    positions = match(as_index(known), labels, "dummy()")
+    if (positions < 0).any():
+        raise ValueError(
+            f"there is no category {show(labels[positions < 0].tolist())} in the rows used. "
+            f"Choose from {show(known, 10)}"
+        )
+    return list(dict.fromkeys(positions.tolist()))

@@ -1,0 +1,57 @@
+"""Read frequency weights, and notice weights of another kind."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError
+from cdemodels.families.response import snap_to_whole
+from cdemodels.formula.reading import read_numbers
+from cdemodels.formula.rows import name_row
+from cdemodels.formula.table import Table
+
+_TOTAL_TOLERANCE = 0.01  # Weights that were scaled may since have been rounded for a file.
+
+
+def rows_with_weight(table: Table, name: str) -> Array | None:
+    """Say which rows have a weight other than zero; None if all do."""
+    weights = read_numbers(table[name], name)
+    if weights.min() > 0:
+        return None
+    if (weights < 0).any():
+        at = int(np.argmax(weights < 0))
+        raise DataError(
+            f"Weights count repeats of a row and cannot be negative, but {name!r} is "
+            f"{weights[at]:g} in {name_row(table.index, at)}. Use 0 to leave a row out."
+        )
+    wanted = weights != 0
+    if not wanted.any():
+        raise DataError(f"Every weight in {name!r} is zero. Give some rows a positive weight.")
+    return None if wanted.all() else wanted
+
+
+def read_frequencies(column: pd.Series, name: str, notes: list[str]) -> Array:
+    """Return positive weights as floats, with a note if they are not whole numbers."""
+    weights = read_numbers(column, name)
+    if column.dtype.kind in "iub" or (weights == np.rint(weights)).all():
+        return weights
+    snapped = snap_to_whole(weights)
+    if (snapped == np.rint(snapped)).all() and snapped.any():
+        return np.where(snapped > 0, snapped, weights)
+    notes.append(_fractional_note(name, float(weights.sum()), len(weights)))
+    return weights
+
+
+def _fractional_note(name: str, total: float, n_rows: int) -> str:
+    found = "sum to 1" if abs(total - 1) < _TOTAL_TOLERANCE else "are not whole numbers"
+    cure = "Divide either kind by its mean, or the standard errors depend on its scale. Precision"
+    if abs(total / n_rows - 1) < _TOTAL_TOLERANCE:
+        cure = "As these average 1, precision"
+    return (
+        f"The weights in {name!r} {found}, but are taken as frequencies: the {n_rows:,} rows count "
+        f"as {total:,.6g} observations. You may have meant precision weights or sampling weights. "
+        f"{cure} weights then give lmer's estimates in a gaussian model; sampling weights also "
+        "need cov_type='cluster'."
+    )
