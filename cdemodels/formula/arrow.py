@@ -59,7 +59,7 @@ def _is_accidental(codes: Array, labels: pd.Index) -> bool:
 
 def _merged_order(lookups: list[Array], labels: pd.Index) -> list[int]:
     """Return the one order that agrees with every chunk's."""
-    sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(len(labels)), ()))
+    sorter = graphlib.TopologicalSorter(dict.fromkeys(range(len(labels)), ()))
     steps = {s for found in lookups for s in itertools.pairwise(pd.unique(found[found >= 0]))}
     for lower, higher in steps:
         sorter.add(higher, lower)

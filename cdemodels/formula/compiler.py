@@ -17,16 +17,15 @@ CALLED = "_cde_called_"
 """Prefixes a name that is called, as the caller's ``scale = 2`` must not hide ``scale()``."""
 
 _METHODS_ON_LABELS = ("astype", "isin", "map", "replace")
+_FLOAT = np.dtype(np.float64)  # For a mere type, pandas swaps the warning filters of all threads.
 
 
 def _widen(value: Any, kinds: str = "iuf") -> Any:
     """Calculate in float64: integers overflow in silence."""
-    if isinstance(value, pd.Series) and has_wide_integers(value):
-        return value.astype(np.float64)
     is_array = isinstance(value, pd.Series | np.ndarray)
-    if is_array and value.dtype.kind in kinds and value.dtype != np.float64:
-        return value.astype(np.float64)
-    return value
+    is_narrow = is_array and value.dtype.kind in kinds and value.dtype != _FLOAT
+    is_wide = isinstance(value, pd.Series) and has_wide_integers(value)
+    return value.astype(_FLOAT) if is_narrow or is_wide else value
 
 
 HELPERS = {

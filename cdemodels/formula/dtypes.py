@@ -42,7 +42,7 @@ def as_series(values: Any, name: str) -> pd.Series:
             values = values.astype(np.float64)
         if values.dtype.kind in "ST":
             values = values.astype(str if values.dtype.kind == "S" else object)
-    dtype = object if values.dtype == object else None
+    dtype = values.dtype if values.dtype == object else None
     return _simplify(pd.Series(values, dtype=dtype, copy=False))
 
 

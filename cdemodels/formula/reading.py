@@ -29,6 +29,8 @@ _MISSING_MARKER = re.compile(  # Matched in lower case, without spaces and punct
 _MISSING_CODE = re.compile(r"#[A-Z/0]{3,}[!?]?|\.[a-z]|\\N")  # of spreadsheets, Stata and SQL
 _MAX_LABELS_EXAMINED = 5_000
 _MAX_NUMBERED_CATEGORIES = 25
+_MIN_ROWS_TO_JUDGE = 20
+_STRAY_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,8 @@ def read_categories(value: Value, name: str) -> Coded:
     if marked is not value and column.dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers. Use its real part or its modulus.")
     codes, labels = encode(column, name)
-    if marked is not value and not is_typed:
-        _refuse_dates_and_numbers(codes, labels, name)
-    notes = check_labels(labels, name)
+    notes = [] if marked is value or is_typed else _check_text(codes, labels, name)
+    notes += check_labels(labels, name)
 
     ranks = np.arange(len(labels))
     if marked.levels is not None:
@@ -120,7 +121,8 @@ def find_categories(value: Value, known: tuple[Any, ...], name: str) -> Array:
 
 
 def as_index(labels: Any) -> pd.Index:
-    return pd.Index(list(labels), dtype=object, tupleize_cols=False)
+    # Given a type and not a dtype, pandas swaps the warning filters, which all threads share.
+    return pd.Index(list(labels), dtype=np.dtype(object), tupleize_cols=False)
 
 
 def _stated_ranks(levels: Any, labels: pd.Index, name: str) -> Array:
@@ -174,8 +176,8 @@ def _are_numbered_categories(labels: list[Any], numeric: list[bool]) -> bool:
     )
 
 
-def _refuse_dates_and_numbers(codes: Array, labels: pd.Index, name: str) -> None:
-    """Refuse dates, and text that was probably meant as numbers or dates."""
+def _check_text(codes: Array, labels: pd.Index, name: str) -> list[str]:
+    """Refuse dates, and text that was probably meant as numbers or dates; note a doubtful case."""
     step = 1 + len(labels) // _MAX_LABELS_EXAMINED
     sample = labels[::step].tolist()
 
@@ -197,11 +199,20 @@ def _refuse_dates_and_numbers(codes: Array, labels: pd.Index, name: str) -> None
         )
     typed = looks_like(_NUMBER_AS_TYPED)
     numeric = [t or isinstance(s, numbers.Number) for t, s in zip(typed, sample, strict=True)]
-    if is_mostly(numeric) and not _are_numbered_categories(sample, numeric):
-        strays = [label for label in sample if not _is_plain_number(label)]
-        strays.sort(key=_is_missing_marker, reverse=True)
+    if not is_mostly(numeric):
+        return []
+    strays = [label for label in sample if not _is_plain_number(label)]
+    strays.sort(key=_is_missing_marker, reverse=True)
+    if not _are_numbered_categories(sample, numeric):
         raise DataError(
             f"{name!r} is text, but mostly numbers (see {show(strays or sample, 3)}). Convert "
             "it with pd.to_numeric(), or read the file with the right decimal=, thousands= and "
             f"na_values=. If these are categories, write C({name})."
         )
+    n_others = len(codes) - np.bincount(codes)[numeric].sum()
+    if len(codes) < _MIN_ROWS_TO_JUDGE or n_others > max(1, _STRAY_SHARE * len(codes)):
+        return []
+    return [
+        f"{name!r} is taken as categories, only because of {show(strays, 3)} in {n_others:,} of "
+        f"the rows. If that is a slip, correct it and use pd.to_numeric(); if not, write C({name})."
+    ]

@@ -47,7 +47,7 @@ def check_size(
         if len(products[-1]) > 1:
             fewer += ", or interactions of a lower order"
         cause = f"They come from {sum(map(bool, products)):,} terms. Use fewer {fewer}."
-    amount = f"at least {total:,}" if len(counts) < len(products) else f"{total:,}"
+    amount = f"at least {most:,}" if most > limit else f"{total:,}"
     raise DataError(
         f"{place} would make {amount} columns, and the limit{reason} is {limit:,}. {cause}"
     )

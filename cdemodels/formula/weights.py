@@ -46,12 +46,12 @@ def read_frequencies(column: pd.Series, name: str, notes: list[str]) -> Array:
 
 def _fractional_note(name: str, total: float, n_rows: int) -> str:
     found = "sum to 1" if abs(total - 1) < _TOTAL_TOLERANCE else "are not whole numbers"
-    cure = "Divide either kind by its mean, or the standard errors depend on its scale. Precision"
+    cure = "Divide them by their mean, or the standard errors depend on their scale."
     if abs(total / n_rows - 1) < _TOTAL_TOLERANCE:
-        cure = "As these average 1, precision"
+        cure = "They average 1, as either kind should."
     return (
         f"The weights in {name!r} {found}, but are taken as frequencies: the {n_rows:,} rows count "
-        f"as {total:,.6g} observations. You may have meant precision weights or sampling weights. "
-        f"{cure} weights then give lmer's estimates in a gaussian model; sampling weights also "
+        f"as {total:,.6g}. You may have meant precision weights or sampling weights. {cure} "
+        "Precision weights then give lmer's estimates in a gaussian model; sampling weights also "
         "need cov_type='cluster'."
     )

@@ -58,8 +58,8 @@ def test_ordinal_scores_need_not_be_whole(scores):
 @pytest.mark.parametrize(
     ("rescale", "message"),
     [
-        (lambda w: w / w.sum(), "sum to 1.*60 rows count as 1 obs.*by its mean"),
-        (lambda w: w * 100, "not whole numbers.*by its mean"),
+        (lambda w: w / w.sum(), "sum to 1.*60 rows count as 1[.] .*by their mean"),
+        (lambda w: w * 100, "not whole numbers.*by their mean"),
         (lambda w: w * 1e-12, "not whole numbers"),
         (lambda w: w / w.mean(), "not whole numbers.*average 1"),
         (lambda w: np.where(w > 2, 1, 0.5), "not whole numbers"),

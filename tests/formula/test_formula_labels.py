@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import cdemodels as cde
-from cdemodels.errors import DataError
+from cdemodels.errors import CDEWarning, DataError
 from cdemodels.formula import build_design, design_from_arrays, read_groups
 
 
@@ -156,6 +156,14 @@ def test_a_missing_value_marker_is_no_category(stray, top):
     with pytest.raises(DataError, match="mostly numbers") as caught:
         build_design("y ~ v", {"y": np.arange(6), "v": ["1", "2", "3", "4", top, stray]})
     assert f"(see {stray!r}" in str(caught.value)
+
+
+def test_a_rare_label_among_numbers_may_be_a_slip():
+    data = {"y": np.arange(51), "v": [*"12345" * 10, "3x"]}
+    with pytest.warns(CDEWarning, match=r"only because of '3x' in 1 of the rows.*C\(v\)"):
+        assert len(build_design("y ~ v", data).names) == 6
+    assert build_design("y ~ C(v)", data).notes == ()
+    assert build_design("y ~ v", {**data, "v": [*"12345" * 9, *["6+"] * 6]}).notes == ()
 
 
 @pytest.mark.parametrize("values", [["1,5", "2,5", "3+"], [*map(str, range(40)), "40+"]])

@@ -32,7 +32,7 @@ PIECES = st.sampled_from(
 )
 FUNCTIONS = [
     *("I", "log", "C", "factor", "ordered", "relevel", "offset", "cbind"),
-    *("bs", "ns", "cr", "poly", "scale", "c", "ifelse", "max"),
+    *("bs", "ns", "cr", "poly", "scale", "c", "ifelse", "max", "cut", "dummy", "seq"),
 ]
 CODE = st.recursive(
     st.sampled_from(["x", "g", "h", "n.obs", "2", "3", "'p'", "TRUE", "None", "Sum", "[]"]),
