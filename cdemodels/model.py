@@ -89,9 +89,10 @@ class CDE:
         missing: str = "drop",
     ) -> None:
         family = families.get(family)
-        design = design_from_arrays(
-            endog, exog, groups, weights=weights, offset=offset, missing=missing
-        )
+        with using_threads():
+            design = design_from_arrays(
+                endog, exog, groups, weights=weights, offset=offset, missing=missing
+            )
         self._build(design, family, n_support, None)
 
     @classmethod
@@ -107,15 +108,16 @@ class CDE:
     ) -> CDE:
         """Build a model from a formula. See `cdemodels.fit` for the arguments."""
         family = families.get(family)
-        design = build_design(
-            formula,
-            data,
-            weights=weights,
-            offset=offset,
-            missing=missing,
-            context=capture_context(),
-            force_intercept=family.kind == "ordinal",
-        )
+        with using_threads():
+            design = build_design(
+                formula,
+                data,
+                weights=weights,
+                offset=offset,
+                missing=missing,
+                context=capture_context(),
+                force_intercept=family.kind == "ordinal",
+            )
         # A shallow copy costs nothing, and stays aligned if the caller sorts theirs in place.
         source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         model = cls.__new__(cls)

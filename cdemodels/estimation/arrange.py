@@ -189,10 +189,18 @@ def _lay_out(
     factors, position, slot = {}, 0, 0
     for k in by_size:
         n_levels, width = len(terms[k].labels), len(terms[k].columns)
-        extreme = bool((np.abs(totals[k][2]) == totals[k][0]).any() or (totals[k][1] == 0).any())
+        extreme = float(np.mean((np.abs(totals[k][2]) == totals[k][0]) | (totals[k][1] == 0)))
         span, slots = slice(position, position + n_levels * width), slice(slot, slot + width)
         factors[k] = Factor(
-            n_levels, width, span, terms[k].blocks, ranks[k], slopes[k].basis, slots, extreme
+            n_levels,
+            width,
+            span,
+            terms[k].blocks,
+            ranks[k],
+            slopes[k].basis,
+            slots,
+            extreme > 0,
+            extreme,
         )
         position, slot = span.stop, slots.stop
     layout = Layout(tuple(factors[k] for k in range(len(terms))), lead)

@@ -1,7 +1,8 @@
 """The marginal likelihood's true curvature, measured where the working one is not enough.
 
 Outside the gaussian family the determinant bends the likelihood and ties the coefficients to the
-variances, in proportion to the effects' share of the degrees of freedom.
+variances. That matters where the effects take many degrees of freedom, and under rare events,
+where a larger variance and a lower intercept give the same mean.
 """
 
 from __future__ import annotations
@@ -14,11 +15,15 @@ from cdemodels._types import Array
 from cdemodels.estimation.laplace import Evaluation, Laplace
 from cdemodels.estimation.newton import positive_inverse
 
-# Each direction costs an evaluation. Up to this many rows x parameters, all are measured.
+# Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
 _AFFORDABLE = 1e5
-# The effects' share of the degrees of freedom from which all, or only the variances, are.
+# The effects' share of the degrees of freedom from which all, or only the variances, are measured.
 _SHARE_FOR_ALL = 0.01
 _SHARE_FOR_VARIANCES = 0.06
+# The determinant moves some standard error by 3% or more from about this posterior variance of the
+# rows, or this much `_coupling`. All directions are then measured, whatever the cost.
+_BENDING_WIDTH = 0.2
+_BENDING_COUPLING = 0.08
 
 
 def with_curvature(information: Array, steps: Array, changes: Array) -> Array:
@@ -32,16 +37,17 @@ def with_curvature(information: Array, steps: Array, changes: Array) -> Array:
     return information + gained - believed @ np.linalg.solve(steps.T @ believed, believed.T)
 
 
-class _Chart:
-    """Coordinates around the solution in which a singular covariance keeps its rank.
+class Chart:
+    """Coordinates around a point in which a singular covariance keeps its rank.
 
-    They are the given coefficients, then the free entries of each covariance's root.
+    They are the coefficients, then the free entries of each covariance's root on its `alive` axes.
     """
 
-    def __init__(
-        self, laplace: Laplace, at: Evaluation, coefficients: list[int], alive: Sequence[Array]
-    ) -> None:
-        self.laplace, self.coefficients = laplace, coefficients
+    def __init__(self, laplace: Laplace, at: Evaluation, alive: Sequence[Array]) -> None:
+        n, self.laplace, self.origin = laplace.n_locations, laplace, at
+        # A spread with no information left has run off to its limit.
+        spreads = [j for j in range(n, laplace.n_coefficients) if at.information[j, j] > 1e-2]
+        self.coefficients = [*range(n), *spreads]
         self.roots = [root * mask for root, mask in zip(at.roots, alive, strict=True)]
         self.moves = []
         for k, a, b in laplace.space.entries:
@@ -51,7 +57,10 @@ class _Chart:
                 move = [np.zeros_like(root) for root in self.roots]
                 move[k][:, a] = at.roots[k][:, b] * lengths[a] / lengths[b]
                 self.moves.append(move)
-        self.size = len(coefficients) + len(self.moves)
+        self.size = len(self.coefficients) + len(self.moves)
+        derivative = self.at(np.zeros(self.size))[1]
+        self.gradient = at.gradient @ derivative
+        self.information = derivative.T @ at.information @ derivative
 
     def at(self, point: Array) -> tuple[Array, Array]:
         """The change in the parameters at a point, and its derivative there."""
@@ -69,40 +78,73 @@ class _Chart:
             derivative[n:, column] = pack([product + product.T for product in products])
         return change, derivative
 
+    def measure(self, first: int, tol: float) -> tuple[Array, Array] | None:
+        """Short steps along the coordinates from `first` on, and the gradient's fall on each."""
+        laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
+        steps = np.zeros((self.size, self.size - first))
+        steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
+        steps *= 0.01 if laplace.has_exact_value and tol < 1e-6 else 0.3
+        # A forward difference depends on its direction, which a column's sign must not set.
+        steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
+        falls = np.empty_like(steps)
+        for step, fall in zip(steps.T, falls.T, strict=True):
+            step *= 0.1 / max(np.abs(step[n:]).max(initial=0.0), 0.1)
+            change, derivative = self.at(step)
+            valid = laplace.problem.admits((at.parameters + change)[: laplace.n_coefficients])
+            moved = laplace.move(at, change, 0.1 * tol) if valid else None
+            if moved is None:
+                return None
+            fall[:] = self.gradient - moved.gradient @ derivative
+        return steps, falls
+
+
+def _coupling(laplace: Laplace, at: Evaluation, alive: Sequence[Array], cov: Array) -> float:
+    """Roughly the share by which not knowing the variances widens `cov`, where it does so most."""
+    slope = at.determinant_slope[: laplace.n_locations]
+    pairs = zip(at.learnt, alive, strict=True)
+    squares = np.concatenate([np.square(learnt).sum(axis=0)[mask] for learnt, mask in pairs])
+    # A log variance has a sampling variance of 2 / squares, and scales the determinant's slope.
+    return float(slope @ cov @ slope * 2 / squares.min(initial=np.inf))
+
+
+def _first_measured(
+    laplace: Laplace, at: Evaluation, alive: Sequence[Array], cov: Array
+) -> int | None:
+    """The parameter from which on to measure the curvature, or None if there is no need."""
+    nobs = laplace.problem.rows.nobs
+    if (
+        (nobs * len(at.parameters) <= _AFFORDABLE and at.edf >= _SHARE_FOR_ALL * nobs)
+        or at.width > _BENDING_WIDTH
+        or _coupling(laplace, at, alive, cov) > _BENDING_COUPLING
+        # Expectation propagation shows neither sign, but is meant for data that have them.
+        or at.row_variances is not None
+    ):
+        return 0
+    return laplace.n_locations if at.edf >= _SHARE_FOR_VARIANCES * nobs else None
+
+
+def is_separated(cov: Array) -> bool:
+    """Whether the likelihood is so flat that a standard error's length means nothing."""
+    return bool(np.diag(cov).max(initial=0.0) > 1e3)
+
+
+def least_squares_covariance(laplace: Laplace, at: Evaluation) -> Array:
+    """The locations' covariance if the variances were known and the determinant flat."""
+    return positive_inverse(at.information[: laplace.n_locations, : laplace.n_locations])
+
 
 def location_covariance(
     laplace: Laplace, at: Evaluation, alive: Sequence[Array] | None, tol: float
 ) -> Array:
     """The locations' covariance. `alive` marks the axes with variance, if the fit converged."""
-    n, rows = laplace.n_locations, laplace.problem.rows
-    least_squares = positive_inverse(at.information[:n, :n])
-    affordable = rows.nobs * len(at.parameters) <= _AFFORDABLE
-    if (
-        alive is None
-        or laplace.problem.family.is_location_scale
-        or at.edf < rows.nobs * (_SHARE_FOR_ALL if affordable else _SHARE_FOR_VARIANCES)
-        # Under separation the likelihood is flat, and a standard error's length means nothing.
-        or np.diag(least_squares).max(initial=0.0) > 1e3
-    ):
+    n, least_squares = laplace.n_locations, least_squares_covariance(laplace, at)
+    if alive is None or laplace.problem.family.is_location_scale or is_separated(least_squares):
         return least_squares
-    # A spread with no information left has run off to its limit.
-    spreads = [j for j in range(n, laplace.n_coefficients) if at.information[j, j] > 1e-2]
-    chart = _Chart(laplace, at, [*range(n), *spreads], alive)
-    derivative = chart.at(np.zeros(chart.size))[1]
-    information = derivative.T @ at.information @ derivative
-    first = 0 if affordable else n
-    steps = np.zeros((chart.size, chart.size - first))
-    steps[first:] = np.linalg.cholesky(positive_inverse(information[first:, first:]))
-    steps *= 0.01 if laplace.has_exact_value and tol < 1e-6 else 0.3
-    # A forward difference depends a little on its direction, so a column's sign must not choose it.
-    steps *= np.where(at.parameters[:n] @ information[:n] @ steps < 0, -1, 1)
-    changes = np.empty_like(steps)
-    for step, fall in zip(steps.T, changes.T, strict=True):
-        step *= 0.1 / max(np.abs(step[n:]).max(initial=0.0), 0.1)
-        change, moved_derivative = chart.at(step)
-        valid = laplace.problem.admits((at.parameters + change)[: laplace.n_coefficients])
-        moved = laplace.move(at, change, 0.1 * tol) if valid else None
-        if moved is None:
-            return least_squares
-        fall[:] = at.gradient @ derivative - moved.gradient @ moved_derivative
-    return positive_inverse(with_curvature(information, steps, changes))[:n, :n]
+    first = _first_measured(laplace, at, alive, least_squares)
+    if first is None:
+        return least_squares
+    chart = Chart(laplace, at, alive)
+    measured = chart.measure(first, tol)
+    if measured is None:
+        return least_squares
+    return positive_inverse(with_curvature(chart.information, *measured))[:n, :n]

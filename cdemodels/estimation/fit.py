@@ -16,6 +16,7 @@ from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.smoothing import smooth
 from cdemodels.estimation.start import State, cold_start, normal_mode
 from cdemodels.estimation.support import Support
+from cdemodels.estimation.survey import SecondPeak
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Estimate:
         effects' covariances, and how the effects were integrated out.
     is_doubtful
         Whether Laplace's approximation was used where it is poor, for want of a better one.
+    second_peak
+        Another maximum of the marginal likelihood, if one is nearly as high.
     """
 
     settings: Settings
@@ -52,6 +55,7 @@ class Estimate:
     ranks: list[int] = field(default_factory=list)
     approximation: str | None = None
     is_doubtful: bool = False
+    second_peak: SecondPeak | None = None
     _reported: list[Estimate] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -113,20 +117,21 @@ def _published(problem: Problem, settings: Settings, start: State | None) -> Est
 
 def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     fit = reliable_marginal(problem, settings, start)
-    state = fit.state
+    peak, state = fit.peak, fit.peak.state
     if fit.approximation == "ep":
         state = replace(state, effects=normal_mode(problem, state).effects)
     return Estimate(
         settings,
         state,
         state,
-        fit.history,
-        fit.converged,
-        fit.information,
+        peak.history,
+        peak.converged,
+        peak.at.sums.information,
         marginal_cov=fit.cov,
-        ranks=fit.ranks,
+        ranks=[int(alive.sum()) for alive in peak.alive],
         approximation=fit.approximation,
         is_doubtful=fit.is_doubtful,
+        second_peak=fit.second,
     )
 
 

@@ -5,7 +5,7 @@ The *parameters* are the coefficients followed by the free entries of the covari
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ from cdemodels.estimation.system import EffectsSystem, Solution, is_small
 # Squared residuals relative to what each solve is for. Results err by as much, or its root.
 _ACCURACY = 1e-5
 _ROUGH_ACCURACY = 3e-3
+# An evaluation is repeated if it missed the mode by this many times its tolerance.
+_MISSED_MODE = 5.0
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,13 @@ class Evaluation:
     ----------
     value
         Without its constant. For a large system, with S reduced to its diagonal blocks.
+    determinant_slope
+        The part of the coefficients' gradient that comes from the determinant, through w.
     information
         An approximation to the negative Hessian. Its block for the locations is the generalised
         least squares information, X'WX - X'WZ A^-1 Z'WX.
-    given_effects
-        The coefficients' information with the effects held.
+    sums
+        Those at the mode, without the rows' weights.
     whitened, roots
         The effects' mode is ``root @ whitened``.
     mode_error
@@ -53,6 +57,8 @@ class Evaluation:
         ``solution.vectors @ response`` is the derivative of `whitened` by the parameters.
     edf
         The effects' effective degrees of freedom.
+    learnt
+        For each factor, (levels, width): the share of each prior variance that the rows remove.
     mean_curvature
         For each factor, the information that an average level has about one effect.
     width
@@ -64,8 +70,9 @@ class Evaluation:
     parameters: Array
     value: float
     gradient: Array
+    determinant_slope: Array
     information: Array
-    given_effects: Array
+    sums: Sums
     whitened: Array
     roots: list[Array]
     mode_error: float
@@ -73,6 +80,7 @@ class Evaluation:
     solution: Solution
     response: Array
     edf: float
+    learnt: list[Array]
     mean_curvature: list[float]
     width: float
     row_variances: Array | None
@@ -154,7 +162,12 @@ class Laplace:
 
         Returns None where the likelihood is not finite.
         """
-        return self._evaluate(self.problem, parameters, effects, tol, near, sums)
+        at = self._evaluate(self.problem, parameters, effects, tol, near, sums)
+        if at is None or at.mode_error < _MISSED_MODE * tol:
+            return at
+        # The mode was judged level by level, which misses what nested levels gain only together.
+        effects = self.layout.transform(at.roots, at.whitened)
+        return self._evaluate(self.problem, parameters, effects, tol**2 / at.mode_error, at)
 
     def _evaluate(
         self,
@@ -167,6 +180,8 @@ class Laplace:
     ) -> Evaluation | None:
         layout, n = self.layout, self.n_coefficients
         roots = self.space.roots(self.covariances(parameters))
+        if not all(root.any(axis=0).all() for root in roots):
+            return None
         inverse_roots = [np.linalg.inv(root) for root in roots]
         whitened = layout.transform(inverse_roots, effects)
         is_quadratic = self.problem.family.is_location_scale
@@ -181,11 +196,14 @@ class Laplace:
         whitened = mode.whitened + correction
 
         totals, determinant = self._posterior(mode, solution)
+        learnt = [1 - np.einsum("laa->la", inverses) for inverses in system.block_inverses]
+        kept = replace(sums, weights=NOTHING)
         sums.release()
         pull = layout.transform([root.T for root in roots], determinant.by_effect)
         through_mode = pull @ solution.vectors
         gradient = np.zeros(len(parameters))
-        gradient[:n] = sums.gradient - forms[:n, n] + determinant.by_coefficient - through_mode[:n]
+        determinant_slope = determinant.by_coefficient - through_mode[:n]
+        gradient[:n] = sums.gradient - forms[:n, n] + determinant_slope
         mode_error = float(forms[n, n])
         if is_quadratic:
             # One Newton step finds the mode exactly, and this is its only second-order term.
@@ -216,15 +234,18 @@ class Laplace:
         if problem.family.has_vanishing_spread and abs(determinant.by_coefficient[-1]) < 0.02 * edf:
             # Likelihood and determinant both turn linear in exp(-value), where curvature is slope.
             own = information[n - 1, n - 1]
-            bend = determinant.by_coefficient[-1] - through_mode[n - 1]
+            bend = determinant_slope[-1]
             information[n - 1, n - 1] = max(own + bend, abs(gradient[n - 1]), 1e-2 * own)
+        if not np.isfinite(gradient.sum() + information.sum()):
+            return None
         logdet = system.exact_logdet if self.is_exact else system.block_logdet
         return Evaluation(
             parameters,
             mode.objective + 0.5 * (forms[n, n] - logdet) + through_mode[n],
             gradient,
+            determinant_slope,
             information,
-            sums.information,
+            kept,
             whitened,
             roots,
             mode_error,
@@ -232,6 +253,7 @@ class Laplace:
             solution,
             response,
             edf,
+            learnt,
             [float(np.trace(block)) / len(block) for block in sums.mean_curvature],
             determinant.width,
             determinant.row_variances,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +34,8 @@ class Factor:
         Its rows among the multipliers.
     has_extreme_level
         Whether some level's likelihood has no maximum, as with all-0 outcomes.
+    extreme_share
+        The share of such levels.
     """
 
     n_levels: int
@@ -44,6 +46,7 @@ class Factor:
     basis: Array
     slots: slice
     has_extreme_level: bool
+    extreme_share: float = 0.0
 
     def of(self, flat: Array) -> Array:
         """A view of its part, with one row per level."""
@@ -78,6 +81,17 @@ class Layout:
         """Factor k's part of a vector that leaves out the lead."""
         span = self.factors[k].span
         return slice(span.start - self.lead_size, span.stop - self.lead_size)
+
+    def with_factors(self, kept: Sequence[int]) -> Layout:
+        """The layout of these factors alone."""
+        by_size = [k for k in self.order[::-1] if k in kept]
+        factors, position, slot = {}, 0, 0
+        for k in by_size:
+            factor = self.factors[k]
+            span = slice(position, position + factor.n_levels * factor.width)
+            factors[k] = replace(factor, span=span, slots=slice(slot, slot + factor.width))
+            position, slot = span.stop, slot + factor.width
+        return Layout(tuple(factors[k] for k in kept), kept.index(by_size[0]))
 
     def join(self, parts: Sequence[Array]) -> Array:
         flat = np.empty(self.size)

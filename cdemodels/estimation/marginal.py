@@ -2,45 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.errors import DataError
-from cdemodels.estimation.curvature import location_covariance, with_curvature
+from cdemodels.estimation.curvature import Chart, with_curvature
 from cdemodels.estimation.laplace import Evaluation, Laplace
-from cdemodels.estimation.newton import Problem, damped, positive_inverse, rounding
-from cdemodels.estimation.start import State, cold_start
+from cdemodels.estimation.newton import damped, positive_inverse, rounding
+from cdemodels.estimation.rows import Sums
+from cdemodels.estimation.start import State
 
 # Variances in units of an average level's sampling variance: the smallest that the search
 # visits, and the largest that is reported as zero.
 _FLOOR = 1e-6
 _ZERO = 3e-6
+# The largest with which a covariance still moves like a singular one.
+_SLIGHT = 1e-3
 # A warm start may have a variance of zero. This over the number of rows is next to nothing.
 _SMALLEST_START = 1e-2
 # A step that changes a variance by this share is beyond what the curvature here describes.
 _LONG_REACH = 0.8
+# A squared distance, in standard errors, within which there is no second peak.
+_SAME_PEAK = 0.1
+# The share of each variance that the first steps keep, lest they jump a peak on the way to zero.
+_CAUTION, _CAUTION_AMONG_PEAKS = (0.1, 0.1), (0.95, 0.95, 0.9, 0.5, 0.25)
+# After this many iterations, and one for each parameter, the curvature is worth measuring.
+_SLOW = 12
 _MAX_HALVINGS = 16
 _MAX_DOUBLINGS = 8
-_SECANTS_KEPT = 4
+_SECANTS_KEPT = 24
+# With this many secants, the curvature is trusted for a long step too.
+_TRUSTED_SECANTS = 3
 
 
-@dataclass(frozen=True)
-class MarginalFit:
-    """`cov` is the locations' covariance, and `information` theirs given the effects."""
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """Where a search from `start` ended: at `state`, a last short step from `at`.
+
+    `alive` marks each factor's principal axes that have any variance.
+    """
 
     start: State
     state: State
-    cov: Array
-    information: Array
-    ranks: list[int]
-    width: float
-    approximation: str
+    at: Evaluation
+    alive: list[Array]
     history: list[float]
     converged: bool
-    is_doubtful: bool = False
+
+    def distance(self, parameters: Array) -> float:
+        """How far a point is, in squared standard errors."""
+        gap = parameters - self.at.parameters
+        return float(gap @ self.at.information @ gap)
 
 
 class _Search:
@@ -57,7 +72,7 @@ class _Search:
         for step, change in self.secants:
             information = with_curvature(information, step[:, None], change[:, None])
         step, decrement = self._maximise(information, keep)
-        if self.reach(step) < _LONG_REACH:
+        if self.reach(step) < _LONG_REACH or len(self.secants) >= _TRUSTED_SECANTS:
             return step, decrement
         # How locations, spreads and variances follow each other holds only nearby.
         edges = [self.laplace.n_locations, self.laplace.n_coefficients]
@@ -98,7 +113,8 @@ class _Search:
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
         lengths = laplace.problem.step_lengths(at.parameters[:n], step[:n])
         for length in islice(lengths, _MAX_HALVINGS):
-            accuracy = 0.1 * max(tol, length * min(decrement, at.edf))
+            # Under wide posteriors a small error in the mode is a large one in the determinant.
+            accuracy = 0.1 * max(tol, length * min(decrement, at.edf)) / max(at.width, 1) ** 2
             trial = laplace.move(at, length * step, accuracy)
             if trial is not None and self._is_better(trial, length * step):
                 self._remember(trial, length * step)
@@ -107,6 +123,30 @@ class _Search:
                 self.at = trial
                 return True
         return False
+
+    def take_measured(self, tol: float) -> None:
+        """Take Newton's step with the true curvature, along which no covariance changes its rank.
+
+        That is dear, but follows flat and curved ridges, on which the usual steps crawl.
+        """
+        laplace, n = self.laplace, self.laplace.n_coefficients
+        at = laplace.move(self.at, np.zeros(len(self.at.parameters)), 0.1 * tol) or self.at
+        pairs = zip(at.roots, at.mean_curvature, strict=True)
+        alive = [np.square(root).sum(axis=0) * curvature > _SLIGHT for root, curvature in pairs]
+        chart = Chart(laplace, at, alive)
+        measured = chart.measure(0, tol) if chart.size else None
+        if measured is None:
+            return
+        steps, seen = measured[0], measured[0].T @ measured[1]
+        point = steps @ positive_inverse((seen + seen.T) / 2) @ (chart.gradient @ steps)
+        point /= max(1.0, np.abs(point[laplace.n_locations :]).max(initial=0.0))
+        lengths = laplace.problem.step_lengths(at.parameters[:n], chart.at(point)[0][:n])
+        for length in islice(lengths, _MAX_HALVINGS // 2):
+            trial = laplace.move(at, chart.at(length * point)[0], 0.1 * tol)
+            if trial is not None and self._gain(at, trial) > 0:
+                self.at = trial
+                self.secants.clear()
+                return
 
     def start_afresh(self, tol: float) -> bool:
         """After a failed step, drop what may have misled it. False if there is nothing to drop."""
@@ -189,42 +229,47 @@ class _Search:
             del self.secants[:-_SECANTS_KEPT]
 
 
-def fit_marginal(
-    problem: Problem,
-    kind: type[Laplace],
+def climb(
+    laplace: Laplace,
+    start: State,
     maxiter: int,
-    tol: float | None,
-    seed: int,
-    start: State | None,
-) -> MarginalFit:
-    """Iterate until the next step's squared length, in standard errors, is below `tol`."""
-    start, sums = cold_start(problem) if start is None else (start, None)
-    laplace = kind(problem, len(start.coefficients), seed)
-    if tol is None:
-        tol = laplace.default_tol
+    tol: float,
+    sums: Sums | None = None,
+    known: Sequence[Peak] = (),
+) -> Peak | None:
+    """Iterate until the next step's squared length, in standard errors, is below `tol`.
+
+    None if the likelihood is not finite at the start, or the search is bound for a `known` peak.
+    """
+    problem = laplace.problem
     covariances = laplace.space.raised(
         start.covariances, [_SMALLEST_START / problem.rows.nobs] * len(start.covariances)
     )
     parameters = np.concatenate([start.coefficients, laplace.space.pack(covariances)])
     first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects), sums=sums)
     if first is None:
-        raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
+        return None
     search, history, converged = _Search(laplace, first), [first.value], False
     del first
     before = tol
+    caution = _CAUTION_AMONG_PEAKS if known else _CAUTION
     for iteration in range(maxiter):
-        # The first steps stop short of zero, where the likelihood may have a lesser peak.
-        step, decrement = search.propose(0.1 if iteration < 2 else 0.0)
-        if decrement < tol and iteration < 2:
+        if any(p.converged and p.distance(search.at.parameters) < _SAME_PEAK for p in known):
+            return None
+        step, decrement = search.propose(caution[iteration] if iteration < len(caution) else 0.0)
+        if decrement < tol and iteration < len(caution):
             step, decrement = search.propose(0.0)
         if search.is_last(step, decrement, before, tol):
             converged = True
             break
-        if not search.take(step, decrement, tol, iteration > 3 and decrement > 0.3 * before):
+        is_stalling = iteration > 3 and decrement > 0.3 * before
+        if not search.take(step, decrement, tol, is_stalling):
             if search.start_afresh(tol):
                 continue
             converged = decrement < 100 * tol
             break
+        if iteration >= _SLOW + len(step) and iteration % 2:
+            search.take_measured(tol)
         history.append(search.at.value)
         before = max(decrement, tol)
 
@@ -239,14 +284,5 @@ def fit_marginal(
         projections.append((vectors * alive) @ vectors.T)
         alive_axes.append(alive)
     effects = laplace.layout.transform(projections, laplace.predicted_effects(at, step))
-    return MarginalFit(
-        start,
-        State((at.parameters + step)[:n], effects, covariances),
-        location_covariance(laplace, at, alive_axes if converged else None, tol),
-        at.given_effects,
-        [int(alive.sum()) for alive in alive_axes],
-        at.width,
-        laplace.name,
-        history,
-        converged and at.solution.converged,
-    )
+    state = State((at.parameters + step)[:n], effects, covariances)
+    return Peak(start, state, at, alive_axes, history, converged and at.solution.converged)

@@ -56,16 +56,18 @@ def rounding(objective: float) -> float:
     return 1e-13 * abs(objective) + 1e-12
 
 
-def positive_inverse(matrix: Array) -> Array:
-    """The inverse of a symmetric matrix, with its eigenvalues first made positive."""
-    if matrix.size == 0:
-        return matrix
-    if matrix.size == 1:
-        return 1 / np.maximum(np.abs(matrix), 1e-200)
+def inverse_root(matrix: Array) -> Array:
+    """R with R R' the inverse of a symmetric matrix, whose eigenvalues are first made positive."""
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    if matrix.size <= 1:
+        return np.diag(scale)
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    vectors *= scale[:, None]
-    return (vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T
+    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-14))
+
+
+def positive_inverse(matrix: Array) -> Array:
+    root = inverse_root(matrix)
+    return root @ root.T
 
 
 def damped(step: Array) -> Array:

@@ -17,7 +17,7 @@ from cdemodels._runtime.progress import advance
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.estimation import row_kernels as kernels
-from cdemodels.estimation.blocks import NOTHING, mean_block
+from cdemodels.estimation.blocks import NOTHING, invert, mean_block
 from cdemodels.estimation.layout import Layout
 from cdemodels.estimation.tilting import tilted_terms
 from cdemodels.families.base import Family, RowTerms, central_differences
@@ -71,6 +71,14 @@ class Sums:
     def release(self) -> None:
         """Free the large arrays now, whoever still holds this record."""
         self.cross = self.weights = NOTHING
+
+    def explained(self, layout: Layout, k: int) -> Array:
+        """The part of `information` that factor k's effects would take away if they were free."""
+        factor = layout.factors[k]
+        cross = factor.of(self.cross)[:, :, : len(self.gradient)]
+        ridge = 1e-12 * np.trace(self.mean_curvature[k]) * np.eye(factor.width)
+        fitted = np.einsum("lab,lbp->lap", invert(self.curvature[k] + ridge)[0], cross)
+        return np.tensordot(cross, fitted, ([0, 1], [0, 1]))
 
     @cached_property
     def mean_curvature(self) -> list[Array]:
@@ -159,6 +167,33 @@ class Rows:
         other._set_frequencies(frequencies)
         return other
 
+    def with_factors(self, kept: Sequence[int]) -> Rows:
+        """The same rows with only these factors, sorted by the largest of them."""
+        old, layout = self.layout.factors, self.layout.with_factors(kept)
+        factors, codes = dict(zip(kept, layout.factors, strict=True)), self.codes(kept[layout.lead])
+        order = np.argsort(codes, kind="stable")
+        slots = np.concatenate([np.r_[old[kept[k]].slots] for k in layout.order[::-1]])
+        index = [
+            self.codes(kept[k])[order] * factors[kept[k]].width + (layout.rest_span(k).start + a)
+            for k in layout.rest
+            for a in range(factors[kept[k]].width)
+        ]
+        x = overreadable(self.n_rows, self.n_columns)
+        x[: self.matrix.size] = self.matrix[order].ravel()
+        has_slopes = self.multipliers is not None and (self.multipliers[slots] != 1).any()
+        return Rows(
+            layout,
+            np.append(0, np.cumsum(np.bincount(codes))),
+            np.array(index, np.int32).reshape(-1, self.n_rows),
+            self.multipliers[np.ix_(slots, order)] if has_slopes else None,  # type: ignore[index]
+            x,
+            self.n_columns,
+            self.has_intercept,
+            np.argsort(order)[self.destination],
+            self.y[order],
+            *(v if v is None else v[order] for v in (self.offset, self.frequencies, self.trials)),
+        )
+
     @property
     def matrix(self) -> Array:
         return self.x[: self.n_rows * self.n_columns].reshape(self.n_rows, self.n_columns)
@@ -174,13 +209,16 @@ class Rows:
         shared = np.linalg.lstsq(products[:n, :n], products[:n, n:], rcond=1e-10)[0]
         return shared, products[n:, n:] - products[n:, :n] @ shared
 
-    def codes(self, k: int) -> Array:
-        """Each row's level of factor k."""
+    def codes(self, k: int, sample: Array | None = None) -> Array:
+        """Each row's level of factor k, or that of the rows in a sample."""
         factor = self.layout.factors[k]
-        if k == self.layout.lead:
+        if k != self.layout.lead:
+            positions = self.index[factor.slots.start - self._lead_width]
+            positions = positions if sample is None else positions[sample]
+            return (positions - self.layout.rest_span(k).start) // factor.width
+        if sample is None:
             return np.repeat(np.arange(factor.n_levels, dtype=np.int32), np.diff(self.starts))
-        positions = self.index[factor.slots.start - self._lead_width]
-        return (positions - self.layout.rest_span(k).start) // factor.width
+        return self.starts.searchsorted(sample, "right") - 1
 
     def _structure(self, run: Run) -> tuple[Any, ...]:
         shapes = (0,) * self._lead_width, (0,) * len(self.index)

@@ -67,7 +67,7 @@ class EffectsSystem:
         self._stacked = [np.ascontiguousarray(root[None]) for root in roots]
         self.transposed = [np.ascontiguousarray(root.T[None]) for root in roots]
         lead = self.layout.lead
-        self.lead_inverse, self._lead_logdet = self._invert(lead, sums.curvature[lead])
+        self.lead_inverse, self.lead_logdet = self._invert(lead, sums.curvature[lead])
         self.lead_covariance = blocks.congruence(roots[lead], self.lead_inverse)
         self.is_small = is_small(rows)
 
@@ -90,7 +90,7 @@ class EffectsSystem:
     def _diagonal(self) -> dict[int, tuple[Array, float]]:
         taken = self.rows.eliminated_blocks(self.sums.weights, self.lead_covariance)
         diagonal = {k: self._invert(k, self.sums.curvature[k] - taken[k]) for k in taken}
-        return diagonal | {self.layout.lead: (self.lead_inverse, self._lead_logdet)}
+        return diagonal | {self.layout.lead: (self.lead_inverse, self.lead_logdet)}
 
     @cached_property
     def block_inverses(self) -> list[Array]:
@@ -186,12 +186,12 @@ class EffectsSystem:
     @property
     def exact_logdet(self) -> float:
         try:
-            return self._lead_logdet + 2 * float(
+            return self.lead_logdet + 2 * float(
                 np.log(np.diag(np.linalg.cholesky(self._schur))).sum()
             )
         except np.linalg.LinAlgError:
             # Rounding, when the fit is all but exact. In truth no eigenvalue is below 1.
-            return self._lead_logdet + float(np.log(np.linalg.eigvalsh(self._schur).clip(1)).sum())
+            return self.lead_logdet + float(np.log(np.linalg.eigvalsh(self._schur).clip(1)).sum())
 
     def solve(
         self,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.estimation import blocks
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.newton import Problem, coefficient_step, fit_given_effects
 from cdemodels.estimation.units import Units
@@ -23,15 +22,13 @@ def _centred_columns(problem: Problem, units: Units) -> Array:
 
 def between_level_columns(problem: Problem, units: Units) -> list[Array]:
     """For each factor, the reported columns that its effects could mostly absorb."""
-    rows, p = problem.rows, problem.rows.n_columns
+    rows = problem.rows
     sums, columns = rows.unit_sums(), _centred_columns(problem, units)
     of_mean = np.square(sums.gradient @ columns) / rows.total_weight
     total = np.square(columns).sum(axis=0) * rows.total_weight - of_mean
     found = []
-    for factor, curvature in zip(rows.layout.factors, sums.curvature, strict=True):
-        cross = factor.of(sums.cross)[:, :, :p] @ columns
-        inverses = blocks.invert(curvature + 1e-9 * np.eye(factor.width))[0]
-        explained = np.einsum("lap,lab,lbp->p", cross, inverses, cross) - of_mean
+    for k, factor in enumerate(rows.layout.factors):
+        explained = np.diag(columns.T @ sums.explained(rows.layout, k) @ columns) - of_mean
         # Any column has this share explained by chance.
         chance = min((factor.n_levels * factor.width - 1) / (rows.n_rows - 1), 0.98)
         found.append(np.flatnonzero((total > 0) & (explained > total * (1 + chance) / 2)))

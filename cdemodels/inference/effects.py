@@ -7,13 +7,13 @@ import numpy as np
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
 from cdemodels.estimation import blocks
+from cdemodels.estimation.determinant import can_factorise
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.newton import Problem
 from cdemodels.estimation.probes import make_probes
 from cdemodels.estimation.smoothing import PseudoPosterior
 from cdemodels.estimation.start import normal_mode
 from cdemodels.estimation.system import EffectsSystem
-from cdemodels.inference.likelihood import can_factorise
 
 _COLOURS = 32
 

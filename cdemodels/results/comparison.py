@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from cdemodels.errors import ConvergenceWarning, OptionError, warn
+from cdemodels.estimation.determinant import Likelihood
 from cdemodels.results.arguments import name_fits
 from cdemodels.results.formatting import format_count
+from cdemodels.results.likelihood_ratio import likelihood_ratio_tests, refined_likelihoods
 from cdemodels.results.nesting import Structure, row_order
 
 if TYPE_CHECKING:
@@ -51,6 +53,10 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     -----
     A test that a variance is zero lies on the boundary, so its p-value is conservative.
 
+    Log-likelihoods with a Monte Carlo error are refined until that of each difference is below
+    0.1. A test is withheld, with a warning, if that is out of reach, or if a fit is below one that
+    is nested in it.
+
     Examples
     --------
     >>> import cdemodels as cde
@@ -75,23 +81,35 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
             "whose llf is lower for that alone. Fit them all with the same approximation=."
         )
 
-    columns = ["llf", "n_params", "aic", "bic", "support_aic"]
-    if any(res.llf_error > 0 for res in fits.values()):
-        columns.insert(1, "llf_error")
+    likelihoods = refined_likelihoods(fits)
     table = pd.DataFrame(
-        {"n_support": [tuple(res.n_support.values()) for res in fits.values()]}
-        | {column: [getattr(res, column) for res in fits.values()] for column in columns},
-        index=pd.Index(list(fits), name="model"),
+        [_criteria(res, likelihoods[name]) for name, res in fits.items()],
+        pd.Index(list(fits), name="model"),
     )
+    if not table["llf_error"].any():
+        del table["llf_error"]
     structures = _structures(fits)
     criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"
     table["ranked_by"] = criterion
     table["delta"], table["weight"] = akaike_weights(table[criterion])
     table["delta_bic"] = table["bic"] - table["bic"].min()
-    tests = _likelihood_ratio_tests(fits, structures)
+    tests = likelihood_ratio_tests(fits, likelihoods, structures)
     if tests:
         table = table.join(pd.DataFrame.from_dict(tests, orient="index"))
     return table.sort_values(criterion, kind="stable")
+
+
+def _criteria(res: CDEResults, likelihood: Likelihood) -> dict[str, Any]:
+    correction = 2 * (res.llf - likelihood.value)
+    return {
+        "n_support": tuple(res.n_support.values()),
+        "llf": likelihood.value,
+        "llf_error": likelihood.error,
+        "n_params": res.n_params,
+        "aic": res.aic + correction,
+        "bic": res.bic + correction,
+        "support_aic": res.support_aic,
+    }
 
 
 def akaike_weights(criterion: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -160,24 +178,3 @@ def _differ_only_in_support(fits: dict[str, CDEResults], structures: dict[str, S
         and len({res.method for res in fits.values()}) == 1
         and all(first.contains(other) and other.contains(first) for other in others)
     )
-
-
-def _likelihood_ratio_tests(
-    fits: dict[str, CDEResults], structures: dict[str, Structure]
-) -> dict[str, dict[str, Any]]:
-    from scipy.special import chdtrc
-
-    marginal = [name for name in structures if fits[name].likelihood_kind == "marginal"]
-    marginal.sort(key=lambda name: (fits[name].n_params, fits[name].llf), reverse=True)
-    tests = {}
-    for large, small in combinations(marginal, 2):
-        df = fits[large].n_params - fits[small].n_params
-        if large not in tests and df > 0 and structures[large].contains(structures[small]):
-            statistic = max(2 * (fits[large].llf - fits[small].llf), 0.0)
-            tests[large] = {
-                "lr_against": small,
-                "lr_stat": statistic,
-                "lr_df": df,
-                "lr_pvalue": float(chdtrc(df, statistic)),
-            }
-    return tests

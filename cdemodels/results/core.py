@@ -15,6 +15,7 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
 from cdemodels.estimation.covariance_space import CovarianceSpace
+from cdemodels.estimation.determinant import N_PROBES, Likelihood
 from cdemodels.estimation.fit import Estimate, best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.families.base import Family
@@ -83,6 +84,12 @@ class CDEResults(TableHooks):
         self.cov_type, self.cov_description = fit.covariance.kind, fit.covariance.description
         self.nobs = int(nobs) if nobs.is_integer() else nobs
         self.notes = (*model._notes, *model._support_notes, *fit.notes, *fit.covariance.notes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1.0 cached its likelihood as a plain pair.
+        if type(state.get("_likelihood")) is tuple:
+            del state["_likelihood"]
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
         return f"<CDEResults of {self.model!r}: call .summary() for the table>"
@@ -201,19 +208,23 @@ class CDEResults(TableHooks):
             return likelihood.constant(self.model._problem, self.model._units)
 
     @cached_property
-    def _likelihood(self) -> tuple[float, float]:
+    def _likelihood(self) -> Likelihood:
+        return self._probed_likelihood(N_PROBES)
+
+    def _probed_likelihood(self, n_probes: int) -> Likelihood:
         with using_threads(self._fit.n_jobs), reporting("auto", "likelihood"):
-            return likelihood.of_fit(self.model._problem, self._fit.estimate)
+            found = likelihood.of_fit(self.model._problem, self._fit.estimate, n_probes)
+        return found._replace(value=found.value + self._constant)
 
     @property
     def llf(self) -> float:
         """The log-likelihood: Laplace's marginal one if pooled, otherwise given the effects."""
-        return self._likelihood[0] + self._constant
+        return self._likelihood.value
 
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`, which is 0 unless the model is large."""
-        return self._likelihood[1]
+        return self._likelihood.error
 
     @property
     def n_params(self) -> int:

@@ -8,8 +8,10 @@ import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.survey import SecondPeak
 from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.inference.diagnostics import separating_columns
+from cdemodels.inference.identification import unidentified_factors
 
 if TYPE_CHECKING:
     from cdemodels.model import CDE
@@ -30,6 +32,16 @@ def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
             "The model fits the response exactly, so its standard errors and likelihood mean "
             "nothing. Check for a covariate or factor that repeats the response."
         )
+    has_spread = len(fit.state.coefficients) > model._problem.n_locations(fit.state.coefficients)
+    unidentified = unidentified_factors(model._problem, has_spread) if fit.is_pooled else []
+    if unidentified:
+        names = " and ".join(repr(list(model.levels)[k]) for k in unidentified)
+        notes.append(
+            f"The design cannot identify the variances of {names}: other values fit just as well, "
+            "so those shown are arbitrary. A level may have too few rows or too little variety for "
+            "its effects, or a term may repeat another, the fixed part or the rows' own variance. "
+            "Drop a slope or a term."
+        )
     if fit.is_doubtful and fit.converged:
         notes.append(
             "The effects are so large for the data in each level that the likelihood could only "
@@ -49,6 +61,8 @@ def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
             f"The fit did not converge in {n_iter} iterations, so its numbers may be wrong. {cure}"
         )
         warn(notes[-1], ConvergenceWarning)
+    if fit.second_peak is not None and not unidentified:
+        notes.append(_second_peak_note(model, fit, fit.second_peak))
     for name, factor, rank in zip(
         model.levels, model._problem.rows.layout.factors, fit.ranks, strict=False
     ):
@@ -67,3 +81,21 @@ def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
     if isinstance(model.family, NegativeBinomial) and np.exp(values[0]) > 1e3 * model.endog.mean():
         notes.append("theta is very large: the counts vary no more than the poisson family allows.")
     return tuple(notes)
+
+
+def _second_peak_note(model: CDE, fit: Estimate, peak: SecondPeak) -> str:
+    """Name the variance and the coefficient that differ most between the two peaks."""
+    units, states = model._units, (peak.state, fit.state)
+    sds = units.spread * np.sqrt([[np.trace(c) for c in state.covariances] for state in states])
+    k = np.abs(sds[0] - sds[1]).argmax()
+    changes = f"the SD of {list(model.levels)[k]!r} is {sds[0, k]:.3g} (here {sds[1, k]:.3g})"
+    if model._param_names and fit.marginal_cov is not None:
+        there, here = (units.params(model.family, state.coefficients) for state in states)
+        jacobian = units.jacobian(model.family, len(fit.marginal_cov))
+        j = (np.square(there - here) / np.diag(jacobian @ fit.marginal_cov @ jacobian.T)).argmax()
+        changes += f" and {model._param_names[j]!r} is {there[j]:.3g} (here {here[j]:.3g})"
+    return (
+        f"The likelihood has a second peak only {abs(peak.shortfall):.2g} below this one, where "
+        f"{changes}. The data hardly choose between them, and the standard errors allow for this "
+        "one alone."
+    )

@@ -1,11 +1,14 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from samples import FORMULA, METHODS, crossed, indicators
+from dense_laplace import row_terms
+from samples import FORMULA, METHODS, crossed, draw, indicators
 from scipy import linalg
+from statsmodels.tools.numdiff import approx_hess
 
 import cdemodels as cde
 
@@ -144,3 +147,46 @@ def test_row_level_covariates_raise_no_warning_even_in_tiny_levels():
 def test_bad_options_are_explained(options, message):
     with pytest.raises(cde.CDEError, match=message):
         cde.fit(FORMULA, crossed(), **options)
+
+
+def rare_events(family, n_levels=1500, size=20):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(n_levels), size)
+    x = rng.normal(size=len(g))
+    eta = (-2.3 + 0.4 * rng.normal(size=n_levels)[g] + 0.2 * x) * (1 if family == "probit" else 2)
+    return pd.DataFrame({"y": draw(rng, family, eta), "x": x, "g": g})
+
+
+def errors_from_hessian(loglike, point):
+    return np.sqrt(np.diag(np.linalg.inv(-approx_hess(point, loglike, 1e-3))))
+
+
+@pytest.mark.parametrize("family", ["binomial", "probit", "cloglog", "poisson"])
+def test_errors_under_rare_events_allow_for_the_variance(family):
+    data = rare_events(family)
+    res = cde.fit("y ~ x + (1|g)", data, family, approximation="laplace")
+    y, g = data["y"].to_numpy(), data["g"].to_numpy()
+
+    def laplace(point):
+        fixed, modes = res.model.exog @ point[:2], np.zeros(g.max() + 1)
+        for _ in range(12):
+            heights, scores, weights = row_terms(family, y, fixed + point[2] * modes[g], [])
+            curvature = 1 + point[2] ** 2 * np.bincount(g, weights)
+            modes += ((point[2] * np.bincount(g, scores) - modes) / curvature).clip(-1, 1)
+        return heights.sum() - (modes @ modes + np.log(curvature).sum()) / 2
+
+    point = np.r_[res.params, np.sqrt(res.cov_re["g"].iloc[0, 0])]
+    np.testing.assert_allclose(res.bse, errors_from_hessian(laplace, point)[:2], rtol=0.03)
+
+
+def test_errors_of_expectation_propagation_are_near_those_of_exact_integration():
+    data = rare_events("binomial")
+    res = cde.fit("y ~ x + (1|g)", data, "binomial", approximation="ep")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+
+    def exact(point):
+        etas = (res.model.exog @ point[:2])[:, None] + point[2] * nodes
+        heights = data[["y"]].to_numpy() * etas - np.logaddexp(0, etas)
+        return np.log(np.exp(heights.reshape(1500, 20, -1).sum(axis=1)) @ weights).sum()
+
+    point = np.r_[res.params, np.sqrt(res.cov_re["g"].iloc[0, 0])]
+    np.testing.assert_allclose(res.bse, errors_from_hessian(exact, point)[:2], rtol=0.06)

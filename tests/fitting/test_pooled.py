@@ -7,8 +7,8 @@ from samples import FAMILIES, FORMULA, assert_same_fit, crossed, draw, indicator
 from scipy import linalg, optimize
 
 import cdemodels as cde
-from cdemodels.estimation import laplace, system
-from cdemodels.inference import effects, likelihood
+from cdemodels.estimation import determinant, laplace, system
+from cdemodels.inference import effects
 
 SLOPES = "y ~ x + z + (x|a) + (x|b)"
 
@@ -81,7 +81,8 @@ def test_iterative_solves_and_probes_agree_with_exact_algebra(family, formula, m
     )
     model = cde.CDE.from_formula(formula, data, family)
     probed = model.fit()
-    for module in (likelihood, effects):
+    monkeypatch.setattr(determinant, "sparse_logdet", lambda system: None)
+    for module in (determinant, effects):
         monkeypatch.setattr(module, "can_factorise", lambda rows: False)
     llf, error, errors = probed.llf, probed.llf_error, flat(probed.random_effects_se)
     monkeypatch.undo()

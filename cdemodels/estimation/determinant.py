@@ -1,0 +1,133 @@
+"""logdet(A), and with it Laplace's likelihood: exact where that is cheap, otherwise by probes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cdemodels._runtime.panels import panel_zeros
+from cdemodels._types import Array
+from cdemodels.estimation.conjugate_gradients import column_products, conjugate_gradients
+from cdemodels.estimation.newton import Problem
+from cdemodels.estimation.rows import Rows
+from cdemodels.estimation.sparse_cholesky import sparse_logdet
+from cdemodels.estimation.start import State, normal_mode
+from cdemodels.estimation.system import EffectsSystem
+
+N_PROBES = 32
+# A dense S of this size takes half a gigabyte, and some seconds.
+_LARGEST_DENSE = 8000
+# A probe's solve takes about as many products as this many columns of S.
+_COLUMNS_PER_PROBE = 8
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood, and by how much each probe's estimate, if it took any, differs from it."""
+
+    value: float
+    deviations: Array = np.zeros(0)
+
+    @property
+    def error(self) -> float:
+        """The Monte Carlo standard error."""
+        return _standard_error(self.deviations)
+
+    def error_against(self, other: Likelihood) -> float:
+        """That of the difference, in which the noise of shared probes cancels."""
+        if len(self.deviations) == len(other.deviations):
+            return _standard_error(self.deviations - other.deviations)
+        return float(np.hypot(self.error, other.error))
+
+
+def _standard_error(draws: Array) -> float:
+    return float(draws.std(ddof=1) / np.sqrt(len(draws))) if len(draws) else 0.0
+
+
+def can_factorise(rows: Rows) -> bool:
+    """Whether the rest's Schur complement can be formed and factorised in a moment."""
+    size = rows.rest_size
+    return size <= 128 or (size <= 2500 and size * rows.nobs <= 4e8)
+
+
+def dense_is_cheaper(rows: Rows, n_probes: int) -> bool:
+    """Whether to factorise rather than to solve for this many probes."""
+    return n_probes > N_PROBES and rows.rest_size <= min(
+        _COLUMNS_PER_PROBE * n_probes, _LARGEST_DENSE
+    )
+
+
+def laplace_loglik(
+    problem: Problem, state: State, seed: int, n_probes: int = N_PROBES
+) -> Likelihood:
+    """The Laplace marginal likelihood, less the constant that depends on the response alone."""
+    problem, state = _without_dead_factors(problem, state)
+    rows = problem.rows
+    if not state.covariances:
+        return Likelihood(rows.sums(problem.family, state.coefficients, None).objective)
+    is_dense = can_factorise(rows) or dense_is_cheaper(rows, n_probes)
+    mode = normal_mode(problem, state, 1e-9 if is_dense else 1e-3)
+    logdet = mode.system.exact_logdet if is_dense else sparse_logdet(mode.system)
+    if logdet is not None:
+        return Likelihood(mode.objective - logdet / 2)
+    rng, batches = np.random.default_rng([seed, 3]), range(0, n_probes, N_PROBES)
+    draws = mode.objective - np.concatenate([_lanczos(mode.system, rng) for _ in batches]) / 2
+    return Likelihood(float(draws.mean()), draws - draws.mean())
+
+
+def _without_dead_factors(problem: Problem, state: State) -> tuple[Problem, State]:
+    """The same model without the factors of no variance, so that both get the same `llf`."""
+    rows = problem.rows
+    alive = [k for k, covariance in enumerate(state.covariances) if covariance.any()]
+    if len(alive) == len(state.covariances):
+        return problem, state
+    if not alive:
+        return problem, State(state.coefficients, np.empty(0), [])
+    fewer = rows.with_factors(alive)
+    effects = fewer.layout.join([rows.layout.factors[k].of(state.effects) for k in alive])
+    covariances = [state.covariances[k] for k in alive]
+    return Problem(fewer, problem.family), State(state.coefficients, effects, covariances)
+
+
+def _lanczos(system: EffectsSystem, rng: np.random.Generator) -> Array:
+    """A batch of unbiased estimates of logdet(A), by stochastic Lanczos quadrature.
+
+    The diagonal blocks are exact, so the probes measure only what lies off them. Conjugate
+    gradients' coefficients are the Lanczos ones.
+    """
+    layout, size = system.layout, system.rows.rest_size
+    signs = panel_zeros(size, N_PROBES)
+    signs[:] = rng.integers(2, size=signs.shape, dtype=np.int8) * 2 - 1
+    roots = [
+        inverses if k == layout.lead else _inverse_roots(inverses)
+        for k, inverses in enumerate(system.block_inverses)
+    ]
+    residual, steps = system.multiply_rest(roots, signs), []  # type: ignore[var-annotated]
+    # The quadrature errs by about the squared residual, which is counted here in nats.
+    limits = np.full(N_PROBES, 0.02)
+    solution = panel_zeros(size, N_PROBES)
+    conjugate_gradients(
+        system.multiply, system.precondition, solution, residual, limits, steps, scaled_limits=True
+    )
+    lengths, memories = np.array(steps).transpose(1, 2, 0)
+    off_diagonal = column_products(signs, signs) * list(map(_quadrature, lengths, memories))
+    return system.block_logdet + off_diagonal
+
+
+def _inverse_roots(inverses: Array) -> Array:
+    if inverses.shape[1] == 1:
+        return 1 / np.sqrt(inverses)
+    return np.linalg.cholesky(np.linalg.inv(inverses))
+
+
+def _quadrature(lengths: Array, memories: Array) -> float:
+    """The first entry of log(T), for the tridiagonal T of one column's recurrence."""
+    from scipy.linalg import eigh_tridiagonal
+
+    lengths, memories = lengths[lengths > 0], memories[lengths > 0]
+    diagonal = 1 / lengths
+    diagonal[1:] += memories[1:] / lengths[:-1]
+    if len(diagonal) == 1:
+        return float(np.log(diagonal[0]))
+    values, vectors = eigh_tridiagonal(diagonal, np.sqrt(memories[1:]) / lengths[:-1])
+    return float(np.square(vectors[0]) @ np.log(values))

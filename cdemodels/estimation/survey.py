@@ -1,0 +1,123 @@
+"""Searches from several starts, to find the highest peak of the marginal likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cdemodels.errors import DataError
+from cdemodels.estimation.determinant import laplace_loglik
+from cdemodels.estimation.laplace import Laplace
+from cdemodels.estimation.marginal import Peak, climb
+from cdemodels.estimation.newton import Problem
+from cdemodels.estimation.rivals import flattered_starts, rival_starts
+from cdemodels.estimation.rows import Sums
+from cdemodels.estimation.settings import Settings
+from cdemodels.estimation.start import State, cold_start
+
+# Searches that found the same peak differ by less than this, through where they stopped.
+_HIGHER = 0.01
+# A peak within this of the highest would pass a likelihood-ratio test on two parameters.
+_CLOSE = 3.0
+# Iterations for a later search, beyond twice the first one's, unless it has got higher by then.
+_PATIENCE = 40
+_MAX_ROUNDS = 3
+_LEVEL = 1e-3
+
+
+class SecondPeak(NamedTuple):
+    """A lesser maximum, and how far below the highest it is."""
+
+    state: State
+    shortfall: float
+
+
+class Survey:
+    """The peaks found so far under one approximation, in the order of finding."""
+
+    def __init__(self, laplace: Laplace, settings: Settings) -> None:
+        self.laplace, self.settings = laplace, settings
+        self.tol = settings.tol or laplace.default_tol
+        self.peaks: list[Peak] = []
+        self._heights: dict[Peak, float] = {}
+
+    def search(self, start: State, sums: Sums | None = None) -> None:
+        maxiter = limit = self.settings.maxiter
+        if self.peaks:
+            limit = min(maxiter, _PATIENCE + 2 * len(self.peaks[0].history))
+        peak = climb(self.laplace, start, limit, self.tol, sums, self.peaks)
+        if peak and limit < min(len(peak.history), maxiter) and self._is_above(peak, self.best):
+            further = climb(self.laplace, peak.state, maxiter - limit, self.tol)
+            peak = further and replace(further, start=start)
+        if peak:
+            self.peaks.append(peak)
+
+    @property
+    def best(self) -> Peak:
+        best, *others = self.peaks
+        for peak in others:
+            best = peak if self._is_above(peak, best) else best
+        return best
+
+    def second_peak(self) -> SecondPeak | None:
+        """The highest peak that is nearly as high as the best, and a standard error off."""
+        best, found = self.best, []
+        if not best.converged:
+            return None
+        for peak in self.peaks:
+            distance = max(best.distance(peak.at.parameters), peak.distance(best.at.parameters))
+            if peak.converged and distance > 1:
+                found.append(SecondPeak(peak.state, self._height(best) - self._height(peak)))
+        # Points of one height lie on a ridge, such as that of a theta with no finite estimate.
+        close = [peak for peak in found if _LEVEL < abs(peak.shortfall) < _CLOSE]
+        return min(close, key=lambda peak: peak.shortfall, default=None)
+
+    def _height(self, peak: Peak) -> float:
+        if self.laplace.has_exact_value:
+            return peak.at.value
+        if peak not in self._heights:
+            found = laplace_loglik(self.laplace.problem, peak.state, self.settings.seed)
+            self._heights[peak] = found.value
+        return self._heights[peak]
+
+    def _is_above(self, peak: Peak, best: Peak) -> bool:
+        if peak.converged != best.converged and self.laplace.name != "laplace":
+            # The height is Laplace's, which says nothing of another search that lost its way.
+            return peak.converged
+        margin = -_HIGHER if peak.converged and not best.converged else _HIGHER
+        return self._height(peak) > self._height(best) + margin
+
+
+def survey_laplace(problem: Problem, settings: Settings, start: State | None) -> Survey:
+    """Search from the start, and then from wherever the best peak hints at a higher one."""
+    start, sums = cold_start(problem) if start is None else (start, None)
+    laplace = Laplace(problem, len(start.coefficients), settings.seed)
+    survey = Survey(laplace, settings)
+    survey.search(start, sums)
+    if not survey.peaks:
+        raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
+    for other in _scattered(start, laplace.layout.order, settings):
+        survey.search(other)
+    for _ in range(_MAX_ROUNDS):
+        best = survey.best
+        if len(best.history) > settings.maxiter:
+            break
+        for other in rival_starts(laplace, best):
+            survey.search(other)
+        # Any other choice would give up Laplace's approximation at such a peak.
+        if settings.approximation == "laplace":
+            for other in flattered_starts(laplace, best):
+                survey.search(other)
+        if survey.best is best:
+            break
+    return survey
+
+
+def _scattered(start: State, order: Sequence[int], settings: Settings) -> Iterator[State]:
+    for attempt in range(1, settings.n_starts):
+        rng = np.random.default_rng([settings.seed, 2, attempt])
+        scales = dict(zip(order, rng.lognormal(sigma=1.5, size=len(order)), strict=True))
+        yield replace(start, covariances=[c * scales[k] for k, c in enumerate(start.covariances)])

@@ -1,0 +1,90 @@
+"""Variances that no amount of data of this design could tell apart.
+
+Each free entry of a covariance adds a pattern V to the covariance of the rows. The entries are
+identified if those patterns are linearly independent, once the fixed part is taken out. That holds
+if it does for their products with random vectors, and for all the rows if it does for some.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.estimation.covariance_space import CovarianceSpace
+from cdemodels.estimation.newton import Problem
+
+# The first sample has up to this many rows of so many lead levels. Each later one has more of both.
+_FIRST_ROWS, _FIRST_LEVELS, _GROWTH = 12, 32, 4
+# Of a pattern's size. Less is rounding error.
+_NEGLIGIBLE = 1e-7
+
+
+def unidentified_factors(problem: Problem, has_spread: bool) -> list[int]:
+    """The factors with such an entry. `has_spread` is whether the family has a variance too."""
+    rows = problem.rows
+    n_rows, n_levels = _FIRST_ROWS, _FIRST_LEVELS + rows.n_columns
+    sizes = np.diff(rows.starts)
+    while True:
+        levels = np.arange(0, len(sizes), max(len(sizes) // n_levels, 1))
+        taken = np.minimum(sizes[levels], n_rows)
+        sample = np.repeat(rows.starts[levels] - np.cumsum(taken) + taken, taken)
+        found = _unidentified(problem, has_spread, sample + np.arange(len(sample)))
+        if not found or len(sample) == rows.n_rows:
+            return found
+        n_rows, n_levels = n_rows * _GROWTH, n_levels * _GROWTH
+
+
+def _unidentified(problem: Problem, has_spread: bool, sample: Array) -> list[int]:
+    rows, family, space = problem.rows, problem.family, CovarianceSpace(problem.rows.layout)
+    copies = np.ones(len(sample)) if rows.weights is None else rows.weights[sample]
+    sample, copies = sample[copies > 0], copies[copies > 0]
+    fixed = np.hstack([rows.matrix[sample], np.ones((len(sample), int(family.has_thresholds)))])
+    inverse = np.linalg.pinv(fixed.T @ fixed, 1e-12, hermitian=True)
+
+    def without_fixed(vectors: Array) -> Array:
+        return vectors - fixed @ (inverse @ (fixed.T @ vectors))
+
+    # A handful of rows needs several probes to span as many directions as there are entries.
+    n_probes = 1 + min(4 * space.size // max(len(sample) - fixed.shape[1], 1), len(sample))
+    patterns, sizes, nuisances = [], np.zeros(space.size), []
+    for probe in np.random.default_rng(0).normal(size=(n_probes, len(sample))):
+        probe = without_fixed(probe)
+        products, diagonals = _patterns(problem, space, sample, probe)
+        patterns.append(without_fixed(products))
+        sizes += np.linalg.norm(products, axis=0) + np.linalg.norm(diagonals, axis=0) + 1e-300
+        if family.kind == "binary":
+            # One trial's variance follows from its mean, so only pairs of rows tell anything.
+            own = diagonals * (copies <= 1)[:, None]
+        else:
+            # Copies of a row show its own variance directly.
+            has_own = (has_spread or family.kind == "ordinal") and (copies <= 1).all()
+            own = np.ones((len(sample), int(has_own)))
+        nuisances.append(without_fixed(probe[:, None] * own))
+    found, nuisance = np.vstack(patterns) / sizes, np.vstack(nuisances)
+    found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=1e-10)[0]
+    _, lengths, directions = np.linalg.svd(np.linalg.qr(found, mode="r"))
+    shares = np.square(directions[(lengths > _NEGLIGIBLE).sum() :]).sum(axis=0)
+    return sorted(
+        {k for (k, _, _), share in zip(space.entries, shares, strict=True) if share > 1e-6}
+    )
+
+
+def _patterns(
+    problem: Problem, space: CovarianceSpace, sample: Array, vector: Array
+) -> tuple[Array, Array]:
+    """Each entry's V times a vector, and the diagonal of V, as columns."""
+    rows, sums = problem.rows, {}
+    z = (
+        np.ones((len(rows.index) + 1, 1))
+        if rows.multipliers is None
+        else rows.multipliers[:, sample]
+    )
+    for k, factor in enumerate(rows.layout.factors):
+        codes = rows.codes(k, sample)
+        sums[k] = [np.bincount(codes, own * vector)[codes] for own in z[factor.slots]]
+    products, diagonals = np.empty((2, len(sample), space.size))
+    for column, (k, a, b) in enumerate(space.entries):
+        own = z[rows.layout.factors[k].slots]
+        products[:, column] = own[a] * sums[k][b] + own[b] * sums[k][a]
+        diagonals[:, column] = own[a] * own[b]
+    return products, diagonals

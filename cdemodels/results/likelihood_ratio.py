@@ -1,0 +1,85 @@
+"""Likelihood-ratio tests that neither Monte Carlo error nor a lesser peak can fake."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations, permutations
+from typing import TYPE_CHECKING, Any
+
+from cdemodels.errors import ConvergenceWarning, warn
+from cdemodels.estimation.determinant import N_PROBES, Likelihood, dense_is_cheaper
+from cdemodels.results.nesting import Structure
+
+if TYPE_CHECKING:
+    from cdemodels.results.core import CDEResults
+
+# The Monte Carlo standard error that a difference of log-likelihoods may have.
+_LARGEST_ERROR = 0.1
+# Probes x rows to spend on one fit, which is a minute or two.
+_MOST_WORK = 1e10
+# A model may be this far below one nested in it, through where the two searches stopped.
+_SHORTFALL = 0.05
+
+
+def refined_likelihoods(fits: dict[str, CDEResults]) -> dict[str, Likelihood]:
+    """Each fit's likelihood, with more probes until the differences are exact enough."""
+    found, n_probes = {name: res._likelihood for name, res in fits.items()}, N_PROBES
+    while True:
+        errors = {(a, b): found[a].error_against(found[b]) for a, b in permutations(fits, 2)}
+        rough = {
+            a for (a, _), error in errors.items() if error >= _LARGEST_ERROR and found[a].error
+        }
+        if not rough:
+            return found
+        # Half as many again as seem needed, as the error is itself an estimate.
+        n_probes *= math.ceil(1.5 * (max(errors.values()) / _LARGEST_ERROR) ** 2)
+        for name in rough:
+            rows = fits[name].model._problem.rows
+            if n_probes * rows.n_rows > _MOST_WORK and not dense_is_cheaper(rows, n_probes):
+                warn(
+                    "These fits are too large for their log-likelihoods to be refined, so the "
+                    f"differences have Monte Carlo errors of up to {max(errors.values()):.2g}, and "
+                    "likelihood-ratio tests are withheld. Trust only gaps of many times that, or "
+                    "use wald_test."
+                )
+                return found
+        # All get as many, so that those which share their probes go on doing so.
+        found |= {
+            name: fits[name]._probed_likelihood(n_probes) for name in fits if found[name].error
+        }
+
+
+def likelihood_ratio_tests(
+    fits: dict[str, CDEResults],
+    likelihoods: dict[str, Likelihood],
+    structures: dict[str, Structure],
+) -> dict[str, dict[str, Any]]:
+    """Each fit's test against the largest one nested in it. A withheld test is NaN."""
+    from scipy.special import chdtrc
+
+    marginal = [name for name in structures if fits[name].likelihood_kind == "marginal"]
+    marginal.sort(key=lambda name: (fits[name].n_params, likelihoods[name].value), reverse=True)
+    tests: dict[str, dict[str, Any]] = {}
+    for large, small in combinations(marginal, 2):
+        df = fits[large].n_params - fits[small].n_params
+        gain = likelihoods[large].value - likelihoods[small].value
+        error = likelihoods[large].error_against(likelihoods[small])
+        is_below = gain < -_SHORTFALL - 3 * error
+        if df == 0 or (large in tests and not is_below):
+            continue
+        if not structures[large].contains(structures[small]):
+            continue
+        statistic = max(2 * gain, 0.0) if error < _LARGEST_ERROR else math.nan
+        test = {"lr_stat": statistic, "lr_df": df, "lr_pvalue": float(chdtrc(df, statistic))}
+        tests.setdefault(large, {"lr_against": small} | test)
+        if is_below:
+            tests[large] |= {"lr_stat": math.nan, "lr_pvalue": math.nan}
+            cure = f"Refit it with start= the fit {small!r}."
+            if "ep" in (fits[large].approximation, fits[small].approximation):
+                cure = 'Expectation propagation does not maximise llf: use approximation="laplace".'
+            warn(
+                f"{large!r} contains {small!r}, yet its log-likelihood is {-gain:.3g} lower. So it "
+                f"is not at its maximum, its rank is too low, and its test is withheld. {cure}",
+                ConvergenceWarning,
+            )
+    return tests
