@@ -17,19 +17,25 @@ from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
-from cdemodels.estimation.arrange import arrange
 from cdemodels.estimation.fit import estimate
-from cdemodels.estimation.newton import Problem, fit_given_effects
 from cdemodels.estimation.settings import DEFAULT_MAXITER
+from cdemodels.estimation.solve.newton import Problem, fit_given_effects
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import Ordinal, threshold_names
 from cdemodels.families.response import Response, require_variation
-from cdemodels.formula import build_design, capture_context, design_from_arrays
-from cdemodels.formula.design import INTERCEPT, Design, Term
+from cdemodels.formula import (
+    INTERCEPT,
+    Design,
+    Term,
+    build_design,
+    capture_context,
+    design_from_arrays,
+)
 from cdemodels.options import fit_settings, support_sizes
 from cdemodels.results.core import CDEResults, Fit
 from cdemodels.results.covariances import CovarianceRequest
 from cdemodels.results.notes import fit_notes
+from cdemodels.rows.arrange import arrange
 from cdemodels.warm_start import starting_state
 
 # Entries of the design matrix below which arranging it is quicker on one thread.

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cdemodels.errors import OptionError, suggest
-from cdemodels.estimation.newton import fit_given_effects
-from cdemodels.estimation.start import State, cold_start
+from cdemodels.estimation.solve.newton import fit_given_effects
+from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.results.core import CDEResults, Fit
 
 if TYPE_CHECKING:

@@ -8,15 +8,15 @@ import numpy as np
 
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.estimation.discrete import DiscreteFit, first_supports, fit_discrete
-from cdemodels.estimation.integration import reliable_marginal
-from cdemodels.estimation.newton import Problem, fit_given_effects
-from cdemodels.estimation.pooling import Mixture, pool_effects
+from cdemodels.estimation.discrete.pooling import Mixture, pool_effects
+from cdemodels.estimation.discrete.smoothing import smooth
+from cdemodels.estimation.discrete.support import Support
+from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fit_discrete
+from cdemodels.estimation.marginal.integration import reliable_marginal
+from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.estimation.settings import Settings
-from cdemodels.estimation.smoothing import smooth
-from cdemodels.estimation.start import State, cold_start, normal_mode
-from cdemodels.estimation.support import Support
-from cdemodels.estimation.survey import SecondPeak
+from cdemodels.estimation.solve.newton import Problem, fit_given_effects
+from cdemodels.estimation.solve.start import State, cold_start, normal_mode
 
 
 @dataclass(frozen=True)

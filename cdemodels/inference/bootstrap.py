@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.estimation.covariance_space import CovarianceSpace
 from cdemodels.estimation.fit import Estimate, estimate
-from cdemodels.estimation.newton import Problem, find_mode
-from cdemodels.estimation.rows import Rows
-from cdemodels.estimation.start import normal_mode
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.newton import Problem, find_mode
+from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.parallel import run_repeated
+from cdemodels.rows.in_memory import Rows
 
 _BY_ROW = -1
 

@@ -7,13 +7,14 @@ from itertools import combinations
 
 import numpy as np
 
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
+from cdemodels.estimation.discrete.quantise import totals
+from cdemodels.estimation.discrete.support import Locations, PointSystem, Support
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.newton import Problem, coefficient_columns, positive_inverse
-from cdemodels.estimation.quantise import totals
-from cdemodels.estimation.start import normal_mode
-from cdemodels.estimation.support import Locations, PointSystem, Support
-from cdemodels.estimation.system import EffectsSystem
+from cdemodels.estimation.solve.newton import Problem, coefficient_columns
+from cdemodels.estimation.solve.start import normal_mode
+from cdemodels.estimation.solve.system import EffectsSystem
 
 
 def scale_correction(problem: Problem, fit: Estimate) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.newton import Problem, coefficient_step, fit_given_effects
-from cdemodels.estimation.units import Units
+from cdemodels.estimation.solve.newton import Problem, coefficient_step, fit_given_effects
+from cdemodels.rows.units import Units
 
 
 def _centred_columns(problem: Problem, units: Units) -> Array:

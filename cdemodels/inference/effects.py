@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from cdemodels._runtime import blocks
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
-from cdemodels.estimation import blocks
-from cdemodels.estimation.determinant import can_factorise
+from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.newton import Problem
-from cdemodels.estimation.probes import make_probes
-from cdemodels.estimation.smoothing import PseudoPosterior
-from cdemodels.estimation.start import normal_mode
-from cdemodels.estimation.system import EffectsSystem
+from cdemodels.estimation.solve.determinant import can_factorise
+from cdemodels.estimation.solve.newton import Problem
+from cdemodels.estimation.solve.probes import make_probes
+from cdemodels.estimation.solve.start import normal_mode
+from cdemodels.estimation.solve.system import EffectsSystem
 
 _COLOURS = 32
 

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.estimation.covariance_space import CovarianceSpace
-from cdemodels.estimation.newton import Problem
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.newton import Problem
 
 # The first sample has up to this many rows of so many lead levels. Each later one has more of both.
 _FIRST_ROWS, _FIRST_LEVELS, _GROWTH = 12, 32, 4

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cdemodels.estimation.determinant import N_PROBES, Likelihood, laplace_loglik
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.newton import Problem
-from cdemodels.estimation.units import Units
+from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, laplace_loglik
+from cdemodels.estimation.solve.newton import Problem
+from cdemodels.rows.units import Units
 
 
 def constant(problem: Problem, units: Units) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels.errors import ConvergenceWarning, OptionError, warn
-from cdemodels.estimation.determinant import Likelihood
+from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.results.arguments import name_fits
 from cdemodels.results.formatting import format_count
 from cdemodels.results.likelihood_ratio import likelihood_ratio_tests, refined_likelihoods

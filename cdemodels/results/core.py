@@ -14,10 +14,10 @@ from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
-from cdemodels.estimation.covariance_space import CovarianceSpace
-from cdemodels.estimation.determinant import N_PROBES, Likelihood
 from cdemodels.estimation.fit import Estimate, best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.inference import likelihood

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from cdemodels._runtime import blocks
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.estimation import blocks
+from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.smoothing import PseudoPosterior
-from cdemodels.estimation.start import State
+from cdemodels.estimation.solve.start import State
 
 if TYPE_CHECKING:
     from cdemodels.model import CDE

@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 from typing import TYPE_CHECKING, Any
 
 from cdemodels.errors import ConvergenceWarning, warn
-from cdemodels.estimation.determinant import N_PROBES, Likelihood, dense_is_cheaper
+from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
 from cdemodels.results.nesting import Structure
 
 if TYPE_CHECKING:

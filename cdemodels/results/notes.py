@@ -8,7 +8,7 @@ import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.survey import SecondPeak
+from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice
-from cdemodels.formula.design import INTERCEPT
+from cdemodels.formula import INTERCEPT
 from cdemodels.results.arguments import critical_value, pick_names
 from cdemodels.results.hypotheses import term_positions
 from cdemodels.results.uncertainty import quadratic_form

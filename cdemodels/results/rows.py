@@ -10,7 +10,7 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice
-from cdemodels.formula.design import MISSING, UNSEEN, Term
+from cdemodels.formula import MISSING, UNSEEN, Term
 
 if TYPE_CHECKING:
     from cdemodels.results.core import CDEResults

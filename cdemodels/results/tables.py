@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cdemodels.errors import OptionError, check_integer
-from cdemodels.formula.design import INTERCEPT
+from cdemodels.formula import INTERCEPT
 from cdemodels.results.arguments import name_fits, pick_names
 from cdemodels.results.document import Summary, Table
 from cdemodels.results.formatting import format_count, format_criterion, format_number

@@ -15,7 +15,7 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, warn
-from cdemodels.formula.design import UNSEEN, Term
+from cdemodels.formula import UNSEEN, Term
 from cdemodels.results.rows import Rows, multiplier_matrix
 from cdemodels.results.variance import deviations_and_correlations, square_root
 

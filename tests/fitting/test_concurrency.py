@@ -102,7 +102,7 @@ def test_joblib_workers_give_the_same_results():
 def test_a_dask_cluster_gives_the_same_results_and_gets_the_data_once(monkeypatch):
     from distributed import Client
 
-    from cdemodels.estimation.rows import Rows
+    from cdemodels.rows.in_memory import Rows
 
     expected, sent = repeated_fits(), []
 

@@ -6,7 +6,8 @@ import pytest
 from samples import draw
 
 import cdemodels as cde
-from cdemodels.estimation import determinant, survey
+from cdemodels.estimation.marginal import survey
+from cdemodels.estimation.solve import determinant
 from cdemodels.results import likelihood_ratio
 
 

@@ -9,7 +9,7 @@ from dense_laplace import DenseLaplace
 from samples import FAMILIES, FORMULA, crossed, draw
 
 import cdemodels as cde
-from cdemodels.estimation import rivals, survey
+from cdemodels.estimation.marginal import rivals, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 

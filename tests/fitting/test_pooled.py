@@ -7,7 +7,8 @@ from samples import FAMILIES, FORMULA, assert_same_fit, crossed, draw, indicator
 from scipy import linalg, optimize
 
 import cdemodels as cde
-from cdemodels.estimation import determinant, laplace, system
+from cdemodels.estimation.marginal import laplace
+from cdemodels.estimation.solve import determinant, system
 from cdemodels.inference import effects
 
 SLOPES = "y ~ x + z + (x|a) + (x|b)"

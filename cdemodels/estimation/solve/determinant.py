@@ -8,12 +8,12 @@ import numpy as np
 
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
-from cdemodels.estimation.conjugate_gradients import column_products, conjugate_gradients
-from cdemodels.estimation.newton import Problem
-from cdemodels.estimation.rows import Rows
-from cdemodels.estimation.sparse_cholesky import sparse_logdet
-from cdemodels.estimation.start import State, normal_mode
-from cdemodels.estimation.system import EffectsSystem
+from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
+from cdemodels.estimation.solve.newton import Problem
+from cdemodels.estimation.solve.sparse_cholesky import sparse_logdet
+from cdemodels.estimation.solve.start import State, normal_mode
+from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.rows.in_memory import Rows
 
 N_PROBES = 32
 # A dense S of this size takes half a gigabyte, and some seconds.

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.estimation.curvature import (
+from cdemodels.estimation.marginal.curvature import (
     is_separated,
     least_squares_covariance,
     location_covariance,
 )
-from cdemodels.estimation.marginal import Peak
-from cdemodels.estimation.newton import Problem
-from cdemodels.estimation.propagation import Propagation
+from cdemodels.estimation.marginal.propagation import Propagation
+from cdemodels.estimation.marginal.search import Peak
+from cdemodels.estimation.marginal.survey import SecondPeak, Survey, survey_laplace
 from cdemodels.estimation.settings import Settings
-from cdemodels.estimation.start import State
-from cdemodels.estimation.survey import SecondPeak, Survey, survey_laplace
+from cdemodels.estimation.solve.newton import Problem
+from cdemodels.estimation.solve.start import State
 
 # Laplace's approximation is checked once the rows' posterior variance is this wide, where its bias
 # nears 1%. It is given up if it is off by this many standard errors.

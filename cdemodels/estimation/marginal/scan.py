@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from cdemodels._runtime.matrices import inverse_root
 from cdemodels._types import Array
-from cdemodels.estimation.laplace import Evaluation, Laplace
-from cdemodels.estimation.newton import inverse_root
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 
 # Levels whose odds D / (1 - D) are within a fifth of each other are summed first.
 _BINS_PER_OCTAVE = 4

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
-from cdemodels.estimation.laplace import Determinant, Evaluation, Laplace
-from cdemodels.estimation.newton import Mode, Problem, positive_inverse
-from cdemodels.estimation.rows import Sums
+from cdemodels.estimation.marginal.laplace import Determinant, Evaluation, Laplace
+from cdemodels.estimation.solve.newton import Mode, Problem
+from cdemodels.rows.in_memory import Sums
 
 _MAX_REFRESHES = 10
 

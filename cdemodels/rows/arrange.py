@@ -11,13 +11,13 @@ from cdemodels._runtime.panels import overreadable
 from cdemodels._runtime.threads import map_threads, spans
 from cdemodels._types import Array
 from cdemodels.errors import DataError
-from cdemodels.estimation import ordering
-from cdemodels.estimation.conditioning import Conditioning, chunk_rows, condition
-from cdemodels.estimation.layout import Factor, Layout
-from cdemodels.estimation.rows import Rows
-from cdemodels.estimation.units import Units
 from cdemodels.families.base import Family
 from cdemodels.families.response import Response
+from cdemodels.rows import ordering
+from cdemodels.rows.conditioning import Conditioning, chunk_rows, condition
+from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.layout import Factor, Layout
+from cdemodels.rows.units import Units
 
 
 class TermArrays(Protocol):

@@ -8,12 +8,13 @@ from itertools import islice
 
 import numpy as np
 
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
-from cdemodels.estimation.curvature import Chart, with_curvature
-from cdemodels.estimation.laplace import Evaluation, Laplace
-from cdemodels.estimation.newton import damped, positive_inverse, rounding
-from cdemodels.estimation.rows import Sums
-from cdemodels.estimation.start import State
+from cdemodels.estimation.marginal.curvature import Chart, with_curvature
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.solve.newton import damped, rounding
+from cdemodels.estimation.solve.start import State
+from cdemodels.rows.in_memory import Sums
 
 # Variances in units of an average level's sampling variance: the smallest that the search
 # visits, and the largest that is reported as zero.

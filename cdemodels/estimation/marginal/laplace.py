@@ -11,19 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.blocks import NOTHING, mean_block
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
-from cdemodels.estimation.blocks import NOTHING, mean_block
-from cdemodels.estimation.covariance_space import CovarianceSpace
-from cdemodels.estimation.newton import (
-    Mode,
-    Problem,
-    coefficient_columns,
-    find_mode,
-    positive_inverse,
-)
-from cdemodels.estimation.probes import fitting_colours, make_probes
-from cdemodels.estimation.rows import Sums
-from cdemodels.estimation.system import EffectsSystem, Solution, is_small
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.newton import Mode, Problem, coefficient_columns, find_mode
+from cdemodels.estimation.solve.probes import fitting_colours, make_probes
+from cdemodels.estimation.solve.system import EffectsSystem, Solution, is_small
+from cdemodels.rows.in_memory import Sums
 
 # Squared residuals relative to what each solve is for. Results err by as much, or its root.
 _ACCURACY = 1e-5

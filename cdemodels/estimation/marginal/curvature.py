@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
-from cdemodels.estimation.laplace import Evaluation, Laplace
-from cdemodels.estimation.newton import positive_inverse
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 
 # Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
 _AFFORDABLE = 1e5

@@ -8,16 +8,17 @@ from itertools import pairwise
 
 import numpy as np
 
+from cdemodels._runtime import blocks
+from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.compiler import kernel
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import WIDTH, accumulate, load, panel_zeros
 from cdemodels._types import Array
-from cdemodels.estimation import blocks
-from cdemodels.estimation.blocks import NOTHING, multiply_panels
-from cdemodels.estimation.conjugate_gradients import column_products, conjugate_gradients
-from cdemodels.estimation.layout import Factor
-from cdemodels.estimation.newton import Problem, positive_inverse
-from cdemodels.estimation.quantise import totals
-from cdemodels.estimation.rows import Rows, Sums
+from cdemodels.estimation.discrete.quantise import totals
+from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
+from cdemodels.estimation.solve.newton import Problem
+from cdemodels.rows.in_memory import Rows, Sums
+from cdemodels.rows.layout import Factor
 
 
 @dataclass(frozen=True)

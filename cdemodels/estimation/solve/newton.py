@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._runtime import blocks
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
 from cdemodels.errors import DataError
-from cdemodels.estimation import blocks
-from cdemodels.estimation.rows import Rows, Sums
-from cdemodels.estimation.system import EffectsSystem
+from cdemodels.estimation.solve.system import EffectsSystem
 from cdemodels.families.base import Family
+from cdemodels.rows.in_memory import Rows, Sums
 
 # A quadratic model says nothing about a move this long on a log or logit scale.
 LONGEST_STEP = 4.0
@@ -54,20 +55,6 @@ class Problem:
 def rounding(objective: float) -> float:
     """The size of change in a sum over rows that means nothing."""
     return 1e-13 * abs(objective) + 1e-12
-
-
-def inverse_root(matrix: Array) -> Array:
-    """R with R R' the inverse of a symmetric matrix, whose eigenvalues are first made positive."""
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
-    if matrix.size <= 1:
-        return np.diag(scale)
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-14))
-
-
-def positive_inverse(matrix: Array) -> Array:
-    root = inverse_root(matrix)
-    return root @ root.T
 
 
 def damped(step: Array) -> Array:

@@ -14,15 +14,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdemodels._runtime.matrices import inverse_root
 from cdemodels._types import Array
-from cdemodels.estimation.covariance_space import CovarianceSpace
-from cdemodels.estimation.laplace import Evaluation, Laplace
-from cdemodels.estimation.marginal import Peak
-from cdemodels.estimation.newton import Problem, find_mode, fit_given_effects, inverse_root
-from cdemodels.estimation.rows import Rows
-from cdemodels.estimation.scan import Scan
-from cdemodels.estimation.start import State, normal_mode
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.marginal.scan import Scan
+from cdemodels.estimation.marginal.search import Peak
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.newton import Problem, find_mode, fit_given_effects
+from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.families.base import Family, RowTerms
+from cdemodels.rows.in_memory import Rows
 
 # A variance that leaves the effects all but free: on a link's scale, and over a gaussian sigma2.
 _FREE_VARIANCE, _FREE_RATIO = 25.0, 1e4

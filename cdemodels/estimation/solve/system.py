@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime import blocks
+from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
 from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
-from cdemodels.estimation import blocks
-from cdemodels.estimation.blocks import NOTHING, multiply_panels
-from cdemodels.estimation.conjugate_gradients import conjugate_gradients
-from cdemodels.estimation.rows import Rows, Sums
+from cdemodels.estimation.solve.conjugate_gradients import conjugate_gradients
+from cdemodels.rows.in_memory import Rows, Sums
 
 
 def is_small(rows: Rows) -> bool:

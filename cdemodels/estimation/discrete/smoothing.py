@@ -8,10 +8,10 @@ import numpy as np
 
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
-from cdemodels.estimation.discrete import DiscreteFit
-from cdemodels.estimation.newton import FixedFit, Problem, fit_given_effects
-from cdemodels.estimation.quantise import level_blocks, with_products
-from cdemodels.estimation.support import Locations, Support
+from cdemodels.estimation.discrete.quantise import level_blocks, with_products
+from cdemodels.estimation.discrete.support import Locations, Support
+from cdemodels.estimation.discrete.sweeps import DiscreteFit
+from cdemodels.estimation.solve.newton import FixedFit, Problem, fit_given_effects
 
 
 def softmax(heights: Array) -> Array:

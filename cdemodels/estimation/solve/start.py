@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._runtime.blocks import mean_block
 from cdemodels._types import Array
-from cdemodels.estimation.blocks import mean_block
-from cdemodels.estimation.covariance_space import CovarianceSpace
-from cdemodels.estimation.newton import Mode, Problem, find_mode, fit_given_effects
-from cdemodels.estimation.rows import Sums
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.newton import Mode, Problem, find_mode, fit_given_effects
+from cdemodels.rows.in_memory import Sums
 
 _LARGEST_FIRST_VARIANCE = 2.0
 

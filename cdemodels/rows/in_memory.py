@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.blocks import NOTHING, invert, mean_block
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
 from cdemodels._runtime.progress import advance
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
-from cdemodels.estimation import row_kernels as kernels
-from cdemodels.estimation.blocks import NOTHING, invert, mean_block
-from cdemodels.estimation.layout import Layout
-from cdemodels.estimation.tilting import tilted_terms
 from cdemodels.families.base import Family, RowTerms, central_differences
+from cdemodels.rows import kernels
+from cdemodels.rows.layout import Layout
+from cdemodels.rows.tilting import tilted_terms
 
 CHUNK_ROWS = 16_384
 # Waking a thread costs about what it saves on fewer rows than this, with a few columns.

@@ -11,13 +11,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._runtime import blocks
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
-from cdemodels.estimation import blocks
-from cdemodels.estimation.covariance_space import CovarianceSpace
-from cdemodels.estimation.newton import Problem
-from cdemodels.estimation.quantise import level_blocks, quadratic, quantise, totals, with_products
-from cdemodels.estimation.start import State
+from cdemodels.estimation.discrete.quantise import (
+    level_blocks,
+    quadratic,
+    quantise,
+    totals,
+    with_products,
+)
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.newton import Problem
+from cdemodels.estimation.solve.start import State
 
 # The blur is wide, so more components than this change nothing.
 _MAX_COMPONENTS = 24

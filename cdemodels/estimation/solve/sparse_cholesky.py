@@ -8,8 +8,8 @@ import numpy as np
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._types import Array
-from cdemodels.estimation.rows import Rows
-from cdemodels.estimation.system import EffectsSystem
+from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.rows.in_memory import Rows
 
 # Beyond what a nested design needs, products to spend on forming S, and on factorising it.
 _SPARE_TO_FORM = 2e6

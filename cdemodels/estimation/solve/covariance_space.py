@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.estimation.layout import Layout
+from cdemodels.rows.layout import Layout
 
 
 class CovarianceSpace:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cdemodels._runtime.panels import padded
 from cdemodels._types import Array
-from cdemodels.estimation.layout import Layout
+from cdemodels.rows.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.panels import panel_empty
 from cdemodels._types import Array
-from cdemodels.estimation.blocks import NOTHING, multiply_panels
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._runtime import blocks
 from cdemodels._types import Array
-from cdemodels.estimation import blocks
-from cdemodels.estimation.newton import Problem, coefficient_step, rounding
-from cdemodels.estimation.quantise import (
+from cdemodels.estimation.discrete.quantise import (
     best_points,
     lloyd_line,
     nearest_sorted,
@@ -18,9 +17,10 @@ from cdemodels.estimation.quantise import (
     quantise,
     totals,
 )
-from cdemodels.estimation.rows import Sums
-from cdemodels.estimation.start import State
-from cdemodels.estimation.support import Locations, PointSystem, Support, ridge
+from cdemodels.estimation.discrete.support import Locations, PointSystem, Support, ridge
+from cdemodels.estimation.solve.newton import Problem, coefficient_step, rounding
+from cdemodels.estimation.solve.start import State
+from cdemodels.rows.in_memory import Sums
 
 # A level moves only for this much, so that rounding cannot send it back and forth.
 _SMALLEST_GAIN = 1e-9

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels.errors import DataError
-from cdemodels.estimation.determinant import laplace_loglik
-from cdemodels.estimation.laplace import Laplace
-from cdemodels.estimation.marginal import Peak, climb
-from cdemodels.estimation.newton import Problem
-from cdemodels.estimation.rivals import flattered_starts, rival_starts
-from cdemodels.estimation.rows import Sums
+from cdemodels.estimation.marginal.laplace import Laplace
+from cdemodels.estimation.marginal.rivals import flattered_starts, rival_starts
+from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.settings import Settings
-from cdemodels.estimation.start import State, cold_start
+from cdemodels.estimation.solve.determinant import laplace_loglik
+from cdemodels.estimation.solve.newton import Problem
+from cdemodels.estimation.solve.start import State, cold_start
+from cdemodels.rows.in_memory import Sums
 
 # Searches that found the same peak differ by less than this, through where they stopped.
 _HIGHER = 0.01

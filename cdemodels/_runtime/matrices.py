@@ -1,0 +1,42 @@
+"""Symmetric matrices that may be singular, badly scaled or, by rounding, indefinite."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cdemodels._types import Array
+
+# An eigenvalue of a matrix with a unit diagonal is rounding error below this.
+_ROUNDING = 1e-14
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The lower factor, or None unless the matrix is positive definite."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def inverse_root(matrix: Array, floor: float = _ROUNDING) -> Array:
+    """R with R R' the inverse, once the eigenvalues are made positive. Units do not matter."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    if matrix.size <= 1:
+        return np.diag(scale)
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), floor))
+
+
+def positive_inverse(matrix: Array) -> Array:
+    root = inverse_root(matrix)
+    return root @ root.T
+
+
+def clip_eigenvalues(matrices: Array, low: float = 0.0, high: float = np.inf) -> Array:
+    """The nearest matrix, or stack of them, with eigenvalues in this range."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * values.clip(low, high)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def symmetric(matrices: Array) -> Array:
+    return (matrices + np.swapaxes(matrices, -1, -2)) / 2

@@ -1,0 +1,1 @@
+"""The paper's algorithms, and the effects under a prior shaped by a support."""

@@ -1,0 +1,1 @@
+"""The effects' linear system, and Newton's method."""

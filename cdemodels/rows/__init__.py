@@ -1,0 +1,1 @@
+"""Arranging the rows, and passing over them."""
