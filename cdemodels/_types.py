@@ -1,7 +1,9 @@
-"""Type aliases shared by every part."""
+"""What is shared by every part."""
 
 from typing import Any
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# Added to a divisor or a bound that may be zero, and too small to change any other.
+TINY = 1e-300

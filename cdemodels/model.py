@@ -19,7 +19,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER
-from cdemodels.estimation.solve.newton import Problem, fit_given_effects
+from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import Ordinal, threshold_names
 from cdemodels.families.response import Response, require_variation
@@ -36,6 +36,7 @@ from cdemodels.results.core import CDEResults, Fit
 from cdemodels.results.covariances import CovarianceRequest
 from cdemodels.results.notes import fit_notes
 from cdemodels.rows.arrange import arrange
+from cdemodels.rows.problem import LocalProblem
 from cdemodels.warm_start import starting_state
 
 # Entries of the design matrix below which arranging it is quicker on one thread.
@@ -141,7 +142,7 @@ class CDE:
         with using_threads(1 if is_small else None):
             self.family = _with_thresholds_held(family, response, design)
             rows, self._units = _arrange(self.family, response, design, design.terms)
-        self._problem = Problem(rows, self.family)
+        self._problem = LocalProblem(rows, self.family)
         self._source = source
         self._effect_names = {term.factor: term.columns for term in design.terms}
         self._intercepts = [[z is None for z in term.multipliers] for term in design.terms]
@@ -295,7 +296,7 @@ def _with_thresholds_held(family: Family, response: Response, design: Design) ->
         return family
     free = replace(family, thresholds=None)
     rows, units = _arrange(free, response, design, ())
-    plain = fit_given_effects(Problem(rows, free), rows.start(free), None)
+    plain = fit_given_effects(LocalProblem(rows, free), rows.start(free), None)
     return replace(family, thresholds=units.values(free, plain.coefficients).tolist())
 
 

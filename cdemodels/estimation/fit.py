@@ -8,6 +8,7 @@ import numpy as np
 
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.pooling import Mixture, pool_effects
 from cdemodels.estimation.discrete.smoothing import smooth
 from cdemodels.estimation.discrete.support import Support
@@ -15,8 +16,9 @@ from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fi
 from cdemodels.estimation.marginal.integration import reliable_marginal
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.estimation.settings import Settings
-from cdemodels.estimation.solve.newton import Problem, fit_given_effects
+from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start, normal_mode
+from cdemodels.rows.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,9 @@ def best_discrete(problem: Problem, settings: Settings, start: State | None) -> 
 
 def _plain(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     coefficients = problem.rows.start(problem.family) if start is None else start.coefficients
-    fit = fit_given_effects(problem, coefficients, None, settings.tol or 1e-14, settings.maxiter)
+    fit = fit_given_effects(
+        problem, coefficients, None, settings.tol or tuning.PLAIN_TOL, settings.maxiter
+    )
     state = State(fit.coefficients, np.empty(0), [])
     return Estimate(settings, state, state, fit.history, fit.converged, fit.sums.information)
 

@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import Problem, find_mode
+from cdemodels.estimation.solve.newton import find_mode
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.parallel import run_repeated
 from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.problem import LocalProblem
 
 _BY_ROW = -1
 
 
 class _Shared(NamedTuple):
-    problem: Problem
+    problem: LocalProblem
     fit: Estimate
     whitened: Array
     seed: int
@@ -50,14 +52,16 @@ def _replicate(shared: _Shared, task: tuple[int, int]) -> Array:
     else:
         weights = rng.standard_exponential(rows.layout.factors[k].n_levels)
         frequencies = counts * (weights / weights.mean())[rows.codes(k)]
-    problem = Problem(rows.with_frequencies(frequencies), shared.problem.family)
+    problem = LocalProblem(rows.with_frequencies(frequencies), shared.problem.family)
     if not fit.is_pooled:
         settings = replace(fit.settings, n_starts=1)
         return estimate(problem, settings, fit.restart).state.coefficients
     level_weights = _prior_weights(rows, counts, frequencies) if shared.by_level else None
     roots = CovarianceSpace(rows.layout).roots(fit.state.covariances)
     start = fit.state.coefficients, shared.whitened
-    mode = find_mode(problem, *start, roots, 1e-4, move_locations=True, level_weights=level_weights)
+    mode = find_mode(
+        problem, *start, roots, tuning.REFIT_TOL, move_locations=True, level_weights=level_weights
+    )
     return mode.coefficients
 
 
@@ -76,7 +80,7 @@ def _outermost_factors(rows: Rows) -> list[int]:
 
 
 def bootstrap(
-    problem: Problem,
+    problem: LocalProblem,
     fit: Estimate,
     n_boot: int,
     by_level: bool,

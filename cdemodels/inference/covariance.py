@@ -9,15 +9,17 @@ import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.solve.newton import Problem, coefficient_columns
+from cdemodels.estimation.solve.newton import coefficient_columns
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.rows.problem import LocalProblem
 
 
-def scale_correction(problem: Problem, fit: Estimate) -> float:
+def scale_correction(problem: LocalProblem, fit: Estimate) -> float:
     """n / (n - p) for a gaussian fit by least squares, as in statsmodels; otherwise 1."""
     if fit.is_pooled or not problem.family.is_location_scale:
         return 1.0
@@ -25,7 +27,7 @@ def scale_correction(problem: Problem, fit: Estimate) -> float:
     return problem.rows.nobs / max(problem.rows.nobs - n_means, 1.0)
 
 
-def plugin(problem: Problem, fit: Estimate) -> Array:
+def plugin(problem: LocalProblem, fit: Estimate) -> Array:
     """The inverse Hessian with the effects as an offset."""
     state, information = fit.with_reported_effects(problem).state, fit.information
     if fit.is_pooled:
@@ -38,13 +40,13 @@ def plugin(problem: Problem, fit: Estimate) -> Array:
 def _least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
     """The generalised least squares covariance, and how the effects give way to each location."""
     rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, len(scales), 1e-8 * scales)
+    solution = system.solve(rhs, len(scales), tuning.COVARIANCE_ACCURACY * scales)
     information = system.sums.information[:n, :n] - solution.forms[:n, :n]
     effects = [system.layout.transform(system.roots, column) for column in solution.vectors.T[:n]]
     return positive_inverse(information), np.reshape(effects, (n, system.layout.size)).T
 
 
-def marginal(problem: Problem, fit: Estimate) -> Array:
+def marginal(problem: LocalProblem, fit: Estimate) -> Array:
     """The inverse information with the effects integrated out."""
     if fit.marginal_cov is not None:
         return fit.marginal_cov
@@ -54,7 +56,7 @@ def marginal(problem: Problem, fit: Estimate) -> Array:
     return _least_squares(normal_mode(problem, fit.state).system, n)[0]
 
 
-def sandwich(problem: Problem, fit: Estimate) -> Array:
+def sandwich(problem: LocalProblem, fit: Estimate) -> Array:
     """The paper's J^-1 D J^-1 over coefficients and support points, with the effects centred."""
     fit = fit.with_reported_effects(problem)
     rows, family, state = problem.rows, problem.family, fit.state
@@ -69,7 +71,7 @@ def sandwich(problem: Problem, fit: Estimate) -> Array:
         moves = Locations(problem, len(state.coefficients)).moves
         for support, span, move in zip(supports, system.spans, moves, strict=True):
             reported[span] = np.kron(support.counts[:, None] / len(support.members), move[:, :n])
-        solved = system.solve(reported, 1e-16)
+        solved = system.solve(reported, tuning.SANDWICH_ACCURACY)
         by_coefficient, by_effect = solved[:n], solved[system.positions]
     influence = rows.influence(family, state.coefficients, state.effects, by_coefficient, by_effect)
     per_copy = influence if rows.frequencies is None else influence / rows.frequencies[:, None]
@@ -84,7 +86,7 @@ def _intersection(groups: Sequence[Array]) -> Array:
 
 
 def cluster(
-    problem: Problem, fit: Estimate, groups: Sequence[Array], use_correction: bool
+    problem: LocalProblem, fit: Estimate, groups: Sequence[Array], use_correction: bool
 ) -> Array:
     """One-way or multi-way clustering (Cameron, Gelbach and Miller), with statsmodels' correction.
 

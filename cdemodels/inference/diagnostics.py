@@ -5,12 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.solve.newton import Problem, coefficient_step, fit_given_effects
+from cdemodels.estimation.solve.newton import coefficient_step, fit_given_effects
+from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.protocol import unit_sums
 from cdemodels.rows.units import Units
 
 
-def _centred_columns(problem: Problem, units: Units) -> Array:
+def _centred_columns(problem: LocalProblem, units: Units) -> Array:
     """The caller's columns in the stored ones, with any intercept's part taken out."""
     columns = np.linalg.inv(units.basis)
     if problem.family.has_thresholds:
@@ -20,34 +23,38 @@ def _centred_columns(problem: Problem, units: Units) -> Array:
     return columns
 
 
-def between_level_columns(problem: Problem, units: Units) -> list[Array]:
+def between_level_columns(problem: LocalProblem, units: Units) -> list[Array]:
     """For each factor, the reported columns that its effects could mostly absorb."""
     rows = problem.rows
-    sums, columns = rows.unit_sums(), _centred_columns(problem, units)
+    sums, columns = unit_sums(rows), _centred_columns(problem, units)
     of_mean = np.square(sums.gradient @ columns) / rows.total_weight
     total = np.square(columns).sum(axis=0) * rows.total_weight - of_mean
     found = []
     for k, factor in enumerate(rows.layout.factors):
         explained = np.diag(columns.T @ sums.explained(rows.layout, k) @ columns) - of_mean
         # Any column has this share explained by chance.
-        chance = min((factor.n_levels * factor.width - 1) / (rows.n_rows - 1), 0.98)
+        chance = min(
+            (factor.n_levels * factor.width - 1) / (rows.n_rows - 1), tuning.MOST_BY_CHANCE
+        )
         found.append(np.flatnonzero((total > 0) & (explained > total * (1 + chance) / 2)))
     return found
 
 
-def separating_columns(problem: Problem, units: Units, fit: Estimate) -> Array:
+def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Array:
     """The reported columns along which the likelihood rises for ever."""
     rows, family, p = problem.rows, problem.family, problem.rows.n_columns
     n, nothing = problem.n_locations(fit.state.coefficients), np.empty(0, np.intp)
     if p == 0 or family.escape(rows.y[:1]) is None:
         return nothing
-    if np.linalg.eigvalsh(fit.information[:n, :n])[0] > 3e-3 * rows.total_weight:
+    if np.linalg.eigvalsh(fit.information[:n, :n])[0] > tuning.THIN_INFORMATION * rows.total_weight:
         return nothing
     # At a true maximum Newton's steps vanish. Under separation they keep their length.
-    plain = fit_given_effects(problem, rows.start(family), None, 1e-10 * rows.total_weight)
+    plain = fit_given_effects(
+        problem, rows.start(family), None, tuning.NEGLIGIBLE * rows.total_weight
+    )
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
-    if np.abs(rows.matrix @ step[:p]).max() < 0.02:
+    if np.abs(rows.matrix @ step[:p]).max() < tuning.SEPARATING_STEP:
         return nothing
     spreads = np.linalg.norm(_centred_columns(problem, units), axis=0)
     shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads
-    return np.flatnonzero(shares > 0.05 * shares.max())
+    return np.flatnonzero(shares > tuning.SEPARATING_SHARE * shares.max())

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from cdemodels._runtime import blocks
+from cdemodels._runtime.matrices import clip_eigenvalues, symmetric
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.determinant import can_factorise
-from cdemodels.estimation.solve.newton import Problem
 from cdemodels.estimation.solve.probes import make_probes
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
-
-_COLOURS = 32
+from cdemodels.rows.problem import Problem
 
 
 def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
@@ -30,8 +30,7 @@ def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     covariances = []
     for k, joint in enumerate(_diagonal_blocks(system, fit.settings.seed)):
         # The mixture's variance takes the other factors' effects as known. Add what they are not.
-        values, vectors = np.linalg.eigh(joint - system.level_inverses[k])
-        extra = (vectors * values.clip(0)[:, None]) @ vectors.transpose(0, 2, 1)
+        extra = clip_eigenvalues(joint - system.level_inverses[k])
         covariances.append(
             fit.mixtures[k].posterior()[1] + blocks.congruence(system.roots[k], extra)
         )
@@ -42,19 +41,18 @@ def _diagonal_blocks(system: EffectsSystem, seed: int) -> list[Array]:
     rows, layout = system.rows, system.layout
     exact = can_factorise(rows)
     sizes = {k: layout.factors[k].n_levels for k in layout.rest}
-    colours = {k: n if exact else min(n, _COLOURS) for k, n in sizes.items()}
+    colours = {k: n if exact else min(n, tuning.MOST_COLOURS) for k, n in sizes.items()}
     probes = make_probes(layout, colours, seed)
     if exact:
         solved = system.dense_inverse @ probes.matrix
     else:
-        limits = np.concatenate([[1.0], 1e-6 * np.square(probes.matrix).sum(axis=0)])
+        limits = np.concatenate(
+            [[1.0], tuning.EFFECTS_ACCURACY * np.square(probes.matrix).sum(axis=0)]
+        )
         solved = system.solve(panel_zeros(layout.size, 1), 1, limits, probes.matrix).rest[:, 1:]
-    pairs = system.pairs(solved, probes.matrix)
-    lead = system.lead_variances(
-        rows.pull_spreads(system.sums.weights, system.lead_covariance, pairs)
-    )
+    lead = system.lead_variances(system.leverages(solved, probes.matrix))
     stacks = [
         lead if k == layout.lead else probes.diagonal_blocks(k, solved)
         for k in range(len(layout.factors))
     ]
-    return [(stack + stack.transpose(0, 2, 1)) / 2 for stack in stacks]
+    return list(map(symmetric, stacks))

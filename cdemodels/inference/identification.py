@@ -9,20 +9,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._types import TINY, Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import Problem
-
-# The first sample has up to this many rows of so many lead levels. Each later one has more of both.
-_FIRST_ROWS, _FIRST_LEVELS, _GROWTH = 12, 32, 4
-# Of a pattern's size. Less is rounding error.
-_NEGLIGIBLE = 1e-7
+from cdemodels.rows.problem import LocalProblem
 
 
-def unidentified_factors(problem: Problem, has_spread: bool) -> list[int]:
+def unidentified_factors(problem: LocalProblem, has_spread: bool) -> list[int]:
     """The factors with such an entry. `has_spread` is whether the family has a variance too."""
     rows = problem.rows
-    n_rows, n_levels = _FIRST_ROWS, _FIRST_LEVELS + rows.n_columns
+    n_rows, n_levels = tuning.SAMPLE_ROWS, tuning.SAMPLE_LEVELS + rows.n_columns
     sizes = np.diff(rows.starts)
     while True:
         levels = np.arange(0, len(sizes), max(len(sizes) // n_levels, 1))
@@ -31,27 +27,29 @@ def unidentified_factors(problem: Problem, has_spread: bool) -> list[int]:
         found = _unidentified(problem, has_spread, sample + np.arange(len(sample)))
         if not found or len(sample) == rows.n_rows:
             return found
-        n_rows, n_levels = n_rows * _GROWTH, n_levels * _GROWTH
+        n_rows, n_levels = n_rows * tuning.SAMPLE_GROWTH, n_levels * tuning.SAMPLE_GROWTH
 
 
-def _unidentified(problem: Problem, has_spread: bool, sample: Array) -> list[int]:
+def _unidentified(problem: LocalProblem, has_spread: bool, sample: Array) -> list[int]:
     rows, family, space = problem.rows, problem.family, CovarianceSpace(problem.rows.layout)
     copies = np.ones(len(sample)) if rows.weights is None else rows.weights[sample]
     sample, copies = sample[copies > 0], copies[copies > 0]
     fixed = np.hstack([rows.matrix[sample], np.ones((len(sample), int(family.has_thresholds)))])
-    inverse = np.linalg.pinv(fixed.T @ fixed, 1e-12, hermitian=True)
+    inverse = np.linalg.pinv(fixed.T @ fixed, tuning.ROUNDING, hermitian=True)
 
     def without_fixed(vectors: Array) -> Array:
         return vectors - fixed @ (inverse @ (fixed.T @ vectors))
 
     # A handful of rows needs several probes to span as many directions as there are entries.
-    n_probes = 1 + min(4 * space.size // max(len(sample) - fixed.shape[1], 1), len(sample))
+    n_probes = 1 + min(
+        tuning.SAMPLE_GROWTH * space.size // max(len(sample) - fixed.shape[1], 1), len(sample)
+    )
     patterns, sizes, nuisances = [], np.zeros(space.size), []
     for probe in np.random.default_rng(0).normal(size=(n_probes, len(sample))):
         probe = without_fixed(probe)
         products, diagonals = _patterns(problem, space, sample, probe)
         patterns.append(without_fixed(products))
-        sizes += np.linalg.norm(products, axis=0) + np.linalg.norm(diagonals, axis=0) + 1e-300
+        sizes += np.linalg.norm(products, axis=0) + np.linalg.norm(diagonals, axis=0) + TINY
         if family.kind == "binary":
             # One trial's variance follows from its mean, so only pairs of rows tell anything.
             own = diagonals * (copies <= 1)[:, None]
@@ -61,16 +59,20 @@ def _unidentified(problem: Problem, has_spread: bool, sample: Array) -> list[int
             own = np.ones((len(sample), int(has_own)))
         nuisances.append(without_fixed(probe[:, None] * own))
     found, nuisance = np.vstack(patterns) / sizes, np.vstack(nuisances)
-    found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=1e-10)[0]
+    found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=tuning.NEGLIGIBLE)[0]
     _, lengths, directions = np.linalg.svd(np.linalg.qr(found, mode="r"))
-    shares = np.square(directions[(lengths > _NEGLIGIBLE).sum() :]).sum(axis=0)
+    shares = np.square(directions[(lengths > tuning.NO_PATTERN).sum() :]).sum(axis=0)
     return sorted(
-        {k for (k, _, _), share in zip(space.entries, shares, strict=True) if share > 1e-6}
+        {
+            k
+            for (k, _, _), share in zip(space.entries, shares, strict=True)
+            if share > tuning.NO_PART
+        }
     )
 
 
 def _patterns(
-    problem: Problem, space: CovarianceSpace, sample: Array, vector: Array
+    problem: LocalProblem, space: CovarianceSpace, sample: Array, vector: Array
 ) -> tuple[Array, Array]:
     """Each entry's V times a vector, and the diagonal of V, as columns."""
     rows, sums = problem.rows, {}

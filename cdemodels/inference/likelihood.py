@@ -6,7 +6,7 @@ import numpy as np
 
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, laplace_loglik
-from cdemodels.estimation.solve.newton import Problem
+from cdemodels.rows.problem import Problem
 from cdemodels.rows.units import Units
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,8 +18,12 @@ from cdemodels.families.response import Response
 from cdemodels.rows import ordering
 from cdemodels.rows.conditioning import Conditioning, chunk_rows, condition
 from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.lanes import row_weights
 from cdemodels.rows.layout import Factor, Layout
 from cdemodels.rows.units import Units
+
+# Without factors, runs of this many rows stand in for the lead's levels.
+_ROWS_PER_RUN = 1024
 
 
 class TermArrays(Protocol):
@@ -95,15 +101,13 @@ def arrange(
     offset: Array | None,
 ) -> tuple[Rows, Units]:
     """Copy the data, once, into the form that the kernels read."""
-    y, trials, n_rows = _plain(response.values, np.float64), response.trials, len(response.values)
-    weights = frequencies
-    if trials is not None:
-        weights = trials if frequencies is None else trials * frequencies
+    y, n_rows = _plain(response.values, np.float64), len(response.values)
+    weights = row_weights(frequencies, response.trials)
     weights = None if weights is None else _plain(weights, np.float64)
-    fixed = condition(columns, n_rows, weights, has_intercept)
-    n_columns = len(fixed.kept) - family.has_thresholds
-    slopes = [_Slopes(term, n_rows, weights) for term in terms]
     codes = [_plain(term.codes, np.int32) for term in terms]
+
+    fixed = condition(columns, n_rows, weights, has_intercept)
+    slopes = [_Slopes(term, n_rows, weights) for term in terms]
     centre, spread = _response_units(family, y, offset, weights, has_intercept)
 
     def leverage(rows: Array) -> Array:
@@ -114,48 +118,85 @@ def arrange(
     layout, counts = _lay_out(terms, codes, slopes, y, family.escape(y), weights, leverage)
     starts, destination = _sort(layout, codes, counts, n_rows)
 
-    x = overreadable(n_rows, n_columns)
-    n_slots = sum(factor.width for factor in layout.factors)
-    lead_width = layout.factors[layout.lead].width if terms else 0
-    index = np.empty((n_slots - lead_width, n_rows), np.int32)
-    multipliers = np.empty((n_slots, n_rows)) if any(s.parts for s in slopes) else None
-    positions = {
-        layout.factors[k].slots.start - lead_width + a: (
-            codes[k],
-            layout.factors[k].rank * layout.factors[k].width + (layout.rest_span(k).start + a),
-        )
-        for k in layout.rest
-        for a in range(layout.factors[k].width)
-    }
-    vectors = {"y": y, "offset": offset, "frequencies": frequencies, "trials": trials}
-    placed = {name: np.empty(n_rows) for name, values in vectors.items() if values is not None}
     # Thresholds stand in for the intercept, which is the first of the orthonormal columns.
-    stored = Conditioning(fixed.kept, fixed.centres, fixed.rotation[:, family.has_thresholds :])
+    stored = replace(fixed, rotation=fixed.rotation[:, family.has_thresholds :])
+    copies = _Copies(destination)
+    rows = partial(
+        Rows,
+        layout,
+        starts,
+        copies.index(layout, codes),
+        copies.multipliers(layout, slopes),
+        copies.columns(stored, columns),
+        stored.rotation.shape[1],
+        has_intercept and not family.has_thresholds,
+        destination,
+        copies.vector(y, centre, spread),
+        copies.vector(offset, 0.0, spread),
+        copies.vector(frequencies),
+        copies.vector(response.trials),
+    )
+    copies.fill(chunk_rows(len(columns)))
+    return rows(), Units(fixed.kept, fixed.basis, centre, spread)
 
-    def place(rows: slice) -> None:
-        to = destination[rows]
-        ordering.place_rows(stored.apply(columns, rows), to, x)
-        for name, out in placed.items():
-            values = np.array(vectors[name][rows], dtype=float)  # type: ignore[index]
-            if family.is_location_scale and name in ("y", "offset"):
-                values = (values - (centre if name == "y" else 0.0)) / spread
-            ordering.place_rows(values.reshape(-1, 1), to, out)
-        for slot, (source, position) in positions.items():
-            ordering.place_codes(source[rows], position, to, index[slot])
-        if multipliers is not None:
+
+class _Copies:
+    """Hands out empty arrays for the sorted rows, and then fills them all in one pass."""
+
+    def __init__(self, destination: Array) -> None:
+        self.destination, self.n_rows = destination, len(destination)
+        self.fillers: list[Callable[[slice, Array], None]] = []
+
+    def fill(self, chunk: int) -> None:
+        def place(rows: slice) -> None:
+            for filler in self.fillers:
+                filler(rows, self.destination[rows])
+
+        map_threads(place, spans(self.n_rows, chunk))
+
+    def _flat(self, out: Array, read: Callable[[slice], Array]) -> Array:
+        self.fillers.append(lambda rows, to: ordering.place_rows(read(rows), to, out))
+        return out
+
+    def columns(self, conditioning: Conditioning, columns: Sequence[Array]) -> Array:
+        out = overreadable(self.n_rows, conditioning.rotation.shape[1])
+        return self._flat(out, partial(conditioning.apply, columns))
+
+    def vector(self, values: Array | None, centre: float = 0.0, spread: float = 1.0) -> Any:
+        if values is None:
+            return None
+        return self._flat(
+            np.empty(self.n_rows),
+            lambda rows: (np.subtract(values[rows], centre, dtype=float) / spread).reshape(-1, 1),
+        )
+
+    def index(self, layout: Layout, codes: Sequence[Array]) -> Array:
+        sources = [
+            (codes[k], factor.rank * factor.width + (layout.rest_span(k).start + a))
+            for k, factor in ((k, layout.factors[k]) for k in layout.rest)
+            for a in range(factor.width)
+        ]
+        index = np.empty((len(sources), self.n_rows), np.int32)
+
+        def filler(rows: slice, to: Array) -> None:
+            for (own, positions), out in zip(sources, index, strict=True):
+                ordering.place_codes(own[rows], positions, to, out)
+
+        self.fillers.append(filler)
+        return index
+
+    def multipliers(self, layout: Layout, slopes: Sequence[_Slopes]) -> Array | None:
+        if not any(slope.parts for slope in slopes):
+            return None
+        slots = np.empty((sum(factor.width for factor in layout.factors), self.n_rows))
+
+        def filler(rows: slice, to: Array) -> None:
             for factor, slope in zip(layout.factors, slopes, strict=True):
-                for out, values in zip(
-                    multipliers[factor.slots], slope.values(rows, len(to)), strict=True
-                ):
-                    ordering.place_rows(values.reshape(-1, 1), to, out)
+                for out, z in zip(slots[factor.slots], slope.values(rows, len(to)), strict=True):
+                    ordering.place_rows(z.reshape(-1, 1), to, out)
 
-    map_threads(place, spans(n_rows, chunk_rows(len(columns))))
-    rows = Rows(
-        layout, starts, index, multipliers, x, n_columns,
-        has_intercept and not family.has_thresholds, destination,
-        placed["y"], placed.get("offset"), placed.get("frequencies"), placed.get("trials"),
-    )  # fmt: skip
-    return rows, Units(fixed.kept, fixed.basis, centre, spread)
+        self.fillers.append(filler)
+        return slots
 
 
 def _lay_out(
@@ -171,11 +212,11 @@ def _lay_out(
     if not terms:
         return Layout((), 0), []
     directions = np.empty(0, np.int8) if escape is None else escape.astype(np.int8, copy=False)
-    row_weights = _plain(np.empty(0), np.float64) if weights is None else weights
+    own = _plain(np.empty(0), np.float64) if weights is None else weights
 
     def add_up(k: int) -> Array:
         out = np.zeros((len(terms[k].labels), 3))
-        ordering.level_totals(codes[k], directions, row_weights, out)
+        ordering.level_totals(codes[k], directions, own, out)
         return out.T
 
     totals = map_threads(add_up, range(len(terms)))
@@ -185,26 +226,17 @@ def _lay_out(
         key=lambda k: (-len(terms[k].labels) * len(terms[k].columns), terms[k].factor),
     )
     lead = by_size[0]
-    ranks = ordering.level_ranks(codes, [t[1] for t in totals], lead, y, row_weights, tie_breaker)
-    factors, position, slot = {}, 0, 0
-    for k in by_size:
-        n_levels, width = len(terms[k].labels), len(terms[k].columns)
-        extreme = float(np.mean((np.abs(totals[k][2]) == totals[k][0]) | (totals[k][1] == 0)))
-        span, slots = slice(position, position + n_levels * width), slice(slot, slot + width)
-        factors[k] = Factor(
-            n_levels,
-            width,
-            span,
-            terms[k].blocks,
-            ranks[k],
-            slopes[k].basis,
-            slots,
-            extreme > 0,
-            extreme,
+    ranks = ordering.level_ranks(codes, [t[1] for t in totals], lead, y, own, tie_breaker)
+    factors = []
+    for term, slope, rank, (count, weight, escapes) in zip(
+        terms, slopes, ranks, totals, strict=True
+    ):
+        extreme = float(np.mean((np.abs(escapes) == count) | (weight == 0)))
+        size, unplaced = (len(term.labels), len(term.columns)), slice(0)
+        factors.append(
+            Factor(*size, unplaced, term.blocks, rank, slope.basis, unplaced, extreme > 0, extreme)
         )
-        position, slot = span.stop, slots.stop
-    layout = Layout(tuple(factors[k] for k in range(len(terms))), lead)
-    return layout, [t[0].astype(np.int64) for t in totals]
+    return Layout.of(factors, by_size), [t[0].astype(np.int64) for t in totals]
 
 
 def _sort(
@@ -212,7 +244,9 @@ def _sort(
 ) -> tuple[Array, Array]:
     """The first row of each lead level, and where each of the caller's rows goes."""
     if not codes:
-        return np.append(np.arange(0, n_rows, 1024), n_rows), np.arange(n_rows, dtype=np.uint32)
+        return np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows), np.arange(
+            n_rows, dtype=np.uint32
+        )
     rank = layout.factors[layout.lead].rank
     starts = np.zeros(len(rank) + 1, np.int64)
     starts[1:][rank] = counts[layout.lead]

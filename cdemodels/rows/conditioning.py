@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._runtime.matrices import cholesky
+from cdemodels._runtime.panels import WIDTH
 from cdemodels._runtime.threads import map_threads, spans
 from cdemodels._types import Array
 
@@ -16,6 +18,9 @@ _LEFT_OF_MAGNITUDE = 1e-13
 _LEFT_WITHOUT_CENTRING = 1e-11
 # Cross-products lose half the digits, so they are trusted only while this much is left.
 _LEFT_FOR_CHOLESKY = 1e-3
+# A chunk has this many entries, in at least this many rows. Threads take this many groups of them.
+_CHUNK_ENTRIES, _LEAST_CHUNK_ROWS, _GROUPS = 2**18, 1024, 16
+_ROWS_FOR_CENTRE = 1000
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Conditioning:
 
 def chunk_rows(n_columns: int) -> int:
     """Rows to handle at once, so that a block of these columns stays in cache."""
-    return max(1024, 2**18 // max(n_columns, 8))
+    return max(_LEAST_CHUNK_ROWS, _CHUNK_ENTRIES // max(n_columns, WIDTH))
 
 
 def _centred(columns: Sequence[Array], centres: Array, rows: slice | Array) -> Array:
@@ -67,7 +72,7 @@ def condition(
     centres = np.zeros(len(columns))
     if has_intercept:
         # Any value within a column's range cures the cancellation; the rotation does the rest.
-        step = max(1, n_rows // 1000)
+        step = max(1, n_rows // _ROWS_FOR_CENTRE)
         centres[1:] = [column[::step].mean(dtype=float) for column in columns[1:]]
     total = n_rows if weights is None else weights.sum()
     chunks = spans(n_rows, chunk_rows(len(columns)))
@@ -80,10 +85,12 @@ def condition(
         values = block(rows)
         return np.dot(values, values.T)  # Unlike @, dot always releases the GIL.
 
-    groups = [chunks[span] for span in spans(len(chunks), -(-len(chunks) // 16))]
+    groups = [chunks[span] for span in spans(len(chunks), -(-len(chunks) // _GROUPS))]
     gram = sum(map_threads(lambda group: sum(map(cross_product, group)), groups)) / total
-    root = _trusted_cholesky(np.asarray(gram))
-    if root is None:
+    root = cholesky(np.asarray(gram))
+    if root is not None and (np.diag(root) > _LEFT_FOR_CHOLESKY * np.sqrt(np.diag(gram))).all():
+        root = root.T
+    else:
         root = np.empty((0, len(columns)))
         for rows in chunks:
             root = _triangle(np.vstack([root, block(rows).T / np.sqrt(total)]))
@@ -101,14 +108,6 @@ def condition(
 
 def _triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def _trusted_cholesky(gram: Array) -> Array | None:
-    try:
-        root = np.linalg.cholesky(gram).T
-    except np.linalg.LinAlgError:
-        return None
-    return root if (np.diag(root) > _LEFT_FOR_CHOLESKY * np.sqrt(np.diag(gram))).all() else None
 
 
 def _independent(root: Array, negligible: Array) -> Array:

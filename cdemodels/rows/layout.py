@@ -69,6 +69,14 @@ class Layout:
         return self.factors[self.lead].span.stop if self.factors else 0
 
     @cached_property
+    def lead_width(self) -> int:
+        return self.factors[self.lead].width if self.factors else 0
+
+    @cached_property
+    def rest_size(self) -> int:
+        return self.size - self.lead_size
+
+    @cached_property
     def rest(self) -> list[int]:
         return self.order[-2::-1]
 
@@ -82,16 +90,27 @@ class Layout:
         span = self.factors[k].span
         return slice(span.start - self.lead_size, span.stop - self.lead_size)
 
-    def with_factors(self, kept: Sequence[int]) -> Layout:
-        """The layout of these factors alone."""
-        by_size = [k for k in self.order[::-1] if k in kept]
-        factors, position, slot = {}, 0, 0
+    @classmethod
+    def of(cls, factors: Sequence[Factor], by_size: Sequence[int]) -> Layout:
+        """Give these factors their spans and slots, from the lead to the smallest."""
+        placed, position, slot = list(factors), 0, 0
         for k in by_size:
-            factor = self.factors[k]
-            span = slice(position, position + factor.n_levels * factor.width)
-            factors[k] = replace(factor, span=span, slots=slice(slot, slot + factor.width))
-            position, slot = span.stop, slot + factor.width
-        return Layout(tuple(factors[k] for k in kept), kept.index(by_size[0]))
+            span = slice(position, position + placed[k].n_levels * placed[k].width)
+            placed[k] = replace(placed[k], span=span, slots=slice(slot, slot + placed[k].width))
+            position, slot = span.stop, placed[k].slots.stop
+        return cls(tuple(placed), by_size[0] if by_size else 0)
+
+    def split_sums(self, lead: Array, rest: Array, n_head: int) -> list[tuple[Array, Array]]:
+        """Split a kernel's sums into each factor's leading columns and its square blocks."""
+        parts = []
+        for k, factor in enumerate(self.factors):
+            is_lead = k == self.lead
+            sums = lead if is_lead else rest[self.rest_span(k)]
+            sums = sums.reshape(factor.n_levels, factor.width, -1)
+            column = n_head + (0 if is_lead else factor.slots.start - self.lead_width)
+            blocks = np.ascontiguousarray(sums[:, :, column : column + factor.width])
+            parts.append((sums[:, :, :n_head], blocks))
+        return parts
 
     def join(self, parts: Sequence[Array]) -> Array:
         flat = np.empty(self.size)

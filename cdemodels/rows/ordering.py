@@ -18,6 +18,8 @@ from cdemodels._types import Array
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _MAX_ROUNDS = 3
+# Outcomes and weights are hashed in coarse steps, at an offset that rounding hardly ever crosses.
+_OUTCOME_STEPS, _WEIGHT_STEPS, _ODD_OFFSET = 61.3, 1024.0, 0.377
 
 
 @kernel
@@ -27,13 +29,10 @@ def _refine(
 ) -> None:  # fmt: skip
     """Add a hash of each row's outcome and other level to its own. Integer sums have no order."""
     for row in range(len(own)):
-        # Coarse steps at an odd offset, which rounding error almost never crosses.
-        mark = np.uint64(np.int64(abs(y[row] - centre) / spread * 61.3 + 0.377))
+        mark = np.uint64(np.int64(abs(y[row] - centre) / spread * _OUTCOME_STEPS + _ODD_OFFSET))
         mark = (mark * _MIX + at(marks, at(other, row)) + _HALF) * _MIX
         mark = (mark ^ (mark >> _HALF)) * _MIX
-        weight = (
-            np.uint64(np.int64(weights[row] * 1024.0 + 0.5)) if len(weights) else np.uint64(1024)
-        )
+        weight = np.uint64(np.int64((weights[row] if len(weights) else 1.0) * _WEIGHT_STEPS + 0.5))
         out[np.uintp(at(own, row))] += (mark ^ (mark >> _HALF)) * weight
 
 
@@ -77,7 +76,7 @@ def level_ranks(
             rows = np.flatnonzero(tied[codes[k]])
             summary = tie_breaker(rows) * (weights[rows] if len(weights) else 1)
             order = np.lexsort((np.bincount(codes[k][rows], summary, len(order)), marks[k]))
-        coarse_size = np.minimum(sizes[k][order] + 0.377, 2**15 - 1).astype(np.int16)
+        coarse_size = np.minimum(sizes[k][order] + _ODD_OFFSET, 2**15 - 1).astype(np.int16)
         order = order[np.argsort(-coarse_size, kind="stable")]
         ranks = np.empty(len(order), np.int32)
         ranks[order] = np.arange(len(order), dtype=np.int32)

@@ -12,13 +12,18 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp
-from cdemodels._types import Array
+from cdemodels._types import TINY, Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 
 _NODES, _WEIGHTS = hermegauss(11)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _CENTRE = len(_NODES) // 2
-_NEWTON_STEPS = 4
+# The tilt starts close to its solution. A step in it is in units of one over the posterior SD.
+_NEWTON_STEPS, _LONGEST_STEP = 4, 1.5
+# Probes can put a variance below zero or a leverage above one, which leaves no cavity.
+_LEAST_VARIANCE, _MOST_LEVERAGE = 1e-12, 0.999
+# The share of its mean curvature that a row keeps, so that the objective stays concave.
+_LEAST_SHARE = 0.05
 
 
 @kernel
@@ -38,8 +43,15 @@ def _tilt(heights: Array, nodes: Array, slope: Array, masses: Array) -> None:
         if step < _NEWTON_STEPS:
             for row in range(n_rows):
                 mean = first[row] / total[row]
-                move = mean / (second[row] / total[row] - mean * mean + 1e-12)
-                slope[row] += min(max(move, -1.5), 1.5)
+                move = mean / (second[row] / total[row] - mean * mean + _LEAST_VARIANCE)
+                slope[row] += min(max(move, -_LONGEST_STEP), _LONGEST_STEP)
+
+
+def tilt_of(variances: Array, curvatures: Array, copies: Array | None) -> Array:
+    """The last two arguments of `tilted_terms`, for one copy of each row."""
+    variances = np.maximum(variances, _LEAST_VARIANCE)
+    leverages = variances * curvatures / (1.0 if copies is None else np.maximum(copies, TINY))
+    return np.array([variances, np.minimum(leverages, _MOST_LEVERAGE)])
 
 
 def tilted_terms(
@@ -67,9 +79,9 @@ def tilted_terms(
     mean_curvature = np.einsum("jr,jr->r", masses, curvature)
     gaps = score - mean_score
     weighted_gaps = masses * gaps
-    explained = np.square(_NODES @ weighted_gaps) / (_NODES**2 @ masses + 1e-12)
+    explained = np.square(_NODES @ weighted_gaps) / (_NODES**2 @ masses + _LEAST_VARIANCE)
     scatter = np.einsum("jr,jr->r", weighted_gaps, gaps) - explained
-    share = np.clip(1 - scatter / (mean_curvature + 1e-300), 0.05, 1.0)
+    share = np.clip(1 - scatter / (mean_curvature + TINY), _LEAST_SHARE, 1.0)
 
     parameters = None
     if weights is not None:

@@ -6,6 +6,7 @@ import pytest
 from samples import draw
 
 import cdemodels as cde
+from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal import survey
 from cdemodels.estimation.solve import determinant
 from cdemodels.results import likelihood_ratio
@@ -25,7 +26,7 @@ def layout(family="gaussian", n=3000, seed=0):
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(determinant, "can_factorise", lambda rows: False)
-    monkeypatch.setattr(determinant, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(tuning, "LARGEST_DENSE", 0)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
@@ -87,7 +88,7 @@ def test_compare_refines_until_the_difference_is_exact_enough(noisy_pair):
 
 def test_compare_factorises_where_that_is_quicker_than_more_probes(noisy_pair, monkeypatch):
     fits, exact = noisy_pair
-    monkeypatch.setattr(determinant, "_LARGEST_DENSE", 8000)
+    monkeypatch.setattr(tuning, "LARGEST_DENSE", 8000)
     table = cde.compare(fits)
     assert table["lr_stat"].max() == pytest.approx(exact, abs=1e-4)
     assert "llf_error" not in table

@@ -9,7 +9,8 @@ from dense_laplace import DenseLaplace
 from samples import FAMILIES, FORMULA, crossed, draw
 
 import cdemodels as cde
-from cdemodels.estimation.marginal import rivals, survey
+from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 
@@ -50,7 +51,7 @@ def test_awkward_designs_reach_the_independent_maximum(seed):
 
 def test_one_large_level_does_not_hide_the_variance_of_the_small_ones(monkeypatch):
     # As if there were too many rows for a second search to be made on spec.
-    monkeypatch.setattr(rivals, "_FEW_ROWS", 0)
+    monkeypatch.setattr(tuning, "FEW_ROWS", 0)
     res = cde.fit("y ~ x + (1|g)", one_large_level(4))
     # From lmer(REML = FALSE).
     assert res.llf == pytest.approx(-1445.331, abs=1e-3)

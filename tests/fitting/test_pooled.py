@@ -7,7 +7,7 @@ from samples import FAMILIES, FORMULA, assert_same_fit, crossed, draw, indicator
 from scipy import linalg, optimize
 
 import cdemodels as cde
-from cdemodels.estimation.marginal import laplace
+from cdemodels.estimation.marginal import columns
 from cdemodels.estimation.solve import determinant, system
 from cdemodels.inference import effects
 
@@ -87,7 +87,7 @@ def test_iterative_solves_and_probes_agree_with_exact_algebra(family, formula, m
         monkeypatch.setattr(module, "can_factorise", lambda rows: False)
     llf, error, errors = probed.llf, probed.llf_error, flat(probed.random_effects_se)
     monkeypatch.undo()
-    for module in (system, laplace):
+    for module in (system, columns):
         monkeypatch.setattr(module, "is_small", lambda rows: True)
     exact = model.fit()
     assert exact.llf_error == 0 < error < 1

@@ -14,6 +14,7 @@ import numpy as np
 from cdemodels._runtime import blocks
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import (
     level_blocks,
     quadratic,
@@ -22,13 +23,8 @@ from cdemodels.estimation.discrete.quantise import (
     with_products,
 )
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import Problem
 from cdemodels.estimation.solve.start import State
-
-# The blur is wide, so more components than this change nothing.
-_MAX_COMPONENTS = 24
-_LEVELS_FOR_SHAPE = 2048
-_SHARE_UPDATES = 3
+from cdemodels.rows.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -109,7 +105,9 @@ def _standardised(points: Array, shares: Array, variance: float) -> Array:
     points = points - shares @ points
     scatter = (points * shares[:, None]).T @ points
     values, vectors = np.linalg.eigh(scatter) if len(scatter) > 1 else (scatter[0], np.ones((1, 1)))
-    scales = np.where(values > 1e-12, np.sqrt(variance / np.maximum(values, 1e-12)), 0.0)
+    scales = np.where(
+        values > tuning.NO_SCATTER, np.sqrt(variance / values.clip(tuning.NO_SCATTER)), 0.0
+    )
     return points @ (vectors * scales) @ vectors.T
 
 
@@ -123,13 +121,18 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
     linear, curvature = linear @ root, blocks.congruence(root.T, curvature)
     normal = blocks.invert(curvature + np.eye(rank))[0]
     unlearnt = np.trace(blocks.mean_block(normal)) / rank
+    # The blur is at least a kernel density's bandwidth.
     # Too few points cannot carry a covariance, and leave the normal prior.
     blur = 1.0 if n_points <= rank else max(n_levels ** (-2 / (4 + rank)), unlearnt)
     variances = blocks.invert(curvature + np.eye(rank) / blur)[0]
     means = blocks.apply(variances, linear)
 
     # Algorithm 1 on the levels' quadratics is k-means weighted by their curvature.
-    sample = slice(None, None, max(1, n_levels // max(_LEVELS_FOR_SHAPE, 4 * n_points)))
+    sample = slice(
+        None,
+        None,
+        max(1, n_levels // max(tuning.LEVELS_FOR_SHAPE, tuning.LEVELS_PER_POINT * n_points)),
+    )
     estimates = blocks.apply(normal[sample], linear[sample])
     weights = np.einsum("laa->l", curvature[sample])
     points, members = quantise(estimates, weights, n_points, rough=True)
@@ -141,11 +144,11 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
         centres = _standardised(points, shares, max(0.0, 1 - blur))
         return Mixture(root, centres, shares, blur, groups, means[sample], variances[sample])
 
-    if n_points > _MAX_COMPONENTS * rank:
-        groups = quantise(points, counts + 0.5, _MAX_COMPONENTS * rank, rough=True)[1]
+    if n_points > tuning.MAX_COMPONENTS * rank:
+        groups = quantise(points, counts + 0.5, tuning.MAX_COMPONENTS * rank, rough=True)[1]
         groups = np.unique(groups, return_inverse=True)[1]
     mixture = prior(counts)
-    for _ in range(_SHARE_UPDATES):
+    for _ in range(tuning.SHARE_UPDATES):
         merged = mixture.merged()
         counts = mixture.shares * (merged.expected_counts() / merged.shares)[groups]
         mixture = prior(counts)
@@ -161,7 +164,7 @@ def pool_effects(
     mixtures = {}
     for k in layout.order:
         factor, lengths = layout.factors[k], np.linalg.norm(roots[k], axis=0)
-        root = roots[k][:, lengths > 1e-7 * lengths.max()]
+        root = roots[k][:, lengths > tuning.DEAD_AXIS * lengths.max()]
         sums = rows.sums(problem.family, state.coefficients, effects, by_coefficient=False)
         linear = factor.of(sums.score) + blocks.apply(sums.curvature[k], factor.of(effects))
         mixtures[k] = _mixture(root, linear, sums.curvature[k], sizes[k])

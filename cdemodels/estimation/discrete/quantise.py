@@ -5,14 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from cdemodels._runtime.threads import map_threads, spans
-from cdemodels._types import Array
-
-# Entries of a levels x points block that is in memory at one time.
-BLOCK_ENTRIES = 2**16
+from cdemodels._types import TINY, Array
+from cdemodels.estimation import tuning
 
 
 def level_blocks(n_levels: int, n_points: int) -> list[slice]:
-    return spans(n_levels, max(64, BLOCK_ENTRIES // n_points))
+    return spans(n_levels, max(tuning.LEAST_BLOCK_LEVELS, tuning.BLOCK_ENTRIES // n_points))
 
 
 def with_products(points: Array) -> Array:
@@ -63,7 +61,7 @@ def lloyd_line(values: Array, weights: Array, points: Array, n_rounds: int) -> A
         edges[1:-1] = inner
         held, pulled = mass[edges], moment[edges]
         held, pulled = held[1:] - held[:-1], pulled[1:] - pulled[:-1]
-        np.divide(pulled, held, out=points, where=held > 1e-12 * mass[-1])
+        np.divide(pulled, held, out=points, where=held > tuning.ROUNDING * mass[-1])
     return np.sort(points)
 
 
@@ -96,14 +94,14 @@ def _quantise_line(values: Array, weights: Array, n_points: int) -> tuple[Array,
     order = np.argsort(values)
     ordered, mass = values[order], weights[order]
     # Narrow bins first, which spares most of the merging.
-    n_bins = 16 * n_points
+    n_bins = tuning.BINS_PER_POINT * n_points
     bins = np.floor((ordered - ordered[0]) * (n_bins / (ordered[-1] - ordered[0] or 1.0)))
     firsts = np.concatenate([[0], np.flatnonzero(np.diff(bins)) + 1])
     if len(firsts) < 2 * n_points:
         firsts = np.arange(len(values))
     bin_mass = np.add.reduceat(mass, firsts)
     points = ward_line(np.add.reduceat(mass * ordered, firsts) / bin_mass, bin_mass, n_points)
-    points = lloyd_line(ordered, mass, points, 20)
+    points = lloyd_line(ordered, mass, points, tuning.LINE_ROUNDS)
     return points[:, None], nearest_sorted(values, points)
 
 
@@ -114,21 +112,23 @@ def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array
     closeness = quadratic(values, identity)
 
     def centres() -> Array:
-        mass = np.maximum(np.bincount(members, weights, n_groups), 1e-300)
+        mass = np.maximum(np.bincount(members, weights, n_groups), TINY)
         return totals(members, values * weights[:, None], n_groups) / mass[:, None]
 
     while n_groups < n_points:
         gaps = values - centres()[members]
         scatter = gaps[:, :, None] * (gaps * weights[:, None])[:, None, :]
         lengths, axes = np.linalg.eigh(totals(members, scatter, n_groups))
-        n_splits = min(n_points - n_groups, 1 if n_points <= 8 else -(-n_groups // 2))
+        n_splits = min(
+            n_points - n_groups, 1 if n_points <= tuning.FEW_POINTS else -(-n_groups // 2)
+        )
         new_group = np.full(n_groups, -1)
         new_group[np.argsort(-lengths[:, -1])[:n_splits]] = n_groups + np.arange(n_splits)
         moves = (new_group[members] >= 0) & ((gaps * axes[members, :, -1]).sum(axis=1) > 0)
         members[moves] = new_group[members[moves]]
         n_groups += n_splits
-        if n_points <= 8 or n_groups == n_points:
-            for _ in range(3):
+        if n_points <= tuning.FEW_POINTS or n_groups == n_points:
+            for _ in range(tuning.SPACE_ROUNDS):
                 members = best_points(closeness, centres())
     return centres(), members
 
@@ -139,7 +139,7 @@ def _sketch_line(values: Array, weights: Array, n_points: int) -> tuple[Array, A
     ordered = values[order]
     quantiles = ordered[(places * len(values)).astype(np.intp)]
     points = (quantiles + ordered[0] + places * (ordered[-1] - ordered[0])) / 2
-    points = lloyd_line(ordered, weights[order], points, 4)
+    points = lloyd_line(ordered, weights[order], points, tuning.SKETCH_ROUNDS)
     return points[:, None], nearest_sorted(values, points)
 
 
@@ -152,7 +152,7 @@ def quantise(
     """
     if n_points == len(values):
         return values.copy(), np.arange(n_points)
-    weights = np.maximum(weights, 1e-6 * weights.mean() + 1e-300)
+    weights = np.maximum(weights, tuning.LEAST_WEIGHT * weights.mean() + TINY)
     if values.shape[1] == 1:
         return (_sketch_line if rough else _quantise_line)(values[:, 0], weights, n_points)
     return _quantise_space(values, weights, n_points)

@@ -8,10 +8,12 @@ import numpy as np
 
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import level_blocks, with_products
 from cdemodels.estimation.discrete.support import Locations, Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
-from cdemodels.estimation.solve.newton import FixedFit, Problem, fit_given_effects
+from cdemodels.estimation.solve.newton import FixedFit, fit_given_effects
+from cdemodels.rows.problem import Problem
 
 
 def softmax(heights: Array) -> Array:
@@ -35,8 +37,12 @@ class PseudoPosterior:
         self.n_levels = len(fit.supports[k].members)
         nodes, self._interpolation = points, None
         low, high = points.min(), points.max()
+        # A gaussian likelihood is a parabola.
+        reach = (high - low) * problem.rows.largest_multiplier(k)
         n_nodes = (
-            3 if problem.family.is_location_scale else int(10 + 2 * (high - low) * self._reach())
+            3
+            if problem.family.is_location_scale
+            else int(tuning.CHEBYSHEV_NODES + tuning.NODES_PER_UNIT * reach)
         )
         if points.shape[1] == 1 and n_nodes < len(points) and high > low:
             angles = np.pi * (np.arange(n_nodes) + 0.5) / n_nodes
@@ -46,12 +52,6 @@ class PseudoPosterior:
             to_series = np.cos(np.outer(angles, degrees)) * np.where(degrees, 2, 1) / n_nodes
             self._interpolation = to_series @ np.cos(np.outer(degrees, targets))
         self._heights = np.column_stack(list(self._evaluate(nodes)))
-
-    def _reach(self) -> float:
-        """The most that a unit of the effect moves any row's eta."""
-        rows = self._problem.rows
-        slots = rows.layout.factors[self._k].slots
-        return 1.0 if rows.multipliers is None else float(np.abs(rows.multipliers[slots]).max())
 
     def _evaluate(self, nodes: Array) -> Iterator[Array]:
         rows, family = self._problem.rows, self._problem.family

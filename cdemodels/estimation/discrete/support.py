@@ -14,11 +14,12 @@ from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import WIDTH, accumulate, load, panel_zeros
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
-from cdemodels.estimation.solve.newton import Problem
-from cdemodels.rows.in_memory import Rows, Sums
 from cdemodels.rows.layout import Factor
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Sums, unit_sums
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def ridge(factor: Factor, problem: Problem) -> float:
     unbounded = factor.has_extreme_level or (
         factor.width > 1 and problem.family.kind != "continuous"
     )
-    return 1e-4 if unbounded else 1e-9
+    return tuning.BOUNDING_RIDGE if unbounded else tuning.LOCATING_RIDGE
 
 
 class Locations:
@@ -67,7 +68,7 @@ class Locations:
 
     def __init__(self, problem: Problem, n_coefficients: int) -> None:
         rows, p = problem.rows, problem.rows.n_columns
-        sums, total = rows.unit_sums(), rows.total_weight
+        sums, total = unit_sums(rows), rows.total_weight
         gram = np.block([[sums.information, sums.gradient[:, None]], [sums.gradient, total]])
         size = p + problem.family.has_thresholds
         inverse = positive_inverse(gram[:size, :size])
@@ -76,14 +77,16 @@ class Locations:
             means = factor.of(sums.score).sum(axis=0)
             products = np.column_stack([factor.of(sums.cross).sum(axis=0)[:, :p], means])[:, :size]
             fitted, squares = products @ inverse, np.diag(curvature.sum(axis=0))
-            absorbed = (fitted * products).sum(axis=1) > squares * (1 - 1e-11)
+            absorbed = (fitted * products).sum(axis=1) > squares * (1 - tuning.UNEXPLAINED)
             move = np.zeros((factor.width, n_coefficients))
             move[:, :p] = fitted[:, :p]
             if problem.family.has_thresholds:
                 move[:, p:] = -fitted[:, p:]
             self.moves.append(move * absorbed[:, None])
             self.absorbed.append(absorbed)
-            free_intercepts += int((~absorbed & (means**2 > squares * total * (1 - 1e-11))).sum())
+            free_intercepts += int(
+                (~absorbed & (means**2 > squares * total * (1 - tuning.UNEXPLAINED))).sum()
+            )
         self.n_constraints = int(sum(map(np.sum, self.absorbed))) + max(0, free_intercepts - 1)
 
     def centre(self, coefficients: Array, effects: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -112,7 +115,7 @@ class PointSystem:
     def __init__(
         self, problem: Problem, sums: Sums, supports: Sequence[Support], n_locations: int
     ) -> None:
-        self.rows: Rows = problem.rows
+        self.rows = problem.rows
         self.sums, self.n, layout = sums, n_locations, problem.rows.layout
         edges = n_locations + np.cumsum([0] + [support.points.size for support in supports])
         self.size = int(edges[-1])
@@ -173,7 +176,9 @@ class PointSystem:
         residual = panel_zeros(*rhs.shape)
         residual[:, : rhs.shape[1]] = rhs
         solution = panel_zeros(*rhs.shape)
-        limits = accuracy * column_products(residual, self._precondition(residual)) + 1e-20
+        limits = (
+            accuracy * column_products(residual, self._precondition(residual)) + tuning.NO_RESIDUAL
+        )
         conjugate_gradients(
             self._multiply, self._precondition, solution, residual, limits, scaled_limits=True
         )

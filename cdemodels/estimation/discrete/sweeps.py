@@ -9,6 +9,7 @@ import numpy as np
 
 from cdemodels._runtime import blocks
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import (
     best_points,
     lloyd_line,
@@ -18,13 +19,10 @@ from cdemodels.estimation.discrete.quantise import (
     totals,
 )
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support, ridge
-from cdemodels.estimation.solve.newton import Problem, coefficient_step, rounding
+from cdemodels.estimation.solve.newton import coefficient_step, rounding, step_lengths
 from cdemodels.estimation.solve.start import State
-from cdemodels.rows.in_memory import Sums
-
-# A level moves only for this much, so that rounding cannot send it back and forth.
-_SMALLEST_GAIN = 1e-9
-_RIVALS_TRIED = 3
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Sums
 
 
 @dataclass(frozen=True)
@@ -92,13 +90,13 @@ class _Sweeps:
         scores = self.layout.join([self._quadratics(k)[0] for k in range(len(self.supports))])
         gradient = np.bincount(system.positions, scores, system.size)
         gradient[:n] = self.sums.gradient[:n]
-        change = system.solve(gradient[:, None], 1e-4)[:, 0]
+        change = system.solve(gradient[:, None], tuning.NEWTON_ACCURACY)[:, 0]
         step = coefficient_step(self.sums, n)
         step[:n] = change[:n]
         expected = 0.5 * float(change @ gradient + step[n:] @ self.sums.gradient[n:])
 
         before = self.objective
-        for length in self.problem.step_lengths(self.coefficients, step, np.abs(change[n:]).max()):
+        for length in step_lengths(self.problem, self.coefficients, step, np.abs(change[n:]).max()):
             moved = [
                 Support(own.points + length * change[span].reshape(own.points.shape), own.members)
                 for own, span in zip(self.supports, system.spans, strict=True)
@@ -125,7 +123,9 @@ class _Sweeps:
         supports, sums = self._with(k, Support(current.points, members))
         gain = sums.level_objective[k] - self._penalties(k, supports[k])
         gain -= self.sums.level_objective[k] - self._penalties(k, current)
-        better = moving & (gain > _SMALLEST_GAIN + 1e-13 * np.abs(sums.level_objective[k]))
+        better = moving & (
+            gain > tuning.SMALLEST_GAIN + tuning.ROUNDING_OF_SUMS * np.abs(sums.level_objective[k])
+        )
         if not better.any():
             return
         if (better != moving).any():
@@ -141,18 +141,20 @@ class _Sweeps:
             self._try_members(k, best_points(quadratic(linear, curvature), support.points))
             return
         points, weights = support.points[:, 0], curvature[:, 0, 0]
-        estimates = points[support.members] + np.clip(score[:, 0] / weights, -8.0, 8.0)
+        estimates = points[support.members] + np.clip(
+            score[:, 0] / weights, -tuning.LONGEST_JUMP, tuning.LONGEST_JUMP
+        )
         members = nearest_sorted(estimates, points)
         if (members == support.members).all():
             return
         # Points and members chase each other for many sweeps. Let them do that on the levels'
         # quadratics, at no cost in rows, and keep the outcome if it holds up.
         order = np.argsort(estimates)
-        settled = lloyd_line(estimates[order], weights[order], points, 50)
+        settled = lloyd_line(estimates[order], weights[order], points, tuning.CHASING_ROUNDS)
         supports, sums = self._with(
             k, Support(settled[:, None], nearest_sorted(estimates, settled))
         )
-        if self._objective(sums, supports) > self.objective + _SMALLEST_GAIN:
+        if self._objective(sums, supports) > self.objective + tuning.SMALLEST_GAIN:
             self.supports, self.sums = supports, sums
         else:
             self._try_members(k, members)
@@ -167,7 +169,7 @@ class _Sweeps:
             return
         weights = quadratic(score + blocks.apply(curvature, support.effects), curvature)
         tried = [support.members]
-        for _ in range(min(_RIVALS_TRIED, len(support.points) - 1)):
+        for _ in range(min(tuning.RUNNERS_UP, len(support.points) - 1)):
             tried.append(best_points(weights, support.points, tried))
             self._try_members(k, tried[-1])
 
@@ -208,8 +210,11 @@ def first_supports(
             supports[k] = Support(effects[firsts], members)
             continue
         # Effects that were shrunk, or held to a few points, go most of the way to their own best.
-        variance = 1 / (np.maximum(weights, 1e-12) + (0 if problem.family.is_location_scale else 1))
-        effects = effects + (factor.of(sums.score) * variance[:, None] / factor.width).clip(-2, 2)
+        variance = 1 / (
+            np.maximum(weights, tuning.ROUNDING) + (0 if problem.family.is_location_scale else 1)
+        )
+        jumps = factor.of(sums.score) * variance[:, None] / factor.width
+        effects = effects + jumps.clip(-tuning.LONGEST_FIRST_JUMP, tuning.LONGEST_FIRST_JUMP)
         if rng is not None:
             effects = effects + rng.normal(size=effects.shape) * np.sqrt(variance)[:, None]
             weights = weights * rng.exponential(size=len(weights))
@@ -224,7 +229,7 @@ def fit_discrete(
     sweeps = _Sweeps(problem, coefficients, supports)
     factors, history, converged = problem.rows.layout.order, [sweeps.objective], False
     if tol is None:
-        tol = 1e-9 * max(problem.rows.nobs, 100)
+        tol = tuning.SWEEP_TOL * max(problem.rows.nobs, tuning.SWEEP_TOL_ROWS)
     for _ in range(maxiter):
         reseeded = [sweeps.reseed(k) for k in factors]
         expected = sweeps.newton()
@@ -239,7 +244,7 @@ def fit_discrete(
         history.append(sweeps.objective)
         if converged:
             break
-    if converged and (expected > 1e-12 or sweeps.objective > before):
+    if converged and (expected > tuning.ROUNDING or sweeps.objective > before):
         for k in factors:
             sweeps.reseed(k)
         sweeps.newton()

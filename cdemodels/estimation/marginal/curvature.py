@@ -11,27 +11,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdemodels._runtime.matrices import positive_inverse
+from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
-
-# Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
-_AFFORDABLE = 1e5
-# The effects' share of the degrees of freedom from which all, or only the variances, are measured.
-_SHARE_FOR_ALL = 0.01
-_SHARE_FOR_VARIANCES = 0.06
-# The determinant moves some standard error by 3% or more from about this posterior variance of the
-# rows, or this much `_coupling`. All directions are then measured, whatever the cost.
-_BENDING_WIDTH = 0.2
-_BENDING_COUPLING = 0.08
 
 
 def with_curvature(information: Array, steps: Array, changes: Array) -> Array:
     """The block BFGS update: the nearest matrix that turns `steps` into `changes`."""
-    seen, believed = steps.T @ changes, information @ steps
-    seen = (seen + seen.T) / 2
+    seen, believed = symmetric(steps.T @ changes), information @ steps
     ratios = np.linalg.eigvals(np.linalg.solve(steps.T @ believed, seen)).real
-    if not ((ratios > 0.01) & (ratios < 1e4)).all():
+    if not ((ratios > tuning.FLATTEST) & (ratios < tuning.STEEPEST)).all():
         return information
     gained = changes @ np.linalg.solve(seen, changes.T)
     return information + gained - believed @ np.linalg.solve(steps.T @ believed, believed.T)
@@ -45,8 +35,11 @@ class Chart:
 
     def __init__(self, laplace: Laplace, at: Evaluation, alive: Sequence[Array]) -> None:
         n, self.laplace, self.origin = laplace.n_locations, laplace, at
-        # A spread with no information left has run off to its limit.
-        spreads = [j for j in range(n, laplace.n_coefficients) if at.information[j, j] > 1e-2]
+        spreads = [
+            j
+            for j in range(n, laplace.n_coefficients)
+            if at.information[j, j] > tuning.SPENT_SPREAD
+        ]
         self.coefficients = [*range(n), *spreads]
         self.roots = [root * mask for root, mask in zip(at.roots, alive, strict=True)]
         self.moves = []
@@ -83,15 +76,19 @@ class Chart:
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
         steps = np.zeros((self.size, self.size - first))
         steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
-        steps *= 0.01 if laplace.has_exact_value and tol < 1e-6 else 0.3
+        steps *= (
+            tuning.FINE_STEP
+            if laplace.has_exact_value and tol < tuning.FINE_TOL
+            else tuning.COARSE_STEP
+        )
         # A forward difference depends on its direction, which a column's sign must not set.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
         falls = np.empty_like(steps)
         for step, fall in zip(steps.T, falls.T, strict=True):
-            step *= 0.1 / max(np.abs(step[n:]).max(initial=0.0), 0.1)
+            step /= max(np.abs(step[n:]).max(initial=0.0) / tuning.LONGEST_DIFFERENCE, 1)
             change, derivative = self.at(step)
             valid = laplace.problem.admits((at.parameters + change)[: laplace.n_coefficients])
-            moved = laplace.move(at, change, 0.1 * tol) if valid else None
+            moved = laplace.move(at, change, tuning.MODE_SHARE * tol) if valid else None
             if moved is None:
                 return None
             fall[:] = self.gradient - moved.gradient @ derivative
@@ -113,19 +110,22 @@ def _first_measured(
     """The parameter from which on to measure the curvature, or None if there is no need."""
     nobs = laplace.problem.rows.nobs
     if (
-        (nobs * len(at.parameters) <= _AFFORDABLE and at.edf >= _SHARE_FOR_ALL * nobs)
-        or at.width > _BENDING_WIDTH
-        or _coupling(laplace, at, alive, cov) > _BENDING_COUPLING
+        (
+            nobs * len(at.parameters) <= tuning.AFFORDABLE_MEASURING
+            and at.edf >= tuning.SHARE_FOR_ALL * nobs
+        )
+        or at.width > tuning.BENDING_WIDTH
+        or _coupling(laplace, at, alive, cov) > tuning.BENDING_COUPLING
         # Expectation propagation shows neither sign, but is meant for data that have them.
         or at.row_variances is not None
     ):
         return 0
-    return laplace.n_locations if at.edf >= _SHARE_FOR_VARIANCES * nobs else None
+    return laplace.n_locations if at.edf >= tuning.SHARE_FOR_VARIANCES * nobs else None
 
 
 def is_separated(cov: Array) -> bool:
     """Whether the likelihood is so flat that a standard error's length means nothing."""
-    return bool(np.diag(cov).max(initial=0.0) > 1e3)
+    return bool(np.diag(cov).max(initial=0.0) > tuning.SEPARATED)
 
 
 def least_squares_covariance(laplace: Laplace, at: Evaluation) -> Array:

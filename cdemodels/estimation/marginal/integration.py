@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import (
     is_separated,
     least_squares_covariance,
@@ -16,14 +17,8 @@ from cdemodels.estimation.marginal.propagation import Propagation
 from cdemodels.estimation.marginal.search import Peak
 from cdemodels.estimation.marginal.survey import SecondPeak, Survey, survey_laplace
 from cdemodels.estimation.settings import Settings
-from cdemodels.estimation.solve.newton import Problem
 from cdemodels.estimation.solve.start import State
-
-# Laplace's approximation is checked once the rows' posterior variance is this wide, where its bias
-# nears 1%. It is given up if it is off by this many standard errors.
-_WIDE_POSTERIOR = {"logit": 0.45, "log": 0.45, "cloglog": 0.3, "probit": 0.25}
-_MATERIAL_ERROR = 0.5
-_MAX_CHECK_ITERATIONS = 40
+from cdemodels.rows.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -54,7 +49,7 @@ def _propagated(survey: Survey, settings: Settings) -> Survey:
 
 def _differ(first: Peak, second: Peak, cov: Array) -> bool:
     gap = (first.state.coefficients - second.state.coefficients)[: len(cov)]
-    return bool((np.abs(gap) > _MATERIAL_ERROR * np.sqrt(np.diag(cov))).any())
+    return bool((np.abs(gap) > tuning.MATERIAL_ERROR * np.sqrt(np.diag(cov))).any())
 
 
 def reliable_marginal(problem: Problem, settings: Settings, start: State | None) -> MarginalFit:
@@ -67,12 +62,12 @@ def reliable_marginal(problem: Problem, settings: Settings, start: State | None)
     if (
         settings.approximation == "laplace"
         or family.kind == "continuous"
-        or best.at.width < _WIDE_POSTERIOR.get(family.link, np.inf)
+        or best.at.width < tuning.WIDE_POSTERIOR.get(family.link, np.inf)
         # Both are wrong by any amount under separation, which has its own warning.
         or is_separated(least_squares_covariance(survey.laplace, best.at))
     ):
         return _reported(survey)
-    check = replace(settings, maxiter=min(settings.maxiter, _MAX_CHECK_ITERATIONS))
+    check = replace(settings, maxiter=min(settings.maxiter, tuning.MAX_CHECK_ITERATIONS))
     finer = _propagated(survey, check)
     if not (finer.peaks and finer.best.converged):
         return replace(_reported(survey), is_doubtful=True)

@@ -1,30 +1,27 @@
 """The Laplace marginal likelihood under normal effects: its gradient and curvature at a point.
 
 The *parameters* are the coefficients followed by the free entries of the covariances.
+docs/derivation.md derives each step, in these symbols.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.blocks import NOTHING, mean_block
-from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._types import Array
+from cdemodels._runtime.blocks import NOTHING
+from cdemodels._runtime.matrices import positive_inverse, symmetric
+from cdemodels._types import TINY, Array
+from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal.columns import Columns
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import Mode, Problem, coefficient_columns, find_mode
-from cdemodels.estimation.solve.probes import fitting_colours, make_probes
-from cdemodels.estimation.solve.system import EffectsSystem, Solution, is_small
-from cdemodels.rows.in_memory import Sums
-
-# Squared residuals relative to what each solve is for. Results err by as much, or its root.
-_ACCURACY = 1e-5
-_ROUGH_ACCURACY = 3e-3
-# An evaluation is repeated if it missed the mode by this many times its tolerance.
-_MISSED_MODE = 5.0
+from cdemodels.estimation.solve.newton import Mode, find_mode
+from cdemodels.estimation.solve.system import Solution
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Handle, Leverages, Sums
 
 
 @dataclass(frozen=True)
@@ -78,27 +75,30 @@ class Evaluation:
     learnt: list[Array]
     mean_curvature: list[float]
     width: float
-    row_variances: Array | None
+    row_variances: Handle
 
 
-class Determinant(NamedTuple):
-    """What a pass over the rows finds about -logdet(A) / 2.
+class _Posterior(NamedTuple):
+    """What is known of the effects at the mode.
 
     Attributes
     ----------
-    spreads
-        As `Rows.pull_spreads` gives them.
-    by_coefficient, by_effect
-        Its slopes through w.
-    width, row_variances
-        As in an `Evaluation`.
+    whitened
+        b, after the Newton step that the solve included.
+    freedoms
+        F: for each factor, the sum over its levels of I less their block of A^-1.
+    through_mode
+        g'L A^-1 R: how -logdet(A) / 2 changes as the mode moves along each column's solution.
     """
 
-    spreads: Array
-    by_coefficient: Array
-    by_effect: Array
-    width: float = 0.0
-    row_variances: Array | None = None
+    whitened: Array
+    freedoms: list[Array]
+    through_mode: Array
+    leverages: Leverages
+
+    @property
+    def edf(self) -> float:
+        return float(sum(map(np.trace, self.freedoms)))
 
 
 class Laplace:
@@ -109,27 +109,17 @@ class Laplace:
     def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
         self.problem, self.layout = problem, problem.rows.layout
         self.space = CovarianceSpace(self.layout)
+        self.columns = Columns(problem.rows, n_coefficients, seed)
         self.n_coefficients = n_coefficients
         self.n_locations = problem.n_locations(np.empty(n_coefficients))
-        self.is_exact = is_small(problem.rows)
-        # After the coefficients' columns and the mode's, one column for each pair of effects.
-        edges = n_coefficients + 1 + np.cumsum([0] + [f.width**2 for f in self.layout.factors])
-        self.pair_columns = [slice(a, b) for a, b in pairwise(edges)]
-        self.n_columns = int(edges[-1])
-        if self.is_exact:
-            colours = {k: self.layout.factors[k].n_levels for k in self.layout.rest}
-        else:
-            colours = fitting_colours(self.layout, problem.rows.nobs, self.n_columns)
-        self.probes = make_probes(self.layout, colours, seed)
 
     @property
     def has_exact_value(self) -> bool:
-        return self.is_exact
+        return self.columns.is_exact
 
     @property
     def default_tol(self) -> float:
-        """Where there are probes, going further would only chase their noise."""
-        return 1e-7 if self.is_exact else 1e-3
+        return tuning.EXACT_TOL if self.columns.is_exact else tuning.PROBED_TOL
 
     def covariances(self, parameters: Array) -> list[Array]:
         return self.space.unpack(parameters[self.n_coefficients :])
@@ -137,8 +127,8 @@ class Laplace:
     def predicted_effects(self, at: Evaluation, step: Array) -> Array:
         """The effects' mode after a step, to first order where that can be trusted."""
         change = at.response @ step
-        for columns in self.pair_columns:
-            if np.abs(change[columns]).max() > 0.5:
+        for columns in self.columns.pairs:
+            if np.abs(change[columns]).max() > tuning.LINEAR_CHANGE:
                 change[columns] = 0.0
         return self.layout.transform(at.roots, at.whitened + at.solution.vectors @ change)
 
@@ -157,14 +147,14 @@ class Laplace:
 
         Returns None where the likelihood is not finite.
         """
-        at = self._evaluate(self.problem, parameters, effects, tol, near, sums)
-        if at is None or at.mode_error < _MISSED_MODE * tol:
+        at = self.evaluate_once(self.problem, parameters, effects, tol, near, sums)
+        if at is None or at.mode_error < tuning.MISSED_MODE * tol:
             return at
         # The mode was judged level by level, which misses what nested levels gain only together.
         effects = self.layout.transform(at.roots, at.whitened)
-        return self._evaluate(self.problem, parameters, effects, tol**2 / at.mode_error, at)
+        return self.evaluate_once(self.problem, parameters, effects, tol**2 / at.mode_error, at)
 
-    def _evaluate(
+    def evaluate_once(
         self,
         problem: Problem,
         parameters: Array,
@@ -173,181 +163,145 @@ class Laplace:
         near: Evaluation | None,
         sums: Sums | None = None,
     ) -> Evaluation | None:
-        layout, n = self.layout, self.n_coefficients
-        roots = self.space.roots(self.covariances(parameters))
-        if not all(root.any(axis=0).all() for root in roots):
+        """The six steps of docs/derivation.md."""
+        mode = self._mode(problem, parameters, effects, tol, sums)
+        if mode is None:
             return None
-        inverse_roots = [np.linalg.inv(root) for root in roots]
-        whitened = layout.transform(inverse_roots, effects)
-        is_quadratic = self.problem.family.is_location_scale
-        mode_tol = max(tol, 0.05 * layout.size) if is_quadratic else tol
-        mode = find_mode(problem, parameters[:n], whitened, roots, mode_tol, sums=sums)
-        if not np.isfinite(mode.objective + mode.decrement):
-            return None
-        system, sums = mode.system, mode.system.sums
-        accuracy = _ROUGH_ACCURACY if tol > 0.01 * layout.size and not self.is_exact else _ACCURACY
-        solution, squares = self._solve(mode, tol, accuracy, near)
-        forms, correction = solution.forms, solution.vectors[:, n]
-        whitened = mode.whitened + correction
-
-        totals, determinant = self._posterior(mode, solution)
-        learnt = [1 - np.einsum("laa->la", inverses) for inverses in system.block_inverses]
-        kept = replace(sums, weights=NOTHING)
-        sums.release()
-        pull = layout.transform([root.T for root in roots], determinant.by_effect)
-        through_mode = pull @ solution.vectors
-        gradient = np.zeros(len(parameters))
-        determinant_slope = determinant.by_coefficient - through_mode[:n]
-        gradient[:n] = sums.gradient - forms[:n, n] + determinant_slope
-        mode_error = float(forms[n, n])
-        if is_quadratic:
-            # One Newton step finds the mode exactly, and this is its only second-order term.
-            gradient[n - 1] += 0.5 * (forms[n, n] - correction @ correction)
-            # w is a constant over the variance, so that slope is half the degrees of freedom.
-            gradient[n - 1] += 0.5 * (layout.size - sum(map(np.trace, totals)))
-            mode_error = float(np.square(solution.residual[:, n : n + 1]).sum())
-
-        response = np.zeros((len(forms), len(parameters)))
-        response[:n, :n] = -np.eye(n)
-        balance, ridge, edf = np.ones(len(forms)), np.zeros(len(forms)), 0.0
-        for k, factor in enumerate(layout.factors):
-            own, columns, width = factor.of(whitened), self.pair_columns[k], factor.width
-            freedom = factor.n_levels * np.eye(width) - totals[k]
-            slope = 0.5 * (own.T @ own - freedom) + through_mode[columns].reshape(width, width)
-            relative = inverse_roots[k] @ self.space.units[k] @ inverse_roots[k].T
-            response[columns, n:] = relative.reshape(self.space.size, -1).T
-            gradient += slope.ravel() @ response[columns]
-            # Average information, rescaled to its expectation: Fisher scoring, which needs one
-            # step in a balanced design however far off the variance is.
-            expected = np.maximum(np.diag(freedom), 1e-300)
-            seen = np.maximum(expected + 2 * np.diag(slope), 1e-2 * expected)
-            balance[columns] = np.tile(np.sqrt(np.maximum(expected / seen, 0.05)), width)
-            ridge[columns] = 1e-3 * np.outer(expected, expected).ravel() / factor.n_levels
-            edf += expected.sum()
-
-        information = self._information(sums.information, forms, squares, response, balance, ridge)
-        if problem.family.has_vanishing_spread and abs(determinant.by_coefficient[-1]) < 0.02 * edf:
-            # Likelihood and determinant both turn linear in exp(-value), where curvature is slope.
-            own = information[n - 1, n - 1]
-            bend = determinant_slope[-1]
-            information[n - 1, n - 1] = max(own + bend, abs(gradient[n - 1]), 1e-2 * own)
+        system, earlier = mode.system, None if near is None else (near.solution, near.roots)
+        is_rough = tol > tuning.ROUGH_FROM * self.layout.size and not self.columns.is_exact
+        solution, squares = self.columns.solve(mode, tol, is_rough, earlier)
+        posterior = self._posterior(mode, solution)
+        value, mode_error = self._value(mode, solution, posterior)
+        response = self._response(system.roots)
+        gradient, determinant_slope, by_pair = self._gradient(mode, solution, posterior, response)
+        balance, ridge = self._balance(posterior, by_pair)
+        bend = squares - solution.forms + np.diag(ridge)
+        information = self._information(system.sums.information, bend, response * balance[:, None])
+        if problem.family.has_vanishing_spread:
+            self._mend_vanishing_spread(information, gradient, determinant_slope, posterior)
         if not np.isfinite(gradient.sum() + information.sum()):
             return None
-        logdet = system.exact_logdet if self.is_exact else system.block_logdet
+        learnt = [1 - np.einsum("laa->la", inverses) for inverses in system.block_inverses]
+        kept = replace(system.sums, weights=NOTHING)
+        system.sums.release()
         return Evaluation(
             parameters,
-            mode.objective + 0.5 * (forms[n, n] - logdet) + through_mode[n],
+            value,
             gradient,
             determinant_slope,
             information,
             kept,
-            whitened,
-            roots,
+            posterior.whitened,
+            list(system.roots),
             mode_error,
-            accuracy == _ROUGH_ACCURACY,
+            is_rough,
             solution,
             response,
-            edf,
+            posterior.edf,
             learnt,
-            [float(np.trace(block)) / len(block) for block in sums.mean_curvature],
-            determinant.width,
-            determinant.row_variances,
+            [float(np.trace(block)) / len(block) for block in kept.mean_curvature],
+            posterior.leverages.width,
+            posterior.leverages.variances,
         )
 
-    def _solve(
-        self, mode: Mode, tol: float, accuracy: float, near: Evaluation | None
-    ) -> tuple[Solution, Array]:
-        """Solve for all columns together. Also returns the pair columns' cross-products."""
-        system, n = mode.system, self.n_coefficients
-        rhs, scales = coefficient_columns(system, self.n_columns - n)
-        rhs[:, n] = mode.slope
-        squares = np.zeros((self.n_columns, self.n_columns))
-        probe_scales = np.ones(self.probes.matrix.shape[1])
-        # The decrement cannot see an error along an axis of no variance, but this step mends it.
-        whitened = mode.whitened + mode.block_step
-        for k, factor in enumerate(self.layout.factors):
-            own, width, columns = factor.of(whitened), factor.width, self.pair_columns[k]
-            for a in range(width):
-                first = columns.start + a * width
-                factor.of(rhs)[:, a, first : first + width] = own
-                squares[first : first + width, first : first + width] = own.T @ own
-            # What is wanted is I - A^-1, which is tiny where the data say little.
-            learnt = np.maximum(1 - np.diag(mean_block(system.level_inverses[k])), 1e-12)
-            scales[columns] = np.repeat(learnt, width) * np.diag(squares)[columns] * 100
-            if k in self.probes.columns:
-                span = self.probes.columns[k]
-                n_colours = (span.stop - span.start) // width
-                probe_scales[span] = np.repeat(learnt, n_colours) * factor.n_levels / n_colours
-        limits = accuracy * np.concatenate([scales, probe_scales])
-        limits[n] = max(accuracy * (mode.slope @ mode.slope), 1e-2 * tol)
-        if self.is_exact:
-            return system.solve(rhs, self.n_columns, limits), squares
-        start = None if near is None else self._warm_start(near, system)
-        return system.solve(rhs, self.n_columns, limits, self.probes.matrix, start), squares
-
-    def _warm_start(self, near: Evaluation, system: EffectsSystem) -> Array | None:
-        """The last solution, rescaled as if the data fixed the effects and the prior did not."""
-        changes = [
-            np.linalg.solve(new, old) for new, old in zip(system.roots, near.roots, strict=True)
-        ]
-        if any(np.abs(change - np.eye(len(change))).max() > 0.3 for change in changes):
+    def _mode(
+        self, problem: Problem, parameters: Array, effects: Array, tol: float, sums: Sums | None
+    ) -> Mode | None:
+        roots = self.space.roots(self.covariances(parameters))
+        if not all(root.any(axis=0).all() for root in roots):
             return None
-        start: Array = np.empty(near.solution.rest.shape)
-        for k in self.layout.rest:
-            span, shape = self.layout.rest_span(k), (-1, len(changes[k]), start.shape[1])
-            earlier = near.solution.rest[span].reshape(shape)
-            np.einsum("ab,lbc->lac", changes[k], earlier, out=start[span].reshape(shape))
-        start[:, self.n_coefficients] = 0.0
-        return start
-
-    def _posterior(self, mode: Mode, solution: Solution) -> tuple[list[Array], Determinant]:
-        """Each factor's summed diagonal blocks of A^-1, and the determinant's slopes."""
-        system, probes, first = mode.system, self.probes, self.n_columns
-        solved: Array
-        residual: Array
-        if not system.rows.rest_size:
-            solved = residual = NOTHING
-        elif self.is_exact:
-            solved, residual = system.dense_inverse @ probes.matrix, np.zeros_like(probes.matrix)
-        else:
-            solved, residual = solution.rest[:, first:], solution.residual[:, first:]
-        determinant = self._determinant(mode, system.pairs(solved, probes.matrix))
-        totals = [
-            system.lead_variances(determinant.spreads).sum(axis=0)
-            if k == self.layout.lead
-            else probes.block_total(k, solved, residual)
-            for k in range(len(self.layout.factors))
-        ]
-        return [(total + total.T) / 2 for total in totals], determinant
-
-    def _determinant(self, mode: Mode, pairs: Array) -> Determinant:
-        rows, family = self.problem.rows, self.problem.family
-        arguments = mode.system.sums.weights, mode.system.lead_covariance, pairs
-        if family.is_location_scale:
-            return Determinant(rows.pull_spreads(*arguments), *self._no_slopes())
-        return Determinant(
-            *rows.determinant_slopes(family, mode.coefficients, mode.effects, *arguments)
+        whitened = self.layout.transform(list(map(np.linalg.inv, roots)), effects)
+        if problem.family.is_location_scale:
+            tol = max(tol, tuning.GAUSSIAN_MODE_TOL * self.layout.size)
+        mode = find_mode(
+            problem, parameters[: self.n_coefficients], whitened, roots, tol, sums=sums
         )
+        return mode if np.isfinite(mode.objective + mode.decrement) else None
 
-    def _no_slopes(self) -> tuple[Array, Array]:
-        return np.zeros(self.n_coefficients), np.zeros(self.layout.size)
+    def _posterior(self, mode: Mode, solution: Solution) -> _Posterior:
+        system, probes, freedoms = mode.system, self.columns.probes, []
+        solved, residual = self.columns.solved_probes(system, solution)
+        leverages = system.leverages(solved, probes.matrix, **self.wanted_leverages(mode))
+        for k, factor in enumerate(self.layout.factors):
+            if k == self.layout.lead:
+                total = system.lead_variances(leverages).sum(axis=0)
+            else:
+                total = probes.block_total(k, solved, residual)
+            freedoms.append(factor.n_levels * np.eye(factor.width) - symmetric(total))
+        slope = self.layout.transform([root.T for root in system.roots], leverages.by_effect)
+        whitened = mode.whitened + solution.vectors[:, self.columns.slope]
+        return _Posterior(whitened, freedoms, slope @ solution.vectors, leverages)
 
-    def _information(
-        self,
-        given_effects: Array,
-        forms: Array,
-        squares: Array,
-        response: Array,
-        balance: Array,
-        ridge: Array,
-    ) -> Array:
+    def wanted_leverages(self, mode: Mode) -> dict[str, Any]:
+        """A gaussian w does not depend on eta, so it needs no slopes from the rows."""
+        family = self.problem.family
+        return {} if family.is_location_scale else {"at": (family, mode.coefficients, mode.effects)}
+
+    def _value(self, mode: Mode, solution: Solution, posterior: _Posterior) -> tuple[float, float]:
+        """The value after the last Newton step for b, and its `mode_error`."""
+        system, n = mode.system, self.columns.slope
+        logdet = system.exact_logdet if self.columns.is_exact else system.block_logdet
+        value = mode.objective + (solution.forms[n, n] - logdet) / 2 + posterior.through_mode[n]
+        if self.problem.family.is_location_scale:
+            # That step is exact, so only the solve's own residual is left.
+            return value, float(np.square(solution.residual[:, n : n + 1]).sum())
+        return value, float(solution.forms[n, n])
+
+    def _response(self, roots: Sequence[Array]) -> Array:
+        """J: how much of each column a unit of each parameter adds to the mode's slope."""
+        n = self.n_coefficients
+        response = np.zeros((self.columns.size, n + self.space.size))
+        response[:n, :n] = -np.eye(n)
+        for root, units, columns in zip(roots, self.space.units, self.columns.pairs, strict=True):
+            inverse = np.linalg.inv(root)
+            response[columns, n:] = (inverse @ units @ inverse.T).reshape(self.space.size, -1).T
+        return response
+
+    def _gradient(
+        self, mode: Mode, solution: Solution, posterior: _Posterior, response: Array
+    ) -> tuple[Array, Array, list[Array]]:
+        """The gradient, the `determinant_slope`, and each factor's slope G by its pairs."""
+        n, forms, through_mode = self.n_coefficients, solution.forms, posterior.through_mode
+        determinant_slope = -through_mode[:n]
+        if len(posterior.leverages.by_coefficient):
+            determinant_slope += posterior.leverages.by_coefficient
+        gradient, by_pair = np.zeros(response.shape[1]), []
+        gradient[:n] = mode.system.sums.gradient - forms[:n, n] + determinant_slope
+        if self.problem.family.is_location_scale:
+            # The last step's one second-order term, and the slope of w = 1 / sigma2.
+            step = solution.vectors[:, n]
+            gradient[n - 1] += (forms[n, n] - step @ step + posterior.edf) / 2
+        for k, factor in enumerate(self.layout.factors):
+            own, columns = factor.of(posterior.whitened), self.columns.pairs[k]
+            slope = (own.T @ own - posterior.freedoms[k]) / 2
+            by_pair.append(slope + through_mode[columns].reshape(slope.shape))
+            gradient += by_pair[-1].ravel() @ response[columns]
+        return gradient, determinant_slope, by_pair
+
+    def _balance(self, posterior: _Posterior, by_pair: list[Array]) -> tuple[Array, Array]:
+        """A scale and a ridge for each column, which turn average information into expected.
+
+        That is Fisher scoring, which needs one step in a balanced design however far off it starts.
+        """
+        balance, ridge = np.ones(self.columns.size), np.zeros(self.columns.size)
+        for k, factor in enumerate(self.layout.factors):
+            expected, columns = np.diag(posterior.freedoms[k]).clip(TINY), self.columns.pairs[k]
+            seen = np.maximum(expected + 2 * np.diag(by_pair[k]), expected / tuning.MOST_BALANCE)
+            balance[columns] = np.tile(
+                np.sqrt((expected / seen).clip(tuning.LEAST_BALANCE)), factor.width
+            )
+            ridge[columns] = (
+                tuning.INFORMATION_RIDGE * np.outer(expected, expected).ravel() / factor.n_levels
+            )
+        return balance, ridge
+
+    def _information(self, given_effects: Array, bend: Array, response: Array) -> Array:
         """The curvature with the effects profiled out, halved for spreads and covariances.
 
         The determinant's own curvature cancels that half on average.
         """
         n, n_locations = self.n_coefficients, self.n_locations
-        scaled = response * balance[:, None]
-        information = scaled.T @ (squares - forms + np.diag(ridge)) @ scaled
+        information = response.T @ bend @ response
         information[:n, :n] += given_effects
         information[n_locations:n, n_locations:n] += given_effects[n_locations:, n_locations:]
         across = information[:n_locations, n_locations:]
@@ -355,3 +309,13 @@ class Laplace:
         information[n_locations:, n_locations:] += explained
         information[n_locations:, n_locations:] /= 2
         return information
+
+    def _mend_vanishing_spread(
+        self, information: Array, gradient: Array, determinant_slope: Array, posterior: _Posterior
+    ) -> None:
+        """Likelihood and determinant both turn linear in exp(-value), where curvature is slope."""
+        j, direct = self.n_coefficients - 1, posterior.leverages.by_coefficient[-1:].sum()
+        if abs(direct) < tuning.VANISHING_SLOPE * posterior.edf:
+            own = information[j, j]
+            bounds = own + determinant_slope[j], abs(gradient[j]), tuning.VANISHING_CURVATURE * own
+            information[j, j] = max(bounds)

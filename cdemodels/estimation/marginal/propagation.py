@@ -7,14 +7,15 @@ mode says little about it. Matching its mean and variance instead comes far clos
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
-from cdemodels.estimation.marginal.laplace import Determinant, Evaluation, Laplace
-from cdemodels.estimation.solve.newton import Mode, Problem
-from cdemodels.rows.in_memory import Sums
-
-_MAX_REFRESHES = 10
+from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.solve.newton import Mode
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Sums
 
 
 class Propagation(Laplace):
@@ -25,7 +26,7 @@ class Propagation(Laplace):
 
     name = "ep"
     has_exact_value = False
-    default_tol = 1e-2
+    default_tol = tuning.PROPAGATION_TOL
 
     def evaluate(
         self,
@@ -37,14 +38,18 @@ class Propagation(Laplace):
     ) -> Evaluation | None:
         rows, family = self.problem.rows, self.problem.family
         used = None if near is None else near.row_variances
-        at = self._evaluate(Problem(rows.tilted(used), family), parameters, effects, tol, near)
-        for refresh in range(_MAX_REFRESHES):
+        at = self.evaluate_once(Problem(rows.tilted(used), family), parameters, effects, tol, near)
+        for refresh in range(tuning.MAX_REFRESHES):
             if at is None:
                 return None
             before, effects = at, self.layout.transform(at.roots, at.whitened)
             # Very wide posteriors can swing between two states, which averaging stops.
-            used = at.row_variances if refresh < 2 else (used + at.row_variances) / 2  # type: ignore[operator]
-            at = self._evaluate(
+            used = (
+                at.row_variances
+                if refresh < tuning.PLAIN_REFRESHES
+                else (used + at.row_variances) / 2
+            )
+            at = self.evaluate_once(
                 Problem(rows.tilted(used), family), parameters, effects, tol, before
             )
             if at is not None:
@@ -53,9 +58,5 @@ class Propagation(Laplace):
                     return at
         return at and replace(at, is_rough=True)
 
-    def _determinant(self, mode: Mode, pairs: Array) -> Determinant:
-        system = mode.system
-        spreads, variances = system.rows.row_variances(
-            system.sums.weights, system.lead_covariance, pairs
-        )
-        return Determinant(spreads, *self._no_slopes(), row_variances=variances)
+    def wanted_leverages(self, mode: Mode) -> dict[str, Any]:
+        return {"keep": True}

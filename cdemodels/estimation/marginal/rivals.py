@@ -15,31 +15,17 @@ from dataclasses import replace
 import numpy as np
 
 from cdemodels._runtime.matrices import inverse_root
-from cdemodels._types import Array
+from cdemodels._types import TINY, Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.scan import Scan
 from cdemodels.estimation.marginal.search import Peak
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import Problem, find_mode, fit_given_effects
+from cdemodels.estimation.solve.newton import find_mode, fit_given_effects
 from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.families.base import Family, RowTerms
-from cdemodels.rows.in_memory import Rows
-
-# A variance that leaves the effects all but free: on a link's scale, and over a gaussian sigma2.
-_FREE_VARIANCE, _FREE_RATIO = 25.0, 1e4
-# On a link's scale, the variance that Laplace's approximation flatters. No scan goes beyond it.
-_HUGE_VARIANCE = 100.0
-# The share of levels with no maximum of their own from which it may do so.
-_EXTREME_SHARE = 0.4
-# The rows' posterior variance from which it also has many peaks in the coefficients.
-_RUGGED_WIDTH = 4.0
-_SIGN_ROUNDS = 20
-# The share of a covariate's information from which the levels' means can outvote the rows.
-_BETWEEN_SHARE = 0.3
-# With fewer degrees of freedom on an axis, and few enough rows, a second search is the surer sign.
-_FEW_LEVELS, _FEW_ROWS = 12, 20_000
-# What may be left to gain from the effects at a start, for the first gradient to be a true one.
-_START_TOL = 0.01
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Passes
 
 
 def rival_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
@@ -49,19 +35,19 @@ def rival_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     covariances, between = laplace.covariances(at.parameters), np.zeros((n, n))
     state = replace(peak.state, covariances=covariances)
     # There the effects are already free, and a search from still larger variances only wanders.
-    is_rugged = at.width > _RUGGED_WIDTH
+    is_rugged = at.width > tuning.RUGGED_WIDTH
     for k, root in enumerate(at.roots):
         for axis, direction in enumerate(root.T):
             scan = Scan(laplace, at, k, axis)
             between += scan.between_information
-            largest = np.inf if is_gaussian else _HUGE_VARIANCE / (direction @ direction)
+            largest = np.inf if is_gaussian else tuning.HUGE_VARIANCE / (direction @ direction)
             for ratio in scan.other_peaks(1.0 if is_rugged else largest):
                 moved = covariances[k] + (ratio - 1) * np.outer(direction, direction)
                 yield _with(problem, state, k, moved)
     if is_rugged:
         return
     freedom = min(learnt.sum(axis=0).min() for learnt in at.learnt)
-    is_fragile = freedom < _FEW_LEVELS and problem.rows.n_rows <= _FEW_ROWS
+    is_fragile = freedom < tuning.FEW_LEVELS and problem.rows.n_rows <= tuning.FEW_ROWS
     if is_fragile or _leans_on_level_means(problem.rows, at, between):
         yield _within_levels(problem, state)
     if is_fragile:
@@ -69,14 +55,18 @@ def rival_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
 
 
 def _turned(laplace: Laplace, peak: Peak, state: State) -> Iterator[State]:
-    """A few levels can pin a singular covariance in each of several directions."""
+    """A few levels can pin a covariance in several directions: without slopes, or turned."""
     for k, factor in enumerate(laplace.layout.factors):
         for block in factor.blocks:
+            if len(block) > 1:
+                # The first axis is the intercept's, if the term has one.
+                kept = np.where(np.isin(range(factor.width), block[1:]), tuning.LEFT_OVER, 1.0)
+                yield _with(laplace.problem, state, k, state.covariances[k] * np.outer(kept, kept))
             if peak.alive[k][block[-1]] and not peak.alive[k][block[0]]:
                 dead, longest = peak.at.roots[k].T[[block[0], block[-1]]]
                 across = dead * np.linalg.norm(longest) / np.linalg.norm(dead)
                 for axis in (longest + across, longest - across):
-                    turned = np.outer(axis, axis) + state.covariances[k] / 100
+                    turned = np.outer(axis, axis) + tuning.LEFT_OVER * state.covariances[k]
                     yield _with(laplace.problem, state, k, turned)
 
 
@@ -86,13 +76,13 @@ def flattered_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     is_binary, state = problem.family.kind == "binary", replace(peak.state, covariances=covariances)
     for k, factor in enumerate(laplace.layout.factors):
         variance = np.trace(covariances[k])
-        if factor.extreme_share > _EXTREME_SHARE and variance < 2 * _HUGE_VARIANCE:
-            huge = covariances[k] + (_HUGE_VARIANCE + variance) * np.eye(factor.width)
+        if factor.extreme_share > tuning.EXTREME_SHARE and variance < 2 * tuning.HUGE_VARIANCE:
+            huge = covariances[k] + (tuning.HUGE_VARIANCE + variance) * np.eye(factor.width)
             start = _with(problem, state, k, huge)
             yield start
             if is_binary:
-                yield _two_sided(problem, start, _HUGE_VARIANCE**0.5)
-    if is_binary and peak.at.width > _RUGGED_WIDTH:
+                yield _two_sided(problem, start, tuning.HUGE_VARIANCE**0.5)
+    if is_binary and peak.at.width > tuning.RUGGED_WIDTH:
         yield _two_sided(problem, state)
 
 
@@ -106,7 +96,9 @@ def _suited_to(problem: Problem, state: State, covariances: list[Array]) -> Stat
     layout = problem.rows.layout
     roots = CovarianceSpace(layout).roots(covariances)
     whitened = layout.transform([np.linalg.pinv(root) for root in roots], state.effects)
-    mode = find_mode(problem, state.coefficients, whitened, roots, _START_TOL, move_locations=True)
+    mode = find_mode(
+        problem, state.coefficients, whitened, roots, tuning.RIVAL_START_TOL, move_locations=True
+    )
     return State(mode.coefficients, mode.effects, covariances)
 
 
@@ -114,20 +106,23 @@ def _within_levels(problem: Problem, state: State) -> State:
     """The fit with free effects, whose slopes are those within levels, and its variances."""
     family, layout = problem.family, problem.rows.layout
     spreads = state.coefficients[problem.n_locations(state.coefficients) :]
-    free = _FREE_RATIO * family.scale(spreads) if family.is_location_scale else _FREE_VARIANCE
+    free = (
+        tuning.FREE_RATIO * family.scale(spreads)
+        if family.is_location_scale
+        else tuning.FREE_VARIANCE
+    )
     within = _suited_to(problem, state, [c + free * np.eye(len(c)) for c in state.covariances])
     covariances = [
         covariance + np.diag(np.square(factor.of(within.effects)).mean(axis=0))
         for factor, covariance in zip(layout.factors, state.covariances, strict=True)
     ]
     coefficients = within.coefficients
-    # With about as many effects as rows, no residuals are left to refit a spread to.
-    if len(spreads) and layout.lead_size < 0.9 * problem.rows.nobs:
+    if len(spreads) and layout.lead_size < tuning.SATURATED * problem.rows.nobs:
         coefficients = fit_given_effects(problem, coefficients, within.effects, 1.0).coefficients
     return State(coefficients, within.effects, covariances)
 
 
-def _leans_on_level_means(rows: Rows, at: Evaluation, between: Array) -> bool:
+def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array) -> bool:
     """Whether some covariate varies within levels, and yet is known largely from their means."""
     n, p = len(between), rows.n_columns
     information, whitening = at.information[:n, :n], inverse_root(at.sums.information[:p, :p])
@@ -136,11 +131,13 @@ def _leans_on_level_means(rows: Rows, at: Evaluation, between: Array) -> bool:
     for k in range(len(rows.layout.factors)):
         explained = whitening.T @ at.sums.explained(rows.layout, k)[:p, :p] @ whitening
         shares, directions = np.linalg.eigh(explained)
-        absorbed.append(np.eye(n, p) @ whitening @ directions[:, shares > 1 - 1e-7])
+        absorbed.append(np.eye(n, p) @ whitening @ directions[:, shares > 1 - tuning.DEAD_AXIS])
     axes, lengths, _ = np.linalg.svd(information @ np.hstack(absorbed))
-    others = axes[:, (lengths > 1e-9 * lengths.max(initial=0.0)).sum() :]
+    others = axes[:, (lengths > tuning.NEGLIGIBLE * lengths.max(initial=0.0)).sum() :]
     others = others @ inverse_root(others.T @ information @ others)
-    return bool(np.linalg.eigvalsh(others.T @ between @ others).max(initial=0) > _BETWEEN_SHARE)
+    return bool(
+        np.linalg.eigvalsh(others.T @ between @ others).max(initial=0) > tuning.BETWEEN_SHARE
+    )
 
 
 class _Signs(Family):
@@ -160,9 +157,9 @@ def _two_sided(problem: Problem, state: State, size: float | None = None) -> Sta
     beta = coefficients[: rows.n_columns]
     sums = rows.sums(_Signs(), beta, None, by_level=False)
     total = sums.objective if size is None else size * rows.total_weight
-    for _ in range(_SIGN_ROUNDS):
+    for _ in range(tuning.SIGN_ROUNDS):
         # The columns are orthonormal, so this regresses the signs on them, and restores the size.
-        beta[:] = sums.gradient * total / (sums.gradient @ sums.gradient + 1e-300)
+        beta[:] = sums.gradient * total / (sums.gradient @ sums.gradient + TINY)
         sums = rows.sums(_Signs(), beta, None, by_level=False)
     state = replace(state, coefficients=coefficients)
-    return replace(state, effects=normal_mode(problem, state, _START_TOL).effects)
+    return replace(state, effects=normal_mode(problem, state, tuning.RIVAL_START_TOL).effects)

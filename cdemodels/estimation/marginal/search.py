@@ -8,35 +8,14 @@ from itertools import islice
 
 import numpy as np
 
-from cdemodels._runtime.matrices import positive_inverse
+from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import Chart, with_curvature
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
-from cdemodels.estimation.solve.newton import damped, rounding
+from cdemodels.estimation.solve.newton import damped, rounding, step_lengths
 from cdemodels.estimation.solve.start import State
-from cdemodels.rows.in_memory import Sums
-
-# Variances in units of an average level's sampling variance: the smallest that the search
-# visits, and the largest that is reported as zero.
-_FLOOR = 1e-6
-_ZERO = 3e-6
-# The largest with which a covariance still moves like a singular one.
-_SLIGHT = 1e-3
-# A warm start may have a variance of zero. This over the number of rows is next to nothing.
-_SMALLEST_START = 1e-2
-# A step that changes a variance by this share is beyond what the curvature here describes.
-_LONG_REACH = 0.8
-# A squared distance, in standard errors, within which there is no second peak.
-_SAME_PEAK = 0.1
-# The share of each variance that the first steps keep, lest they jump a peak on the way to zero.
-_CAUTION, _CAUTION_AMONG_PEAKS = (0.1, 0.1), (0.95, 0.95, 0.9, 0.5, 0.25)
-# After this many iterations, and one for each parameter, the curvature is worth measuring.
-_SLOW = 12
-_MAX_HALVINGS = 16
-_MAX_DOUBLINGS = 8
-_SECANTS_KEPT = 24
-# With this many secants, the curvature is trusted for a long step too.
-_TRUSTED_SECANTS = 3
+from cdemodels.rows.protocol import Sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +43,7 @@ class _Search:
 
     def __init__(self, laplace: Laplace, first: Evaluation) -> None:
         self.laplace, self.at = laplace, first
-        self.floors = [np.inf] * len(first.roots)
+        self.floors = np.array([np.square(root).sum(axis=0).min() / 2 for root in first.roots])
         self.secants: list[tuple[Array, Array]] = []
 
     def propose(self, keep: float) -> tuple[Array, float]:
@@ -73,7 +52,7 @@ class _Search:
         for step, change in self.secants:
             information = with_curvature(information, step[:, None], change[:, None])
         step, decrement = self._maximise(information, keep)
-        if self.reach(step) < _LONG_REACH or len(self.secants) >= _TRUSTED_SECANTS:
+        if self.reach(step) < tuning.LONG_REACH or len(self.secants) >= tuning.TRUSTED_SECANTS:
             return step, decrement
         # How locations, spreads and variances follow each other holds only nearby.
         edges = [self.laplace.n_locations, self.laplace.n_coefficients]
@@ -83,18 +62,13 @@ class _Search:
     def _maximise(self, information: Array, keep: float) -> tuple[Array, float]:
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
         covariances = laplace.covariances(at.parameters)
-        noises = [1 / max(curvature, 1e-8) for curvature in at.mean_curvature]
-        self.floors = [
-            min(floor, _FLOOR * noise, 0.5 * np.linalg.eigvalsh(covariance)[0])
-            if np.isinf(floor)
-            else min(floor, _FLOOR * noise)
-            for floor, noise, covariance in zip(self.floors, noises, covariances, strict=True)
-        ]
+        noises = [1 / max(curvature, tuning.LEAST_CURVATURE) for curvature in at.mean_curvature]
+        self.floors = np.minimum(self.floors, tuning.VARIANCE_FLOOR * np.array(noises))
         room, inward = [], []
         for covariance, floor, noise in zip(covariances, self.floors, noises, strict=True):
             identity = np.eye(len(covariance))
             room.append((1 - keep) * (covariance - floor * identity))
-            inward.append(0.1 * noise * identity)
+            inward.append(tuning.INWARD_STEP * noise * identity)
 
         inverse = positive_inverse(information[:n, :n])
         follow, held = inverse @ information[:n, n:], inverse @ at.gradient[:n]
@@ -109,18 +83,19 @@ class _Search:
         step[laplace.n_locations : n] = damped(step[laplace.n_locations : n])
         return step, float(decrement)
 
-    def take(self, step: Array, decrement: float, tol: float, stalling: bool) -> bool:
-        """Move along the step if any part of it helps, and beyond it if progress is `stalling`."""
+    def take(self, step: Array, decrement: float, tol: float) -> bool:
+        """Move along the step if any part of it helps."""
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
-        lengths = laplace.problem.step_lengths(at.parameters[:n], step[:n])
-        for length in islice(lengths, _MAX_HALVINGS):
+        lengths = step_lengths(laplace.problem, at.parameters[:n], step[:n])
+        for length in islice(lengths, tuning.SEARCH_HALVINGS):
+            accuracy = tuning.MODE_SHARE * max(tol, length * min(decrement, at.edf))
             # Under wide posteriors a small error in the mode is a large one in the determinant.
-            accuracy = 0.1 * max(tol, length * min(decrement, at.edf)) / max(at.width, 1) ** 2
-            trial = laplace.move(at, length * step, accuracy)
-            if trial is not None and self._is_better(trial, length * step):
+            trial = laplace.move(at, length * step, accuracy / max(at.width, 1) ** 2)
+            if trial is None:
+                continue
+            slack = at.mode_error + trial.mode_error + tuning.ROUNDINGS * rounding(at.value)
+            if max(trial.value - at.value, 2 * self._gain(at, trial)) >= -slack:
                 self._remember(trial, length * step)
-                if stalling and length == 1 and self._gain(at, trial) > 0.6 * decrement:
-                    trial = self._extend(trial, accuracy)
                 self.at = trial
                 return True
         return False
@@ -131,19 +106,25 @@ class _Search:
         That is dear, but follows flat and curved ridges, on which the usual steps crawl.
         """
         laplace, n = self.laplace, self.laplace.n_coefficients
-        at = laplace.move(self.at, np.zeros(len(self.at.parameters)), 0.1 * tol) or self.at
+        at = (
+            laplace.move(self.at, np.zeros(len(self.at.parameters)), tuning.MODE_SHARE * tol)
+            or self.at
+        )
         pairs = zip(at.roots, at.mean_curvature, strict=True)
-        alive = [np.square(root).sum(axis=0) * curvature > _SLIGHT for root, curvature in pairs]
+        alive = [
+            np.square(root).sum(axis=0) * curvature > tuning.SLIGHT_VARIANCE
+            for root, curvature in pairs
+        ]
         chart = Chart(laplace, at, alive)
         measured = chart.measure(0, tol) if chart.size else None
         if measured is None:
             return
         steps, seen = measured[0], measured[0].T @ measured[1]
-        point = steps @ positive_inverse((seen + seen.T) / 2) @ (chart.gradient @ steps)
+        point = steps @ positive_inverse(symmetric(seen)) @ (chart.gradient @ steps)
         point /= max(1.0, np.abs(point[laplace.n_locations :]).max(initial=0.0))
-        lengths = laplace.problem.step_lengths(at.parameters[:n], chart.at(point)[0][:n])
-        for length in islice(lengths, _MAX_HALVINGS // 2):
-            trial = laplace.move(at, chart.at(length * point)[0], 0.1 * tol)
+        lengths = step_lengths(laplace.problem, at.parameters[:n], chart.at(point)[0][:n])
+        for length in islice(lengths, tuning.SEARCH_HALVINGS // 2):
+            trial = laplace.move(at, chart.at(length * point)[0], tuning.MODE_SHARE * tol)
             if trial is not None and self._gain(at, trial) > 0:
                 self.at = trial
                 self.secants.clear()
@@ -153,46 +134,20 @@ class _Search:
         """After a failed step, drop what may have misled it. False if there is nothing to drop."""
         at, had_secants = self.at, bool(self.secants)
         self.secants.clear()
-        if at.mode_error > 1e-3 * tol:
-            polished = self.laplace.move(at, np.zeros(len(at.parameters)), 1e-4 * tol)
+        if at.mode_error > tuning.POLISHED_SHARE * tol:
+            polished = self.laplace.move(
+                at, np.zeros(len(at.parameters)), tuning.MODE_SHARE * tuning.POLISHED_SHARE * tol
+            )
             if polished is not None and polished.mode_error < 0.5 * at.mode_error:
                 self.at = polished
                 return True
         return had_secants
 
     def _gain(self, start: Evaluation, end: Evaluation) -> float:
+        """Where the value is approximate, the gradients know better."""
         if self.laplace.has_exact_value:
             return end.value - start.value
         return float((start.gradient + end.gradient) @ (end.parameters - start.parameters)) / 2
-
-    def _extend(self, best: Evaluation, accuracy: float) -> Evaluation:
-        """Double the step while that gains.
-
-        Along a singular covariance the likelihood can be much flatter than any concave model of it.
-        """
-        laplace, n = self.laplace, self.laplace.n_coefficients
-        for _ in range(_MAX_DOUBLINGS):
-            point = 2 * best.parameters - self.at.parameters
-            floors = [1.01 * floor for floor in self.floors]
-            point[n:] = laplace.space.pack(laplace.space.raised(laplace.covariances(point), floors))
-            step = point - best.parameters
-            if next(laplace.problem.step_lengths(best.parameters[:n], step[:n]), 0.0) < 1:
-                break
-            trial = laplace.move(best, step, accuracy)
-            if trial is None or self._gain(best, trial) <= trial.mode_error:
-                break
-            best = trial
-            self.secants.clear()
-        return best
-
-    def _is_better(self, trial: Evaluation, step: Array) -> bool:
-        at = self.at
-        slack = at.mode_error + trial.mode_error + 10 * rounding(at.value)
-        if trial.value >= at.value - slack:
-            return True
-        # Where the value is approximate, or the change tiny, the gradients know better.
-        trusted = not self.laplace.has_exact_value or trial.value >= at.value - 1e-4
-        return trusted and (at.gradient + trial.gradient) @ step >= -slack
 
     def reach(self, step: Array) -> float:
         """The largest relative change that a step makes to a spread or a level's total variance."""
@@ -216,18 +171,22 @@ class _Search:
         if max(decrement, at.mode_error) < tol:
             return True
         # The covariance comes from the present point, so the variances must have settled.
-        rate = min(max(decrement / before, 0.01), 1.0)
-        fast = not self.laplace.is_exact and max(decrement * rate, 0.01 * at.mode_error) < tol
-        return fast and self.reach(step) < 0.01
+        rate = min(max(decrement / before, tuning.FASTEST_RATE), 1.0)
+        left = max(decrement * rate, tuning.FASTEST_RATE * at.mode_error)
+        return (
+            left < tol
+            and not self.laplace.columns.is_exact
+            and self.reach(step) < tuning.SETTLED_CHANGE
+        )
 
     def _remember(self, trial: Evaluation, step: Array) -> None:
         """Keep what a short step showed of the curvature. A long or rough one outdates that."""
         size = step @ trial.information @ step
-        if self.reach(step) > 0.4 or self.at.is_rough:
+        if self.reach(step) > tuning.LONG_REACH / 2 or self.at.is_rough:
             self.secants.clear()
         elif size > 2 * (self.at.mode_error + trial.mode_error) and size > 0:
             self.secants.append((step, self.at.gradient - trial.gradient))
-            del self.secants[:-_SECANTS_KEPT]
+            del self.secants[: -tuning.SECANTS_KEPT]
 
 
 def climb(
@@ -242,48 +201,54 @@ def climb(
 
     None if the likelihood is not finite at the start, or the search is bound for a `known` peak.
     """
-    problem = laplace.problem
-    covariances = laplace.space.raised(
-        start.covariances, [_SMALLEST_START / problem.rows.nobs] * len(start.covariances)
-    )
-    parameters = np.concatenate([start.coefficients, laplace.space.pack(covariances)])
-    first = laplace.evaluate(parameters, start.effects, 0.1 * len(start.effects), sums=sums)
-    if first is None:
+    search = _begin(laplace, start, sums)
+    if search is None:
         return None
-    search, history, converged = _Search(laplace, first), [first.value], False
-    del first
-    before = tol
-    caution = _CAUTION_AMONG_PEAKS if known else _CAUTION
+    history, before, caution = [search.at.value], tol, tuning.CAUTION if known else ()
     for iteration in range(maxiter):
-        if any(p.converged and p.distance(search.at.parameters) < _SAME_PEAK for p in known):
+        if any(p.converged and p.distance(search.at.parameters) < tuning.SAME_PEAK for p in known):
             return None
         step, decrement = search.propose(caution[iteration] if iteration < len(caution) else 0.0)
         if decrement < tol and iteration < len(caution):
             step, decrement = search.propose(0.0)
         if search.is_last(step, decrement, before, tol):
-            converged = True
-            break
-        is_stalling = iteration > 3 and decrement > 0.3 * before
-        if not search.take(step, decrement, tol, is_stalling):
-            if search.start_afresh(tol):
-                continue
-            converged = decrement < 100 * tol
-            break
-        if iteration >= _SLOW + len(step) and iteration % 2:
-            search.take_measured(tol)
-        history.append(search.at.value)
-        before = max(decrement, tol)
+            return _end(laplace, start, search.at, history, step)
+        if search.take(step, decrement, tol):
+            if iteration >= tuning.SLOW_ITERATIONS + len(step) and iteration % 2:
+                search.take_measured(tol)
+            history.append(search.at.value)
+            before = max(decrement, tol)
+        elif not search.start_afresh(tol):
+            is_there = decrement < tuning.STUCK_TOLS * tol
+            return _end(laplace, start, search.at, history, 0 * step if is_there else None)
+    return _end(laplace, start, search.at, history, None)
 
-    at, n = search.at, laplace.n_coefficients
-    if not converged or not problem.admits((at.parameters + step)[:n]):
-        step = np.zeros(len(step))
+
+def _begin(laplace: Laplace, start: State, sums: Sums | None) -> _Search | None:
+    floor = tuning.SMALLEST_START / laplace.problem.rows.nobs
+    entries = laplace.space.pack(laplace.space.raised(start.covariances, floor))
+    parameters, tol = (
+        np.concatenate([start.coefficients, entries]),
+        tuning.MODE_START_TOL * len(start.effects),
+    )
+    first = laplace.evaluate(parameters, start.effects, tol, sums=sums)
+    return None if first is None else _Search(laplace, first)
+
+
+def _end(
+    laplace: Laplace, start: State, at: Evaluation, history: list[float], last: Array | None
+) -> Peak:
+    """Take the `last` step of a search that converged, and set variances at the floor to zero."""
+    n, step = laplace.n_coefficients, np.zeros(len(at.parameters))
+    if last is not None and laplace.problem.admits((at.parameters + last)[:n]):
+        step = last
     covariances, alive_axes, projections = [], [], []
     for k, covariance in enumerate(laplace.covariances(at.parameters + step)):
         values, vectors = laplace.space.axes(k, covariance)
-        alive = values * at.mean_curvature[k] > _ZERO
+        alive = values * at.mean_curvature[k] > tuning.ZERO_VARIANCE
         covariances.append((vectors * np.where(alive, values, 0.0)) @ vectors.T)
         projections.append((vectors * alive) @ vectors.T)
         alive_axes.append(alive)
     effects = laplace.layout.transform(projections, laplace.predicted_effects(at, step))
     state = State((at.parameters + step)[:n], effects, covariances)
-    return Peak(start, state, at, alive_axes, history, converged and at.solution.converged)
+    return Peak(start, state, at, alive_axes, history, last is not None and at.solution.converged)

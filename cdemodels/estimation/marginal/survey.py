@@ -9,23 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels.errors import DataError
+from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.rivals import flattered_starts, rival_starts
 from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.determinant import laplace_loglik
-from cdemodels.estimation.solve.newton import Problem
 from cdemodels.estimation.solve.start import State, cold_start
-from cdemodels.rows.in_memory import Sums
-
-# Searches that found the same peak differ by less than this, through where they stopped.
-_HIGHER = 0.01
-# A peak within this of the highest would pass a likelihood-ratio test on two parameters.
-_CLOSE = 3.0
-# Iterations for a later search, beyond twice the first one's, unless it has got higher by then.
-_PATIENCE = 40
-_MAX_ROUNDS = 3
-_LEVEL = 1e-3
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Sums
 
 
 class SecondPeak(NamedTuple):
@@ -47,7 +39,7 @@ class Survey:
     def search(self, start: State, sums: Sums | None = None) -> None:
         maxiter = limit = self.settings.maxiter
         if self.peaks:
-            limit = min(maxiter, _PATIENCE + 2 * len(self.peaks[0].history))
+            limit = min(maxiter, tuning.PATIENCE + 2 * len(self.peaks[0].history))
         peak = climb(self.laplace, start, limit, self.tol, sums, self.peaks)
         if peak and limit < min(len(peak.history), maxiter) and self._is_above(peak, self.best):
             further = climb(self.laplace, peak.state, maxiter - limit, self.tol)
@@ -72,7 +64,9 @@ class Survey:
             if peak.converged and distance > 1:
                 found.append(SecondPeak(peak.state, self._height(best) - self._height(peak)))
         # Points of one height lie on a ridge, such as that of a theta with no finite estimate.
-        close = [peak for peak in found if _LEVEL < abs(peak.shortfall) < _CLOSE]
+        close = [
+            peak for peak in found if tuning.RIDGE_HEIGHT < abs(peak.shortfall) < tuning.CLOSE_PEAK
+        ]
         return min(close, key=lambda peak: peak.shortfall, default=None)
 
     def _height(self, peak: Peak) -> float:
@@ -87,7 +81,9 @@ class Survey:
         if peak.converged != best.converged and self.laplace.name != "laplace":
             # The height is Laplace's, which says nothing of another search that lost its way.
             return peak.converged
-        margin = -_HIGHER if peak.converged and not best.converged else _HIGHER
+        margin = (
+            -tuning.HIGHER_PEAK if peak.converged and not best.converged else tuning.HIGHER_PEAK
+        )
         return self._height(peak) > self._height(best) + margin
 
 
@@ -101,7 +97,7 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
         raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
     for other in _scattered(start, laplace.layout.order, settings):
         survey.search(other)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best
         if len(best.history) > settings.maxiter:
             break
@@ -119,5 +115,7 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
 def _scattered(start: State, order: Sequence[int], settings: Settings) -> Iterator[State]:
     for attempt in range(1, settings.n_starts):
         rng = np.random.default_rng([settings.seed, 2, attempt])
-        scales = dict(zip(order, rng.lognormal(sigma=1.5, size=len(order)), strict=True))
+        scales = dict(
+            zip(order, rng.lognormal(sigma=tuning.START_SCATTER, size=len(order)), strict=True)
+        )
         yield replace(start, covariances=[c * scales[k] for k, c in enumerate(start.covariances)])

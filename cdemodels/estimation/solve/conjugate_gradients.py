@@ -9,8 +9,7 @@ import numpy as np
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import WIDTH, accumulate, fma, load, panel_zeros, store
 from cdemodels._types import Array
-
-MAX_ITERATIONS = 2000
+from cdemodels.estimation import tuning
 
 
 @kernel
@@ -59,14 +58,14 @@ def conjugate_gradients(
     With `scaled_limits`, residuals are measured through the preconditioner.
     """
     direction, energy = panel_zeros(*residual.shape), np.zeros(residual.shape[1])
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(tuning.MAX_PRODUCTS):
         scaled = precondition(residual)
         energy, before = column_products(residual, scaled), energy
         squares = energy if scaled_limits else column_products(residual, residual)
         if not (squares > limits).any():
             return True
         # A column that is done many times over would go on to chase rounding error.
-        energy[squares <= 1e-8 * limits] = 0.0
+        energy[squares <= tuning.DONE_SHARE * limits] = 0.0
         memory = _ratio(energy, before)
         _combine(memory, direction, scaled, direction)
         product = multiply(direction)

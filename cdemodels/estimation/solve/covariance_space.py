@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cdemodels._runtime.matrices import cholesky, inverse_root
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.rows.layout import Layout
 
 
@@ -57,13 +59,10 @@ class CovarianceSpace:
         axes = [self.axes(k, covariance) for k, covariance in enumerate(covariances)]
         return [vectors * np.sqrt(np.maximum(values, 0.0)) for values, vectors in axes]
 
-    def raised(self, covariances: Sequence[Array], floors: Sequence[float]) -> list[Array]:
-        """The covariances with no eigenvalue below its floor."""
+    def raised(self, covariances: Sequence[Array], floor: float) -> list[Array]:
+        """The covariances with no eigenvalue below the floor."""
         axes = [self.axes(k, covariance) for k, covariance in enumerate(covariances)]
-        return [
-            (vectors * np.maximum(values, floor)) @ vectors.T
-            for (values, vectors), floor in zip(axes, floors, strict=True)
-        ]
+        return [(vectors * np.maximum(values, floor)) @ vectors.T for values, vectors in axes]
 
     def best_step(
         self, gradient: Array, information: Array, room: Sequence[Array], inward: Array
@@ -72,13 +71,11 @@ class CovarianceSpace:
 
         `inward` is any step that does so. A log barrier finds the best one on the boundary.
         """
-        scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-200))
-        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
-        whitening = scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))
+        whitening = inverse_root(information, tuning.ROUNDING)
         target = whitening.T @ gradient
         room_matrix = _block_diagonal(room)
         units = np.tensordot(whitening.T, _block_diagonal(self.units), 1)
-        if _cholesky(room_matrix + np.tensordot(target, units, 1)) is not None:
+        if cholesky(room_matrix + np.tensordot(target, units, 1)) is not None:
             return whitening @ target
         return whitening @ _barrier(target, room_matrix, units, np.linalg.solve(whitening, inward))
 
@@ -93,20 +90,13 @@ def _block_diagonal(parts: Sequence[Array]) -> Array:
     return out
 
 
-def _cholesky(matrix: Array) -> Array | None:
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return None
-
-
 def _barrier(target: Array, room: Array, units: Array, point: Array) -> Array:
     """The point nearest `target` at which ``room + point . units`` is positive definite."""
     identity, flat_units = np.eye(len(point)), units.reshape(len(point), -1)
     weight = max(1.0, float((point - target) @ (point - target)))
-    final = 1e-10 * max(1.0, float(target @ target))
-    for _ in range(200):
-        root = _cholesky(room + (point @ flat_units).reshape(room.shape))
+    final = tuning.NEGLIGIBLE * max(1.0, float(target @ target))
+    for _ in range(tuning.BARRIER_STEPS):
+        root = cholesky(room + (point @ flat_units).reshape(room.shape))
         if root is None:
             break
         inverse = np.linalg.inv(root)
@@ -115,9 +105,9 @@ def _barrier(target: Array, room: Array, units: Array, point: Array) -> Array:
         slope = target - point + weight * np.trace(relative, axis1=1, axis2=2)
         step = np.linalg.solve(identity + weight * flat @ flat.T, slope)
         shrinkage = -np.linalg.eigvalsh((step @ flat).reshape(room.shape))[0]
-        point = point + step * (0.97 / max(shrinkage, 0.97))
+        point = point + step * (tuning.BARRIER_REACH / max(shrinkage, tuning.BARRIER_REACH))
         if step @ slope < weight:
             if weight <= final:
                 break
-            weight = max(weight / 30, final)
+            weight = max(weight / tuning.BARRIER_FALL, final)
     return point

@@ -6,20 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.panels import panel_zeros
+from cdemodels._runtime.panels import WIDTH, panel_zeros
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
-from cdemodels.estimation.solve.newton import Problem
 from cdemodels.estimation.solve.sparse_cholesky import sparse_logdet
 from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
-from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Passes
 
-N_PROBES = 32
-# A dense S of this size takes half a gigabyte, and some seconds.
-_LARGEST_DENSE = 8000
-# A probe's solve takes about as many products as this many columns of S.
-_COLUMNS_PER_PROBE = 8
+N_PROBES = 4 * WIDTH
 
 
 class Likelihood(NamedTuple):
@@ -44,16 +41,18 @@ def _standard_error(draws: Array) -> float:
     return float(draws.std(ddof=1) / np.sqrt(len(draws))) if len(draws) else 0.0
 
 
-def can_factorise(rows: Rows) -> bool:
+def can_factorise(rows: Passes) -> bool:
     """Whether the rest's Schur complement can be formed and factorised in a moment."""
-    size = rows.rest_size
-    return size <= 128 or (size <= 2500 and size * rows.nobs <= 4e8)
+    size = rows.layout.rest_size
+    return size <= tuning.ALWAYS_FACTORISED or (
+        size <= tuning.LARGEST_FACTORISED and size * rows.nobs <= tuning.FACTORISING_WORK
+    )
 
 
-def dense_is_cheaper(rows: Rows, n_probes: int) -> bool:
+def dense_is_cheaper(rows: Passes, n_probes: int) -> bool:
     """Whether to factorise rather than to solve for this many probes."""
-    return n_probes > N_PROBES and rows.rest_size <= min(
-        _COLUMNS_PER_PROBE * n_probes, _LARGEST_DENSE
+    return n_probes > N_PROBES and rows.layout.rest_size <= min(
+        tuning.COLUMNS_PER_PROBE * n_probes, tuning.LARGEST_DENSE
     )
 
 
@@ -66,7 +65,7 @@ def laplace_loglik(
     if not state.covariances:
         return Likelihood(rows.sums(problem.family, state.coefficients, None).objective)
     is_dense = can_factorise(rows) or dense_is_cheaper(rows, n_probes)
-    mode = normal_mode(problem, state, 1e-9 if is_dense else 1e-3)
+    mode = normal_mode(problem, state, tuning.DENSE_MODE_TOL if is_dense else tuning.LARGE_MODE_TOL)
     logdet = mode.system.exact_logdet if is_dense else sparse_logdet(mode.system)
     if logdet is not None:
         return Likelihood(mode.objective - logdet / 2)
@@ -95,7 +94,7 @@ def _lanczos(system: EffectsSystem, rng: np.random.Generator) -> Array:
     The diagonal blocks are exact, so the probes measure only what lies off them. Conjugate
     gradients' coefficients are the Lanczos ones.
     """
-    layout, size = system.layout, system.rows.rest_size
+    layout, size = system.layout, system.rows.layout.rest_size
     signs = panel_zeros(size, N_PROBES)
     signs[:] = rng.integers(2, size=signs.shape, dtype=np.int8) * 2 - 1
     roots = [
@@ -103,8 +102,7 @@ def _lanczos(system: EffectsSystem, rng: np.random.Generator) -> Array:
         for k, inverses in enumerate(system.block_inverses)
     ]
     residual, steps = system.multiply_rest(roots, signs), []  # type: ignore[var-annotated]
-    # The quadrature errs by about the squared residual, which is counted here in nats.
-    limits = np.full(N_PROBES, 0.02)
+    limits = np.full(N_PROBES, tuning.LANCZOS_RESIDUAL)
     solution = panel_zeros(size, N_PROBES)
     conjugate_gradients(
         system.multiply, system.precondition, solution, residual, limits, steps, scaled_limits=True

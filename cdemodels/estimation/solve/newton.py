@@ -12,49 +12,30 @@ from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
 from cdemodels.errors import DataError
+from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.system import EffectsSystem
-from cdemodels.families.base import Family
-from cdemodels.rows.in_memory import Rows, Sums
-
-# A quadratic model says nothing about a move this long on a log or logit scale.
-LONGEST_STEP = 4.0
-_MAX_HALVINGS = 30
-_MAX_MODE_STEPS = 100
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Sums
 
 
-@dataclass(frozen=True)
-class Problem:
-    """The rows and their family.
-
-    Coefficients come in two kinds. *Locations* move eta: the columns' and any thresholds.
-    *Spreads*, such as a log variance, come last, and are stepped on their own.
-    """
-
-    rows: Rows
-    family: Family
-
-    def n_locations(self, coefficients: Array) -> int:
-        return len(coefficients) if self.family.has_thresholds else self.rows.n_columns
-
-    def admits(self, coefficients: Array) -> bool:
-        return self.family.admits(coefficients[self.rows.n_columns :])
-
-    def step_lengths(self, coefficients: Array, step: Array, reach: float = 0.0) -> Iterator[float]:
-        """Ever shorter valid multiples of a step, which moves some effect by `reach`."""
-        length = 1.0
-        if not self.family.is_location_scale:
-            # The columns are orthonormal, so this is the root mean square change in eta.
-            reach = max(reach, float(np.linalg.norm(step[: self.rows.n_columns])) / 4)
-            length = LONGEST_STEP / max(reach, LONGEST_STEP)
-        for _ in range(_MAX_HALVINGS):
-            if self.admits(coefficients + length * step):
-                yield length
-            length /= 2
+def step_lengths(
+    problem: Problem, coefficients: Array, step: Array, reach: float = 0.0
+) -> Iterator[float]:
+    """Ever shorter valid multiples of a step, which moves some effect by `reach`."""
+    length = 1.0
+    if not problem.family.is_location_scale:
+        # The columns are orthonormal, so this is the root mean square change in eta.
+        shift = float(np.linalg.norm(step[: problem.rows.n_columns]))
+        length = 1 / max(1.0, reach / tuning.LONGEST_EFFECT_STEP, shift / tuning.LONGEST_FIXED_STEP)
+    for _ in range(tuning.MAX_HALVINGS):
+        if problem.admits(coefficients + length * step):
+            yield length
+        length /= 2
 
 
 def rounding(objective: float) -> float:
     """The size of change in a sum over rows that means nothing."""
-    return 1e-13 * abs(objective) + 1e-12
+    return tuning.ROUNDING_OF_SUMS * abs(objective) + tuning.ROUNDING
 
 
 def damped(step: Array) -> Array:
@@ -83,8 +64,8 @@ def fit_given_effects(
     problem: Problem,
     coefficients: Array,
     effects: Array | None,
-    tol: float = 1e-12,
-    maxiter: int = 200,
+    tol: float = tuning.ROUNDING,
+    maxiter: int = tuning.MAX_FIXED_STEPS,
 ) -> FixedFit:
     """Maximise over the coefficients, with the effects, if any, as an offset."""
     rows, family = problem.rows, problem.family
@@ -98,14 +79,16 @@ def fit_given_effects(
     for _ in range(maxiter):
         step = coefficient_step(sums, problem.n_locations(coefficients))
         if step @ sums.gradient <= tol:
-            last = next(problem.step_lengths(coefficients, step), 0.0)
+            last = next(step_lengths(problem, coefficients, step), 0.0)
             return FixedFit(coefficients + last * step, sums, history, True)
-        for length in problem.step_lengths(coefficients, step):
+        for length in step_lengths(problem, coefficients, step):
             trial = rows.sums(family, coefficients + length * step, effects, by_level=False)
             if trial.objective >= sums.objective - rounding(sums.objective):
                 break
         else:
-            return FixedFit(coefficients, sums, history, bool(step @ sums.gradient < 1e-4))
+            return FixedFit(
+                coefficients, sums, history, bool(step @ sums.gradient < tuning.STUCK_GAIN)
+            )
         coefficients, sums = coefficients + length * step, trial
         history.append(sums.objective)
     return FixedFit(coefficients, sums, history, False)
@@ -182,8 +165,10 @@ def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
     else:
         rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(1)
     rhs[:, column] = mode.slope
-    limits *= 0.1 if tol > 1 else 1e-4
-    limits[column] = max(1e-4 * (mode.slope @ mode.slope), 0.3 * tol)
+    limits *= tuning.ROUGH_NEWTON_ACCURACY if tol > 1 else tuning.NEWTON_ACCURACY
+    limits[column] = max(
+        tuning.NEWTON_ACCURACY * (mode.slope @ mode.slope), tuning.NEWTON_SHARE * tol
+    )
     solution = system.solve(rhs, column + 1, limits)
     gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
     information = system.sums.information[:n_free, :n_free] - solution.forms[:n_free, :n_free]
@@ -207,7 +192,7 @@ def find_mode(
     """Maximise over the effects, and perhaps the locations, until the decrement is below `tol`."""
     mode = mode_at(problem, coefficients, whitened, roots, level_weights, sums)
     n_free = problem.n_locations(coefficients) if move_locations else 0
-    for _ in range(_MAX_MODE_STEPS):
+    for _ in range(tuning.MAX_MODE_STEPS):
         if not np.isfinite(mode.objective):
             break
         left = mode.decrement
@@ -219,7 +204,7 @@ def find_mode(
         step, change, decrement = _step(mode, n_free, tol)
         mode.system.sums.release()
         reach = np.abs(problem.rows.layout.transform(roots, change)).max()
-        for length in problem.step_lengths(mode.coefficients, step, reach):
+        for length in step_lengths(problem, mode.coefficients, step, reach):
             moved = mode.coefficients + length * step, mode.whitened + length * change
             trial = mode_at(problem, *moved, roots, level_weights)
             if trial.objective >= mode.objective - rounding(mode.objective):
@@ -227,6 +212,6 @@ def find_mode(
         else:
             return mode_at(problem, mode.coefficients, mode.whitened, roots, level_weights)
         mode = trial
-        if decrement <= rounding(mode.objective) * 1e-3:
+        if decrement <= rounding(mode.objective) * tuning.LAST_STEP_SHARE:
             break
     return mode

@@ -13,6 +13,7 @@ import numpy as np
 
 from cdemodels._runtime.panels import padded
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.rows.layout import Layout
 
 
@@ -67,10 +68,15 @@ def fitting_colours(layout: Layout, n_rows: float, n_other_columns: int) -> dict
     With r colours, the noise in a variance is at most 1/sqrt(r) of its standard error. It is far
     less unless the factors are close to nested.
     """
-    cheap = min(max(int(2e5 / n_rows), 5), 32)
+    cheap = min(max(int(tuning.CHEAP_PROBING / n_rows), tuning.FEWEST_COLOURS), tuning.MOST_COLOURS)
     rest = layout.rest
     sizes = {k: layout.factors[k].n_levels for k in rest}
-    colours = {k: n if n <= 24 else min(n, max(cheap, 12 * (n <= 200))) for k, n in sizes.items()}
+    colours = {
+        k: n
+        if n <= tuning.EXACT_LEVELS
+        else min(n, max(cheap, tuning.EXACT_LEVELS // 2 * (n <= tuning.NOISY_LEVELS)))
+        for k, n in sizes.items()
+    }
     used = n_other_columns + sum(colours[k] * layout.factors[k].width for k in rest)
     spare = padded(used) - used
     for k in rest * spare:

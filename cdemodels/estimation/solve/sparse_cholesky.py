@@ -8,26 +8,26 @@ import numpy as np
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.system import EffectsSystem
-from cdemodels.rows.in_memory import Rows
-
-# Beyond what a nested design needs, products to spend on forming S, and on factorising it.
-_SPARE_TO_FORM = 2e6
-_SPARE_TO_FACTORISE = 5e8
-_SAMPLED_LEVELS = 256
 
 
 def sparse_logdet(system: EffectsSystem) -> float | None:
     """logdet(A), or None if S or its Cholesky factor would be too full."""
-    rows = system.rows
-    nested_cost = rows.n_rows * len(rows.index) ** 2
-    if _pairs_within_lead_levels(rows) > nested_cost + _SPARE_TO_FORM:
+    layout, weights = system.layout, system.sums.weights
+    nested_cost = system.rows.n_rows * sum(layout.factors[k].width for k in layout.rest) ** 2
+    budget = nested_cost + tuning.SPARE_TO_FORM
+    matrix = system.rows.eliminated_matrix(weights, system.lead_covariance, budget)
+    if matrix is None:
         return None
+    from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
     from scipy.sparse.linalg import splu
 
-    schur = _schur(system)
-    budget = 10 * nested_cost + _SPARE_TO_FACTORISE
+    eyes = {k: sparse.identity(layout.factors[k].n_levels) for k in layout.rest}
+    root = sparse.block_diag([sparse.kron(eyes[k], system.roots[k]) for k in layout.rest], "csr")
+    schur = (root.T @ ((matrix + matrix.T) / 2) @ root + sparse.identity(layout.rest_size)).tocsr()
+    budget = tuning.NESTED_FILL * nested_cost + tuning.SPARE_TO_FACTORISE
     # Fewest neighbours first suits hierarchies. The narrowest band suits chains and islands.
     for ordering in (_by_degree, reverse_cuthill_mckee):
         order = ordering(schur)
@@ -41,32 +41,6 @@ def sparse_logdet(system: EffectsSystem) -> float | None:
 
 def _by_degree(matrix: Any) -> Array:
     return np.argsort(np.diff(matrix.indptr), kind="stable")
-
-
-def _pairs_within_lead_levels(rows: Rows) -> float:
-    """About how many pairs of the rest's effects meet in a lead level, which S has to link."""
-    n_levels = len(rows.starts) - 1
-    # Levels come by falling size, so the sample is densest among the first.
-    edges = np.unique(np.geomspace(1, n_levels + 1, _SAMPLED_LEVELS).round().astype(int)) - 1
-    met = [len(np.unique(rows.index[:, rows.starts[k] : rows.starts[k + 1]])) for k in edges[:-1]]
-    return float(np.diff(edges) @ np.square(met, dtype=float))
-
-
-def _schur(system: EffectsSystem) -> Any:
-    from scipy import sparse
-
-    rows, layout = system.rows, system.layout
-    root_weights, designs = np.sqrt(system.sums.weights), {}
-    for k, factor in enumerate(layout.factors):
-        z = np.ones((1, 1)) if rows.multipliers is None else rows.multipliers[factor.slots]
-        entries = (z.T @ system.roots[k] * root_weights[:, None])[:, None]
-        parts = entries, rows.codes(k), np.arange(rows.n_rows + 1)
-        designs[k] = sparse.bsr_matrix(parts, (rows.n_rows, factor.n_levels * factor.width)).tocsr()
-    rest = sparse.hstack([designs[k] for k in layout.rest], "csr")
-    cross, levels = designs[layout.lead].T @ rest, np.arange(len(system.lead_inverse) + 1)
-    lead_inverse = sparse.bsr_matrix((system.lead_inverse, levels[:-1], levels)).tocsr()
-    schur = sparse.identity(rows.rest_size) + rest.T @ rest - cross.T @ (lead_inverse @ cross)
-    return (schur + schur.T).tocsr() / 2
 
 
 @kernel

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdemodels._runtime.blocks import mean_block
+from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import Mode, Problem, find_mode, fit_given_effects
-from cdemodels.rows.in_memory import Sums
-
-_LARGEST_FIRST_VARIANCE = 2.0
+from cdemodels.estimation.solve.newton import Mode, find_mode, fit_given_effects
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Sums
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,16 @@ class State:
 
 def moment_variance(score: Array, curvature: Array) -> float:
     """The variance of the effects behind these level sums, if the factor were alone."""
-    informative = curvature > 1e-10 * curvature.max()
+    informative = curvature > tuning.NEGLIGIBLE * curvature.max()
     if not informative.any():
-        return _LARGEST_FIRST_VARIANCE
+        return tuning.LARGEST_FIRST_VARIANCE
     noise = 1 / curvature[informative]
     excess = np.square(score[informative] * noise) - noise
-    variance = smallest = 0.05 / curvature.mean()
-    for _ in range(3):
+    variance = smallest = tuning.LEAST_FIRST_VARIANCE / curvature.mean()
+    for _ in range(tuning.MOMENT_ROUNDS):
         weights = np.square(1 / (variance + noise))
         variance = max(weights @ excess / weights.sum(), smallest)
-    return min(variance, _LARGEST_FIRST_VARIANCE)
+    return min(variance, tuning.LARGEST_FIRST_VARIANCE)
 
 
 def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[State, Sums | None]:
@@ -43,7 +44,7 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
     rows, layout = problem.rows, problem.rows.layout
     if coefficients is None:
         coefficients = rows.start(problem.family)
-    plain = fit_given_effects(problem, coefficients, None, 0.3 * rows.nobs, 50)
+    plain = fit_given_effects(problem, coefficients, None, tuning.PLAIN_START_TOL * rows.nobs)
     sums = rows.sums(problem.family, plain.coefficients, None)
     if not layout.factors:
         return State(plain.coefficients, np.empty(0), []), sums
@@ -58,8 +59,10 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
     ]
     roots = [np.sqrt(covariance) for covariance in covariances]
     start = plain.coefficients, np.zeros(layout.size), roots
-    mode = find_mode(problem, *start, 0.1 * layout.size, move_locations=True, sums=sums)
-    if problem.family.is_location_scale or rows.multipliers is not None:
+    mode = find_mode(
+        problem, *start, tuning.MODE_START_TOL * layout.size, move_locations=True, sums=sums
+    )
+    if problem.family.is_location_scale or (rows.multiplier_products != 1).any():
         mode.system.sums.release()
         return _with_variances_updated(problem, mode), None
     return State(mode.coefficients, mode.effects, covariances), mode.system.sums
@@ -74,18 +77,23 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     for factor, inverses, root in zip(
         rows.layout.factors, system.level_inverses, system.roots, strict=True
     ):
-        freedom = factor.n_levels * np.maximum(1 - np.diag(mean_block(inverses)), 1e-12)
+        freedom = factor.n_levels * np.maximum(
+            1 - np.diag(mean_block(inverses)), tuning.LEAST_LEARNT
+        )
         scaled = factor.of(mode.whitened) / np.sqrt(freedom)
         ratios, products = np.zeros_like(root), scaled.T @ scaled
         for block in (np.ix_(block, block) for block in factor.blocks):
-            values, vectors = np.linalg.eigh(products[block])
-            ratios[block] = (vectors * values.clip(0.2, 5.0)) @ vectors.T
+            ratios[block] = clip_eigenvalues(
+                products[block], 1 / tuning.FIRST_UPDATE, tuning.FIRST_UPDATE
+            )
         covariances.append(root @ ratios @ root.T)
         edf += freedom.sum()
     coefficients = mode.coefficients.copy()
     if problem.family.is_location_scale:
         squares = 2 * system.sums.information[-1, -1]
-        coefficients[-1] += np.log(max(squares / max(rows.nobs - edf, 1.0), 1e-3))
+        coefficients[-1] += np.log(
+            max(squares / max(rows.nobs - edf, 1.0), tuning.LEAST_FIRST_RESIDUAL)
+        )
     return State(
         coefficients if problem.admits(coefficients) else mode.coefficients,
         mode.effects,
@@ -93,9 +101,11 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     )
 
 
-def normal_mode(problem: Problem, state: State, tol: float = 1e-6) -> Mode:
+def normal_mode(problem: Problem, state: State, tol: float = tuning.MODE_TOL) -> Mode:
     """The effects' mode under normal priors with the state's covariances."""
     layout = problem.rows.layout
     roots = CovarianceSpace(layout).roots(state.covariances)
-    whitened = layout.transform([np.linalg.pinv(root, 1e-7) for root in roots], state.effects)
+    whitened = layout.transform(
+        [np.linalg.pinv(root, tuning.DEAD_AXIS) for root in roots], state.effects
+    )
     return find_mode(problem, state.coefficients, whitened, roots, tol)

@@ -8,23 +8,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdemodels._runtime import blocks
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
+from cdemodels._runtime.matrices import cholesky, symmetric
 from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
 from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import conjugate_gradients
-from cdemodels.rows.in_memory import Rows, Sums
+from cdemodels.rows.protocol import Leverages, Passes, Sums
 
 
-def is_small(rows: Rows) -> bool:
+def is_small(rows: Passes) -> bool:
     """Whether forming S at every iteration costs no more than iterating on it."""
-    size = rows.rest_size
-    return size <= 64 or (size <= 400 and size * rows.nobs <= 1.5e6)
+    size = rows.layout.rest_size
+    return size <= tuning.ALWAYS_INVERTED or (
+        size <= tuning.LARGEST_INVERTED and size * rows.nobs <= tuning.INVERTING_WORK
+    )
 
 
 class Solution(NamedTuple):
@@ -57,7 +61,7 @@ class EffectsSystem:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: Passes,
         sums: Sums,
         roots: Sequence[Array],
         level_weights: Array | None = None,
@@ -135,13 +139,9 @@ class EffectsSystem:
         curvature most. Treating it apart about halves the iterations.
         """
         layout, rows = self.layout, self.rows
-        n_lead = layout.factors[layout.lead].width
-        size = len(rows.index)
-        shifts, root, counts = (
-            np.zeros((size, rows.rest_size)),
-            np.zeros((size, size)),
-            np.empty(size),
-        )
+        n_lead, size = layout.lead_width, sum(layout.factors[k].width for k in layout.rest)
+        shifts, counts = np.zeros((size, layout.rest_size)), np.empty(size)
+        root = np.zeros((size, size))
         for k in layout.rest:
             factor = layout.factors[k]
             slots = slice(factor.slots.start - n_lead, factor.slots.stop - n_lead)
@@ -149,10 +149,12 @@ class EffectsSystem:
             for a in range(factor.width):
                 shifts[slots.start + a, layout.rest_span(k)][a :: factor.width] = 1.0
         # What the lead cannot undo: its prior's resistance, and multipliers that it does not have.
-        sample = slice(None, None, 1 + len(self.lead_inverse) // 1024)
+        sample = slice(None, None, 1 + len(self.lead_inverse) // tuning.PRECONDITIONING_LEVELS)
         curvature = self.sums.curvature[layout.lead][sample]
         resistance = curvature - blocks.sandwich(curvature, self.lead_covariance[sample])
-        shared, unshared = rows.multiplier_overlap
+        products = rows.multiplier_products
+        shared = np.linalg.pinv(products[:n_lead, :n_lead]) @ products[:n_lead, n_lead:]
+        unshared = products[n_lead:, n_lead:] - products[n_lead:, :n_lead] @ shared
         weight = np.trace(self.sums.mean_curvature[layout.lead]) / n_lead
         left = shared.T @ blocks.mean_block(resistance) @ shared + weight * unshared
         coarse = np.diag(counts) + len(self.lead_inverse) * root.T @ left @ root
@@ -169,10 +171,10 @@ class EffectsSystem:
 
     @cached_property
     def _schur(self) -> Array:
-        """S itself, which costs one pass for every 64 columns."""
-        size = self.rows.rest_size
+        """S itself, which costs one pass for every eight panels."""
+        size = self.layout.rest_size
         matrix = np.empty((size, size))
-        for span in spans(size, 64):
+        for span in spans(size, 8 * WIDTH):
             width = span.stop - span.start
             identity = panel_zeros(size, width)
             identity[span, :width] = np.eye(width)
@@ -185,13 +187,10 @@ class EffectsSystem:
 
     @property
     def exact_logdet(self) -> float:
-        try:
-            return self.lead_logdet + 2 * float(
-                np.log(np.diag(np.linalg.cholesky(self._schur))).sum()
-            )
-        except np.linalg.LinAlgError:
-            # Rounding, when the fit is all but exact. In truth no eigenvalue is below 1.
-            return self.lead_logdet + float(np.log(np.linalg.eigvalsh(self._schur).clip(1)).sum())
+        root = cholesky(self._schur)
+        # Rounding spoils it when the fit is all but exact. In truth no eigenvalue is below 1.
+        pivots = np.linalg.eigvalsh(self._schur).clip(1) if root is None else np.diag(root) ** 2
+        return self.lead_logdet + float(np.log(pivots).sum())
 
     def solve(
         self,
@@ -206,7 +205,7 @@ class EffectsSystem:
         `limits` bounds each column's squared residual, and so, as A >= I, its quadratic form's
         error. `start` is the `rest` of an earlier solution.
         """
-        n_lead, n_rest, n = self.layout.lead_size, self.rows.rest_size, n_columns
+        n_lead, n_rest, n = self.layout.lead_size, self.layout.rest_size, n_columns
         lead_root, vectors = self.roots[self.layout.lead], panel_empty(*rhs.shape)
         # The lead's rows hold in turn its own best effects, the rest's pulls, and its solution.
         lead = vectors[:n_lead]
@@ -235,7 +234,7 @@ class EffectsSystem:
         forms += sum(blocks.over_levels(substitute, lead, len(lead_root)))
         n_all = n + probes.shape[1]
         return Solution(
-            vectors[:, :n], (forms + forms.T) / 2, rest[:, :n_all], residual[:, :n_all], converged
+            vectors[:, :n], symmetric(forms), rest[:, :n_all], residual[:, :n_all], converged
         )
 
     def _solve_rest(
@@ -265,17 +264,19 @@ class EffectsSystem:
 
         return rest, residual, converged
 
-    def pairs(self, left: Array, right: Array) -> Array:
-        """Two factors of S^-1, as effects, interleaved the way `row_kernels.leverages` reads."""
+    def leverages(self, left: Array, right: Array, **wanted: Any) -> Leverages:
+        """Pass over the rows, with S^-1 taken as ``left @ right.T``."""
+        # `kernels.leverages` reads their panels in turn.
         n_panels = -(-left.shape[1] // WIDTH)
         pairs = panel_zeros(len(left), 2 * WIDTH * n_panels)
         for side, matrix in enumerate((left, right)):
             for panel, span in enumerate(spans(left.shape[1], WIDTH)):
                 first = (2 * panel + side) * WIDTH
                 pairs[:, first : first + span.stop - span.start] = matrix[:, span]
-        return self.to_effects(pairs)
+        pairs = self.to_effects(pairs)
+        return self.rows.leverages(self.sums.weights, self.lead_covariance, pairs, **wanted)
 
-    def lead_variances(self, spreads: Array) -> Array:
-        """The lead's diagonal blocks of A^-1, from the covariances of its levels' pulls."""
-        spreads = blocks.congruence(self.roots[self.layout.lead].T, spreads)
-        return self.lead_inverse + blocks.sandwich(self.lead_inverse, spreads)
+    def lead_variances(self, leverages: Leverages) -> Array:
+        """The lead's diagonal blocks of A^-1."""
+        pulls = blocks.congruence(self.roots[self.layout.lead].T, leverages.pull_covariances)
+        return self.lead_inverse + blocks.sandwich(self.lead_inverse, pulls)

@@ -1,0 +1,257 @@
+"""Every tolerance and tuning constant of the estimators and of inference, with its reason.
+
+Coordinates are internal: columns are orthonormal and a gaussian response has unit variance, so no
+number here depends on the user's units. docs/derivation.md has the symbols.
+"""
+
+# ---- Rounding
+# What is lost to it: in a number near one, and of a sum over rows.
+ROUNDING, ROUNDING_OF_SUMS = 1e-12, 1e-13
+# A share of the largest of its kind that is none: of a square, and of the length of an axis.
+NEGLIGIBLE, DEAD_AXIS = 1e-10, 1e-7
+
+# ---- Newton's method and the effects' system
+# A quadratic model says nothing about a move this long on a log or logit scale.
+LONGEST_EFFECT_STEP, LONGEST_FIXED_STEP = 4.0, 16.0
+# Newton's method needs far fewer of these, unless a likelihood has no maximum.
+MAX_HALVINGS, MAX_MODE_STEPS, MAX_FIXED_STEPS = 30, 100, 200
+# Where no step gains, a fit has converged if it expected to gain less than this.
+STUCK_GAIN = 1e-4
+# The squared residual of a Newton step's solve, relative: near the maximum, and far from it.
+NEWTON_ACCURACY, ROUGH_NEWTON_ACCURACY = 1e-4, 0.1
+# It may always leave this share of the tolerance. A step below this share of rounding is the last.
+NEWTON_SHARE, LAST_STEP_SHARE = 0.3, 1e-3
+# S is inverted at every iteration if it has at most this size; or this one, and this size x rows.
+ALWAYS_INVERTED, LARGEST_INVERTED, INVERTING_WORK = 64, 400, 1.5e6
+# Lead levels that are enough for a preconditioner's average.
+PRECONDITIONING_LEVELS = 1024
+# Conjugate gradients give up after this many products. A column rests at this share of its limit.
+MAX_PRODUCTS, DONE_SHARE = 2000, 1e-8
+# Colours x rows that cost next to nothing, and the range of colours that a fit uses.
+CHEAP_PROBING, FEWEST_COLOURS, MOST_COLOURS = 2e5, 5, 32
+# A factor with at most this many levels gets a colour each; one with at most this, half as many.
+EXACT_LEVELS, NOISY_LEVELS = 24, 200
+
+# ---- The start
+# Bounds on a first variance: in units of an average level's sampling variance, and on eta's scale.
+LEAST_FIRST_VARIANCE, LARGEST_FIRST_VARIANCE = 0.05, 2.0
+# Reweighting a moment estimate more often than this changes nothing that matters.
+MOMENT_ROUNDS = 3
+# A start need only be near: these tolerances are for each row, and for each effect.
+PLAIN_START_TOL, MODE_START_TOL = 0.3, 0.1
+# The first update changes a variance by at most this factor, and keeps this share of sigma2.
+FIRST_UPDATE, LEAST_FIRST_RESIDUAL = 5.0, 1e-3
+# The mode behind a covariance or a standard error, which feel its error only at second order.
+MODE_TOL = 1e-6
+
+# ---- One evaluation of the marginal likelihood
+# The default `tol`. Where there are probes, going further would only chase their noise.
+EXACT_TOL, PROBED_TOL = 1e-7, 1e-3
+# For each effect: the tolerance from which solves are rough, and that of a gaussian mode, which
+# the evaluation's own solve completes.
+ROUGH_FROM, GAUSSIAN_MODE_TOL = 0.01, 0.05
+# An evaluation is repeated if it missed the mode by this many times its tolerance.
+MISSED_MODE = 5.0
+# The mode follows a covariance linearly only up to this relative change in it.
+LINEAR_CHANGE = 0.5
+# Bounds on the expected squares of the effects over those seen, which rescale the information.
+LEAST_BALANCE, MOST_BALANCE = 0.05, 100.0
+# The share of the expected information that is added, as the average one is zero when b is.
+INFORMATION_RIDGE = 1e-3
+# A spread has all but vanished when the determinant's slope by it is this share of the `edf`.
+# Its curvature is then kept above this share of the plain one.
+VANISHING_SLOPE, VANISHING_CURVATURE = 0.02, 1e-2
+# Squared residuals of an evaluation's solve, relative to what each column is for. Results err by
+# as much, or its root. Far from the peak, rough ones will do.
+SOLVE_ACCURACY, ROUGH_SOLVE_ACCURACY = 1e-5, 3e-3
+# The pairs' columns serve only the curvature, so they may be this much rougher.
+CURVATURE_LENIENCY = 100
+# The share of an evaluation's tolerance that the solve may leave of the mode's slope.
+SLOPE_SHARE = 1e-2
+# The last solution is a good start if no root has changed by more than this share.
+WARM_CHANGE = 0.3
+# The least share of a variance that the rows are taken to have removed.
+LEAST_LEARNT = 1e-12
+# The default `tol` of expectation propagation, whose iterations are dear and end less sharply.
+PROPAGATION_TOL = 1e-2
+# How often its rows' variances are refreshed at most, and how often before they are averaged.
+MAX_REFRESHES, PLAIN_REFRESHES = 10, 2
+# Laplace's approximation is checked once the rows' posterior variance is this wide, where its bias
+# nears 1%. It is given up if it is off by this many standard errors.
+WIDE_POSTERIOR = {"logit": 0.45, "log": 0.45, "cloglog": 0.3, "probit": 0.25}
+MATERIAL_ERROR = 0.5
+# A check that needs more iterations has lost its way.
+MAX_CHECK_ITERATIONS = 40
+
+# ---- The search for a peak
+# Variances in units of an average level's sampling variance: the smallest that the search
+# visits, and the largest that is reported as zero.
+VARIANCE_FLOOR = 1e-6
+ZERO_VARIANCE = 3e-6
+# The largest with which a covariance still moves like a singular one.
+SLIGHT_VARIANCE = 1e-3
+# A warm start may have a variance of zero. This over the number of rows is next to nothing.
+SMALLEST_START = 1e-2
+# A step that changes a variance by this share is beyond what the curvature here describes.
+LONG_REACH = 0.8
+# A squared distance, in standard errors, within which there is no second peak.
+SAME_PEAK = 0.1
+# The share of each variance that a later search's first steps keep, lest they leave its basin
+# before the coefficients have adapted, or jump its peak on the way to zero.
+CAUTION = (0.95, 0.95, 0.9, 0.5, 0.25)
+# Where no step gains, a search has converged if it expected to gain less than this many `tol`.
+STUCK_TOLS = 100
+# After this many iterations, and one for each parameter, the curvature is worth measuring.
+SLOW_ITERATIONS = 12
+# A step that gains nothing after this many halvings is no way up.
+SEARCH_HALVINGS = 16
+# The share of a step's expected gain that its mode may fall short by. After a failed step the mode
+# is polished to this share of `tol`. A value is as good as another within this many roundings.
+MODE_SHARE, POLISHED_SHARE, ROUNDINGS = 0.1, 1e-3, 10
+# The best rate of convergence that is believed, and the change in a variance that counts as none.
+FASTEST_RATE, SETTLED_CHANGE = 0.01, 0.01
+# The barrier starts from a step of this many sampling variances, which are at most one over this.
+INWARD_STEP, LEAST_CURVATURE = 0.1, 1e-8
+# Enough secants to learn the whole curvature of most models.
+SECANTS_KEPT = 24
+# With this many secants, the curvature is trusted for a long step too.
+TRUSTED_SECANTS = 3
+# The log barrier's weight falls by this factor a round, within this many steps. Each goes at most
+# this share of the way to the boundary.
+BARRIER_FALL, BARRIER_STEPS, BARRIER_REACH = 30, 200, 0.97
+
+# ---- Several peaks
+# A scan sums levels whose odds, of learnt to unlearnt variance, are within a fifth of each other.
+BINS_PER_OCTAVE = 4
+# A scan runs from these odds for the largest level to those for a typical one, and at least so far.
+LOWEST_ODDS, HIGHEST_ODDS, LEAST_REACH = 1e-2, 1e3, 64
+# Of the locations' information. Less than this is lost in a scan's own error.
+LEAST_INFORMATION_LEFT = 0.02
+# A bump this shallow is rounding error. One this much higher needs no valley before it.
+SHALLOWEST_VALLEY, CLEAR_GAIN = 1e-3, 1.0
+# A peak is worth a search unless it is this far below, and half the valley's depth besides.
+SCAN_MARGIN = 10.0
+# A variance that leaves the effects all but free: on a link's scale, and over a gaussian sigma2.
+FREE_VARIANCE, FREE_RATIO = 25.0, 1e4
+# On a link's scale, the variance that Laplace's approximation flatters. No scan goes beyond it.
+HUGE_VARIANCE = 100.0
+# The share of levels with no maximum of their own from which it may do so.
+EXTREME_SHARE = 0.4
+# The rows' posterior variance from which it also has many peaks in the coefficients.
+RUGGED_WIDTH = 4.0
+# Regressing the signs of eta on the columns has settled after this many rounds.
+SIGN_ROUNDS = 20
+# The share of a covariate's information from which the levels' means can outvote the rows.
+BETWEEN_SHARE = 0.3
+# With fewer degrees of freedom on an axis, and few enough rows, a second search is the surer sign.
+FEW_LEVELS, FEW_ROWS = 12, 20_000
+# What may be left to gain from the effects at a start, for the first gradient to be a true one.
+RIVAL_START_TOL = 0.01
+# What a start keeps of the variances that it gives up, so that they can grow back.
+LEFT_OVER = 0.01
+# With more effects than this for each row, no residuals are left to refit a spread to.
+SATURATED = 0.9
+# Searches that found the same peak differ by less than this, through where they stopped.
+HIGHER_PEAK = 0.01
+# A peak within this of the highest would pass a likelihood-ratio test on two parameters.
+CLOSE_PEAK = 3.0
+# Iterations for a later search, beyond twice the first one's, unless it has got higher by then.
+PATIENCE = 40
+# How often a new best peak is searched for signs of a still higher one.
+SURVEY_ROUNDS = 3
+# Two points whose heights differ by less lie on one ridge.
+RIDGE_HEIGHT = 1e-3
+# The SD of the log of a variance among the starts of `n_starts`.
+START_SCATTER = 1.5
+
+# ---- The determinant in llf
+# A dense S of this size takes half a gigabyte, and some seconds.
+LARGEST_DENSE = 8000
+# A probe's solve takes about as many products as this many columns of S.
+COLUMNS_PER_PROBE = 8
+# S is factorised once if it has at most this size; or this one, and this much size x rows.
+ALWAYS_FACTORISED, LARGEST_FACTORISED, FACTORISING_WORK = 128, 2500, 4e8
+# The mode behind `llf`, whose determinant feels its error at first order: if dense, and if not.
+DENSE_MODE_TOL, LARGE_MODE_TOL = 1e-9, 1e-3
+# Lanczos quadrature errs by about the squared residual, which is counted here in nats.
+LANCZOS_RESIDUAL = 0.02
+# Beyond what a nested design needs, products to spend on forming S, and on factorising it.
+SPARE_TO_FORM, SPARE_TO_FACTORISE = 2e6, 5e8
+# Factorising a nested S takes at most this many times the products of forming it.
+NESTED_FILL = 10
+
+# ---- The paper's algorithms, and the pooled effects
+# The default `tol` of a model without factors, whose steps are cheap and end sharply.
+PLAIN_TOL = 1e-14
+# A level moves only for this much, so that rounding cannot send it back and forth.
+SMALLEST_GAIN = 1e-9
+# With slopes, how many runners-up each level tries exactly before a sweep is the last.
+RUNNERS_UP = 3
+# The default `tol` of a sweep for each row, and the fewest rows that it counts.
+SWEEP_TOL, SWEEP_TOL_ROWS = 1e-9, 100
+# A level's own Newton estimate is trusted this far from its point, and at a start this far.
+LONGEST_JUMP, LONGEST_FIRST_JUMP = 8.0, 2.0
+# Rounds of points chasing members on the levels' quadratics, which cost no pass.
+CHASING_ROUNDS = 50
+# The ridge on each squared effect: to fix the locations, and to hold an unbounded point near 10.
+LOCATING_RIDGE, BOUNDING_RIDGE = 1e-9, 1e-4
+# A multiplier is a combination of the columns if no more than this share of its squares is left.
+UNEXPLAINED = 1e-11
+# A squared residual, in standard errors, that is no error whatever the right-hand side.
+NO_RESIDUAL = 1e-20
+# Entries of a levels x points block that is in memory at one time.
+BLOCK_ENTRIES, LEAST_BLOCK_LEVELS = 2**16, 64
+# Rounds of Lloyd's iteration: on a line, for a sketch that will be blurred, and in space.
+LINE_ROUNDS, SKETCH_ROUNDS, SPACE_ROUNDS = 20, 4, 3
+# Bins for each point before merging, which are too narrow to join what k-means would part.
+BINS_PER_POINT = 16
+# Up to this many points are split off one by one, with a tidying after each.
+FEW_POINTS = 8
+# Of the mean weight: what a level without information gets, so that no point is undefined.
+LEAST_WEIGHT = 1e-6
+# Chebyshev nodes for a level's likelihood, and more for each unit of eta that the points span.
+CHEBYSHEV_NODES, NODES_PER_UNIT = 10, 2
+# The blur is wide, so more components than this change nothing.
+MAX_COMPONENTS = 24
+# This many levels show the shape of a distribution as well as all of them.
+LEVELS_FOR_SHAPE = 2048
+# More EM steps for the shares would start to fit noise.
+SHARE_UPDATES = 3
+# Whitened points with less variance than this along an axis do not span it.
+NO_SCATTER = 1e-12
+# The shape of the prior is fitted to at least this many levels for each point.
+LEVELS_PER_POINT = 4
+
+# ---- Standard errors and checks
+# Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
+AFFORDABLE_MEASURING = 1e5
+# The effects' share of the degrees of freedom from which all, or only the variances, are measured.
+SHARE_FOR_ALL = 0.01
+SHARE_FOR_VARIANCES = 0.06
+# The determinant moves some standard error by 3% or more from about this posterior variance of the
+# rows, or this much `_coupling`. All directions are then measured, whatever the cost.
+BENDING_WIDTH = 0.2
+BENDING_COUPLING = 0.08
+# A measured curvature beyond these multiples of the working one is noise, or no peak's.
+FLATTEST, STEEPEST = 0.01, 1e4
+# A spread with less information than this has run off to its limit.
+SPENT_SPREAD = 1e-2
+# Differences of the gradient are taken over these standard errors: if it is accurate to the `tol`
+# that comes third, and if it is noisy. None changes a variance's root by more than the last share.
+FINE_STEP, COARSE_STEP, FINE_TOL, LONGEST_DIFFERENCE = 0.01, 0.3, 1e-6, 0.1
+# A variance of an orthonormal coefficient beyond this means that the outcomes are separated.
+SEPARATED = 1e3
+# Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
+COVARIANCE_ACCURACY, SANDWICH_ACCURACY, EFFECTS_ACCURACY = 1e-8, 1e-16, 1e-6
+# A bootstrap refit stops within a hundredth of a standard error.
+REFIT_TOL = 1e-4
+# The most of a column that levels are taken to explain by chance, so that all of it still counts.
+MOST_BY_CHANCE = 0.98
+# Separation is looked for if some direction has less information than this for each row.
+THIN_INFORMATION = 3e-3
+# It is found if a last Newton step still moves eta this far, in columns with this share of it.
+SEPARATING_STEP, SEPARATING_SHARE = 0.02, 0.05
+# The first sample has up to this many rows of so many lead levels. Each later one has more of both.
+SAMPLE_ROWS, SAMPLE_LEVELS, SAMPLE_GROWTH = 12, 32, 4
+# Less is rounding error: of a pattern's size, and of an entry's part in one that vanishes.
+NO_PATTERN, NO_PART = 1e-7, 1e-6

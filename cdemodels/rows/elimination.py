@@ -1,0 +1,116 @@
+"""The passes in which each lead level's effect is solved for, given the rest's.
+
+`covariances` holds each lead level's covariance given the rest, and `weights` is w.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cdemodels._runtime.blocks import NOTHING
+from cdemodels._runtime.panels import panel_zeros
+from cdemodels._types import TINY, Array
+from cdemodels.families.base import Family
+from cdemodels.rows import kernels
+from cdemodels.rows.lanes import Lanes, Run
+from cdemodels.rows.protocol import Leverages
+from cdemodels.rows.tilting import tilt_of
+
+_SAMPLED_LEVELS = 256
+
+
+def eliminate(
+    rows: Lanes,
+    weights: Array,
+    covariances: Array,
+    vectors: Array,
+    *,
+    given: Array = NOTHING,
+    pulls: Array = NOTHING,
+    product: bool = True,
+) -> Array:
+    def work(lane: Run) -> list[Array]:
+        out = panel_zeros(*vectors.shape) if product else NOTHING
+        kernels.eliminate(*rows.structure(lane), weights, covariances, vectors, given, pulls, out)
+        return [out]
+
+    return rows.add_up(work)[0]
+
+
+def eliminated_blocks(rows: Lanes, weights: Array, covariances: Array) -> dict[int, Array]:
+    layout = rows.layout
+    if not layout.rest_size:
+        return {}
+
+    def work(lane: Run) -> list[Array]:
+        cells = np.zeros(layout.rest_size * layout.lead_width)
+        out = np.zeros((layout.rest_size, len(rows.index)))
+        kernels.eliminated_blocks(*rows.structure(lane), weights, covariances, cells, out)
+        return [out]
+
+    parts = layout.split_sums(covariances, rows.add_up(work)[0], 0)
+    return {k: parts[k][1] for k in layout.rest}
+
+
+def eliminated_matrix(rows: Lanes, weights: Array, covariances: Array, budget: float) -> Any:
+    # It links all the effects that meet in a lead level. The largest levels come first.
+    edges = np.unique(np.geomspace(1, len(rows.starts), _SAMPLED_LEVELS).round().astype(int)) - 1
+    met = [len(np.unique(rows.index[:, rows.starts[k] : rows.starts[k + 1]])) for k in edges[:-1]]
+    if np.diff(edges) @ np.square(met, dtype=float) > budget:
+        return None
+    from scipy import sparse
+
+    designs, roots = [], np.sqrt(weights)
+    for k, factor in enumerate(rows.layout.factors):
+        z = np.ones((1, 1)) if rows.multipliers is None else rows.multipliers[factor.slots]
+        parts = (z * roots).T[:, None], rows.codes(k), np.arange(rows.n_rows + 1)
+        designs.append(sparse.bsr_matrix(parts).tocsr())
+    rest = sparse.hstack([designs[k] for k in rows.layout.rest], "csr")
+    cross, levels = designs[rows.layout.lead].T @ rest, np.arange(len(covariances) + 1)
+    lead = sparse.bsr_matrix((covariances, levels[:-1], levels)).tocsr()
+    return rest.T @ rest - cross.T @ (lead @ cross)
+
+
+def leverages(
+    rows: Lanes,
+    weights: Array,
+    covariances: Array,
+    pairs: Array,
+    at: tuple[Family, Array, Array] | None = None,
+    keep: bool = False,
+) -> Leverages:
+    layout, p, pull_covariances = rows.layout, rows.n_columns, np.zeros_like(covariances)
+    predict = at and rows.predictor(*at[1:])
+    kept = np.zeros(rows.n_rows * keep)
+    lead_sums = np.zeros((layout.lead_size, 2 + layout.lead_width))
+
+    def work(lane: Run) -> list[Array]:
+        gradient, moments = np.zeros(len(at[1]) if at else 0), np.zeros(2)
+        rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
+        for chunk in rows.chunks(lane):
+            structure, w = rows.structure(chunk), weights[chunk.rows]
+            h = np.zeros(len(w)) if at else kept[chunk.rows]
+            kernels.leverages(*structure, weights, covariances, pairs, pull_covariances, h)
+            if not (at and predict):
+                continue
+            moments += w.sum(), np.dot(w * h, h)
+            if rows.weights is not None:
+                h *= rows.weights[chunk.rows]
+            by_eta, by_values = at[0].curvature_slopes(
+                rows.y[chunk.rows], predict(chunk), at[1][p:], h
+            )
+            h *= by_eta
+            gradient += np.concatenate([np.dot(h, rows.matrix[chunk.rows]), by_values])
+            kernels.level_sums(*structure, h, h, h, lead_sums, rest_sums, np.empty(0))
+        return [gradient, rest_sums, moments]
+
+    gradient, rest_sums, moments = rows.add_up(work)
+    return Leverages(
+        pull_covariances,
+        -0.5 * gradient,
+        -0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]),
+        float(np.sqrt(moments[1] / (moments[0] + TINY))),
+        tilt_of(kept, weights, rows.weights) if keep else None,
+    )

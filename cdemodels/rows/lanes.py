@@ -1,0 +1,163 @@
+"""The arrays that hold the rows, and how a pass walks over them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdemodels._runtime.panels import WIDTH, padded
+from cdemodels._runtime.progress import advance
+from cdemodels._runtime.threads import map_threads
+from cdemodels._types import Array
+from cdemodels.rows import kernels
+from cdemodels.rows.layout import Layout
+
+_CHUNK_ROWS = 16_384
+# Waking a thread costs about what it saves on fewer rows than this, with a few columns.
+_LANE_ROWS = 49_152
+# Each lane clears and adds up its own sums for the rest's effects, so it needs many more rows.
+_LANE_ROWS_PER_EFFECT = 32
+_MAX_LANES = 64
+# A lead level costs a pass about as much as this many rows.
+_ROWS_PER_LEVEL = 6
+_ONES = np.ones(2 * _CHUNK_ROWS)
+
+
+class Run(NamedTuple):
+    """Consecutive levels of the lead factor, and their rows."""
+
+    first: int
+    last: int
+    rows: slice
+
+    @property
+    def ones(self) -> Array:
+        n_rows = self.rows.stop - self.rows.start
+        return _ONES[:n_rows] if n_rows <= len(_ONES) else np.ones(n_rows)
+
+
+@dataclass(eq=False, repr=False)
+class Lanes:
+    """The data, sorted by the lead factor, with orthonormal columns. Never modified.
+
+    Threads share out *lanes*: runs that are fixed by the size of the problem, and summed in order.
+    A lane is worked through in *chunks* that fit in cache.
+
+    Attributes
+    ----------
+    starts, index, multipliers
+        As `kernels` describes them.
+    x
+        The fixed part, flat and row-major.
+    destination
+        The position here of each of the caller's rows.
+    weights
+        Frequencies times trials, or None.
+    tilt
+        Under expectation propagation, each row's posterior variance and its leverage.
+    """
+
+    layout: Layout
+    starts: Array
+    index: Array
+    multipliers: Array | None
+    x: Array
+    n_columns: int
+    has_intercept: bool
+    destination: Array
+    y: Array
+    offset: Array | None
+    frequencies: Array | None
+    trials: Array | None
+    tilt: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.n_rows, self.weights = len(self.y), row_weights(self.frequencies, self.trials)
+        self.nobs = float(self.n_rows if self.frequencies is None else self.frequencies.sum())
+        self.total_weight = float(self.n_rows if self.weights is None else self.weights.sum())
+
+    @property
+    def matrix(self) -> Array:
+        return self.x[: self.n_rows * self.n_columns].reshape(self.n_rows, self.n_columns)
+
+    def codes(self, k: int, sample: Array | None = None) -> Array:
+        """Each row's level of factor k, or that of the rows in a sample."""
+        factor = self.layout.factors[k]
+        if k != self.layout.lead:
+            positions = self.index[factor.slots.start - self.layout.lead_width]
+            positions = positions if sample is None else positions[sample]
+            return (positions - self.layout.rest_span(k).start) // factor.width
+        if sample is None:
+            return np.repeat(np.arange(factor.n_levels, dtype=np.int32), np.diff(self.starts))
+        return self.starts.searchsorted(sample, "right") - 1
+
+    @cached_property
+    def lanes(self) -> list[Run]:
+        """A power of two of runs of equal work."""
+        lane_rows = _LANE_ROWS * WIDTH // padded(max(self.n_columns, 1))
+        wanted = self.n_rows // max(lane_rows, _LANE_ROWS_PER_EFFECT * self.layout.rest_size)
+        wanted = min(max(wanted, 1 + (self.n_rows >= 2 * lane_rows)), _MAX_LANES)
+        costs = self.starts + _ROWS_PER_LEVEL * np.arange(len(self.starts))
+        shares = np.linspace(0, costs[-1], (1 << (wanted.bit_length() - 1)) + 1)
+        return [
+            self._run(*ends) for ends in pairwise(np.unique(costs.searchsorted(shares)).tolist())
+        ]
+
+    def _run(self, first: int, last: int) -> Run:
+        return Run(first, last, slice(int(self.starts[first]), int(self.starts[last])))
+
+    def chunks(self, lane: Run) -> Iterator[Run]:
+        first = lane.first
+        while first < lane.last:
+            begin, last = int(self.starts[first]), lane.last
+            if lane.rows.stop - begin >= 1.5 * _CHUNK_ROWS:
+                last = int(self.starts.searchsorted(begin + _CHUNK_ROWS))
+            yield self._run(first, last)
+            first = last
+
+    def add_up(self, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:
+        """Do some work on every lane, and sum the arrays that it returns."""
+        totals, *others = map_threads(work, self.lanes)
+        for parts in others:
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+        advance()
+        return totals
+
+    def structure(self, run: Run) -> tuple[Any, ...]:
+        """The arguments with which every kernel begins."""
+        shapes = (0,) * self.layout.lead_width, (0,) * len(self.index)
+        return (*shapes, self.starts, self.index, self.multipliers, run.first, run.last)
+
+    def weights_of(self, chunk: Run) -> Array:
+        return chunk.ones if self.weights is None else self.weights[chunk.rows]
+
+    def predictor(
+        self, coefficients: Array, effects: Array | None, with_offset: bool = True
+    ) -> Callable[[Run], Array]:
+        """A function that gives a chunk's eta."""
+        beta = np.zeros(padded(max(self.n_columns, 1)))
+        beta[: self.n_columns] = coefficients[: self.n_columns]
+        lead = np.zeros(self.layout.size) if effects is None else effects
+        arguments = self.x, self.n_columns, beta, lead, lead[self.layout.lead_size :]
+
+        def predict(chunk: Run) -> Array:
+            eta = np.empty(chunk.rows.stop - chunk.rows.start)
+            kernels.linear_predictor(*self.structure(chunk), *arguments, eta)
+            if with_offset and self.offset is not None:
+                eta += self.offset[chunk.rows]
+            return eta
+
+        return predict
+
+
+def row_weights(frequencies: Array | None, trials: Array | None) -> Array | None:
+    """How many times each row's M counts, or None if once."""
+    if frequencies is None or trials is None:
+        return trials if frequencies is None else frequencies
+    return trials * frequencies

@@ -1,0 +1,34 @@
+"""The rows together with their family: what an estimator is given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cdemodels._types import Array
+from cdemodels.families.base import Family
+from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.protocol import Passes
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Coefficients come in two kinds. *Locations* move eta: the columns' and any thresholds.
+
+    *Spreads*, such as a log variance, come last, and are stepped on their own.
+    """
+
+    rows: Passes
+    family: Family
+
+    def n_locations(self, coefficients: Array) -> int:
+        return len(coefficients) if self.family.has_thresholds else self.rows.n_columns
+
+    def admits(self, coefficients: Array) -> bool:
+        return self.family.admits(coefficients[self.rows.n_columns :])
+
+
+@dataclass(frozen=True)
+class LocalProblem(Problem):
+    """One whose rows are in memory, for what needs whole columns."""
+
+    rows: Rows

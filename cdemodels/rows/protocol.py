@@ -1,0 +1,182 @@
+"""All that the estimators may ask of the rows.
+
+Every pass takes parameters and returns sums, by level and by coefficient. Given the other factors
+the lead's levels are independent, so rows that are cut into partitions between those levels can
+answer by adding up their parts. Row-sized arrays come back only as handles for later passes.
+s is dM/deta and w is -d2M/deta2, both weighted; docs/derivation.md has the other symbols.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from cdemodels._runtime.blocks import NOTHING, invert, mean_block
+from cdemodels._types import Array
+from cdemodels.families.base import Family, RowTerms
+from cdemodels.rows.layout import Layout
+
+# Stands for an array with an entry for each row. Only the rows that made it can read it.
+Handle = Any
+# Of a mean level's curvature: enough to invert that of a level whose slopes are collinear.
+_RIDGE = 1e-12
+
+
+@dataclass
+class Sums:
+    """The objective and its derivatives at one point.
+
+    Attributes
+    ----------
+    objective
+        The sum of M.
+    gradient, information
+        Its first and negative second derivatives by the coefficients, given the effects.
+    level_objective, curvature
+        For each factor, each level's sum of M and its block of Z'WZ.
+    score
+        Z's, flat.
+    cross
+        Z'WX, then the like for the family's values: a level matrix, one column a coefficient.
+    weights
+        w itself.
+    """
+
+    objective: float
+    gradient: Array
+    information: Array
+    level_objective: list[Array]
+    curvature: list[Array]
+    score: Array
+    cross: Array
+    weights: Handle
+
+    def release(self) -> None:
+        """Free the large arrays now, whoever still holds this record."""
+        self.cross = self.weights = NOTHING
+
+    @cached_property
+    def mean_curvature(self) -> list[Array]:
+        return [mean_block(stack) for stack in self.curvature]
+
+    def explained(self, layout: Layout, k: int) -> Array:
+        """The part of `information` that factor k's effects would take away if they were free."""
+        factor = layout.factors[k]
+        cross = factor.of(self.cross)[:, :, : len(self.gradient)]
+        ridge = _RIDGE * np.trace(self.mean_curvature[k]) * np.eye(factor.width)
+        fitted = np.einsum("lab,lbp->lap", invert(self.curvature[k] + ridge)[0], cross)
+        return np.tensordot(cross, fitted, ([0, 1], [0, 1]))
+
+
+class Leverages(NamedTuple):
+    """What follows from each row's posterior variance h.
+
+    Attributes
+    ----------
+    pull_covariances
+        For each lead level, the posterior covariance of the other factors' pull on it.
+    by_coefficient, by_effect
+        The slopes of -logdet(A) / 2 through w.
+    width
+        The root mean square of h, weighted by w.
+    variances
+        h itself, if it was kept for `tilted`.
+    """
+
+    pull_covariances: Array
+    by_coefficient: Array
+    by_effect: Array
+    width: float = 0.0
+    variances: Handle = None
+
+
+class Passes(Protocol):
+    """Rows, wherever they are held.
+
+    Attributes
+    ----------
+    n_columns, has_intercept
+        The orthonormal fixed columns, and whether the first is all ones.
+    n_rows, nobs, total_weight
+        The rows; the sum of their frequencies; and that of frequencies times trials.
+    """
+
+    layout: Layout
+    n_columns: int
+    has_intercept: bool
+    n_rows: int
+    nobs: float
+    total_weight: float
+
+    @property
+    def multiplier_products(self) -> Array:
+        """The weighted mean products of all the multipliers, the lead's first."""
+
+    def largest_multiplier(self, k: int) -> float:
+        """The most that a unit of one of factor k's effects moves any row's eta."""
+
+    def start(self, family: Family) -> Array:
+        """The coefficients that come nearest to the family's constant starting eta."""
+
+    def sums(
+        self,
+        family: Family,
+        coefficients: Array,
+        effects: Array | None,
+        *,
+        by_level: bool = True,
+        by_coefficient: bool = True,
+    ) -> Sums:
+        """One pass at these parameters. Only with both kinds of sums is `cross` computed."""
+
+    def log_constant(self, family: Family) -> float:
+        """What the sum of M lacks of the full log-likelihood."""
+
+    def eliminate(
+        self,
+        weights: Handle,
+        covariances: Array,
+        vectors: Array,
+        *,
+        given: Array = NOTHING,
+        pulls: Array = NOTHING,
+        product: bool = True,
+    ) -> Array:
+        """Multiply by the rest's Z'WZ, less what the lead takes; see `kernels.eliminate`."""
+
+    def eliminated_blocks(self, weights: Handle, covariances: Array) -> dict[int, Array]:
+        """For each of the rest's factors, what eliminating the lead takes from its blocks."""
+
+    def eliminated_matrix(self, weights: Handle, covariances: Array, budget: float) -> Any:
+        """That which `eliminate` multiplies by, sparse. None if it takes over `budget` products."""
+
+    def leverages(
+        self,
+        weights: Handle,
+        covariances: Array,
+        pairs: Array,
+        at: tuple[Family, Array, Array] | None = None,
+        keep: bool = False,
+    ) -> Leverages:
+        """The slopes are zero, unless `at` gives a family, the coefficients and the effects."""
+
+    def tilted(self, variances: Handle) -> Passes:
+        """The same rows, whose terms are averaged over these variances of eta."""
+
+    def with_factors(self, kept: Sequence[int]) -> Passes:
+        """The same rows with only these factors."""
+
+
+class _Unit(Family):
+    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
+        ones = np.ones(len(y))
+        return RowTerms(ones, ones, ones)
+
+
+def unit_sums(rows: Passes) -> Sums:
+    """Plain weighted sums and cross-products: those with s and w set to the rows' weights."""
+    return rows.sums(_Unit(), np.zeros(rows.n_columns), None)
