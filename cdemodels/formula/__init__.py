@@ -1,11 +1,14 @@
 """A formula and a data frame in; plain arrays and a replayable spec out."""
 
 from cdemodels.formula.arrays import design_from_arrays
-from cdemodels.formula.build import build_design
-from cdemodels.formula.clusters import read_groups
-from cdemodels.formula.context import capture_context
-from cdemodels.formula.design import INTERCEPT, MISSING, UNSEEN, Design, NewRows, Term
-from cdemodels.formula.spec import Spec
+from cdemodels.formula.columns.grouping import Term
+from cdemodels.formula.design import Design, build_design
+from cdemodels.formula.evaluation.context import capture_context
+from cdemodels.formula.spec import NewRows, Spec
+from cdemodels.formula.syntax.expression import INTERCEPT
+from cdemodels.tables.clusters import read_groups
+from cdemodels.tables.gaps import MISSING
+from cdemodels.tables.matching import UNSEEN
 
 __all__ = [
     "INTERCEPT",

@@ -5,13 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from cdemodels.errors import DataError
-from cdemodels.formula.build import assemble
-from cdemodels.formula.design import Design
-from cdemodels.formula.dtypes import as_series, is_number
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.layout import ArrayLayout, split_columns
-from cdemodels.formula.parser import ParsedFormula, RandomPart
-from cdemodels.formula.table import Table
+from cdemodels.formula.array_layout import ArrayLayout
+from cdemodels.formula.design import Design, assemble
+from cdemodels.formula.syntax.expression import Expression
+from cdemodels.formula.syntax.parser import ParsedFormula, RandomPart
+from cdemodels.tables.dtypes import as_series, is_number
+from cdemodels.tables.table import Table, split_columns
 
 
 def design_from_arrays(

@@ -1,49 +1,36 @@
-"""The plain arrays that a formula and a data frame come down to."""
+"""From a formula and a table to a design."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from cdemodels._types import Array
+from cdemodels.errors import check_choice, warn
 from cdemodels.families.response import Response
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from cdemodels.formula.spec import Spec
-
-INTERCEPT = "Intercept"
-UNSEEN = -1
-MISSING = -2
-
-
-@dataclass(frozen=True)
-class Term:
-    """A factor and its row multipliers. All the bars on one factor make one term.
-
-    Attributes
-    ----------
-    factor
-        Its name: ``user``, ``a:b``.
-    codes
-        int32, one per row: a position in `labels`. In new data also UNSEEN or MISSING.
-    labels
-        The levels that occur in the fitted rows, sorted where they can be.
-    columns
-        The names of each level's effects: ``("Intercept", "Days")``.
-    multipliers
-        One float64 array per column, or None for the intercept.
-    blocks
-        A partition of the column positions. Effects are correlated only within a block.
-    """
-
-    factor: str
-    codes: Array
-    labels: pd.Index
-    columns: tuple[str, ...] = (INTERCEPT,)
-    multipliers: tuple[Array | None, ...] = (None,)
-    blocks: tuple[tuple[int, ...], ...] = ((0,),)
+from cdemodels.formula.array_layout import ArrayLayout
+from cdemodels.formula.columns.coding import fit_coding
+from cdemodels.formula.columns.grouping import Term, fit_grouping
+from cdemodels.formula.columns.variables import describe_variables
+from cdemodels.formula.evaluation.context import Snapshot
+from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
+from cdemodels.formula.evaluation.reading import (
+    is_categorical,
+    one_column,
+    read_categories,
+    read_numbers,
+)
+from cdemodels.formula.evaluation.scope import Scope
+from cdemodels.formula.fitted_rows import read_frequencies, usable_rows
+from cdemodels.formula.spec import OFFSET_KEY, WEIGHTS_KEY, Spec
+from cdemodels.formula.syntax.expression import Expression, variables_of
+from cdemodels.formula.syntax.parser import ParsedFormula, parse
+from cdemodels.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -85,22 +72,134 @@ class Design:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class NewRows:
-    """New data, one row per input row, with NaN wherever a covariate or offset is missing.
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    force_intercept: bool = False,
+) -> Design:
+    """Read a formula and its data into plain arrays.
 
-    Attributes
+    Parameters
     ----------
-    exog
-        float64, with the columns of `Design.names`.
-    terms
-        As in the `Design`, with the fitted labels; empty when effects were not asked for.
-    unseen
-        For each factor with UNSEEN codes, the first few of those labels.
-    """
+    formula
+        In lme4's syntax. It is code: take it only from a source that you trust.
+    data
+        A pandas or Polars DataFrame, a PyArrow table or a dict of arrays. It is never changed.
+    weights, offset
+        A column name, an array, or a Series on the data's index. Weights count repeats of a
+        row, and rows of weight zero are left out.
+    missing : {"drop", "raise"}
+        What to do about rows with a gap in a column that the model uses.
+    context
+        The caller's functions and variables; see `capture_context`.
+    force_intercept
+        Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
 
-    index: pd.Index
-    exog: Array
-    offset: Array | None
-    terms: tuple[Term, ...]
-    unseen: dict[str, list[Any]] = field(default_factory=dict)
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> data = {"y": [1, 0, 1, 1], "arm": ["a", "b", "b", None], "site": [7, 9, 7, 8]}
+    >>> design = build_design("y ~ arm + (1|site)", data)
+    >>> design.names, design.n_missing
+    (('Intercept', 'arm[T.b]'), 1)
+    >>> design.terms[0].labels.tolist()
+    [7, 9]
+    """
+    table = Table(data)
+    scope = Scope(table, context)
+    arguments = [name for name in (weights, offset) if isinstance(name, str)]
+    parsed = parse(formula, scope.read, [name for name in table.names if name not in arguments])
+    if force_intercept and () not in parsed.fixed:
+        parsed = replace(parsed, fixed=((), *parsed.fixed))
+    return assemble(parsed, table, weights, offset, missing, formula=formula, context=scope.used)
+
+
+def assemble(
+    parsed: ParsedFormula,
+    table: Table,
+    weights: Any,
+    offset: Any,
+    missing: str,
+    *,
+    formula: str | None = None,
+    context: Mapping[str, Any] | None = None,
+    layout: ArrayLayout | None = None,
+) -> Design:
+    """Evaluate the parts of a model on the usable rows of a table."""
+    check_choice("missing", missing, ("drop", "raise"))
+    context = context or {}
+    weights_column = None if weights is None else table.argument(WEIGHTS_KEY, weights)
+    offset_column = None if offset is None else table.argument(OFFSET_KEY, offset)
+    offsets = parsed.offsets
+    if offset_column is not None:
+        offsets += (Expression.of_column(offset_column),)
+    products = [parsed.response, *parsed.fixed, offsets]
+    for part in parsed.random:
+        products += [part.factor, *(product for block in part.blocks for product in block)]
+    rows, n_missing = usable_rows(table, variables_of(products), weights_column, missing)
+
+    notes: list[str] = []
+    if weights_column is not None:
+        frequencies = read_frequencies(rows.columns[weights_column], weights_column, notes)
+        rows = replace(rows, weights=frequencies)
+    learnt: dict[Expression, Learnt] = {}
+    evaluate = Evaluator(rows, context, learnt)
+    response = _response(parsed, evaluate, notes)
+    fixed, coded = fit_coding(parsed.fixed, evaluate, notes)
+    columns = fixed.columns(evaluate, {part: column.codes for part, column in coded.items()})
+    random = [fit_grouping(part, evaluate, notes) for part in parsed.random]
+    offset_parts = [read_numbers(evaluate(part), part.name) for part in offsets]
+    spec = Spec(
+        formula=formula,
+        fixed=fixed,
+        groupings=tuple(grouping for grouping, _ in random),
+        offsets=parsed.offsets,
+        offset_argument=offset_column,
+        described=describe_variables(fixed, coded, rows),
+        learnt=learnt,
+        context=Snapshot(context),
+        layout=layout,
+    )
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
+        warn(note)
+    return Design(
+        response=response,
+        columns=tuple(columns),
+        names=fixed.names,
+        terms=tuple(term for _, term in random),
+        weights=rows.weights,
+        offset=reduce(np.add, offset_parts) if offset_parts else None,
+        index=rows.index,
+        input_index=table.index,
+        kept=rows.kept,
+        n_missing=n_missing,
+        spec=spec,
+        notes=tuple(notes),
+    )
+
+
+def _response(parsed: ParsedFormula, evaluate: Evaluator, notes: list[str]) -> Response:
+    name = parsed.response_name
+    if len(parsed.response) == 2:
+        successes, failures = (read_numbers(evaluate(e), e.name) for e in parsed.response)
+        return Response(name, successes, trials=successes + failures)
+    value = evaluate(parsed.response[0])
+    if is_categorical(value):
+        coded = read_categories(value, name)
+        notes += coded.notes
+        return Response(name, coded.codes.astype(np.float64), coded.categories, coded.ordered)
+    values = read_numbers(value, name)
+    if one_column(value, name).dtype.kind != "b":
+        return Response(name, values)
+    if values.min() == values.max():
+        return Response(name, np.zeros(len(values)), (bool(values[0]),))
+    return Response(name, values, (False, True))

@@ -11,22 +11,42 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, suggest
-from cdemodels.formula.coding import Coding, variables_of
-from cdemodels.formula.context import Snapshot
-from cdemodels.formula.design import MISSING, NewRows, Term
-from cdemodels.formula.evaluate import Evaluator, Learnt
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.grouping import Grouping
-from cdemodels.formula.layout import ArrayLayout
-from cdemodels.formula.reading import read_numbers
-from cdemodels.formula.rows import complete_rows
-from cdemodels.formula.table import Table
-from cdemodels.formula.variables import Variable
+from cdemodels.formula.array_layout import ArrayLayout
+from cdemodels.formula.columns.coding import Coding
+from cdemodels.formula.columns.grouping import Grouping, Term
+from cdemodels.formula.columns.variables import Variable
+from cdemodels.formula.evaluation.context import Snapshot
+from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
+from cdemodels.formula.evaluation.reading import read_numbers
+from cdemodels.formula.syntax.expression import Expression, variables_of
+from cdemodels.tables.gaps import MISSING, complete_rows
+from cdemodels.tables.table import Table
 
 WEIGHTS_KEY = "weights="
 OFFSET_KEY = "offset="
 
 _OnCompleteRows = Callable[[Iterable[str]], Evaluator]
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """New data, one row per input row, with NaN wherever a covariate or offset is missing.
+
+    Attributes
+    ----------
+    exog
+        float64, with the columns of `Design.names`.
+    terms
+        As in the `Design`, with the fitted labels; empty when effects were not asked for.
+    unseen
+        For each factor with UNSEEN codes, the first few of those labels.
+    """
+
+    index: pd.Index
+    exog: Array
+    offset: Array | None
+    terms: tuple[Term, ...]
+    unseen: dict[str, list[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,8 @@ import pytest
 from make_r_terms import ANSWERS, formulas, sample_data
 
 from cdemodels.errors import DataError, FormulaError
-from cdemodels.formula import build_design, coding, design_from_arrays, size
+from cdemodels.formula import build_design, design_from_arrays
+from cdemodels.formula.columns import coding, size
 
 FROM_R = [line.split("\t") for line in ANSWERS.read_text().splitlines()]
 DATA = sample_data()

@@ -7,9 +7,11 @@ import pytest
 
 import cdemodels as cde
 from cdemodels.errors import FormulaError, OptionError
-from cdemodels.formula import build_design, compiler, r_names
-from cdemodels.formula.tokens import tokenize
-from cdemodels.formula.translate import translate
+from cdemodels.formula import build_design
+from cdemodels.formula.evaluation import r_semantics
+from cdemodels.formula.syntax import r_names
+from cdemodels.formula.syntax.tokens import tokenize
+from cdemodels.formula.syntax.translate import translate
 
 
 @pytest.mark.parametrize(
@@ -85,7 +87,7 @@ def test_the_callers_functions_may_take_names_of_r(frame):
 @pytest.fixture
 def strict():
     """Make every warning an error, so that code which Python warns of cannot compile."""
-    compiler.compile_source.cache_clear()
+    r_semantics.compile_source.cache_clear()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         yield
@@ -120,6 +122,6 @@ def test_compiling_leaves_the_warning_filters_alone(strict, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(warnings, "catch_warnings")
         expression, _ = translate(tokenize(r"len('\d')")[0], lambda name: False)
-        code = compiler.compile_source(expression.source, expression.names)
-    names = {**compiler.HELPERS, "_cde_call": lambda number, function, *args: function(*args)}
+        code = r_semantics.compile_source(expression.source, expression.names)
+    names = {**r_semantics.HELPERS, "_cde_call": lambda number, function, *args: function(*args)}
     assert eval(code, names) == 2

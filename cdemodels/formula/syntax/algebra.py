@@ -6,11 +6,8 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 from cdemodels.errors import DataError, FormulaError
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.tokens import Token, span
-
-Product = tuple[Expression, ...]
-"""One term of a formula. The empty product is the intercept."""
+from cdemodels.formula.syntax.expression import Expression, Product
+from cdemodels.formula.syntax.tokens import Token, span
 
 _Terms = dict[int, tuple[int, ...]]
 """Terms in order. Each lists its expressions' numbers, under a key with those bits set."""

@@ -8,11 +8,34 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.families.response import snap_to_whole
-from cdemodels.formula.reading import read_numbers
-from cdemodels.formula.rows import name_row
-from cdemodels.formula.table import Table
+from cdemodels.formula.evaluation.reading import read_numbers
+from cdemodels.tables.gaps import CompleteRows, complete_rows, name_row
+from cdemodels.tables.table import Table
 
 _TOTAL_TOLERANCE = 0.01  # Weights that were scaled may since have been rounded for a file.
+
+
+def usable_rows(
+    table: Table, names: tuple[str, ...], weights: str | None, missing: str
+) -> tuple[CompleteRows, int]:
+    """Return the rows to fit, and how many were lost to missing values."""
+    if table.n_rows == 0:
+        raise DataError("The data have no rows. Check the filter or the file that made them.")
+    wanted = None if weights is None else rows_with_weight(table, weights)
+    rows, gaps = complete_rows(table, names if weights is None else (*names, weights), wanted)
+    counts = ", ".join(f"{name!r} in {is_missing.sum():,}" for name, is_missing in gaps.items())
+    if gaps and missing == "raise":
+        first = min(int(np.argmax(is_missing)) for is_missing in gaps.values())
+        raise DataError(
+            f"Values are missing: {counts} of the rows, first in {name_row(table.index, first)}. "
+            "Fill them in, or pass missing='drop' to leave those rows out."
+        )
+    if len(rows) == 0:
+        raise DataError(
+            f"No row is complete. Values are missing: {counts} of the {table.n_rows:,} rows. "
+            "Fill them in, or take those columns out of the model."
+        )
+    return rows, (table.n_rows if wanted is None else int(wanted.sum())) - len(rows)
 
 
 def rows_with_weight(table: Table, name: str) -> Array | None:

@@ -10,8 +10,7 @@ from functools import lru_cache
 
 import pandas as pd
 
-from cdemodels.formula.algebra import Product
-from cdemodels.formula.expression import Expression
+from cdemodels.formula.syntax.expression import Expression, Product
 
 
 def choose_coding(

@@ -6,8 +6,8 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 
 from cdemodels.errors import DataError
-from cdemodels.formula.algebra import MAX_COLUMNS, Product
-from cdemodels.formula.expression import Expression
+from cdemodels.formula.syntax.algebra import MAX_COLUMNS
+from cdemodels.formula.syntax.expression import Expression, Product
 
 MAX_EFFECTS = 30
 MAX_CELLS = 1_000_000_000

@@ -12,21 +12,19 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError
-from cdemodels.formula.algebra import Product
-from cdemodels.formula.design import INTERCEPT
-from cdemodels.formula.evaluate import Evaluator
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.levels import show
-from cdemodels.formula.reading import (
+from cdemodels.formula.columns.redundancy import choose_coding
+from cdemodels.formula.columns.size import check_size
+from cdemodels.formula.evaluation.evaluate import Evaluator
+from cdemodels.formula.evaluation.reading import (
     Coded,
+    Value,
     find_categories,
     is_categorical,
     read_categories,
     read_numbers,
 )
-from cdemodels.formula.redundancy import choose_coding
-from cdemodels.formula.size import check_size
-from cdemodels.formula.values import Value
+from cdemodels.formula.syntax.expression import INTERCEPT, Expression, Product, variables_of
+from cdemodels.tables.labels import show
 
 
 @dataclass(frozen=True)
@@ -103,11 +101,6 @@ class Coding:
             for name, factors in zip(_names(group), _cross(parts), strict=True):
                 columns.append(_multiply(factors, name))
         return columns
-
-
-def variables_of(products: Sequence[Product]) -> tuple[str, ...]:
-    """Return the data columns that some products use, in order of appearance."""
-    return tuple(dict.fromkeys(v for product in products for e in product for v in e.variables))
 
 
 def fit_coding(

@@ -15,8 +15,10 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
-from cdemodels.formula.design import UNSEEN
-from cdemodels.formula.levels import LARGEST_EXACT_FLOAT, show
+from cdemodels.tables.labels import LARGEST_EXACT_FLOAT, show
+
+UNSEEN = -1
+"""The code of a new label that matches no fitted one."""
 
 _NUMBER = re.compile(r"[-+]?([0-9]{1,40}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+\-Z]*)?")

@@ -5,17 +5,16 @@ from __future__ import annotations
 import numbers
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError, suggest
-from cdemodels.formula.dtypes import is_date, is_number
-from cdemodels.formula.levels import encode, show, tidy
-from cdemodels.formula.matching import check_labels, match
-from cdemodels.formula.values import Categories, Value
+from cdemodels.tables.dtypes import is_date, is_number
+from cdemodels.tables.labels import as_index, encode, show, tidy
+from cdemodels.tables.matching import check_labels, match
 
 _NUMBER_AS_TYPED = re.compile(
     r"['(]?[-+\u2212]?[$€£¥]?\s?[-+]?[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?\s?[%$€£]?[-)]?"
@@ -31,6 +30,21 @@ _MAX_LABELS_EXAMINED = 5_000
 _MAX_NUMBERED_CATEGORIES = 25
 _MIN_ROWS_TO_JUDGE = 20
 _STRAY_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column to be read as categories, and what the user said about them."""
+
+    values: Any
+    levels: Any = None
+    reference: Any = None
+    contrasts: Any = None
+    ordered: bool = False
+
+
+Value: TypeAlias = pd.Series | Categories | dict[Any, pd.Series]
+"""One column, a column marked as categories, or several columns by name."""
 
 
 @dataclass(frozen=True)
@@ -118,11 +132,6 @@ def find_categories(value: Value, known: tuple[Any, ...], name: str) -> Array:
             "Recode or drop those rows."
         )
     return positions[codes]  # type: ignore[no-any-return]
-
-
-def as_index(labels: Any) -> pd.Index:
-    # Given a type and not a dtype, pandas swaps the warning filters, which all threads share.
-    return pd.Index(list(labels), dtype=np.dtype(object), tupleize_cols=False)
 
 
 def _stated_ranks(levels: Any, labels: pd.Index, name: str) -> Array:

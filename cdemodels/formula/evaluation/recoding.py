@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.formula.algebra import MAX_COLUMNS
-from cdemodels.formula.bases import Memory, finite_numbers
-from cdemodels.formula.dtypes import as_series
-from cdemodels.formula.levels import show
-from cdemodels.formula.matching import match
-from cdemodels.formula.reading import as_index, find_categories, read_categories
-from cdemodels.formula.values import Categories
+from cdemodels.formula.evaluation.bases import Memory, finite_numbers
+from cdemodels.formula.evaluation.reading import Categories, find_categories, read_categories
+from cdemodels.formula.syntax.algebra import MAX_COLUMNS
+from cdemodels.tables.dtypes import as_series
+from cdemodels.tables.labels import as_index, show
+from cdemodels.tables.matching import match
 
 __all__ = ["cut", "dummy"]
 

@@ -8,8 +8,8 @@ import re
 import tokenize
 from collections.abc import Callable
 
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.tokens import PIECE, Token
+from cdemodels.formula.syntax.expression import Expression
+from cdemodels.formula.syntax.tokens import PIECE, Token
 
 CATEGORY_MAKERS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
 LABEL_READERS = (*CATEGORY_MAKERS, "dummy")

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,12 @@ class Expression:
     @classmethod
     def of_column(cls, column: str, name: str | None = None) -> Expression:
         return cls(column if name is None else name, None, variables=(column,))
+
+
+Product = tuple[Expression, ...]
+"""One term of a formula. The empty product is the intercept."""
+
+
+def variables_of(products: Sequence[Product]) -> tuple[str, ...]:
+    """Return the data columns that some products use, in order of appearance."""
+    return tuple(dict.fromkeys(v for product in products for e in product for v in e.variables))

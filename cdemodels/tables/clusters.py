@@ -8,11 +8,10 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
-from cdemodels.formula.dtypes import as_series
-from cdemodels.formula.layout import split_columns
-from cdemodels.formula.levels import encode
-from cdemodels.formula.matching import check_labels
-from cdemodels.formula.table import Table, check_aligned
+from cdemodels.tables.dtypes import as_series
+from cdemodels.tables.labels import encode
+from cdemodels.tables.matching import check_labels
+from cdemodels.tables.table import Table, check_aligned, split_columns
 
 
 def read_groups(data: Any, groups: Any, kept: Array | None) -> list[Array]:

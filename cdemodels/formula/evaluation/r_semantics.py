@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.formula.dtypes import has_wide_integers
-from cdemodels.formula.translate import LABEL_READERS
+from cdemodels.formula.syntax.translate import LABEL_READERS
+from cdemodels.tables.dtypes import has_wide_integers
 
 CALLED = "_cde_called_"
 """Prefixes a name that is called, as the caller's ``scale = 2`` must not hide ``scale()``."""

@@ -104,3 +104,8 @@ def show(labels: Sequence[Any], limit: int = 5) -> str:
     """List the first few labels for a message."""
     shown = ", ".join(map(repr, labels[:limit]))
     return shown + (f" and {len(labels) - limit:,} more" if len(labels) > limit else "")
+
+
+def as_index(labels: Any) -> pd.Index:
+    # Given a type and not a dtype, pandas swaps the warning filters, which all threads share.
+    return pd.Index(list(labels), dtype=np.dtype(object), tupleize_cols=False)

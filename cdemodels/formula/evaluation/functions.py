@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.formula import bases, recoding
-from cdemodels.formula.dtypes import as_series
-from cdemodels.formula.values import Categories
+from cdemodels.formula.evaluation import bases, recoding
+from cdemodels.formula.evaluation.reading import Categories
+from cdemodels.tables.dtypes import as_series
 
 _FROM_NUMPY = "abs cos exp exp2 expm1 floor log10 log1p log2 round sign sin sqrt tan tanh pi"
 _FROM_PYTHON = "bool dict float int len list range str sum tuple"

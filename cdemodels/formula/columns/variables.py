@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.formula.coding import Coding
-from cdemodels.formula.dtypes import is_date, is_number
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.levels import encode, tidy
-from cdemodels.formula.reading import Coded, as_index
-from cdemodels.formula.rows import Rows
+from cdemodels.formula.columns.coding import Coding
+from cdemodels.formula.evaluation.reading import Coded
+from cdemodels.formula.syntax.expression import Expression
+from cdemodels.tables.dtypes import is_date, is_number
+from cdemodels.tables.gaps import CompleteRows
+from cdemodels.tables.labels import as_index, encode, tidy
 
 _MAX_VALUES_KEPT = 200
 _CHUNK = 1 << 15
@@ -34,7 +34,7 @@ class Variable:
 
 
 def describe_variables(
-    coding: Coding, coded: dict[Expression, Coded], rows: Rows
+    coding: Coding, coded: dict[Expression, Coded], rows: CompleteRows
 ) -> dict[str, Variable]:
     """Describe each data column that the fixed part uses."""
     bare = {e.variables[0]: column for e, column in coded.items() if e.source is None}

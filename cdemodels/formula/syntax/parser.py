@@ -7,10 +7,10 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from cdemodels.errors import FormulaError
-from cdemodels.formula.algebra import Product, expand, mentions_intercept
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.tokens import Token, arguments, span, split, tokenize
-from cdemodels.formula.translate import CATEGORY_MAKERS
+from cdemodels.formula.syntax.algebra import expand, mentions_intercept
+from cdemodels.formula.syntax.expression import Expression, Product
+from cdemodels.formula.syntax.tokens import Token, arguments, span, split, tokenize
+from cdemodels.formula.syntax.translate import CATEGORY_MAKERS
 
 _BARS = ("|", "||")
 _EXAMPLE = "'y ~ x + (1|user) + (1|item)'"

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from cdemodels.errors import FormulaError, suggest
-from cdemodels.formula import r_names
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.functions import built_in_names
-from cdemodels.formula.table import Table
-from cdemodels.formula.tokens import Token, arguments
-from cdemodels.formula.translate import LABEL_READERS, translate
+from cdemodels.formula.evaluation.functions import built_in_names
+from cdemodels.formula.syntax import r_names
+from cdemodels.formula.syntax.expression import Expression
+from cdemodels.formula.syntax.tokens import Token, arguments
+from cdemodels.formula.syntax.translate import LABEL_READERS, translate
+from cdemodels.tables.table import Table
 
 # These would hide the built-in of the same name, and fail on columns or lose its state.
 _IGNORED_PACKAGES = ("math", "formulaic", "patsy")

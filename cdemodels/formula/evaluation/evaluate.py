@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
-from cdemodels.formula import bases
-from cdemodels.formula.compiler import CALLED, HELPERS, compile_source
-from cdemodels.formula.dtypes import as_series, has_wide_integers, is_number
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.functions import WITH_MEMORY, built_in_names
-from cdemodels.formula.levels import encode, show, tidy
-from cdemodels.formula.matching import match
-from cdemodels.formula.rows import Rows, is_all_finite
-from cdemodels.formula.values import Categories, Value
+from cdemodels.formula.evaluation import bases
+from cdemodels.formula.evaluation.functions import WITH_MEMORY, built_in_names
+from cdemodels.formula.evaluation.r_semantics import CALLED, HELPERS, compile_source
+from cdemodels.formula.evaluation.reading import Categories, Value
+from cdemodels.formula.syntax.expression import Expression
+from cdemodels.tables.dtypes import as_series, has_wide_integers, is_number
+from cdemodels.tables.gaps import CompleteRows, is_all_finite
+from cdemodels.tables.labels import encode, show, tidy
+from cdemodels.tables.matching import match
 
 _PROBE_ROWS = 3
 _MAX_SUMMARY_SIZE = 1_000
@@ -50,7 +50,7 @@ class Evaluator:
     """Gives the values of expressions on some rows. One not yet in `learnt` is fitted to them."""
 
     def __init__(
-        self, rows: Rows, context: Mapping[str, Any], learnt: dict[Expression, Learnt]
+        self, rows: CompleteRows, context: Mapping[str, Any], learnt: dict[Expression, Learnt]
     ) -> None:
         self.rows, self._context, self._learnt = rows, context, learnt
         self._values: dict[Expression, Value] = {}
@@ -85,7 +85,7 @@ class Evaluator:
         for name in columns:
             if name != expression.labelled:
                 columns[name] = _conform(columns[name], learnt.dtypes[name], name)
-        return self._run(expression, Rows(columns, self.rows.index), learnt, is_fit=False)
+        return self._run(expression, CompleteRows(columns, self.rows.index), learnt, is_fit=False)
 
     def _is_rowwise(self, expression: Expression, learnt: Learnt, value: Value) -> bool:
         """Try whether the last few rows get the same values on their own."""
@@ -95,7 +95,9 @@ class Evaluator:
             for name in expression.variables
         }
         try:
-            alone = self._run(expression, Rows(columns, self.rows.index[tail]), learnt, False)
+            alone = self._run(
+                expression, CompleteRows(columns, self.rows.index[tail]), learnt, False
+            )
             pairs = list(zip(_columns(value), _columns(alone), strict=True))
         except ValueError:
             return False
@@ -106,7 +108,9 @@ class Evaluator:
             for whole, part in pairs
         )
 
-    def _run(self, expression: Expression, rows: Rows, learnt: Learnt, is_fit: bool) -> Value:
+    def _run(
+        self, expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool
+    ) -> Value:
         names: dict[str, Any] = {**HELPERS, "_cde_call": _Caller(rows, learnt, is_fit)}
         for identifier, name in expression.names:
             built_in = built_in_names().get(name)
@@ -132,7 +136,7 @@ class Evaluator:
 class _Caller:
     """Makes each call of an expression, with the memory that it needs."""
 
-    rows: Rows
+    rows: CompleteRows
     learnt: Learnt
     is_fit: bool
 
@@ -206,7 +210,7 @@ def _columns(value: Value) -> list[pd.Series]:
     return [value.values if isinstance(value, Categories) else value]
 
 
-def _check_defined(column: pd.Series, expression: Expression, rows: Rows) -> None:
+def _check_defined(column: pd.Series, expression: Expression, rows: CompleteRows) -> None:
     if column.dtype.kind == "f":
         if is_all_finite(column.to_numpy()):
             return
@@ -226,7 +230,7 @@ def _check_defined(column: pd.Series, expression: Expression, rows: Rows) -> Non
         )
 
 
-def _describe_failure(expression: Expression, rows: Rows, error: Exception) -> str:
+def _describe_failure(expression: Expression, rows: CompleteRows, error: Exception) -> str:
     message = f"{expression.name} cannot be evaluated: {error} ({type(error).__name__})."
     for name in expression.variables:
         column = rows.columns[name]

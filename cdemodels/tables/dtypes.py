@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels.errors import DataError
-from cdemodels.formula.arrow import read_dictionary
+from cdemodels.tables.arrow import read_dictionary
 
 _DATE_KINDS = ("date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64")
 _BEYOND_ARROW = ("Object", "Int128", "UInt128")

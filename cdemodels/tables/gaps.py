@@ -10,12 +10,15 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError
-from cdemodels.formula.dtypes import as_series
-from cdemodels.formula.table import Table
+from cdemodels.tables.dtypes import as_series
+from cdemodels.tables.table import Table
+
+MISSING = -2
+"""The code of a new row whose label is a gap."""
 
 
 @dataclass(frozen=True)
-class Rows:
+class CompleteRows:
     """Columns without gaps or infinities.
 
     Attributes
@@ -60,7 +63,7 @@ def is_all_finite(values: Array) -> bool:
 
 def complete_rows(
     table: Table, names: Iterable[str], wanted: Array | None = None
-) -> tuple[Rows, dict[str, Array]]:
+) -> tuple[CompleteRows, dict[str, Array]]:
     """Return the wanted rows that have every named column, and each column's gaps among them."""
     columns = {name: table[name] for name in names}
     gaps: dict[str, Array] = {}
@@ -81,10 +84,10 @@ def complete_rows(
     for is_missing in gaps.values():
         kept = ~is_missing if kept is None else kept & ~is_missing
     if kept is None:
-        rows = Rows(columns, table.index)
+        rows = CompleteRows(columns, table.index)
     else:
         columns = {name: _take(column, kept, name) for name, column in columns.items()}
-        rows = Rows(columns, table.index[kept], kept)
+        rows = CompleteRows(columns, table.index[kept], kept)
     for name in suspects:
         _refuse_infinities(name, rows)
     return rows, gaps
@@ -95,7 +98,7 @@ def _take(column: pd.Series, kept: Array, name: str) -> pd.Series:
     return as_series(values[kept], name)
 
 
-def _refuse_infinities(name: str, rows: Rows) -> None:
+def _refuse_infinities(name: str, rows: CompleteRows) -> None:
     values = rows.columns[name].to_numpy()
     if not is_all_finite(values):
         at = int(np.argmax(np.isinf(values)))

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels.errors import DataError, suggest
-from cdemodels.formula.dtypes import as_series
+from cdemodels.tables.dtypes import as_series
 
 
 class Table:
@@ -125,3 +125,42 @@ def _foreign_frame(data: Any) -> Any:
             f"not a {type(data).__name__}."
         )
     return frame
+
+
+def is_table(values: Any) -> bool:
+    return isinstance(values, Mapping) or hasattr(values, "columns")
+
+
+def split_columns(values: Any, argument: str) -> list[tuple[str | None, Any]]:
+    """Return the columns of an array, Series, frame or dict, each with its name if it has one."""
+    if values is None:
+        return []
+    if isinstance(values, Mapping):
+        return [(str(key), column) for key, column in values.items()]
+    if isinstance(values, pd.DataFrame):
+        is_named = not isinstance(values.columns, pd.RangeIndex)
+        return [(str(key) if is_named else None, column) for key, column in values.items()]
+    if is_table(values):
+        table = Table(values)
+        return [(name, table[name].array) for name in table.names]
+    if isinstance(values, list | tuple):
+        if _is_list_of_columns(values):
+            return [column for item in values for column in split_columns(item, argument)]
+        values = np.array(values, dtype=object)
+    if hasattr(values, "toarray"):
+        raise DataError(f"{argument} is a sparse matrix. Pass {argument}.toarray().")
+    if isinstance(values, np.ndarray) and values.dtype.names:
+        return [(name, values[name]) for name in values.dtype.names]
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        return [(None, values[:, j]) for j in range(values.shape[1])]
+    if not hasattr(values, "__len__") or isinstance(values, str) or getattr(values, "ndim", 1) != 1:
+        raise DataError(f"{argument} must be an array of 1 or 2 dimensions, a Series or a frame.")
+    name = getattr(values, "name", None)
+    return [(None if name in (None, "") else str(name), values)]
+
+
+def _is_list_of_columns(items: Sequence[Any]) -> bool:
+    """Tell ``[user, movie]`` from a list of rows."""
+    if not items or not all(hasattr(item, "dtype") and len(item.shape) == 1 for item in items):
+        return False
+    return len(items) < len(items[0]) or isinstance(getattr(items[0], "name", None), str)

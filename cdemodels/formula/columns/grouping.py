@@ -11,17 +11,43 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import FormulaError
-from cdemodels.formula.algebra import Product
-from cdemodels.formula.coding import Coding, fit_coding
-from cdemodels.formula.design import INTERCEPT, UNSEEN, Term
-from cdemodels.formula.evaluate import Evaluator
-from cdemodels.formula.expression import Expression
-from cdemodels.formula.levels import encode, encode_integers, tidy
-from cdemodels.formula.matching import check_labels, match
-from cdemodels.formula.parser import RandomPart
-from cdemodels.formula.reading import one_column
+from cdemodels.formula.columns.coding import Coding, fit_coding
+from cdemodels.formula.evaluation.evaluate import Evaluator
+from cdemodels.formula.evaluation.reading import one_column
+from cdemodels.formula.syntax.expression import INTERCEPT, Expression, Product
+from cdemodels.formula.syntax.parser import RandomPart
+from cdemodels.tables.labels import encode, encode_integers, tidy
+from cdemodels.tables.matching import UNSEEN, check_labels, match
 
 _MAX_UNSEEN_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Term:
+    """A factor and its row multipliers. All the bars on one factor make one term.
+
+    Attributes
+    ----------
+    factor
+        Its name: ``user``, ``a:b``.
+    codes
+        int32, one per row: a position in `labels`. In new data also UNSEEN or MISSING.
+    labels
+        The levels that occur in the fitted rows, sorted where they can be.
+    columns
+        The names of each level's effects: ``("Intercept", "Days")``.
+    multipliers
+        One float64 array per column, or None for the intercept.
+    blocks
+        A partition of the column positions. Effects are correlated only within a block.
+    """
+
+    factor: str
+    codes: Array
+    labels: pd.Index
+    columns: tuple[str, ...] = (INTERCEPT,)
+    multipliers: tuple[Array | None, ...] = (None,)
+    blocks: tuple[tuple[int, ...], ...] = ((0,),)
 
 
 @dataclass(frozen=True)

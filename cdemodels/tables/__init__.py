@@ -1,0 +1,1 @@
+"""Users' columns: their dtypes, labels and gaps, and how new labels match old ones."""
