@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels.errors import DataError
-from cdemodels.tables.table import Table, is_table, split_columns
+from cdemodels.tables.table import Columns, Table, is_table, split_columns
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class ArrayLayout:
         given = _split_new(data, len(covariates), "exog")
         if len(given) == len(self.exog) and self.constant is not None and not _named(given):
             del given[self.constant]
-        columns = _assign(given, covariates, "exog", self._default_names("x"))
+        width = len(self.exog) + len(self.groups)
+        columns = _assign(given, covariates, "exog", {f"x{j + 1}" for j in range(width)})
         if effects and self.groups:
             if groups is None and not {name for name, _ in self.groups} <= dict(given).keys():
                 raise DataError(
@@ -42,21 +44,20 @@ class ArrayLayout:
                     "effects=False to predict without the random effects."
                 )
             labels = given if groups is None else _split_new(groups, len(self.groups), "groups")
-            columns |= _assign(labels, list(self.groups), "groups", self._default_names("group"))
+            columns |= _assign(
+                labels, self.groups, "groups", {f"group{j + 1}" for j in range(width)}
+            )
         if not columns and (data is not None or groups is not None):
             sized = groups if data is None else data
             return Table(sized if is_table(sized) else {"rows": np.empty(len(sized))})
         return Table(columns)
 
-    def _default_names(self, prefix: str) -> set[str]:
-        return {f"{prefix}{j + 1}" for j in range(len(self.exog) + len(self.groups))}
 
-
-def _named(columns: list[tuple[str | None, Any]]) -> bool:
+def _named(columns: Columns) -> bool:
     return any(name is not None for name, _ in columns)
 
 
-def _split_new(values: Any, width: int, argument: str) -> list[tuple[str | None, Any]]:
+def _split_new(values: Any, width: int, argument: str) -> Columns:
     """As `split_columns`, but one dimension is one row if several columns are needed."""
     if pd.api.types.is_scalar(values) and values is not None:
         values = [values]
@@ -69,10 +70,7 @@ def _split_new(values: Any, width: int, argument: str) -> list[tuple[str | None,
 
 
 def _assign(
-    given: list[tuple[str | None, Any]],
-    wanted: list[tuple[str, str]],
-    argument: str,
-    default_names: set[str],
+    given: Columns, wanted: Sequence[tuple[str, str]], argument: str, default_names: set[str]
 ) -> dict[str, Any]:
     """Match columns by name where both sides have names, and otherwise by position."""
     by_name = dict(given)

@@ -10,7 +10,7 @@ from cdemodels.formula.design import Design, assemble
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.formula.syntax.parser import ParsedFormula, RandomPart
 from cdemodels.tables.dtypes import as_series, is_number
-from cdemodels.tables.table import Table, split_columns
+from cdemodels.tables.table import Columns, Table, split_columns
 
 
 def design_from_arrays(
@@ -63,20 +63,21 @@ def design_from_arrays(
     exog_keys = _place(columns, covariates, defaults, "exog")
     group_keys = _place(columns, factors, [f"group{j + 1}" for j in range(len(factors))], "groups")
     endog_keys = _place(columns, outcomes, ["y"] if len(outcomes) == 1 else ["y1", "y2"], "endog")
-    _check_lengths(columns, len(outcomes[0][1]))
+    n_rows = len(outcomes[0][1])
+    for key, values in columns.items():
+        if hasattr(values, "__len__") and len(values) != n_rows:
+            raise DataError(
+                f"{key!r} has {len(values):,} rows, but endog has {n_rows:,}. Give exog and "
+                "groups one row per observation, and one column per covariate or factor."
+            )
 
-    response = tuple(Expression.of_column(key, name) for name, key in endog_keys)
-    names = ", ".join(name for name, _ in endog_keys)
-    fixed = [
-        (Expression.of_column(key, name),)
-        for j, (name, key) in enumerate(exog_keys)
-        if j != constant
-    ]
-    random = tuple(
-        RandomPart((Expression.of_column(key, name),), (((),),)) for name, key in group_keys
+    response, exog_parts, group_parts = (
+        tuple(Expression.of_column(key, name) for name, key in keys)
+        for keys in (endog_keys, exog_keys, group_keys)
     )
-    name = names if len(response) == 1 else f"cbind({names})"
-    parsed = ParsedFormula(name, response, ((), *fixed), (), random)
+    fixed = [(part,) for j, part in enumerate(exog_parts) if j != constant]
+    random = tuple(RandomPart((part,), (((),),)) for part in group_parts)
+    parsed = ParsedFormula(response, ((), *fixed), (), random)
     layout = ArrayLayout(exog_keys, group_keys, constant)
     return assemble(parsed, Table(columns), weights, offset, missing, layout=layout)
 
@@ -90,10 +91,7 @@ def _is_ones(values: Any) -> bool:
 
 
 def _place(
-    columns: dict[str, Any],
-    given: list[tuple[str | None, Any]],
-    defaults: list[str],
-    argument: str,
+    columns: dict[str, Any], given: Columns, defaults: list[str], argument: str
 ) -> tuple[tuple[str, str], ...]:
     """Add an argument's columns, and return the name and key of each."""
     placed: dict[str, str] = {}
@@ -104,12 +102,3 @@ def _place(
         placed[name] = f"{argument}[{name}]" if name in columns else name
         columns[placed[name]] = values
     return tuple(placed.items())
-
-
-def _check_lengths(columns: dict[str, Any], n_rows: int) -> None:
-    for key, values in columns.items():
-        if hasattr(values, "__len__") and len(values) != n_rows:
-            raise DataError(
-                f"{key!r} has {len(values):,} rows, but endog has {n_rows:,}. Give exog and "
-                "groups one row per observation, and one column per covariate or factor."
-            )

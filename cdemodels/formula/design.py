@@ -1,4 +1,4 @@
-"""From a formula and a table to a design."""
+"""The plain arrays that a formula and a table come down to, and the steps that make them."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ from cdemodels.formula.evaluation.reading import (
     read_numbers,
 )
 from cdemodels.formula.evaluation.scope import Scope
-from cdemodels.formula.fitted_rows import read_frequencies, usable_rows
-from cdemodels.formula.spec import OFFSET_KEY, WEIGHTS_KEY, Spec
+from cdemodels.formula.fitted_rows import usable_rows
+from cdemodels.formula.spec import OFFSET_KEY, Spec
 from cdemodels.formula.syntax.expression import Expression, variables_of
 from cdemodels.formula.syntax.parser import ParsedFormula, parse
 from cdemodels.tables.table import Table
@@ -136,7 +136,7 @@ def assemble(
     """Evaluate the parts of a model on the usable rows of a table."""
     check_choice("missing", missing, ("drop", "raise"))
     context = context or {}
-    weights_column = None if weights is None else table.argument(WEIGHTS_KEY, weights)
+    weights_column = None if weights is None else table.argument("weights=", weights)
     offset_column = None if offset is None else table.argument(OFFSET_KEY, offset)
     offsets = parsed.offsets
     if offset_column is not None:
@@ -144,17 +144,14 @@ def assemble(
     products = [parsed.response, *parsed.fixed, offsets]
     for part in parsed.random:
         products += [part.factor, *(product for block in part.blocks for product in block)]
-    rows, n_missing = usable_rows(table, variables_of(products), weights_column, missing)
-
     notes: list[str] = []
-    if weights_column is not None:
-        frequencies = read_frequencies(rows.columns[weights_column], weights_column, notes)
-        rows = replace(rows, weights=frequencies)
+    rows, n_missing = usable_rows(table, variables_of(products), weights_column, missing, notes)
+
     learnt: dict[Expression, Learnt] = {}
     evaluate = Evaluator(rows, context, learnt)
-    response = _response(parsed, evaluate, notes)
-    fixed, coded = fit_coding(parsed.fixed, evaluate, notes)
-    columns = fixed.columns(evaluate, {part: column.codes for part, column in coded.items()})
+    response = _response(parsed.response, evaluate, notes)
+    fixed, coded = fit_coding(parsed.fixed, evaluate, notes, None)
+    columns = fixed.columns(evaluate, coded)
     random = [fit_grouping(part, evaluate, notes) for part in parsed.random]
     offset_parts = [read_numbers(evaluate(part), part.name) for part in offsets]
     spec = Spec(
@@ -187,12 +184,12 @@ def assemble(
     )
 
 
-def _response(parsed: ParsedFormula, evaluate: Evaluator, notes: list[str]) -> Response:
-    name = parsed.response_name
-    if len(parsed.response) == 2:
-        successes, failures = (read_numbers(evaluate(e), e.name) for e in parsed.response)
-        return Response(name, successes, trials=successes + failures)
-    value = evaluate(parsed.response[0])
+def _response(parts: tuple[Expression, ...], evaluate: Evaluator, notes: list[str]) -> Response:
+    name = ", ".join(part.name for part in parts)
+    if len(parts) == 2:
+        successes, failures = (read_numbers(evaluate(part), part.name) for part in parts)
+        return Response(f"cbind({name})", successes, trials=successes + failures)
+    value = evaluate(parts[0])
     if is_categorical(value):
         coded = read_categories(value, name)
         notes += coded.notes

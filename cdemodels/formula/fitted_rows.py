@@ -1,6 +1,8 @@
-"""Read frequency weights, and notice weights of another kind."""
+"""Choose the rows to fit, and read how often each counts."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,12 +18,12 @@ _TOTAL_TOLERANCE = 0.01  # Weights that were scaled may since have been rounded 
 
 
 def usable_rows(
-    table: Table, names: tuple[str, ...], weights: str | None, missing: str
+    table: Table, names: tuple[str, ...], weights: str | None, missing: str, notes: list[str]
 ) -> tuple[CompleteRows, int]:
     """Return the rows to fit, and how many were lost to missing values."""
     if table.n_rows == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
-    wanted = None if weights is None else rows_with_weight(table, weights)
+    wanted = None if weights is None else _rows_with_weight(table, weights)
     rows, gaps = complete_rows(table, names if weights is None else (*names, weights), wanted)
     counts = ", ".join(f"{name!r} in {is_missing.sum():,}" for name, is_missing in gaps.items())
     if gaps and missing == "raise":
@@ -35,10 +37,12 @@ def usable_rows(
             f"No row is complete. Values are missing: {counts} of the {table.n_rows:,} rows. "
             "Fill them in, or take those columns out of the model."
         )
+    if weights is not None:
+        rows = replace(rows, weights=_read_frequencies(rows.columns[weights], weights, notes))
     return rows, (table.n_rows if wanted is None else int(wanted.sum())) - len(rows)
 
 
-def rows_with_weight(table: Table, name: str) -> Array | None:
+def _rows_with_weight(table: Table, name: str) -> Array | None:
     """Say which rows have a weight other than zero; None if all do."""
     weights = read_numbers(table[name], name)
     if weights.min() > 0:
@@ -55,7 +59,7 @@ def rows_with_weight(table: Table, name: str) -> Array | None:
     return None if wanted.all() else wanted
 
 
-def read_frequencies(column: pd.Series, name: str, notes: list[str]) -> Array:
+def _read_frequencies(column: pd.Series, name: str, notes: list[str]) -> Array:
     """Return positive weights as floats, with a note if they are not whole numbers."""
     weights = read_numbers(column, name)
     if column.dtype.kind in "iub" or (weights == np.rint(weights)).all():
@@ -63,18 +67,15 @@ def read_frequencies(column: pd.Series, name: str, notes: list[str]) -> Array:
     snapped = snap_to_whole(weights)
     if (snapped == np.rint(snapped)).all() and snapped.any():
         return np.where(snapped > 0, snapped, weights)
-    notes.append(_fractional_note(name, float(weights.sum()), len(weights)))
-    return weights
-
-
-def _fractional_note(name: str, total: float, n_rows: int) -> str:
+    total, n_rows = float(weights.sum()), len(weights)
     found = "sum to 1" if abs(total - 1) < _TOTAL_TOLERANCE else "are not whole numbers"
     cure = "Divide them by their mean, or the standard errors depend on their scale."
     if abs(total / n_rows - 1) < _TOTAL_TOLERANCE:
         cure = "They average 1, as either kind should."
-    return (
+    notes.append(
         f"The weights in {name!r} {found}, but are taken as frequencies: the {n_rows:,} rows count "
         f"as {total:,.6g}. You may have meant precision weights or sampling weights. {cure} "
         "Precision weights then give lmer's estimates in a gaussian model; sampling weights also "
         "need cov_type='cluster'."
     )
+    return weights

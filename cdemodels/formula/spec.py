@@ -18,11 +18,10 @@ from cdemodels.formula.columns.variables import Variable
 from cdemodels.formula.evaluation.context import Snapshot
 from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
 from cdemodels.formula.evaluation.reading import read_numbers
-from cdemodels.formula.syntax.expression import Expression, variables_of
+from cdemodels.formula.syntax.expression import Expression, name_of, variables_of
 from cdemodels.tables.gaps import MISSING, complete_rows
 from cdemodels.tables.table import Table
 
-WEIGHTS_KEY = "weights="
 OFFSET_KEY = "offset="
 
 _OnCompleteRows = Callable[[Iterable[str]], Evaluator]
@@ -123,8 +122,10 @@ class Spec:
         total_offset = self._offset(table, offset, on_complete_rows)
         terms, unseen = [], {}
         for grouping in self.groupings if effects else ():
-            term, labels = _term(grouping, on_complete_rows)
-            terms.append(term)
+            evaluate = on_complete_rows(variables_of([grouping.parts]))
+            codes, labels = grouping.find_levels(evaluate)
+            columns = [c for block in grouping.codings for c in _matrix(block, on_complete_rows).T]
+            terms.append(grouping.term(evaluate.rows.spread(codes, MISSING), columns))
             if labels:
                 unseen[grouping.name] = labels
         return NewRows(table.index, exog, total_offset, tuple(terms), unseen)
@@ -167,7 +168,7 @@ class Spec:
         """Return the data column behind a fixed term of one variable, or that column itself."""
         if name in self.described:
             return name
-        terms = {":".join(e.name for e in p): variables_of([p]) for p in self.fixed.products if p}
+        terms = {name_of(p): variables_of([p]) for p in self.fixed.products if p}
         for term, variables in terms.items():
             if _squeeze(term) != _squeeze(name):
                 continue
@@ -228,15 +229,6 @@ def _squeeze(name: object) -> str:
 def _matrix(coding: Coding, on_complete_rows: _OnCompleteRows) -> Array:
     evaluate = on_complete_rows(coding.variables)
     matrix = np.empty((len(evaluate.rows), len(coding.names)), order="F")
-    for j, column in enumerate(coding.columns(evaluate) if len(matrix) else ()):
+    for j, column in enumerate(coding.columns(evaluate, {}) if len(matrix) else ()):
         matrix[:, j] = column
     return evaluate.rows.spread(matrix, np.nan)
-
-
-def _term(grouping: Grouping, on_complete_rows: _OnCompleteRows) -> tuple[Term, list[Any]]:
-    evaluate = on_complete_rows(variables_of([grouping.parts]))
-    codes, unseen = (
-        grouping.find_levels(evaluate) if len(evaluate.rows) else (np.empty(0, np.int32), [])
-    )
-    columns = [c for coding in grouping.codings for c in _matrix(coding, on_complete_rows).T]
-    return grouping.term(evaluate.rows.spread(codes, MISSING), columns), unseen

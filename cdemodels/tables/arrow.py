@@ -17,7 +17,8 @@ from cdemodels.errors import DataError
 def read_dictionary(array: Any, decode: Callable[[Any], pd.Series]) -> pd.Series:
     """Return a categorical in the dictionary's order, or plain values if it only saves space.
 
-    `decode` reads an Arrow column that is not a dictionary.
+    `decode` reads an Arrow column that is not a dictionary. Arrow's own ``to_pandas()`` fails on
+    a dictionary with a null, and orders the labels of several chunks by first appearance.
     """
     import pyarrow as pa
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
-from cdemodels.tables.dtypes import as_series
+from cdemodels.tables.dtypes import as_series, take
 from cdemodels.tables.labels import encode
 from cdemodels.tables.matching import check_labels
 from cdemodels.tables.table import Table, check_aligned, split_columns
@@ -86,4 +86,4 @@ def _rows_in_use(values: Any, name: str, table: Table | None, kept: Array | None
     is_whole = len(column) == n_input
     if table is not None and table.has_index:
         check_aligned(values, table.index if is_whole else table.index[kept], name)
-    return as_series(column[kept], name) if is_whole and kept is not None else column
+    return take(column, kept, name) if is_whole and kept is not None else column

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.tables.arrow import read_dictionary
 
@@ -71,6 +72,7 @@ def _from_objects(series: pd.Series) -> pd.Series:
         kind, series = "integer", pd.Series(whole, dtype=object)
     if kind in ("datetime", "timedelta"):
         return series.infer_objects()
+    # By hand, as convert_dtypes() passes through floats and rounds large ids beside a gap.
     targets = {"integer": ("Int64", "UInt64"), "boolean": ("boolean",)}
     for target in targets.get(kind, ()):
         gaps = series.isna().to_numpy()
@@ -142,3 +144,9 @@ def has_wide_integers(series: pd.Series) -> bool:
 def is_date(values: pd.Series | pd.Index) -> bool:
     """Say whether a column holds dates, times or durations."""
     return values.dtype.kind in "mM" or pd.api.types.infer_dtype(values) in _DATE_KINDS
+
+
+def take(column: pd.Series, kept: Array, name: str) -> pd.Series:
+    """Return some rows of a column, in a plain dtype if that leaves no gaps."""
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    return as_series(values[kept], name)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError
-from cdemodels.tables.dtypes import as_series
+from cdemodels.tables.dtypes import take
 from cdemodels.tables.table import Table
 
 MISSING = -2
@@ -39,9 +39,6 @@ class CompleteRows:
     def __len__(self) -> int:
         return len(self.index)
 
-    def name_row(self, position: int) -> str:
-        return name_row(self.index, position)
-
     def spread(self, values: Array, fill: float) -> Array:
         """Return one value for each row of the table, with `fill` in those left out."""
         if self.kept is None:
@@ -55,7 +52,7 @@ def name_row(index: pd.Index, position: int) -> str:
     return f"row {index[position : position + 1].tolist()[0]!r}"
 
 
-def is_all_finite(values: Array) -> bool:
+def _is_all_finite(values: Array) -> bool:
     with np.errstate(all="ignore"):
         # A sum needs no temporary array; the second test is for a sum that overflows.
         return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
@@ -67,10 +64,10 @@ def complete_rows(
     """Return the wanted rows that have every named column, and each column's gaps among them."""
     columns = {name: table[name] for name in names}
     gaps: dict[str, Array] = {}
-    suspects = []
+    kept, suspects = wanted, []
     for name, column in columns.items():
         kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
-        if kind in "iub" or (kind == "f" and is_all_finite(column.to_numpy())):
+        if kind in "iub" or (kind == "f" and _is_all_finite(column.to_numpy())):
             continue
         if kind == "f":
             suspects.append(name)
@@ -79,30 +76,17 @@ def complete_rows(
             is_missing = is_missing & wanted
         if is_missing.any():
             gaps[name] = is_missing
-
-    kept = wanted
-    for is_missing in gaps.values():
-        kept = ~is_missing if kept is None else kept & ~is_missing
-    if kept is None:
-        rows = CompleteRows(columns, table.index)
-    else:
-        columns = {name: _take(column, kept, name) for name, column in columns.items()}
-        rows = CompleteRows(columns, table.index[kept], kept)
+            kept = ~is_missing if kept is None else kept & ~is_missing
     for name in suspects:
-        _refuse_infinities(name, rows)
-    return rows, gaps
-
-
-def _take(column: pd.Series, kept: Array, name: str) -> pd.Series:
-    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-    return as_series(values[kept], name)
-
-
-def _refuse_infinities(name: str, rows: CompleteRows) -> None:
-    values = rows.columns[name].to_numpy()
-    if not is_all_finite(values):
-        at = int(np.argmax(np.isinf(values)))
-        raise DataError(
-            f"{name!r} has an infinite value: {values[at]} in {rows.name_row(at)}. "
-            "Correct it, or set it to NaN to leave the row out."
-        )
+        values = columns[name].to_numpy()
+        is_infinite = np.isinf(values) if kept is None else np.isinf(values) & kept
+        if is_infinite.any():
+            at = int(np.argmax(is_infinite))
+            raise DataError(
+                f"{name!r} has an infinite value: {values[at]} in {name_row(table.index, at)}. "
+                "Correct it, or set it to NaN to leave the row out."
+            )
+    if kept is None:
+        return CompleteRows(columns, table.index), gaps
+    columns = {name: take(column, kept, name) for name, column in columns.items()}
+    return CompleteRows(columns, table.index[kept], kept), gaps

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,10 @@ def _sort(codes: Array, labels: pd.Index) -> tuple[Array, pd.Index]:
 
 
 def encode_integers(values: Array) -> tuple[Array, Array]:
-    """Return codes and sorted distinct values, by a lookup table if their range is small."""
+    """Return codes and sorted distinct values, by a lookup table if their range is small.
+
+    That is faster than ``pd.factorize``, and takes half the memory.
+    """
     wide = np.uint64 if values.dtype == np.uint64 else np.int64
     if len(values) == 0:
         return np.empty(0, np.int32), np.empty(0, wide)
@@ -106,6 +109,7 @@ def show(labels: Sequence[Any], limit: int = 5) -> str:
     return shown + (f" and {len(labels) - limit:,} more" if len(labels) > limit else "")
 
 
-def as_index(labels: Any) -> pd.Index:
+def as_index(labels: Iterable[Any]) -> pd.Index:
+    """Return labels as an index, each with its own type."""
     # Given a type and not a dtype, pandas swaps the warning filters, which all threads share.
     return pd.Index(list(labels), dtype=np.dtype(object), tupleize_cols=False)

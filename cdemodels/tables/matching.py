@@ -15,7 +15,8 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
-from cdemodels.tables.labels import LARGEST_EXACT_FLOAT, show
+from cdemodels.tables.dtypes import as_series, is_number
+from cdemodels.tables.labels import LARGEST_EXACT_FLOAT, encode, show
 
 UNSEEN = -1
 """The code of a new label that matches no fitted one."""
@@ -73,7 +74,7 @@ def match(fitted: pd.Index, new: pd.Index, name: str) -> Array:
         fitted, new = (
             pd.Index(side.to_numpy().astype(str).astype(float)) for side in (fitted, new)
         )
-    if _is_text(fitted) and _is_text(new):
+    if fitted.inferred_type == new.inferred_type == "string":
         positions = fitted.get_indexer(new).astype(np.int32)
     else:
         exact = {label: i for i, label in enumerate(fitted.tolist())}
@@ -82,6 +83,34 @@ def match(fitted: pd.Index, new: pd.Index, name: str) -> Array:
     if len(unmatched):
         positions[unmatched] = _match_by_meaning(fitted.tolist(), new[unmatched].tolist(), name)
     return positions
+
+
+def find_categories(column: pd.Series, known: pd.Index, name: str) -> Array:
+    """Return each row's position among the fitted categories, and refuse any other label."""
+    codes, labels = encode(column, name)
+    positions = match(known, labels, name)
+    if (positions < 0).any():
+        raise DataError(
+            f"{name!r} has categories that the fit did not see: "
+            f"{show(labels[positions < 0].tolist())}. It saw {show(known.tolist(), 10)}. "
+            "Recode or drop those rows."
+        )
+    return positions[codes]
+
+
+def conform(column: pd.Series, fitted: Any, name: str) -> pd.Series:
+    """Give a new column the fitted type, lest ``x == 7`` or ``grade > "B"`` change meaning."""
+    if isinstance(fitted, pd.CategoricalDtype):
+        codes = find_categories(column, fitted.categories, name)
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = as_series(column.to_numpy(), name)
+    if is_number(column) != (fitted.kind in "fiub") and column.dtype != fitted:
+        raise DataError(
+            f"{name!r} had dtype {fitted} in the fitted data, but has values such as "
+            f"{column.iloc[:1].tolist()[0]!r} here. Convert it to the fitted type."
+        )
+    return column
 
 
 def _match_by_meaning(fitted: list[Any], new: list[Any], name: str) -> list[int]:
@@ -146,10 +175,6 @@ def _calendar(meaning: Hashable) -> str | None:
 
 def _fold(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFKC", text)).strip().casefold()
-
-
-def _is_text(labels: pd.Index) -> bool:
-    return bool(labels.inferred_type == "string")
 
 
 def _refuse_rounded(labels: pd.Index, name: str) -> None:

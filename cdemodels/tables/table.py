@@ -11,6 +11,9 @@ import pandas as pd
 from cdemodels.errors import DataError, suggest
 from cdemodels.tables.dtypes import as_series
 
+Columns = list[tuple[str | None, Any]]
+"""Columns as the user gave them, each with its name if it has one."""
+
 
 class Table:
     """The user's data. A column is converted only when it is asked for.
@@ -131,8 +134,8 @@ def is_table(values: Any) -> bool:
     return isinstance(values, Mapping) or hasattr(values, "columns")
 
 
-def split_columns(values: Any, argument: str) -> list[tuple[str | None, Any]]:
-    """Return the columns of an array, Series, frame or dict, each with its name if it has one."""
+def split_columns(values: Any, argument: str) -> Columns:
+    """Return the columns of an array, Series, frame or dict."""
     if values is None:
         return []
     if isinstance(values, Mapping):

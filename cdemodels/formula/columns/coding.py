@@ -1,9 +1,13 @@
-"""Make the columns of a sum of terms, the same way for the fitted rows and for new ones."""
+"""Make the columns of a sum of terms, the same way for the fitted rows and for new ones.
+
+formulaic would copy every column into one matrix, where these may be views of the data.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -18,13 +22,21 @@ from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.reading import (
     Coded,
     Value,
-    find_categories,
+    columns_of,
     is_categorical,
+    one_column,
     read_categories,
     read_numbers,
 )
-from cdemodels.formula.syntax.expression import INTERCEPT, Expression, Product, variables_of
-from cdemodels.tables.labels import show
+from cdemodels.formula.syntax.expression import (
+    INTERCEPT,
+    Expression,
+    Product,
+    name_of,
+    variables_of,
+)
+from cdemodels.tables.labels import as_index, show
+from cdemodels.tables.matching import find_categories
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,7 @@ class Operand:
             return [np.equal(codes, category).view(np.int8) for category in self.indicated]
         if self.contrasts is not None:
             return [contrast[codes] for contrast in self.contrasts.T]
-        parts = list(value.values()) if isinstance(value, dict) else [value]
+        parts = columns_of(value)
         if len(parts) != len(self.names):
             raise DataError(
                 f"{self.expression.name} gave {len(self.names)} columns in the fit, but gives "
@@ -83,15 +95,13 @@ class Coding:
     def variables(self) -> tuple[str, ...]:
         return variables_of(self.products)
 
-    def columns(
-        self, evaluate: Evaluator, codes: dict[Expression, Array] | None = None
-    ) -> list[Array]:
-        """Return the columns; `codes` saves matching the fitted rows' categories again."""
-        if codes is None:
-            codes = {
-                part: find_categories(evaluate(part), known, part.name)
-                for part, known in self.categories.items()
-            }
+    def columns(self, evaluate: Evaluator, coded: Mapping[Expression, Coded]) -> list[Array]:
+        """Return the columns. Categories that are not `coded` yet are matched to the fit's."""
+        codes = {part: column.codes for part, column in coded.items()}
+        for part, known in self.categories.items():
+            if part not in codes:
+                column = one_column(evaluate(part), part.name)
+                codes[part] = find_categories(column, as_index(known), part.name)
         columns = []
         for group in self.groups:
             if not group:
@@ -104,37 +114,31 @@ class Coding:
 
 
 def fit_coding(
-    products: Sequence[Product],
-    evaluate: Evaluator,
-    notes: list[str],
-    factor: str | None = None,
+    products: Sequence[Product], evaluate: Evaluator, notes: list[str], factor: str | None
 ) -> tuple[Coding, dict[Expression, Coded]]:
     """Find the coding of some terms on the fitted rows, and their categorical columns.
 
-    `factor` is the name after the bar, if the terms stand before one.
+    `factor` is the name after the bar, or None for the fixed part.
     """
     values = {part: evaluate(part) for product in products for part in product}
     coded = {e: read_categories(v, e.name) for e, v in values.items() if is_categorical(v)}
-    widths = {part: len(value) if isinstance(value, dict) else 1 for part, value in values.items()}
+    widths = {part: len(columns_of(value)) for part, value in values.items()}
     widths |= {part: len(column.categories) for part, column in coded.items()}
     check_size(products, widths, coded, len(evaluate.rows), factor)
-    layout = choose_coding(products, coded)
+
+    def operand(part: Expression, reduced: bool) -> Operand:
+        if part in coded:
+            return _contrasts(part, coded[part], reduced)
+        if isinstance(value := values[part], dict):
+            return Operand(part, tuple(f"{part.name}[{key}]" for key in value))
+        return Operand(part, (part.name,))
 
     groups: list[tuple[Operand, ...]] = []
     term_columns = {}
-    for product, scoped_groups in zip(products, layout, strict=True):
-        added = [
-            tuple(
-                _contrasts(part, coded[part], reduced)
-                if part in coded
-                else _numeric(part, values[part])
-                for part, reduced in scoped
-            )
-            for scoped in scoped_groups
-        ]
+    for product, chosen in zip(products, choose_coding(products, coded), strict=True):
+        added = [tuple(itertools.starmap(operand, group)) for group in chosen]
         groups += added
-        term = ":".join(part.name for part in product) or INTERCEPT
-        term_columns[term] = tuple(name for group in added for name in _names(group))
+        term_columns[name_of(product)] = tuple(name for group in added for name in _names(group))
     for part, column in coded.items():
         notes += column.notes
         if any(o.expression == part and not o.names for group in groups for o in group):
@@ -144,16 +148,11 @@ def fit_coding(
             )
     categories = {part: column.categories for part, column in coded.items()}
     coding = Coding(tuple(groups), categories, term_columns, tuple(products))
-    check_distinct(coding.names)
-    return coding, coded
-
-
-def check_distinct(names: Sequence[str]) -> None:
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
+    if twice := [name for name, count in Counter(coding.names).items() if count > 1]:
         raise FormulaError(
-            f"Two columns of the model would be named {twice!r}. Rename or remove one of them."
+            f"Two columns of the model would be named {twice[0]!r}. Rename or remove one of them."
         )
+    return coding, coded
 
 
 def _cross(parts: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
@@ -173,12 +172,6 @@ def _multiply(factors: tuple[Array, ...], name: str) -> Array:
             return reduce(np.multiply, factors)
     except FloatingPointError as error:
         raise DataError(f"{name!r} is too large for a float. Rescale its columns.") from error
-
-
-def _numeric(expression: Expression, value: Value) -> Operand:
-    if isinstance(value, dict):
-        return Operand(expression, tuple(f"{expression.name}[{key}]" for key in value))
-    return Operand(expression, (expression.name,))
 
 
 def _contrasts(expression: Expression, column: Coded, reduced: bool) -> Operand:

@@ -14,7 +14,7 @@ from cdemodels.errors import FormulaError
 from cdemodels.formula.columns.coding import Coding, fit_coding
 from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.reading import one_column
-from cdemodels.formula.syntax.expression import INTERCEPT, Expression, Product
+from cdemodels.formula.syntax.expression import INTERCEPT, Expression, Product, name_of
 from cdemodels.formula.syntax.parser import RandomPart
 from cdemodels.tables.labels import encode, encode_integers, tidy
 from cdemodels.tables.matching import UNSEEN, check_labels, match
@@ -85,13 +85,11 @@ class Grouping:
 
     def find_levels(self, evaluate: Evaluator) -> tuple[Array, list[Any]]:
         """Return the fitted level of each new row, and a few labels that have none."""
+        if len(evaluate.rows) == 0:
+            return np.empty(0, np.int32), []
         encoded = [_encode_part(evaluate, part) for part in self.parts]
-        found = [
-            match(fitted, labels, part.name)[codes]
-            for part, fitted, (codes, labels) in zip(
-                self.parts, self.part_labels, encoded, strict=True
-            )
-        ]
+        sides = zip(self.parts, self.part_labels, encoded, strict=True)
+        found = [match(fitted, new, part.name)[codes] for part, fitted, (codes, new) in sides]
         levels = found[0]
         for codes, labels, pairs in zip(found[1:], self.part_labels[1:], self.pairs, strict=True):
             wanted = _pair(levels, codes, len(labels))
@@ -110,7 +108,7 @@ class Grouping:
 
 def fit_grouping(part: RandomPart, evaluate: Evaluator, notes: list[str]) -> tuple[Grouping, Term]:
     """Find the levels and multipliers of a random term in the fitted rows."""
-    name = ":".join(expression.name for expression in part.factor)
+    name = name_of(part.factor)
     encoded = [_encode_part(evaluate, expression) for expression in part.factor]
     for expression, (_, labels) in zip(part.factor, encoded, strict=True):
         notes += check_labels(labels, expression.name)
@@ -127,7 +125,7 @@ def fit_grouping(part: RandomPart, evaluate: Evaluator, notes: list[str]) -> tup
         coding, coded = fit_coding(block, evaluate, notes, name)
         if coding.names:
             codings.append(coding)
-            columns += coding.columns(evaluate, {e: column.codes for e, column in coded.items()})
+            columns += coding.columns(evaluate, coded)
     part_labels = tuple(labels for _, labels in encoded)
     grouping = Grouping(name, part.factor, part_labels, tuple(pairs), _join(spelt), tuple(codings))
     term = grouping.term(levels, columns)

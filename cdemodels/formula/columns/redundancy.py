@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from functools import lru_cache
+from typing import Any
 
 import pandas as pd
 
@@ -26,34 +27,23 @@ def choose_coding(
     """
     if not categorical:
         return [[tuple((part, False) for part in product)] for product in products]
-    expressions = list(dict.fromkeys(part for product in products for part in product))
-    terms = tuple(tuple(map(expressions.index, product)) for product in products)
-    codings = _choose_coding(terms, tuple(part in categorical for part in expressions))
+    parts = dict.fromkeys(part for product in products for part in product)
+    stand_ins = {part: f"{'c' if part in categorical else 'x'}{i}" for i, part in enumerate(parts)}
+    meanings = {name: part for part, name in stand_ins.items()}
+    terms = tuple(tuple(stand_ins[part] for part in product) for product in products)
     return [
-        [tuple((expressions[i], reduced) for i, reduced in group) for group in groups]
-        for groups in codings
+        [tuple((meanings[f.factor.expr], f.reduced) for f in g.factors) for g in term.scoped_terms]
+        for term in _structure(terms)
     ]
 
 
 @lru_cache(maxsize=256)
-def _choose_coding(
-    terms: tuple[tuple[int, ...], ...], is_categorical: tuple[bool, ...]
-) -> list[list[list[tuple[int, bool]]]]:
+def _structure(terms: tuple[tuple[str, ...], ...]) -> Any:
+    """Return formulaic's plan for terms in the categories c0, c1, ... and numbers x0, x1, ..."""
     from formulaic import Formula
 
-    stand_ins = pd.DataFrame(
-        {
-            f"v{i}": pd.Categorical(["a", "b"]) if categorical else [0.0, 1.0]
-            for i, categorical in enumerate(is_categorical)
-        }
-    )
-    written = [":".join(f"v{i}" for i in term) or "1" for term in terms]
-    formula = Formula(written, _ordering="none")  # type: ignore[call-arg]
-    matrix = formula.get_model_matrix(stand_ins, output="numpy", context={})
-    return [
-        [
-            [(int(scoped.factor.expr[1:]), scoped.reduced) for scoped in group.factors]
-            for group in term.scoped_terms
-        ]
-        for term in matrix.model_spec.structure  # type: ignore[union-attr]
-    ]
+    kinds = {"c": pd.Categorical(["a", "b"]), "x": [0.0, 1.0]}
+    rows = pd.DataFrame({name: kinds[name[0]] for term in terms for name in term})
+    written = [":".join(term) or "1" for term in terms]
+    formula: Any = Formula(written, _ordering="none")  # type: ignore[call-arg]
+    return formula.get_model_matrix(rows, output="numpy", context={}).model_spec.structure

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from cdemodels.errors import DataError
 from cdemodels.formula.syntax.algebra import MAX_COLUMNS
-from cdemodels.formula.syntax.expression import Expression, Product
+from cdemodels.formula.syntax.expression import Expression, Product, name_of
 
 MAX_EFFECTS = 30
 MAX_CELLS = 1_000_000_000
@@ -39,9 +39,8 @@ def check_size(
     if total <= limit:
         return
     widest = products[counts.index(most)]
-    name = ":".join(part.name for part in widest)
     if most > limit or 4 * most > total:
-        cause = f"{name!r} alone makes {most:,}. {_cure(widest, widths, categorical)}"
+        cause = f"{name_of(widest)!r} alone makes {most:,}. {_cure(widest, widths, categorical)}"
     else:
         fewer = "slopes" if factor else "terms"
         if len(products[-1]) > 1:

@@ -47,14 +47,16 @@ def describe_variables(
         if name in bare:
             labels = as_index(bare[name].categories)
             variables[name] = _categories(bare[name].codes, labels, rows.weights)
-        elif name in labelled or column.dtype.kind == "b":
+        elif (
+            name in labelled
+            or column.dtype.kind == "b"
+            or not (is_number(column) or is_date(column))
+        ):
             variables[name] = _categories(*encode(column, name), rows.weights)
         elif is_number(column) and name not in discretised:
             variables[name] = _range(column.to_numpy(), rows.weights)
-        elif is_number(column) or is_date(column):
-            variables[name] = _occurring(*encode(column, name), rows.weights)
         else:
-            variables[name] = _categories(*encode(column, name), rows.weights)
+            variables[name] = _occurring(*encode(column, name), rows.weights)
     return variables
 
 

@@ -1,6 +1,6 @@
 """Transforms that learn from the fitted rows and repeat themselves on new ones, as R's do.
 
-Each takes a `Memory` first, which the evaluator supplies.
+Each takes a `Memory` first, which the evaluator supplies. formulaic's versions know no weights.
 """
 
 from __future__ import annotations
@@ -77,6 +77,7 @@ def median(memory: Memory, x: Any, na_rm: bool = True) -> Any:
 def _quantile(values: Array, probs: Any, counts: Array | None) -> Any:
     if counts is None:
         return np.quantile(values, probs)
+    # NumPy's weighted quantiles do not interpolate, so they differ from those of repeated rows.
     order = np.argsort(values)
     ends = np.cumsum(counts[order])
     position = np.asarray(probs) * (ends[-1] - 1)

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
-from cdemodels.formula.evaluation import bases
+from cdemodels.formula.evaluation.bases import Memory
 from cdemodels.formula.evaluation.functions import WITH_MEMORY, built_in_names
 from cdemodels.formula.evaluation.r_semantics import CALLED, HELPERS, compile_source
-from cdemodels.formula.evaluation.reading import Categories, Value
+from cdemodels.formula.evaluation.reading import Categories, Value, columns_of
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.tables.dtypes import as_series, has_wide_integers, is_number
-from cdemodels.tables.gaps import CompleteRows, is_all_finite
-from cdemodels.tables.labels import encode, show, tidy
-from cdemodels.tables.matching import match
+from cdemodels.tables.gaps import CompleteRows, name_row
+from cdemodels.tables.labels import tidy
+from cdemodels.tables.matching import conform
 
 _PROBE_ROWS = 3
 _MAX_SUMMARY_SIZE = 1_000
@@ -64,9 +64,9 @@ class Evaluator:
         return self._values[expression]
 
     def _fit(self, expression: Expression) -> Value:
-        columns = {name: self.rows.columns[name] for name in expression.variables}
         learnt = Learnt()
-        for name, column in columns.items():
+        for name in expression.variables:
+            column = self.rows.columns[name]
             learnt.dtypes[name] = np.dtype(float) if has_wide_integers(column) else column.dtype
         value = self._run(expression, self.rows, learnt, is_fit=True)
         if not expression.is_rowwise:
@@ -84,21 +84,18 @@ class Evaluator:
         columns = {name: self.rows.columns[name] for name in expression.variables}
         for name in columns:
             if name != expression.labelled:
-                columns[name] = _conform(columns[name], learnt.dtypes[name], name)
+                columns[name] = conform(columns[name], learnt.dtypes[name], name)
         return self._run(expression, CompleteRows(columns, self.rows.index), learnt, is_fit=False)
 
     def _is_rowwise(self, expression: Expression, learnt: Learnt, value: Value) -> bool:
         """Try whether the last few rows get the same values on their own."""
         tail = slice(-_PROBE_ROWS, None)
-        columns = {
-            name: self.rows.columns[name].iloc[tail].reset_index(drop=True)
-            for name in expression.variables
-        }
+        columns = {name: self.rows.columns[name].iloc[tail] for name in expression.variables}
+        columns = {name: column.reset_index(drop=True) for name, column in columns.items()}
+        few = CompleteRows(columns, self.rows.index[tail])
         try:
-            alone = self._run(
-                expression, CompleteRows(columns, self.rows.index[tail]), learnt, False
-            )
-            pairs = list(zip(_columns(value), _columns(alone), strict=True))
+            alone = self._run(expression, few, learnt, is_fit=False)
+            pairs = list(zip(columns_of(value), columns_of(alone), strict=True))
         except ValueError:
             return False
         return all(
@@ -111,7 +108,7 @@ class Evaluator:
     def _run(
         self, expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool
     ) -> Value:
-        names: dict[str, Any] = {**HELPERS, "_cde_call": _Caller(rows, learnt, is_fit)}
+        names: dict[str, Any] = {**HELPERS, "_cde_call": _caller(rows, learnt, is_fit)}
         for identifier, name in expression.names:
             built_in = built_in_names().get(name)
             own = self._context.get(name, built_in)
@@ -127,65 +124,41 @@ class Evaluator:
             raise
         except Exception as error:
             raise FormulaError(_describe_failure(expression, rows, error)) from error
-        for column in _columns(value):
+        for column in columns_of(value):
             _check_defined(column, expression, rows)
         return value
 
 
-@dataclass(frozen=True)
-class _Caller:
-    """Makes each call of an expression, with the memory that it needs."""
+def _caller(rows: CompleteRows, learnt: Learnt, is_fit: bool) -> Callable[..., Any]:
+    """Return what makes each call of an expression, with the memory that the call needs."""
 
-    rows: CompleteRows
-    learnt: Learnt
-    is_fit: bool
-
-    def __call__(self, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if number in self.learnt.summaries:
-            return copy.copy(self.learnt.summaries[number])
+    def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if number in learnt.summaries:
+            return copy.copy(learnt.summaries[number])
         if getattr(function, "__module__", None) in [module.__name__ for module in WITH_MEMORY]:
-            weights = self.rows.weights
-            counts = weights if weights is not None and not (weights % 1).any() else None
-            args = (bases.Memory(self.learnt.states.setdefault(number, {}), counts), *args)
+            counts = None if rows.weights is None or (rows.weights % 1).any() else rows.weights
+            args = (Memory(learnt.states.setdefault(number, {}), counts), *args)
         elif getattr(function, "__is_stateful_transform__", False):
-            kwargs["_state"] = self.learnt.states.setdefault(number, {})
+            kwargs["_state"] = learnt.states.setdefault(number, {})
         result = function(*args, **kwargs)
-        if self.is_fit and self._is_summary(result):
-            self.learnt.summaries[number] = copy.copy(result)
+        if is_fit and _is_summary(result, len(rows)):
+            learnt.summaries[number] = copy.copy(result)
         return result
 
-    def _is_summary(self, result: Any) -> bool:
-        if type(result) in (np.ndarray, pd.Series):
-            return result.shape[:1] != (len(self.rows),) and result.size <= _MAX_SUMMARY_SIZE
-        return isinstance(result, numbers.Number | np.generic | pd.Timestamp | pd.Timedelta)
+    return call
 
 
-def _conform(column: pd.Series, fitted: Any, name: str) -> pd.Series:
-    """Give a new column the fitted type, lest ``x == 7`` or ``grade > "B"`` change meaning."""
-    if isinstance(fitted, pd.CategoricalDtype):
-        codes, labels = encode(column, name)
-        positions = match(fitted.categories, labels, name)
-        if (positions < 0).any():
-            raise DataError(
-                f"{name!r} has categories that the fit did not see: "
-                f"{show(labels[positions < 0].tolist())}. Recode or drop those rows."
-            )
-        return pd.Series(pd.Categorical.from_codes(positions[codes], dtype=fitted))
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = as_series(column.to_numpy(), name)
-    if is_number(column) != (fitted.kind in "fiub") and column.dtype != fitted:
-        raise DataError(
-            f"{name!r} had dtype {fitted} in the fitted data, but has values such as "
-            f"{column.iloc[:1].tolist()[0]!r} here. Convert it to the fitted type."
-        )
-    return column
+def _is_summary(result: Any, n_rows: int) -> bool:
+    if type(result) in (np.ndarray, pd.Series):
+        return result.shape[:1] != (n_rows,) and result.size <= _MAX_SUMMARY_SIZE
+    return isinstance(result, numbers.Number | np.generic | pd.Timestamp | pd.Timedelta)
 
 
 def _as_value(result: Any, name: str, n_rows: int) -> Value:
     if hasattr(result, "__formulaic_metadata__"):
         result = result.__wrapped__
     if isinstance(result, Categories):
-        return Categories(**{**vars(result), "values": _as_column(result.values, name, n_rows)})
+        return replace(result, values=_as_column(result.values, name, n_rows))
     if isinstance(result, pd.DataFrame):
         result = dict(result.items())
     elif isinstance(result, np.ndarray) and result.ndim == 2 and result.shape[1] > 1:
@@ -204,19 +177,8 @@ def _as_column(values: Any, name: str, n_rows: int) -> pd.Series:
     return as_series(values, name)
 
 
-def _columns(value: Value) -> list[pd.Series]:
-    if isinstance(value, dict):
-        return list(value.values())
-    return [value.values if isinstance(value, Categories) else value]
-
-
 def _check_defined(column: pd.Series, expression: Expression, rows: CompleteRows) -> None:
-    if column.dtype.kind == "f":
-        if is_all_finite(column.to_numpy()):
-            return
-        is_bad = ~np.isfinite(column.to_numpy())
-    else:
-        is_bad = column.isna().to_numpy()
+    is_bad = ~np.isfinite(column.to_numpy()) if column.dtype.kind == "f" else pd.isna(column.array)
     if is_bad.any():
         at = int(np.argmax(is_bad))
         inputs = ", ".join(
@@ -225,8 +187,8 @@ def _check_defined(column: pd.Series, expression: Expression, rows: CompleteRows
         )
         raise DataError(
             f"{expression.name} is infinite or undefined in {is_bad.sum():,} of the rows: it is "
-            f"{column.iloc[at]} in {rows.name_row(at)}, where {inputs}. Change the transform, "
-            "or drop those rows."
+            f"{column.iloc[at]} in {name_row(rows.index, at)}, where {inputs}. Change the "
+            "transform, or drop those rows."
         )
 
 

@@ -62,20 +62,23 @@ def is_categorical(value: Value) -> bool:
     return isinstance(value, Categories) or not (isinstance(value, dict) or is_number(value))
 
 
+def columns_of(value: Value) -> list[pd.Series]:
+    if isinstance(value, dict):
+        return list(value.values())
+    return [value.values if isinstance(value, Categories) else value]
+
+
 def one_column(value: Value, name: str) -> pd.Series:
     """Return the column behind a value, whatever it holds."""
     if isinstance(value, dict):
         raise FormulaError(f"{name} gives several columns, where one is needed.")
-    return value.values if isinstance(value, Categories) else value
+    return columns_of(value)[0]
 
 
 def read_numbers(value: Value, name: str) -> Array:
     """Return a value as float64, with no copy if it is that already."""
     column = one_column(value, name)
-    if (
-        isinstance(column.dtype, pd.CategoricalDtype)
-        and column.dtype.categories.dtype.kind in "fiu"
-    ):
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "fiu":
         column = column.astype(np.float64)
     if not is_number(column):
         examples = column.iloc[:_MAX_LABELS_EXAMINED].dropna().tolist() or [None]
@@ -85,8 +88,8 @@ def read_numbers(value: Value, name: str) -> Array:
             "Convert it, for instance with pd.to_numeric()."
         )
     if isinstance(column.dtype, np.dtype):
-        return column.to_numpy().astype(np.float64, copy=False)  # type: ignore[no-any-return]
-    return column.to_numpy(np.float64, na_value=np.nan)  # type: ignore[no-any-return]
+        return column.to_numpy().astype(np.float64, copy=False)
+    return column.to_numpy(np.float64, na_value=np.nan)
 
 
 def read_categories(value: Value, name: str) -> Coded:
@@ -119,19 +122,6 @@ def read_categories(value: Value, name: str) -> Coded:
     ordered = marked.ordered or (is_typed and bool(column.dtype.ordered))
     categories = tuple(map(tidy, labels.tolist()))
     return Coded(codes, categories, ordered, marked.contrasts, tuple(notes))
-
-
-def find_categories(value: Value, known: tuple[Any, ...], name: str) -> Array:
-    """Return each row's position among the fitted categories."""
-    codes, labels = encode(one_column(value, name), name)
-    positions = match(as_index(known), labels, name)
-    if (positions < 0).any():
-        raise DataError(
-            f"{name!r} has categories that the fit did not see: "
-            f"{show(labels[positions < 0].tolist())}. It saw {show(known, 10)}. "
-            "Recode or drop those rows."
-        )
-    return positions[codes]  # type: ignore[no-any-return]
 
 
 def _stated_ranks(levels: Any, labels: pd.Index, name: str) -> Array:

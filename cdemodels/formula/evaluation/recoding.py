@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.formula.evaluation.bases import Memory, finite_numbers
-from cdemodels.formula.evaluation.reading import Categories, find_categories, read_categories
+from cdemodels.formula.evaluation.reading import Categories, read_categories
 from cdemodels.formula.syntax.algebra import MAX_COLUMNS
 from cdemodels.tables.dtypes import as_series
 from cdemodels.tables.labels import as_index, show
-from cdemodels.tables.matching import match
+from cdemodels.tables.matching import find_categories, match
 
 __all__ = ["cut", "dummy"]
 
@@ -31,7 +32,10 @@ def cut(
     dig_lab: int = 3,
     ordered_result: bool = False,
 ) -> Any:
-    """The interval that each number falls in; with ``labels=FALSE`` its number, from 1."""
+    """The interval that each number falls in; with ``labels=FALSE`` its number, from 1.
+
+    ``pd.cut`` has other labels than R, other edges for a count, and no closed highest end.
+    """
     values = finite_numbers(x)
     edges = memory.recall("edges", lambda: _edges(values, breaks))
     codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
@@ -94,10 +98,10 @@ def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> Any:
     """A column of 0 and 1 for each category named, or for all but the first."""
     name = "dummy()"
     value = f if isinstance(f, Categories) else Categories(f)
-    value = Categories(**{**vars(value), "values": as_series(value.values, name)})
+    value = replace(value, values=as_series(value.values, name))
     known = memory.recall("known", lambda: read_categories(value, name).categories)
     kept = memory.recall("kept", lambda: _kept_positions(known, levelsToKeep))
-    codes = find_categories(value, known, name)
+    codes = find_categories(value.values, as_index(known), name)
     columns = {known[position]: (codes == position).astype(np.float64) for position in kept}
     return columns if len(kept) > 1 else columns[known[kept[0]]]
 

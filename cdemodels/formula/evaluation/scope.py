@@ -60,8 +60,7 @@ class Scope:
         variables: dict[str, None] = {}
         for node, parent in _free_names(tree):
             name = names[node.id] = aliases.get(node.id, node.id)
-            is_called = isinstance(parent, ast.Call) and parent.func is node
-            if is_called:
+            if isinstance(parent, ast.Call) and parent.func is node:
                 self._find_function(name, token)
             elif node.id in aliases and name in self._table:
                 variables[name] = None
@@ -128,7 +127,8 @@ class Scope:
             self.used[name] = self._context[name]
         elif name not in built_in_names():
             if isinstance(parent, ast.Attribute):
-                name = max(name, f"{name}.{parent.attr}", key=self._looks_like_column)
+                spellings = (name, f"{name}.{parent.attr}")
+                name = next((s for s in spellings if suggest(s, self._table.names)), name)
             raise self._unknown(name, token)
         return False
 
@@ -154,9 +154,6 @@ class Scope:
     def _is_hidden(self, name: str) -> bool:
         package = str(getattr(self._context[name], "__module__", "")).partition(".")[0]
         return package in _IGNORED_PACKAGES and name in built_in_names()
-
-    def _looks_like_column(self, name: str) -> bool:
-        return bool(suggest(name, self._table.names))
 
     def _unknown(self, name: str, token: Token) -> FormulaError:
         message = self._table.describe_absent(name)

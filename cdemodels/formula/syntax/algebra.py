@@ -1,4 +1,7 @@
-"""Expand ``a*b``, ``a/b`` and ``(a + b)^2`` into products, as R's ``terms()`` does."""
+"""Expand ``a*b``, ``a/b`` and ``(a + b)^2`` into products, as R's ``terms()`` does.
+
+formulaic's operators give other terms than R's, and expand without a limit on their number.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +12,14 @@ from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.syntax.expression import Expression, Product
 from cdemodels.formula.syntax.tokens import Token, span
 
+Read = Callable[[Token], Expression]
+"""Turns a name or a call into an expression."""
+
 _Terms = dict[int, tuple[int, ...]]
-"""Terms in order. Each lists its expressions' numbers, under a key with those bits set."""
+"""Terms in order. Each lists its expressions' numbers, under a key with those bits set.
+
+Sets of expressions as keys would be five times slower on a large formula.
+"""
 
 MAX_COLUMNS = 1_000
 _MAX_TERMS_ON_THE_WAY = 5 * MAX_COLUMNS  # Some may yet be subtracted.
@@ -25,9 +34,7 @@ class TooManyTerms(FormulaError, DataError):
     """The limit on columns is passed by the formula alone, whatever the data hold."""
 
 
-def expand(
-    tokens: tuple[Token, ...], read: Callable[[Token], Expression], dot: Sequence[str]
-) -> tuple[Product, ...]:
+def expand(tokens: tuple[Token, ...], read: Read, dot: Sequence[str]) -> tuple[Product, ...]:
     """Return the terms of a sum in order of degree. `dot` has the columns that ``.`` means."""
     _check_grammar(tokens)
     expander = _Expander(read, dot)
@@ -49,7 +56,7 @@ def mentions_intercept(brackets: Token) -> bool:
 class _Expander:
     """Works out the terms of tokens that have passed `_check_grammar`."""
 
-    def __init__(self, read: Callable[[Token], Expression], dot: Sequence[str]) -> None:
+    def __init__(self, read: Read, dot: Sequence[str]) -> None:
         self.read, self.dot = read, dot
         self.numbers: dict[Expression, int] = {}
         self.has_intercept = True

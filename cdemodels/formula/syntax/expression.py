@@ -44,6 +44,10 @@ Product = tuple[Expression, ...]
 """One term of a formula. The empty product is the intercept."""
 
 
+def name_of(product: Product) -> str:
+    return ":".join(part.name for part in product) or INTERCEPT
+
+
 def variables_of(products: Sequence[Product]) -> tuple[str, ...]:
     """Return the data columns that some products use, in order of appearance."""
     return tuple(dict.fromkeys(v for product in products for e in product for v in e.variables))

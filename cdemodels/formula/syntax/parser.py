@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from cdemodels.errors import FormulaError
-from cdemodels.formula.syntax.algebra import expand, mentions_intercept
-from cdemodels.formula.syntax.expression import Expression, Product
+from cdemodels.formula.syntax.algebra import Read, expand, mentions_intercept
+from cdemodels.formula.syntax.expression import Expression, Product, name_of, variables_of
 from cdemodels.formula.syntax.tokens import Token, arguments, span, split, tokenize
 from cdemodels.formula.syntax.translate import CATEGORY_MAKERS
 
 _BARS = ("|", "||")
 _EXAMPLE = "'y ~ x + (1|user) + (1|item)'"
-
-Read = Callable[[Token], Expression]
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,6 @@ class RandomPart:
 class ParsedFormula:
     """What a model is made of. The response has two expressions for successes and failures."""
 
-    response_name: str
     response: tuple[Expression, ...]
     fixed: tuple[Product, ...]
     offsets: tuple[Expression, ...]
@@ -38,15 +35,7 @@ class ParsedFormula:
 
 
 def parse(formula: str, read: Read, columns: Sequence[str]) -> ParsedFormula:
-    """Parse a formula.
-
-    Parameters
-    ----------
-    read
-        Turns a name or a call into an expression.
-    columns
-        What ``.`` may stand for.
-    """
+    """Parse a formula, in which ``.`` may stand for any of `columns`."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be a string such as {_EXAMPLE}, not a {type(formula).__name__}."
@@ -57,15 +46,15 @@ def parse(formula: str, read: Read, columns: Sequence[str]) -> ParsedFormula:
     offset_tokens: list[Token] = []
     _sort_summands(right, fixed, bars, offset_tokens)
 
-    response_name, response = _response(left, read)
+    response = _response(left, read)
     offsets = tuple(map(read, offset_tokens))
     random = _random_parts(bars, read)
-    factors = (part for term in random for part in term.factor)
-    taken = {name for e in (*response, *offsets, *factors) for name in e.variables}
+    taken = set(variables_of([response, offsets, *(part.factor for part in random)]))
     products = expand(tuple(fixed), read, dot=[name for name in columns if name not in taken])
     if len(response) == 1 and response in products:
-        raise left.error(f"The response {response_name!r} is also a covariate. Remove it there.")
-    return ParsedFormula(response_name, response, products, offsets, random)
+        name = name_of(response)
+        raise left.error(f"The response {name!r} is also a covariate. Remove it there.")
+    return ParsedFormula(response, products, offsets, random)
 
 
 def _sides(formula: str) -> tuple[Token, tuple[Token, ...]]:
@@ -83,17 +72,15 @@ def _sides(formula: str) -> tuple[Token, tuple[Token, ...]]:
     return span(left), right
 
 
-def _response(left: Token, read: Read) -> tuple[str, tuple[Expression, ...]]:
+def _response(left: Token, read: Read) -> tuple[Expression, ...]:
     counts = arguments(left, "cbind")
     if counts is None:
-        response = read(left)
-        return response.name, (response,)
+        return (read(left),)
     if len(counts) != 2 or not all(counts):
         raise left.error("cbind() takes two columns: cbind(successes, failures).")
     # R lets the columns be named: cbind(yes = a, no = b).
     counts = [c[2:] if len(c) > 2 and c[1].is_symbol("=") else c for c in counts]
-    successes, failures = (read(span(count)) for count in counts)
-    return f"cbind({successes.name}, {failures.name})", (successes, failures)
+    return tuple(read(span(count)) for count in counts)
 
 
 def _is_bar(token: Token) -> bool:
@@ -125,8 +112,10 @@ def _sort_summands(
             _sort_summands((*plus, *token.children), fixed, bars, offsets)
         elif _is_bar(token):
             bars.append(token)
+        elif (argument := _only_argument(token, "offset")) is not None:
+            offsets.append(argument)
         else:
-            offsets.append(_offset_argument(token))
+            raise token.error("offset() takes one argument, as in offset(log(exposure)).")
 
 
 def _only_added_message(special: Token) -> str:
@@ -138,11 +127,9 @@ def _only_added_message(special: Token) -> str:
     )
 
 
-def _offset_argument(token: Token) -> Token:
-    given = arguments(token, "offset") or []
-    if len(given) != 1 or not given[0]:
-        raise token.error("offset() takes one argument, as in offset(log(exposure)).")
-    return span(given[0])
+def _only_argument(token: Token, *functions: str) -> Token | None:
+    given = arguments(token, *functions) or []
+    return span(given[0]) if len(given) == 1 and given[0] else None
 
 
 def _random_parts(bars: Collection[Token], read: Read) -> tuple[RandomPart, ...]:
@@ -160,10 +147,9 @@ def _random_parts(bars: Collection[Token], read: Read) -> tuple[RandomPart, ...]
 
 
 def _repeat_message(product: Product, factor: Product) -> str:
-    name = ":".join(part.name for part in factor)
+    name = name_of(factor)
     if product:
-        slope = ":".join(part.name for part in product)
-        return f"The slope of {slope!r} by {name!r} is repeated. Keep only one."
+        return f"The slope of {name_of(product)!r} by {name!r} is repeated. Keep only one."
     return (
         f"The intercept by {name!r} is repeated. Keep only one; a slope without an intercept "
         f"is written '(0 + x|{name})'."
@@ -210,10 +196,7 @@ def _factor_operand(tokens: tuple[Token, ...], read: Read, bar: Token) -> list[P
     token = tokens[0]
     if token.kind == "(":
         return _factors(token.children, read, bar)
-    inner = arguments(token, *CATEGORY_MAKERS)
-    if inner is not None and len(inner) == 1 and inner[0]:
-        return [(read(span(inner[0])),)]
     crossed = arguments(token, "interaction")
     if crossed is not None and all(crossed):
         return [tuple(read(span(part)) for part in crossed)]
-    return [(read(token),)]
+    return [(read(_only_argument(token, *CATEGORY_MAKERS) or token),)]

@@ -1,4 +1,7 @@
-"""Cut a formula into tokens that remember where they stand."""
+"""Cut a formula into tokens that remember where they stand.
+
+formulaic's tokenizer keeps a call as one string, where bars and R's operators must be found.
+"""
 
 from __future__ import annotations
 
