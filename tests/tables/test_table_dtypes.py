@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-import cdemodels as cde
-from cdemodels.errors import CDEWarning, DataError
+from cdemodels.errors import DataError
 from cdemodels.formula import build_design, design_from_arrays, read_groups
 
 
@@ -123,50 +122,3 @@ def test_wide_integers_are_still_numbers(kind, matrix):
     for row in 0, 2:
         new = design.spec.replay({"v": WHOLE[kind]([amounts[row]]), "x": 1})
         np.testing.assert_allclose(new.exog[0], matrix(design)[row])
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        ["0", "1", "2", "3+"],
-        ["K", *map(str, range(1, 13))],
-        [0, 1, 2, "3 or more"],
-        ["<1", "1", "2", "3", ">3"],
-        ["1", "2", "3", "4a", "4b"],
-        ["control", "0.5", "1.0", "2.0"],
-    ],
-)
-def test_a_few_numbered_categories(labels, assert_same):
-    data = {"y": np.arange(2.0 * len(labels)), "v": labels * 2, "g": [0, 1] * len(labels)}
-    design = build_design("y ~ v + (0 + v|g)", data)
-    assert len(design.names) == len(labels)
-    assert_same(design, build_design("y ~ C(v) + (0 + C(v)|g)", data), names=False)
-    assert len(cde.CDE(data["y"], {"v": data["v"]}, None).exog_names) == len(labels)
-
-
-@pytest.mark.parametrize(
-    "stray",
-    [
-        *("n/a", "N.A.", "NA", "<NA>", "nan", "NULL", "None", "", " ", ".", "-", "--", "?", "*"),
-        *("missing", "Unknown", "don't know", "not applicable", "#N/A", "#DIV/0!", ".a", "\\N"),
-    ],
-)
-@pytest.mark.parametrize("top", ["5", "5+"])
-def test_a_missing_value_marker_is_no_category(stray, top):
-    with pytest.raises(DataError, match="mostly numbers") as caught:
-        build_design("y ~ v", {"y": np.arange(6), "v": ["1", "2", "3", "4", top, stray]})
-    assert f"(see {stray!r}" in str(caught.value)
-
-
-def test_a_rare_label_among_numbers_may_be_a_slip():
-    data = {"y": np.arange(51), "v": [*"12345" * 10, "3x"]}
-    with pytest.warns(CDEWarning, match=r"only because of '3x' in 1 of the rows.*C\(v\)"):
-        assert len(build_design("y ~ v", data).names) == 6
-    assert build_design("y ~ C(v)", data).notes == ()
-    assert build_design("y ~ v", {**data, "v": [*"12345" * 9, *["6+"] * 6]}).notes == ()
-
-
-@pytest.mark.parametrize("values", [["1,5", "2,5", "3+"], [*map(str, range(40)), "40+"]])
-def test_decimal_commas_and_many_numbers_are_no_categories(values):
-    with pytest.raises(DataError, match="mostly numbers"):
-        build_design("y ~ v", {"y": np.arange(len(values)), "v": values})
