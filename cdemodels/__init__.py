@@ -10,9 +10,9 @@ from cdemodels.errors import (
     OptionError,
 )
 from cdemodels.model import CDE, fit
-from cdemodels.results.comparison import compare
+from cdemodels.results.comparison.ranking import compare
+from cdemodels.results.comparison.tabulating import regression_table
 from cdemodels.results.core import CDEResults
-from cdemodels.results.tables import regression_table
 from cdemodels.selection import select_support
 
 __version__ = "0.1.0"

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cdemodels import families
@@ -18,10 +17,10 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
 from cdemodels.estimation.fit import estimate
-from cdemodels.estimation.settings import DEFAULT_MAXITER
-from cdemodels.estimation.solve.newton import fit_given_effects
+from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
+from cdemodels.estimation.solve.newton import Problem, fit_given_effects
 from cdemodels.families.base import Family
-from cdemodels.families.ordinal import Ordinal, threshold_names
+from cdemodels.families.ordinal import Ordinal
 from cdemodels.families.response import Response, require_variation
 from cdemodels.formula import (
     INTERCEPT,
@@ -31,12 +30,14 @@ from cdemodels.formula import (
     capture_context,
     design_from_arrays,
 )
-from cdemodels.options import fit_settings, support_sizes
-from cdemodels.results.core import CDEResults, Fit
-from cdemodels.results.covariances import CovarianceRequest
+from cdemodels.inference.covariance import scale_correction
+from cdemodels.options import support_sizes
+from cdemodels.results.core import CDEResults
+from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.notes import fit_notes
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit, Outline
 from cdemodels.rows.arrange import arrange
-from cdemodels.rows.problem import LocalProblem
 from cdemodels.warm_start import starting_state
 
 # Entries of the design matrix below which arranging it is quicker on one thread.
@@ -141,13 +142,7 @@ class CDE:
         is_small = len(response.values) * len(design.names) < _THREADED_FROM
         with using_threads(1 if is_small else None):
             self.family = _with_thresholds_held(family, response, design)
-            rows, self._units = _arrange(self.family, response, design, design.terms)
-        self._problem = LocalProblem(rows, self.family)
-        self._source = source
-        self._effect_names = {term.factor: term.columns for term in design.terms}
-        self._intercepts = [[z is None for z in term.multipliers] for term in design.terms]
-        # Standardising rounds the response, so its exact values are kept too.
-        self._endog = response.values.copy() if family.is_location_scale else None
+            rows, units = _arrange(self.family, response, design, design.terms)
 
         self.spec, self.formula = design.spec, design.spec.formula
         self.endog_names = response.name
@@ -155,18 +150,40 @@ class CDE:
         self.index, self.input_index, self.kept = design.index, design.input_index, design.kept
         self.n_rows, self.n_missing = rows.n_rows, design.n_missing
         self.design_names = list(design.names)
-        kept = [design.names[position] for position in self._units.kept]
-        self.exog_names = kept[self.family.has_thresholds :]
-        self.dropped_columns = [name for name in design.names if name not in kept]
-        self._threshold_names = threshold_names(self.categories or ()) * self.family.has_thresholds
-        self._param_names = self.exog_names + self._threshold_names
-        self._notes = design.notes
+        self.dropped_columns = [name for j, name in enumerate(design.names) if j not in units.kept]
+        notes = design.notes
         if self.dropped_columns:
-            self._notes += (
+            notes += (
                 f"Dropped {', '.join(map(repr, self.dropped_columns))}: constant, or collinear "
                 "with earlier columns.",
             )
-            warn(self._notes[-1])
+            warn(notes[-1])
+        outline = Outline(
+            spec=self.spec,
+            family=self.family,
+            units=units,
+            layout=rows.layout,
+            levels=self.levels,
+            effect_names={term.factor: term.columns for term in design.terms},
+            endog_names=self.endog_names,
+            categories=self.categories,
+            design_names=self.design_names,
+            nobs=int(rows.nobs) if rows.nobs.is_integer() else rows.nobs,
+            df_model=rows.n_columns - rows.has_intercept,
+            n_missing=self.n_missing,
+            notes=notes,
+        )
+        self.exog_names = outline.exog_names
+        self.prepared = PreparedRows(
+            outline,
+            Problem(rows, self.family),
+            self.index,
+            self.input_index,
+            self.kept,
+            is_intercept=[[z is None for z in term.multipliers] for term in design.terms],
+            exact_endog=response.values.copy() if family.is_location_scale else None,
+            source=source,
+        )
 
     def _set_support(self, n_support: Any) -> None:
         counts = {name: len(labels) for name, labels in self.levels.items()}
@@ -177,7 +194,6 @@ class CDE:
     def with_support(self, n_support: Any) -> CDE:
         """Return this model with other support sizes. The two share their data."""
         other = copy.copy(self)
-        other._source = self._source
         other._set_support(n_support)
         return other
 
@@ -196,95 +212,69 @@ class CDE:
         approximation: str = "auto",
     ) -> CDEResults:
         """Fit the model. See `cdemodels.fit` for the arguments."""
-        settings = fit_settings(
-            method, self.n_support.values(), n_starts, maxiter, tol, seed, approximation
-        )
+        prepared, sizes = self.prepared, tuple(self.n_support.values())
+        settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation)
         request = CovarianceRequest.checked(
-            self, settings, cov_type, cov_kwds or {}, n_jobs, progress
+            prepared, settings, cov_type, cov_kwds or {}, n_jobs, progress
         )
         with using_threads(n_jobs), reporting(progress, "fitting"):
-            found = estimate(self._problem, settings, starting_state(self, start))
-            notes = fit_notes(self, found)
-        return CDEResults(self, Fit(found, request.compute(self, found), notes, n_jobs))
-
-    def _in_input_order(self, values: Array | None) -> Any:
-        return None if values is None else values[self._problem.rows.destination]
+            found = estimate(prepared.problem, settings, starting_state(prepared, start))
+            notes = (*self._support_notes, *fit_notes(prepared, found))
+        covariance = request.compute(prepared, found)
+        correction = scale_correction(prepared.problem, found)
+        return CDEResults(self, Fit(prepared.outline, found, covariance, correction, notes, n_jobs))
 
     @property
     def endog(self) -> Array:
         """The response as the family sees it: a proportion, or a category's position."""
-        if self._endog is not None:
-            return self._endog.copy()
-        return self._in_input_order(self._problem.rows.y)
+        return self.prepared.endog
 
     @property
     def exog(self) -> Array:
         """The fixed part, rebuilt from the model's own copy, so exact only to rounding."""
-        inverse, stored = np.linalg.inv(self._units.basis), self._problem.rows.matrix
-        if self.family.has_thresholds:
-            return self._in_input_order(stored) @ inverse[1:, 1:] + inverse[0, 1:]
-        return self._in_input_order(stored) @ inverse
+        return self.prepared.exog
 
     @property
     def trials(self) -> Array | None:
         """Each row's number of binomial trials."""
-        return self._in_input_order(self._problem.rows.trials)
+        return self.prepared.trials
 
     @property
     def weights(self) -> Array | None:
         """The frequency weights."""
-        return self._in_input_order(self._problem.rows.frequencies)
+        return self.prepared.weights
 
     @property
     def offset(self) -> Array | None:
         """The sum of all offsets."""
-        offset = self._in_input_order(self._problem.rows.offset)
-        return None if offset is None else offset * self._units.spread
+        return self.prepared.offset
 
     @property
     def terms(self) -> tuple[Term, ...]:
         """Each factor's codes and multipliers, for the rows in use."""
-        rows, terms = self._problem.rows, []
-        for k, (name, labels) in enumerate(self.levels.items()):
-            factor = rows.layout.factors[k]
-            codes = np.argsort(factor.rank).astype(np.int32)[self._in_input_order(rows.codes(k))]
-            multipliers: list[Array | None] = [None] * factor.width
-            for a in np.flatnonzero(np.logical_not(self._intercepts[k])):
-                own = np.linalg.inv(factor.basis)[:, a] @ rows.multipliers[factor.slots]  # type: ignore[index]
-                multipliers[a] = self._in_input_order(own)
-            columns = self._effect_names[name]
-            terms.append(Term(name, codes, labels, columns, tuple(multipliers), factor.blocks))
-        return tuple(terms)
+        return self.prepared.terms
 
-    @cached_property
+    @property
     def fingerprint(self) -> int:
         """Equal for two models of the same rows, response and weights, in any order."""
-        ones = np.ones(self.n_rows)
-        extras = [ones if values is None else values for values in (self.weights, self.trials)]
-        table = pd.DataFrame(np.column_stack([self.endog + 0.0, *extras]), self.index)
-        return int(pd.util.hash_pandas_object(table).to_numpy().sum())
+        return self.prepared.fingerprint
 
     @property
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' tools look for."""
-        return SimpleNamespace(
-            param_names=self._param_names, xnames=self.exog_names, ynames=self.endog_names
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The caller's whole table, unused columns and all, has no place in a pickle.
-        return self.__dict__ | {"_source": None}
+        names = self.prepared.outline.param_names
+        return SimpleNamespace(param_names=names, xnames=self.exog_names, ynames=self.endog_names)
 
     def __repr__(self) -> str:
         return f"<CDE {self.formula or self.endog_names}, {self.family.name}, {self.n_rows:,} rows>"
 
 
-def _has_intercept(design: Design) -> bool:
-    return design.names[:1] == (INTERCEPT,) and design.columns[0].strides == (0,)
+# The signature of `CDE.fit` is the one declaration of the options and their defaults.
+FIT_OPTIONS = dict(list(inspect.signature(CDE.fit).parameters.items())[1:])
 
 
 def _arrange(family: Family, response: Response, design: Design, terms: tuple[Term, ...]) -> Any:
-    intercept = _has_intercept(design)
+    intercept = design.names[:1] == (INTERCEPT,) and design.columns[0].strides == (0,)
     return arrange(
         family, response, design.columns, intercept, terms, design.weights, design.offset
     )
@@ -296,7 +286,7 @@ def _with_thresholds_held(family: Family, response: Response, design: Design) ->
         return family
     free = replace(family, thresholds=None)
     rows, units = _arrange(free, response, design, ())
-    plain = fit_given_effects(LocalProblem(rows, free), rows.start(free), None)
+    plain = fit_given_effects(Problem(rows, free), rows.start(free), None)
     return replace(family, thresholds=units.values(free, plain.coefficients).tolist())
 
 
@@ -321,18 +311,7 @@ def fit(
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
-    *,
-    method: str = "pooled",
-    cov_type: str | None = None,
-    cov_kwds: Mapping[str, Any] | None = None,
-    n_starts: int = 1,
-    start: Any = None,
-    maxiter: int = DEFAULT_MAXITER,
-    tol: float | None = None,
-    seed: int = 0,
-    n_jobs: int | None = None,
-    progress: bool | str = "auto",
-    approximation: str = "auto",
+    **options: Any,
 ) -> CDEResults:
     """Fit a regression with crossed random effects.
 
@@ -392,18 +371,18 @@ def fit(
     >>> list(res.params.index)
     ['age', '1|2', '2|3', '3|4', '4|5']
     """
-    with using_threads(n_jobs):
+    for name in options.keys() - FIT_OPTIONS.keys():
+        raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
+    with using_threads(options.get("n_jobs")):
         model = CDE.from_formula(formula, data, family, n_support, weights, offset, missing)
-    return model.fit(
-        method,
-        cov_type,
-        cov_kwds,
-        n_starts,
-        start,
-        maxiter,
-        tol,
-        seed,
-        n_jobs,
-        progress,
-        approximation,
-    )
+    return model.fit(**options)
+
+
+def _with_options(signature: inspect.Signature) -> inspect.Signature:
+    """Spell out ``**options``, for `help` and a notebook's completion."""
+    *own, _ = signature.parameters.values()
+    options = [option.replace(kind=option.KEYWORD_ONLY) for option in FIT_OPTIONS.values()]
+    return signature.replace(parameters=[*own, *options])
+
+
+fit.__signature__ = _with_options(inspect.signature(fit))  # type: ignore[attr-defined]

@@ -1,16 +1,14 @@
-"""Checks on the arguments of a model and its fit."""
+"""From the caller's `n_support` to a size for each factor."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any
 
 import pandas as pd
 
-from cdemodels.errors import OptionError, check_choice, check_integer, suggest
-from cdemodels.estimation.settings import APPROXIMATIONS, METHODS, Settings
+from cdemodels.errors import OptionError, check_integer, suggest
 
 
 def support_sizes(n_support: Any, n_levels: Mapping[str, int]) -> tuple[dict[str, int], list[str]]:
@@ -41,27 +39,3 @@ def support_sizes(n_support: Any, n_levels: Mapping[str, int]) -> tuple[dict[str
             notes.append(f"n_support={size} is capped at the {count} levels of {name!r}.")
         sizes[name] = min(size, count)
     return sizes, notes
-
-
-def fit_settings(
-    method: str,
-    sizes: Iterable[int],
-    n_starts: int,
-    maxiter: int,
-    tol: float | None,
-    seed: int,
-    approximation: str,
-) -> Settings:
-    check_choice("method", method, METHODS)
-    check_choice("approximation", approximation, APPROXIMATIONS)
-    if tol is not None and not (isinstance(tol, Real) and 0 < tol < math.inf):
-        raise OptionError(f"tol={tol!r} is not valid. Give a positive number, or None.")
-    return Settings(
-        method,
-        tuple(sizes),
-        check_integer("n_starts", n_starts, 1),
-        check_integer("maxiter", maxiter, 1),
-        tol,
-        check_integer("seed", seed, 0),
-        approximation,
-    )

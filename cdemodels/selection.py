@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._runtime.threads import using_threads
+from cdemodels.arguments import pick_names
 from cdemodels.errors import (
     ConvergenceWarning,
     OptionError,
@@ -21,16 +22,15 @@ from cdemodels.errors import (
     warn,
 )
 from cdemodels.estimation.settings import METHODS
-from cdemodels.model import CDE
+from cdemodels.estimation.solve.start import State
+from cdemodels.model import CDE, FIT_OPTIONS
 from cdemodels.parallel import run_repeated
-from cdemodels.results.arguments import pick_names
-from cdemodels.results.comparison import akaike_weights
-from cdemodels.results.plots import plot_support_selection
+from cdemodels.report import plots
+from cdemodels.results.comparison.ranking import akaike_weights
+from cdemodels.results.core import CDEResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from cdemodels.results.core import CDEResults
 
 # Only the best fit needs these.
 _REFIT_OPTIONS = ("cov_type", "cov_kwds")
@@ -61,7 +61,7 @@ class SupportSelection:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot how far each candidate's support AIC is from the best, and return the axes."""
-        return plot_support_selection(self.table, ax)
+        return plots.support_selection(ax, self.table)
 
 
 def select_support(
@@ -70,12 +70,12 @@ def select_support(
     family: Any = "gaussian",
     candidates: Any = None,
     *,
-    method: str = "pooled",
+    method: str = FIT_OPTIONS["method"].default,
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
-    n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    n_jobs: int | None = FIT_OPTIONS["n_jobs"].default,
+    progress: bool | str = FIT_OPTIONS["progress"].default,
     **fit_options: Any,
 ) -> SupportSelection:
     """Choose the number of support points of each factor by the support AIC.
@@ -132,7 +132,7 @@ def select_support(
     trials = [_try_support((model, options), first)]
     trials += run_repeated(
         _try_support,
-        (model, options | {"start": trials[0].fit}),
+        (model, options | {"start": trials[0].restart}),
         others,
         n_jobs=n_jobs,
         progress=progress,
@@ -147,13 +147,13 @@ def select_support(
             "too high. Raise maxiter.",
             ConvergenceWarning,
         )
-    refit_options: dict[str, Any] = fit_options | {"start": trials[0].fit, "n_starts": 1}
+    refit_options: dict[str, Any] = fit_options | {"start": trials[0].restart, "n_starts": 1}
     best = model.with_support(trials[0].size).fit(
         method=method, n_jobs=n_jobs, progress=progress, **refit_options
     )
     if method == "pooled":
         # Left to itself it would run Algorithm 1 again, and might reach another local optimum.
-        best.support_aic = trials[0].support_aic
+        best.record.findings["support_aic"] = trials[0].support_aic
     with using_threads():
         return SupportSelection(_tabulate(trials, list(model.levels)), best)
 
@@ -165,7 +165,7 @@ class _Trial:
     size: tuple[int, ...]
     support_aic: float
     converged: bool
-    fit: Any
+    restart: State
 
 
 def _try_support(shared: tuple[CDE, dict[str, Any]], size: tuple[int, ...]) -> _Trial:
@@ -173,7 +173,7 @@ def _try_support(shared: tuple[CDE, dict[str, Any]], size: tuple[int, ...]) -> _
     # The best fit repeats the warnings that matter, once.
     with muted():
         res = model.with_support(size).fit(method="discrete", progress=False, **options)
-        return _Trial(size, res.support_aic, res.converged, res._fit)
+        return _Trial(size, res.support_aic, res.converged, res.record.estimate.restart)
 
 
 def _support_sizes(model: CDE, candidates: Any) -> list[tuple[int, ...]]:

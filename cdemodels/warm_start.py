@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,24 @@ import pandas as pd
 from cdemodels.errors import OptionError, suggest
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start
-from cdemodels.results.core import CDEResults, Fit
+from cdemodels.results.core import CDEResults
+from cdemodels.results.factors import label_effects
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
-if TYPE_CHECKING:
-    from cdemodels.model import CDE
 
-
-def starting_state(model: CDE, start: Any) -> State | None:
-    """`start` in the model's internal coordinates."""
-    if start is None:
-        return None
-    if isinstance(start, Fit):
-        return start.estimate.restart
+def starting_state(prepared: PreparedRows, start: Any) -> State | None:
+    """`start` in the rows' internal coordinates."""
+    if start is None or isinstance(start, State):
+        return start
     if isinstance(start, CDEResults):
-        if start.model._problem is model._problem:
-            return start._fit.estimate.restart
-        return _from_results(model, start)
-    return cold_start(model._problem, _from_params(model, start))[0]
+        return _from_fit(prepared, start.record)
+    return cold_start(prepared.problem, _from_params(prepared, start))[0]
 
 
-def _from_params(model: CDE, start: Any) -> np.ndarray:
+def _from_params(prepared: PreparedRows, start: Any) -> np.ndarray:
     """Coefficients by name or position. Those not named keep their usual start."""
-    problem, units, names = model._problem, model._units, model._param_names
+    problem, units, names = prepared.problem, prepared.outline.units, prepared.outline.param_names
     default = problem.rows.start(problem.family)
     params = pd.Series(units.params(problem.family, default), names)
     try:
@@ -55,32 +51,33 @@ def _from_params(model: CDE, start: Any) -> np.ndarray:
     return coefficients
 
 
-def _from_results(model: CDE, start: CDEResults) -> State:
-    family, units, layout = model.family, model._units, model._problem.rows.layout
-    if (start.family.name, start.family.link) != (family.name, family.link):
+def _from_fit(prepared: PreparedRows, start: Fit) -> State:
+    outline, earlier, restart = prepared.outline, start.outline, start.estimate.restart
+    family, units, layout = outline.family, outline.units, outline.layout
+    if earlier.units is units:  # The two share their rows.
+        return restart
+    if (earlier.family.name, earlier.family.link) != (family.name, family.link):
         raise OptionError(
-            f"start is a {start.family.name} fit with the {start.family.link} link, but this "
+            f"start is a {earlier.family.name} fit with the {earlier.family.link} link, but this "
             f"model is {family.name} with the {family.link} link. Start from a fit of its kind."
         )
-    restart, earlier_units = start._fit.estimate.restart, start.model._units
-    same_terms = start.model._param_names == model._param_names
+    same_terms = earlier.param_names == outline.param_names
     if same_terms:
-        values = earlier_units.values(start.family, restart.coefficients)
-        coefficients = units.coefficients(
-            family, earlier_units.params(start.family, restart.coefficients), values
-        )
+        values = earlier.units.values(earlier.family, restart.coefficients)
+        params = earlier.units.params(earlier.family, restart.coefficients)
+        coefficients = units.coefficients(family, params, values)
     else:
         # A coefficient means something else beside other terms, so only the effects carry over.
-        coefficients = model._problem.rows.start(family)
-    effects = np.zeros(layout.size)
+        coefficients = prepared.problem.rows.start(family)
+    effects, tables = np.zeros(layout.size), label_effects(earlier, restart.effects)
     covariances = [0.1 * np.eye(factor.width) for factor in layout.factors]
-    for k, (name, factor) in enumerate(zip(model.levels, layout.factors, strict=True)):
-        if start.model._effect_names.get(name) != model._effect_names[name]:
+    for k, (name, factor) in enumerate(zip(outline.levels, layout.factors, strict=True)):
+        if earlier.effect_names.get(name) != outline.effect_names[name]:
             continue
-        inward = np.linalg.inv(factor.basis * units.spread)
-        known = start._factors[name].effects(restart).reindex(model.levels[name], fill_value=0.0)
+        inward = np.linalg.inv(outline.outward(k))
+        known = tables[name].reindex(outline.levels[name], fill_value=0.0)
         factor.of(effects)[factor.rank] = known.to_numpy() @ inward.T
         covariances[k] = inward @ start.cov_re[name].to_numpy() @ inward.T
     if not same_terms:
-        coefficients = fit_given_effects(model._problem, coefficients, effects, 1.0).coefficients
+        coefficients = fit_given_effects(prepared.problem, coefficients, effects, 1.0).coefficients
     return State(coefficients, effects, covariances)

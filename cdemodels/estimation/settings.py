@@ -1,6 +1,10 @@
-"""What the caller chose for a fit."""
+"""What the caller chose for a fit. `CDE.fit` has the defaults."""
 
+import math
 from dataclasses import dataclass
+from numbers import Real
+
+from cdemodels.errors import OptionError, check_choice, check_integer
 
 METHODS = ("pooled", "smoothed", "discrete")
 APPROXIMATIONS = ("auto", "laplace", "ep")
@@ -11,8 +15,16 @@ DEFAULT_MAXITER = 500
 class Settings:
     method: str
     sizes: tuple[int, ...]
-    n_starts: int = 1
-    maxiter: int = DEFAULT_MAXITER
-    tol: float | None = None
-    seed: int = 0
-    approximation: str = "auto"
+    n_starts: int
+    maxiter: int
+    tol: float | None
+    seed: int
+    approximation: str
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("approximation", self.approximation, APPROXIMATIONS)
+        if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):
+            raise OptionError(f"tol={self.tol!r} is not valid. Give a positive number, or None.")
+        for name, smallest in (("n_starts", 1), ("maxiter", 1), ("seed", 0)):
+            object.__setattr__(self, name, check_integer(name, getattr(self, name), smallest))

@@ -1,1 +1,1 @@
-"""Labels, prediction, summaries and plots."""
+"""A fit as labelled numbers: its records, the results class, tests and predictions."""

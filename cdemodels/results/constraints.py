@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
+from cdemodels.arguments import pick_names, unknown_name
 from cdemodels.errors import CDEError, OptionError
-from cdemodels.results.arguments import pick_names, unknown_name
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 

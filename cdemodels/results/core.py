@@ -2,46 +2,58 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from cdemodels._runtime.progress import reporting
-from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
-from cdemodels.estimation.fit import Estimate, best_discrete
-from cdemodels.estimation.settings import DEFAULT_MAXITER
-from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
+from cdemodels.arguments import critical_value
+from cdemodels.errors import OptionError
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
-from cdemodels.inference import likelihood
-from cdemodels.inference.covariance import scale_correction
-from cdemodels.inference.effects import effect_covariances
-from cdemodels.results import hypotheses, plots, prediction, simulation
-from cdemodels.results.arguments import critical_value
-from cdemodels.results.covariances import Covariance, CovarianceRequest
-from cdemodels.results.factors import FactorView
+from cdemodels.report.document import Summary
+from cdemodels.report.sheet import Sheet
+from cdemodels.report.summary import summarise
+from cdemodels.results import criteria, factors, hypotheses, plotting
+from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks
-from cdemodels.results.summary import summarise
+from cdemodels.results.prediction import predicting, simulation, targets
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
-if TYPE_CHECKING:
-    from cdemodels.model import CDE
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Fit:
-    """All that a fit adds to its model. It holds no rows, so it is cheap to send."""
+def _on_fit(function: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Any, P], T]:
+    """Make a method of a function that needs only what the fit learnt."""
 
-    estimate: Estimate
-    covariance: Covariance
-    notes: tuple[str, ...]
-    n_jobs: int | None
+    @wraps(function)
+    def method(self: CDEResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return function(self.record, *args, **kwargs)
+
+    return method
+
+
+def _with_rows(
+    function: Callable[Concatenate[Fit, PreparedRows, P], T],
+) -> Callable[Concatenate[Any, P], T]:
+    """Make a method of a function that may need the rows as well."""
+
+    @wraps(function)
+    def method(self: CDEResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return function(self.record, self.model.prepared, *args, **kwargs)
+
+    signature = inspect.signature(function)
+    first, _, *others = signature.parameters.values()
+    method.__signature__ = signature.replace(parameters=[first, *others])  # type: ignore[attr-defined]
+    return method
 
 
 class CDEResults(TableHooks):
@@ -72,45 +84,37 @@ class CDEResults(TableHooks):
 
     use_t = False
 
-    def __init__(self, model: CDE, fit: Fit) -> None:
-        self.model, self._fit = model, fit
-        estimate, nobs = fit.estimate, model._problem.rows.nobs
-        self._params = model._units.params(model.family, estimate.state.coefficients)
-        self.approximation = estimate.approximation
-        self.threshold_names = list(model._threshold_names)
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.model, self.record = model, fit
+        outline, estimate = fit.outline, fit.estimate
+        self.approximation, self.nobs = estimate.approximation, outline.nobs
+        self.threshold_names = list(outline.threshold_names)
         self.method, self.converged = estimate.settings.method, bool(estimate.converged)
         self.n_iter = len(estimate.history) - 1
-        self.n_support = dict(zip(model.levels, estimate.settings.sizes, strict=True))
+        self.n_support = dict(zip(outline.levels, estimate.settings.sizes, strict=True))
         self.cov_type, self.cov_description = fit.covariance.kind, fit.covariance.description
-        self.nobs = int(nobs) if nobs.is_integer() else nobs
-        self.notes = (*model._notes, *model._support_notes, *fit.notes, *fit.covariance.notes)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1.0 cached its likelihood as a plain pair.
-        if type(state.get("_likelihood")) is tuple:
-            del state["_likelihood"]
-        self.__dict__.update(state)
+        self.notes = (*outline.notes, *fit.notes, *fit.covariance.notes)
 
     def __repr__(self) -> str:
         return f"<CDEResults of {self.model!r}: call .summary() for the table>"
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self.model._param_names, dtype=float, copy=True)
+        return pd.Series(values, self.record.outline.param_names, dtype=float, copy=True)
 
     @property
     def family(self) -> Family:
         """The outcome's family."""
-        return self.model.family
+        return self.record.outline.family
 
     @property
     def params(self) -> pd.Series:
         """The coefficients, then any thresholds."""
-        return self._series(self._params)
+        return self._series(self.record.params)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._series(np.sqrt(np.diag(self._fit.covariance.matrix).clip(0)))
+        return self._series(np.sqrt(np.diag(self.record.covariance.matrix).clip(0)))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -130,7 +134,7 @@ class CDEResults(TableHooks):
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`."""
         names = self.params.index
-        return pd.DataFrame(self._fit.covariance.matrix.copy(), names, names)
+        return pd.DataFrame(self.record.covariance.matrix.copy(), names, names)
 
     def get_robustcov_results(
         self, cov_type: str = "sandwich", use_t: bool | None = None, **cov_kwds: Any
@@ -162,20 +166,17 @@ class CDEResults(TableHooks):
         """
         if use_t:
             raise OptionError("Tables always use the normal distribution. Leave out use_t.")
-        estimate = self._fit.estimate
+        fit, prepared = self.record, self.model.prepared
         request = CovarianceRequest.checked(
-            self.model, estimate.settings, cov_type, cov_kwds, self._fit.n_jobs, "auto"
+            prepared, fit.estimate.settings, cov_type, cov_kwds, fit.n_jobs, "auto"
         )
-        return CDEResults(
-            self.model, replace(self._fit, covariance=request.compute(self.model, estimate))
-        )
+        covariance = request.compute(prepared, fit.estimate)
+        return CDEResults(self.model, replace(fit, covariance=covariance))
 
-    @cached_property
+    @property
     def family_values(self) -> Array:
         """The family's own parameters, as its methods take them."""
-        estimate = self._fit.estimate
-        values = self.model._units.values(self.family, estimate.state.coefficients)
-        return values + math.log(scale_correction(self.model._problem, estimate))
+        return self.record.family_values
 
     @property
     def family_params(self) -> dict[str, float]:
@@ -183,68 +184,44 @@ class CDEResults(TableHooks):
         named = self.family.describe(self.family_values)
         if self.family.kind != "ordinal":
             return named
-        return dict(zip(threshold_names(self.model.categories or ()), named.values(), strict=True))
+        return dict(
+            zip(threshold_names(self.record.outline.categories or ()), named.values(), strict=True)
+        )
 
     @property
     def scale(self) -> float:
         """The dispersion: the residual variance if gaussian, 1 / shape if gamma, otherwise 1."""
         return self.family.scale(self.family_values)
 
-    @cached_property
-    def residual_variance(self) -> float | None:
-        """The row-level variance on the scale of the link."""
-        rows = self.model._problem.rows
-        mean = float(np.average(rows.y, weights=rows.weights))
-        return self.family.residual_variance(self.family_values, mean)
-
     @property
     def likelihood_kind(self) -> str:
         """Whether `llf` is "marginal" over the effects or "conditional" on them."""
-        return "marginal" if self._fit.estimate.discrete is None else "conditional"
-
-    @cached_property
-    def _constant(self) -> float:
-        with using_threads(self._fit.n_jobs):
-            return likelihood.constant(self.model._problem, self.model._units)
-
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return self._probed_likelihood(N_PROBES)
-
-    def _probed_likelihood(self, n_probes: int) -> Likelihood:
-        with using_threads(self._fit.n_jobs), reporting("auto", "likelihood"):
-            found = likelihood.of_fit(self.model._problem, self._fit.estimate, n_probes)
-        return found._replace(value=found.value + self._constant)
+        return "marginal" if self.record.estimate.discrete is None else "conditional"
 
     @property
     def llf(self) -> float:
         """The log-likelihood: Laplace's marginal one if pooled, otherwise given the effects."""
-        return self._likelihood.value
+        return criteria.likelihood(self.record, self.model.prepared).value
 
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`, which is 0 unless the model is large."""
-        return self._likelihood.error
+        return criteria.likelihood(self.record, self.model.prepared).error
 
     @property
     def n_params(self) -> int:
         """The number of free parameters that `aic` and `bic` count."""
-        estimate = self._fit.estimate
-        if estimate.discrete is not None:
-            return estimate.discrete.n_params
-        space = CovarianceSpace(self.model._problem.rows.layout)
-        return len(estimate.state.coefficients) + space.size
+        return self.record.n_params
 
     @property
     def df_model(self) -> int:
         """The number of coefficients, less the intercept and thresholds."""
-        rows = self.model._problem.rows
-        return rows.n_columns - rows.has_intercept
+        return self.record.outline.df_model
 
     @property
     def df_resid(self) -> float:
         """`nobs` less the length of `params`."""
-        return self.nobs - len(self.params)
+        return self.record.df_resid
 
     @property
     def aic(self) -> float:
@@ -256,95 +233,88 @@ class CDEResults(TableHooks):
         """Schwarz's criterion, with `nobs` as the sample size."""
         return math.log(self.nobs) * self.n_params - 2 * self.llf
 
-    @cached_property
-    def support_aic(self) -> float:
-        """The paper's criterion for the support sizes. A pooled fit runs Algorithm 1 for it."""
-        estimate = self._fit.estimate
-        if not self.model.levels:
-            return self.aic
-        discrete = estimate.discrete
-        if discrete is None:
-            settings = replace(estimate.settings, maxiter=DEFAULT_MAXITER, tol=None)
-            with using_threads(self._fit.n_jobs), reporting("auto", "support AIC"):
-                discrete = best_discrete(self.model._problem, settings, None)
-            if not discrete.converged:
-                warn(
-                    "Algorithm 1 did not converge, so support_aic is too high.", ConvergenceWarning
-                )
-        return 2 * discrete.n_params - 2 * (discrete.objective + self._constant)
-
     @property
-    def history(self) -> pd.Series:
-        """The objective at the start and after each iteration, on the scale of `llf`."""
-        values = np.array(self._fit.estimate.history) + self._constant
-        return pd.Series(values, pd.RangeIndex(len(values), name="iteration"), name="objective")
-
-    @cached_property
-    def _factors(self) -> dict[str, FactorView]:
-        names = enumerate(self.model.levels)
-        return {name: FactorView(self.model, self._fit.estimate, k, name) for k, name in names}
-
-    @cached_property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each factor, its effects: a row for each level, a column for each term."""
-        return {name: view.effects() for name, view in self._factors.items()}
-
-    @cached_property
-    def random_effects_se(self) -> dict[str, pd.DataFrame]:
-        """For each factor, the posterior standard deviations of its effects."""
-        with using_threads(self._fit.n_jobs), reporting("auto", "effects"):
-            stacks = effect_covariances(self.model._problem, self._fit.estimate)
-        views = zip(self._factors.items(), stacks, strict=True)
-        return {name: view.standard_errors(stack) for (name, view), stack in views}
-
-    @cached_property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """For each factor, the covariance of its effects."""
-        return {name: view.covariance() for name, view in self._factors.items()}
+        return self.record.cov_re
 
     @property
     def effect_variance(self) -> dict[str, float]:
         """For each factor, the variance that it adds to the linear predictor of an average row."""
-        model, covariances = self.model, self._fit.estimate.state.covariances
+        outline, covariances = self.record.outline, self.record.estimate.state.covariances
         return {
-            name: float(np.trace(covariance)) * model._units.spread**2
-            for name, covariance in zip(model.levels, covariances, strict=True)
+            name: float(np.trace(covariance)) * outline.units.spread**2
+            for name, covariance in zip(outline.levels, covariances, strict=True)
         }
 
-    @cached_property
-    def support(self) -> dict[str, pd.DataFrame]:
-        """For each factor, its sorted support points and their ``share`` of the levels."""
-        return {name: view.support() for name, view in self._factors.items()}
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Summarise the model, its coefficients, its factors and its warnings.
 
-    @cached_property
-    def memberships(self) -> dict[str, pd.Series]:
-        """For each factor, each level's row of `support`. If pooled, its most probable one."""
-        return {name: view.memberships() for name, view in self._factors.items()}
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        title : str, optional
+            Replaces the default title.
 
-    def membership_probabilities(self, factor: str) -> pd.DataFrame:
-        """Return each level's probability of each row of `support`."""
-        check_choice("factor", factor, self._factors)
-        return self._factors[factor].probabilities()
+        Returns
+        -------
+        Summary
+            Prints as text and shows as HTML in a notebook. It also has ``as_text()``,
+            ``as_html()``, ``as_latex()`` and ``as_markdown()``.
 
-    def linear_predictor(self, effects: bool = True) -> Array:
-        """Return eta for the rows in use, offset included."""
-        problem, units = self.model._problem, self.model._units
-        rows, state = problem.rows, self._fit.estimate.with_reported_effects(problem).state
-        eta = rows.linear_predictor(state.coefficients, state.effects if effects else None)
-        eta = units.centre + units.spread * eta[rows.destination]
-        return eta + units.threshold_shift(self.family, state.coefficients)
+        Examples
+        --------
+        >>> import cdemodels as cde
+        >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", cde.datasets.simulate_ratings())
+        >>> print(res.summary(title="Ratings").as_markdown().splitlines()[0])
+        **Ratings**
+        """
+        critical_value(alpha)
+        return summarise(sheet_of(self), alpha, title)
 
-    predict = prediction.predict
-    get_prediction = prediction.get_prediction
-    fittedvalues = property(prediction.fittedvalues)
-    resid = property(prediction.resid)
-    resid_pearson = property(prediction.resid_pearson)
-    simulate = simulation.simulate
-    t_test = hypotheses.t_test
-    wald_test = hypotheses.wald_test
-    wald_test_terms = hypotheses.wald_test_terms
-    summary = summarise
-    plot_coefficients = plots.plot_coefficients
-    plot_effects = plots.plot_effects
-    plot_term = plots.plot_term
-    plot_convergence = plots.plot_convergence
+    support_aic = cached_property(_with_rows(criteria.support_aic))
+    residual_variance = cached_property(_with_rows(criteria.residual_variance))
+    history = property(_with_rows(criteria.history))
+    random_effects = cached_property(_with_rows(factors.random_effects))
+    random_effects_se = cached_property(_with_rows(factors.random_effects_se))
+    support = cached_property(_with_rows(factors.support))
+    memberships = cached_property(_with_rows(factors.memberships))
+    membership_probabilities = _with_rows(factors.membership_probabilities)
+    linear_predictor = _with_rows(targets.linear_predictor)
+    predict = _with_rows(predicting.predict)
+    get_prediction = _with_rows(predicting.get_prediction)
+    fittedvalues = property(_with_rows(predicting.fittedvalues))
+    resid = property(_with_rows(predicting.resid))
+    resid_pearson = property(_with_rows(predicting.resid_pearson))
+    simulate = _with_rows(simulation.simulate)
+    t_test = _on_fit(hypotheses.t_test)
+    wald_test = _on_fit(hypotheses.wald_test)
+    wald_test_terms = _on_fit(hypotheses.wald_test_terms)
+    plot_coefficients = _on_fit(plotting.plot_coefficients)
+    plot_effects = _with_rows(plotting.plot_effects)
+    plot_term = _with_rows(plotting.plot_term)
+    plot_convergence = _with_rows(plotting.plot_convergence)
+
+
+def sheet_of(res: CDEResults) -> Sheet:
+    """Copy out what reports show."""
+    model, family, categories = res.model, res.family, res.model.categories
+    values = {
+        "formula": model.formula,
+        "response": str(model.endog_names),
+        "success": str(categories[-1]) if family.kind == "binary" and categories else None,
+        "family": family.name,
+        "link": family.link,
+        "is_ordinal": family.kind == "ordinal",
+        "family_params": {
+            k: v for k, v in res.family_params.items() if k not in res.threshold_names
+        },
+        "n_rows": model.n_rows,
+        "n_dropped": len(model.input_index) - model.n_rows,
+        "n_missing": model.n_missing,
+        "n_levels": {name: len(labels) for name, labels in model.levels.items()},
+        "support_aic": res.support_aic if res.method != "pooled" and model.levels else None,
+    }
+    alike = {f.name: getattr(res, f.name) for f in fields(Sheet) if f.name not in values}
+    return Sheet(**values, **alike)

@@ -2,81 +2,98 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._runtime import blocks
+from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
+from cdemodels.errors import check_choice
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.solve.start import State
+from cdemodels.inference.effects import effect_covariances
+from cdemodels.results.prepared import PreparedRows, kept_in_fit
+from cdemodels.results.record import Fit, Outline
 
-if TYPE_CHECKING:
-    from cdemodels.model import CDE
+
+@kept_in_fit
+def reported_estimate(fit: Fit, prepared: PreparedRows) -> Estimate:
+    return fit.estimate.with_reported_effects(prepared.problem)
 
 
-class FactorView:
-    """Labels factor k of an estimate. Support points are sorted by their first column."""
+def label_effects(outline: Outline, effects: Array) -> dict[str, pd.DataFrame]:
+    """Split the estimators' flat vector of effects into a table for each factor."""
+    return {
+        name: _by_level(outline, k, outline.layout.factors[k].of(effects) @ outline.outward(k).T)
+        for k, name in enumerate(outline.levels)
+    }
 
-    def __init__(self, model: CDE, fit: Estimate, k: int, name: str) -> None:
-        self._problem, self._estimate, self._k = model._problem, fit, k
-        self._factor = model._problem.rows.layout.factors[k]
-        self._outward = self._factor.basis * model._units.spread
-        self._labels, self._columns = model.levels[name], list(model._effect_names[name])
 
-    @property
-    def _fit(self) -> Estimate:
-        return self._estimate.with_reported_effects(self._problem)
+@kept_in_fit
+def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
+    """For each factor, its effects: a row for each level, a column for each term."""
+    return label_effects(fit.outline, reported_estimate(fit, prepared).state.effects)
 
-    def _by_level(self, values: Array, columns: list[str] | pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(values[self._factor.rank], self._labels, columns)
 
-    def effects(self, state: State | None = None) -> pd.DataFrame:
-        effects = self._factor.of((state or self._fit.state).effects)
-        return self._by_level(effects @ self._outward.T, self._columns)
+@kept_in_fit
+def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
+    """For each factor, the posterior standard deviations of its effects."""
+    with reporting("auto", "effects"):
+        stacks = effect_covariances(prepared.problem, fit.estimate)
+    tables = {}
+    for k, name in enumerate(fit.outline.levels):
+        variances = np.einsum("laa->la", blocks.congruence(fit.outline.outward(k), stacks[k]))
+        tables[name] = _by_level(fit.outline, k, np.sqrt(variances.clip(0)))
+    return tables
 
-    def standard_errors(self, covariances: Array) -> pd.DataFrame:
-        variances = np.diagonal(blocks.congruence(self._outward, covariances), axis1=1, axis2=2)
-        return self._by_level(np.sqrt(variances.clip(0)), self._columns)
 
-    def covariance(self) -> pd.DataFrame:
-        matrix = self._outward @ self._estimate.state.covariances[self._k] @ self._outward.T
-        return pd.DataFrame((matrix + matrix.T) / 2, self._columns, self._columns)
+@kept_in_fit
+def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
+    """For each factor, its sorted support points and their ``share`` of the levels."""
+    found, tables = reported_estimate(fit, prepared), {}
+    for k, (name, columns) in enumerate(fit.outline.effect_names.items()):
+        points, order = _points_and_order(fit.outline, found, k)
+        n_levels = len(fit.outline.levels[name])
+        shares = found.mixtures[k].shares if found.mixtures else found.supports[k].counts / n_levels
+        table = pd.DataFrame(np.column_stack([points, shares])[order], None, [*columns, "share"])
+        tables[name] = table.rename_axis("point")
+    return tables
 
-    @cached_property
-    def _points(self) -> Array:
-        return (self._fit.mixtures or self._fit.supports)[self._k].points @ self._outward.T
 
-    @cached_property
-    def _order(self) -> Array:
-        return np.lexsort(self._points.T[::-1])
+@kept_in_fit
+def memberships(fit: Fit, prepared: PreparedRows) -> dict[str, pd.Series]:
+    """For each factor, each level's row of `support`. If pooled, its most probable one."""
+    found, tables = reported_estimate(fit, prepared), {}
+    for k, name in enumerate(fit.outline.levels):
+        members = found.mixtures[k].members() if found.mixtures else found.supports[k].members
+        positions = np.argsort(_points_and_order(fit.outline, found, k)[1])[members]
+        tables[name] = _by_level(fit.outline, k, positions, ["point"])["point"]
+    return tables
 
-    def support(self) -> pd.DataFrame:
-        if self._fit.mixtures:
-            shares = self._fit.mixtures[self._k].shares
+
+def membership_probabilities(fit: Fit, prepared: PreparedRows, factor: str) -> pd.DataFrame:
+    """Return each level's probability of each row of `support`."""
+    check_choice("factor", factor, fit.outline.levels)
+    found, k = reported_estimate(fit, prepared), list(fit.outline.levels).index(factor)
+    with using_threads():
+        if found.discrete is None:
+            table = found.mixtures[k].probabilities()
         else:
-            shares = self._fit.supports[self._k].counts / self._factor.n_levels
-        table = np.column_stack([self._points, shares])[self._order]
-        index = pd.RangeIndex(len(table), name="point")
-        return pd.DataFrame(table, index, [*self._columns, "share"])
+            table = PseudoPosterior(prepared.problem, found.discrete, k).probabilities()
+    order = _points_and_order(fit.outline, found, k)[1]
+    return _by_level(fit.outline, k, table[:, order], pd.RangeIndex(len(order), name="point"))
 
-    def memberships(self) -> pd.Series:
-        if self._fit.mixtures:
-            with using_threads():
-                members = self._fit.mixtures[self._k].members()
-        else:
-            members = self._fit.supports[self._k].members
-        positions = np.argsort(self._order)[members][self._factor.rank]
-        return pd.Series(positions, self._labels, name="point")
 
-    def probabilities(self) -> pd.DataFrame:
-        with using_threads():
-            if self._fit.discrete is None:
-                table = self._fit.mixtures[self._k].probabilities()
-            else:
-                table = PseudoPosterior(self._problem, self._fit.discrete, self._k).probabilities()
-        return self._by_level(table[:, self._order], pd.RangeIndex(len(self._order), name="point"))
+def _by_level(outline: Outline, k: int, values: Array, columns: Any = None) -> pd.DataFrame:
+    """Put factor k's rows in the order of its labels. By default the columns are its effects."""
+    name = list(outline.levels)[k]
+    columns = list(outline.effect_names[name]) if columns is None else columns
+    return pd.DataFrame(values[outline.layout.factors[k].rank], outline.levels[name], columns)
+
+
+def _points_and_order(outline: Outline, found: Estimate, k: int) -> tuple[Array, Array]:
+    points = (found.mixtures or found.supports)[k].points @ outline.outward(k).T
+    return points, np.lexsort(points.T[::-1])

@@ -10,17 +10,16 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, suggest
+from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.constraints import read_constraints
-from cdemodels.results.variance import deviations_and_correlations
+from cdemodels.results.record import Fit, Outline
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-    from cdemodels.results.core import CDEResults
-
 
 def t_test(
-    res: CDEResults, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    fit: Fit, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
 ) -> ContrastResults:
     """Test each of several linear hypotheses ``R @ params = q`` on its own.
 
@@ -49,22 +48,18 @@ def t_test(
     """
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, targets = read_constraints(r_matrix, list(res.params.index))
-    effect = matrix @ res.params.to_numpy()
-    sd = np.sqrt(np.diag(_contrast_covariance(res, matrix, cov_p)))
+    matrix, targets = read_constraints(r_matrix, fit.outline.param_names)
+    effect = matrix @ fit.params
+    sd = np.sqrt(np.diag(_contrast_covariance(fit, matrix, cov_p)))
     statistic = (effect - targets) / sd
-    shared = {"effect": effect, "sd": sd, "df_denom": res.df_resid}
+    shared = {"effect": effect, "sd": sd, "df_denom": fit.df_resid}
     if use_t:
         return ContrastResults(t=statistic, **shared)
     return ContrastResults(statistic=statistic, distribution="norm", **shared)
 
 
 def wald_test(
-    res: CDEResults,
-    r_matrix: Any,
-    cov_p: Any = None,
-    use_f: bool | None = None,
-    scalar: bool = True,
+    fit: Fit, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
 ) -> ContrastResults:
     """Test several linear hypotheses ``R @ params = q`` jointly.
 
@@ -93,16 +88,16 @@ def wald_test(
     """
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, targets = read_constraints(r_matrix, list(res.params.index))
-    value, df = _wald_statistic(res, matrix, targets, cov_p)
+    matrix, targets = read_constraints(r_matrix, fit.outline.param_names)
+    value, df = _wald_statistic(fit, matrix, targets, cov_p)
     statistic = value if scalar else np.array([[value]])
     if use_f:
-        return ContrastResults(F=statistic / df, df_num=df, df_denom=res.df_resid)
+        return ContrastResults(F=statistic / df, df_num=df, df_denom=fit.df_resid)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
 
 
 def wald_test_terms(
-    res: CDEResults,
+    fit: Fit,
     skip_single: bool = False,
     extra_constraints: Sequence[tuple[str, Any]] | None = None,
     combine_terms: Sequence[str] | None = None,
@@ -136,8 +131,8 @@ def wald_test_terms(
     """
     from statsmodels.stats.contrast import WaldTestResults
 
-    names = list(res.params.index)
-    terms = term_positions(res)
+    names = fit.outline.param_names
+    terms = term_positions(fit.outline)
     tested = [(term, rows) for term, rows in terms.items() if len(rows) > 1 or not skip_single]
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
         rows = [row for term in terms if text in term for row in terms[term]]
@@ -147,7 +142,7 @@ def wald_test_terms(
     hypotheses = [(label, np.eye(len(names))[rows]) for label, rows in tested]
     hypotheses += extra_constraints or ()
 
-    tests = [wald_test(res, hypothesis) for _, hypothesis in hypotheses]
+    tests = [wald_test(fit, hypothesis) for _, hypothesis in hypotheses]
     table = pd.DataFrame(
         [(test.statistic, float(test.pvalue), test.df_denom) for test in tests],
         index=[label for label, _ in hypotheses],
@@ -156,20 +151,20 @@ def wald_test_terms(
     return WaldTestResults(None, "chi2", None, table=table)
 
 
-def term_positions(res: CDEResults) -> dict[str, list[int]]:
+def term_positions(outline: Outline) -> dict[str, list[int]]:
     """Return where each fixed term's coefficients stand in ``params``, if it has any."""
-    position = {name: i for i, name in enumerate(res.model.exog_names)}
+    position = {name: i for i, name in enumerate(outline.exog_names)}
     terms = {
         term: [position[name] for name in columns if name in position]
-        for term, columns in res.model.spec.term_columns.items()
+        for term, columns in outline.spec.term_columns.items()
     }
     return {term: positions for term, positions in terms.items() if positions}
 
 
-def _contrast_covariance(res: CDEResults, matrix: Array, cov_p: Any) -> Array:
-    size = len(res.params)
+def _contrast_covariance(fit: Fit, matrix: Array, cov_p: Any) -> Array:
+    size = len(fit.params)
     try:
-        covariance = np.asarray(res.cov_params() if cov_p is None else cov_p, dtype=float)
+        covariance = np.asarray(fit.covariance.matrix if cov_p is None else cov_p, dtype=float)
     except (TypeError, ValueError):
         covariance = np.empty(0)
     if covariance.shape != (size, size):
@@ -184,9 +179,7 @@ def _contrast_covariance(res: CDEResults, matrix: Array, cov_p: Any) -> Array:
     return result
 
 
-def _wald_statistic(
-    res: CDEResults, matrix: Array, targets: Array, cov_p: Any
-) -> tuple[float, int]:
+def _wald_statistic(fit: Fit, matrix: Array, targets: Array, cov_p: Any) -> tuple[float, int]:
     from scipy.linalg import qr
 
     # Redundancy is a property of R alone; judged by the covariance it would depend on units.
@@ -200,12 +193,12 @@ def _wald_statistic(
         independent = qr(matrix.T, mode="r", pivoting=True)[1][:rank]
         matrix, targets = matrix[independent], targets[independent]
 
-    sd, correlation = deviations_and_correlations(_contrast_covariance(res, matrix, cov_p))
+    sd, correlation = deviations_and_correlations(_contrast_covariance(fit, matrix, cov_p))
     values, vectors = np.linalg.eigh(correlation)
     if values[0] < 1e-13 * values[-1]:
         raise OptionError(
             f"The covariance is singular for these {rank} hypotheses, as happens with few "
             "clusters or bootstrap draws. Test fewer at once, or use another cov_type."
         )
-    z = (matrix @ res.params.to_numpy() - targets) / sd
+    z = (matrix @ fit.params - targets) / sd
     return float(((vectors.T @ z) ** 2 / values).sum()), rank

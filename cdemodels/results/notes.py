@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn
@@ -12,30 +10,30 @@ from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Outline
 
-if TYPE_CHECKING:
-    from cdemodels.model import CDE
 
-
-def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
+def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     """Give the fit's warnings, and return them with the remarks that need no warning."""
-    notes, values = [], fit.state.coefficients[model._problem.rows.n_columns :]
-    separating = separating_columns(model._problem, model._units, fit)
+    outline, problem = prepared.outline, prepared.problem
+    notes, values = [], fit.state.coefficients[problem.rows.n_columns :]
+    separating = separating_columns(problem, outline.units, fit)
     if len(separating):
-        names = ", ".join(repr(model.exog_names[column]) for column in separating)
+        names = ", ".join(repr(outline.exog_names[column]) for column in separating)
         notes.append(
             f"Separation: {names} predicts some outcomes perfectly, so its coefficient has no "
             "finite estimate and its row of the table means nothing. Merge or drop such terms."
         )
-    if model.family.is_location_scale and values[0] < np.log(1e-12):
+    if outline.family.is_location_scale and values[0] < np.log(1e-12):
         notes.append(
             "The model fits the response exactly, so its standard errors and likelihood mean "
             "nothing. Check for a covariate or factor that repeats the response."
         )
-    has_spread = len(fit.state.coefficients) > model._problem.n_locations(fit.state.coefficients)
-    unidentified = unidentified_factors(model._problem, has_spread) if fit.is_pooled else []
+    has_spread = len(fit.state.coefficients) > problem.n_locations(fit.state.coefficients)
+    unidentified = unidentified_factors(problem, has_spread) if fit.is_pooled else []
     if unidentified:
-        names = " and ".join(repr(list(model.levels)[k]) for k in unidentified)
+        names = " and ".join(repr(list(outline.levels)[k]) for k in unidentified)
         notes.append(
             f"The design cannot identify the variances of {names}: other values fit just as well, "
             "so those shown are arbitrary. A level may have too few rows or too little variety for "
@@ -62,10 +60,8 @@ def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
         )
         warn(notes[-1], ConvergenceWarning)
     if fit.second_peak is not None and not unidentified:
-        notes.append(_second_peak_note(model, fit, fit.second_peak))
-    for name, factor, rank in zip(
-        model.levels, model._problem.rows.layout.factors, fit.ranks, strict=False
-    ):
+        notes.append(_second_peak_note(outline, fit, fit.second_peak))
+    for name, factor, rank in zip(outline.levels, outline.layout.factors, fit.ranks, strict=False):
         if rank == 0:
             notes.append(f"The variance of {name!r} is estimated at zero (a singular fit).")
         elif rank < factor.width:
@@ -78,22 +74,25 @@ def fit_notes(model: CDE, fit: Estimate) -> tuple[str, ...]:
             "The levels have too little data for Laplace's approximation, so the effects were "
             'integrated out by expectation propagation. approximation="laplace" gives lme4\'s fit.'
         )
-    if isinstance(model.family, NegativeBinomial) and np.exp(values[0]) > 1e3 * model.endog.mean():
+    if (
+        isinstance(outline.family, NegativeBinomial)
+        and np.exp(values[0]) > 1e3 * prepared.endog.mean()
+    ):
         notes.append("theta is very large: the counts vary no more than the poisson family allows.")
     return tuple(notes)
 
 
-def _second_peak_note(model: CDE, fit: Estimate, peak: SecondPeak) -> str:
+def _second_peak_note(outline: Outline, fit: Estimate, peak: SecondPeak) -> str:
     """Name the variance and the coefficient that differ most between the two peaks."""
-    units, states = model._units, (peak.state, fit.state)
+    units, states = outline.units, (peak.state, fit.state)
     sds = units.spread * np.sqrt([[np.trace(c) for c in state.covariances] for state in states])
     k = np.abs(sds[0] - sds[1]).argmax()
-    changes = f"the SD of {list(model.levels)[k]!r} is {sds[0, k]:.3g} (here {sds[1, k]:.3g})"
-    if model._param_names and fit.marginal_cov is not None:
-        there, here = (units.params(model.family, state.coefficients) for state in states)
-        jacobian = units.jacobian(model.family, len(fit.marginal_cov))
+    changes = f"the SD of {list(outline.levels)[k]!r} is {sds[0, k]:.3g} (here {sds[1, k]:.3g})"
+    if outline.param_names and fit.marginal_cov is not None:
+        there, here = (units.params(outline.family, state.coefficients) for state in states)
+        jacobian = units.jacobian(outline.family, len(fit.marginal_cov))
         j = (np.square(there - here) / np.diag(jacobian @ fit.marginal_cov @ jacobian.T)).argmax()
-        changes += f" and {model._param_names[j]!r} is {there[j]:.3g} (here {here[j]:.3g})"
+        changes += f" and {outline.param_names[j]!r} is {there[j]:.3g} (here {here[j]:.3g})"
     return (
         f"The likelihood has a second peak only {abs(peak.shortfall):.2g} below this one, where "
         f"{changes}. The data hardly choose between them, and the standard errors allow for this "

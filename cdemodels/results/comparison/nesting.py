@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.results.rows import multiplier_matrix
-
-if TYPE_CHECKING:
-    from cdemodels.model import CDE
-    from cdemodels.results.core import CDEResults
+from cdemodels.results.prediction.targets import multiplier_matrix
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
 _SPAN_TOLERANCE = 1e-7
 
@@ -37,21 +34,19 @@ class Structure:
     blocks: list[tuple[Array, Array]]
 
     @classmethod
-    def of(cls, res: CDEResults, order: Array | slice) -> Structure:
-        model = res.model
-        fixed = np.asarray(model.exog, dtype=float)
-        if res.threshold_names:
-            fixed = np.column_stack([np.ones(model.n_rows), fixed])
-        has_fixed_thresholds = res.family.kind == "ordinal" and not res.threshold_names
-        constants = tuple(res.family_params.values()) if has_fixed_thresholds else ()
-        offset = np.zeros(model.n_rows) if model.offset is None else model.offset
+    def of(cls, fit: Fit, prepared: PreparedRows, order: Array | slice) -> Structure:
+        family, fixed, offset = fit.outline.family, prepared.exog, prepared.offset
+        if family.has_thresholds:
+            fixed = np.column_stack([np.ones(len(fixed)), fixed])
+        has_fixed_thresholds = family.kind == "ordinal" and not family.has_thresholds
+        constants = list(family.describe(fit.family_values).values()) * has_fixed_thresholds
+        offset = np.zeros(len(fixed)) if offset is None else offset
         blocks = [
             (term.codes[order], multiplier_matrix(term)[order][:, list(block)])
-            for term in model.terms
+            for term in prepared.terms
             for block in term.blocks
         ]
-        family = (type(res.family), res.family.link, constants)
-        return cls(family, fixed[order], offset[order], blocks)
+        return cls((type(family), family.link, constants), fixed[order], offset[order], blocks)
 
     def contains(self, small: Structure) -> bool:
         """Whether some value of this model's parameters gives each distribution of `small`."""
@@ -70,15 +65,15 @@ class Structure:
         )
 
 
-def row_order(model: CDE, reference: CDE) -> Array | slice | None:
+def row_order(rows: PreparedRows, reference: PreparedRows) -> Array | slice | None:
     """Return the indexer that puts a model's rows in the reference's order, if one is known."""
     orders: list[Array | slice] = []
-    if model.index.is_unique and not model.index.equals(reference.index):
-        positions = model.index.get_indexer(reference.index)
+    if rows.index.is_unique and not rows.index.equals(reference.index):
+        positions = rows.index.get_indexer(reference.index)
         if (positions >= 0).all():
             orders.append(positions)
     for order in (*orders, slice(None)):
-        if np.array_equal(model.endog[order], reference.endog):
+        if np.array_equal(rows.endog[order], reference.endog):
             return order
     return None
 

@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice
-from cdemodels.results.intervals import PredictionResults
-from cdemodels.results.outcomes import (
+from cdemodels.families import Family
+from cdemodels.results.prediction.intervals import PredictionResults
+from cdemodels.results.prediction.outcomes import (
     category_labels,
     category_scores,
     labels_at,
     response_mean,
     response_variance,
 )
-from cdemodels.results.rows import read_rows, spread
-
-if TYPE_CHECKING:
-    from cdemodels.results.core import CDEResults
+from cdemodels.results.prediction.targets import (
+    linear_predictor,
+    read_targets,
+    spread,
+)
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
 
 def predict(
-    res: CDEResults,
+    fit: Fit,
+    prepared: PreparedRows,
     data: Any = None,
     which: str = "mean",
     effects: bool = True,
@@ -66,20 +71,21 @@ def predict(
     >>> res.predict(data.head(2), which="prob").shape
     (2, 5)
     """
-    _check_which(res, which, ("mean", "linear", "prob", "class"))
-    rows = read_rows(res, data, effects, new_levels, offset, groups)
+    _check_which(fit.outline.family, which, ("mean", "linear", "prob", "class"))
+    rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups)
     if which in ("mean", "linear"):
-        values = rows.eta if which == "linear" else response_mean(res, rows.eta)
+        values = rows.eta if which == "linear" else response_mean(fit, rows.eta)
         return pd.Series(spread(values, rows.usable), index=rows.index)
-    probabilities = res.family.probabilities(rows.eta, res.family_values)
+    probabilities = fit.outline.family.probabilities(rows.eta, fit.family_values)
     if which == "prob":
-        return pd.DataFrame(spread(probabilities, rows.usable), rows.index, category_labels(res))
+        return pd.DataFrame(spread(probabilities, rows.usable), rows.index, category_labels(fit))
     positions = spread(probabilities.argmax(axis=1), rows.usable, fill=-1)
-    return pd.Series(labels_at(res, positions), index=rows.index)
+    return pd.Series(labels_at(fit, positions), index=rows.index)
 
 
 def get_prediction(
-    res: CDEResults,
+    fit: Fit,
+    prepared: PreparedRows,
     data: Any = None,
     which: str = "mean",
     effects: bool = True,
@@ -112,11 +118,12 @@ def get_prediction(
     >>> list(res.get_prediction(data.head(2)).summary_frame())
     ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
     """
-    _check_which(res, which, ("mean", "linear", "prob"))
-    return PredictionResults(res, read_rows(res, data, effects, new_levels, offset, groups), which)
+    _check_which(fit.outline.family, which, ("mean", "linear", "prob"))
+    rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups)
+    return PredictionResults(fit, prepared, rows, which)
 
 
-def fittedvalues(res: CDEResults) -> pd.Series:
+def fittedvalues(fit: Fit, prepared: PreparedRows) -> pd.Series:
     """Return the expected response of the rows in use, effects included.
 
     Returns
@@ -124,10 +131,10 @@ def fittedvalues(res: CDEResults) -> pd.Series:
     Series
         As ``predict()``, without the rows that were dropped.
     """
-    return pd.Series(response_mean(res, res.linear_predictor()), index=res.model.index)
+    return pd.Series(response_mean(fit, linear_predictor(fit, prepared)), index=prepared.index)
 
 
-def resid(res: CDEResults) -> pd.Series:
+def resid(fit: Fit, prepared: PreparedRows) -> pd.Series:
     """Return the response less its fitted value, for the rows in use.
 
     Returns
@@ -135,10 +142,12 @@ def resid(res: CDEResults) -> pd.Series:
     Series
         On the scale of `fittedvalues`: a proportion for binomial trials, and 0 if there are none.
     """
-    return pd.Series(_residuals(res, res.linear_predictor()), index=res.model.index)
+    return pd.Series(
+        _residuals(fit, prepared, linear_predictor(fit, prepared)), index=prepared.index
+    )
 
 
-def resid_pearson(res: CDEResults) -> pd.Series:
+def resid_pearson(fit: Fit, prepared: PreparedRows) -> pd.Series:
     """Return each residual over the standard deviation that the model gives its row.
 
     Returns
@@ -147,27 +156,27 @@ def resid_pearson(res: CDEResults) -> pd.Series:
         For the rows in use. The standard deviation includes the scale and the number of trials,
         so these have a variance near one in every family. Frequency weights do not enter.
     """
-    eta = res.linear_predictor()
-    residuals, trials = _residuals(res, eta), res.model.trials
+    eta = linear_predictor(fit, prepared)
+    residuals, trials = _residuals(fit, prepared, eta), prepared.trials
     if trials is not None:
         residuals *= np.sqrt(trials)
     # A probability that rounds to 0 or 1 must not give 0 / 0.
-    deviation = np.sqrt(np.maximum(response_variance(res, eta), np.finfo(float).tiny))
-    return pd.Series(residuals / deviation, index=res.model.index)
+    deviation = np.sqrt(np.maximum(response_variance(fit, eta), np.finfo(float).tiny))
+    return pd.Series(residuals / deviation, index=prepared.index)
 
 
-def _residuals(res: CDEResults, eta: Array) -> Array:
-    observed = res.model.endog
-    if res.family.kind == "ordinal":
-        observed = category_scores(res)[observed.astype(int)]
-    residuals, trials = observed - response_mean(res, eta), res.model.trials
+def _residuals(fit: Fit, prepared: PreparedRows, eta: Array) -> Array:
+    observed = prepared.endog
+    if fit.outline.family.kind == "ordinal":
+        observed = category_scores(fit)[observed.astype(int)]
+    residuals, trials = observed - response_mean(fit, eta), prepared.trials
     return residuals if trials is None else np.where(trials > 0, residuals, 0.0)
 
 
-def _check_which(res: CDEResults, which: str, choices: tuple[str, ...]) -> None:
+def _check_which(family: Family, which: str, choices: tuple[str, ...]) -> None:
     check_choice("which", which, choices)
-    if which in ("prob", "class") and res.family.kind not in ("binary", "ordinal"):
+    if which in ("prob", "class") and family.kind not in ("binary", "ordinal"):
         raise OptionError(
-            f"which={which!r} needs a binary or ordinal response, and the {res.family.name} "
+            f"which={which!r} needs a binary or ordinal response, and the {family.name} "
             "family has no categories. Use which='mean'."
         )

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.results.arguments import critical_value
-from cdemodels.results.outcomes import category_labels, category_scores, response_mean
-from cdemodels.results.rows import Rows, spread
-from cdemodels.results.uncertainty import (
-    predictor_uncertainty,
+from cdemodels.arguments import critical_value
+from cdemodels.formula import UNSEEN
+from cdemodels.inference.predictor_variance import (
+    pooled_uncertainty,
     quadratic_form,
-    slope,
-    threshold_densities,
+    variance_from_errors,
 )
-
-if TYPE_CHECKING:
-    from cdemodels.results.core import CDEResults
+from cdemodels.results.factors import random_effects_se, reported_estimate
+from cdemodels.results.prediction.outcomes import (
+    category_labels,
+    category_scores,
+    response_mean,
+)
+from cdemodels.results.prediction.targets import (
+    Targets,
+    multiplier_matrix,
+    spread,
+)
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
 _COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 _ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
@@ -29,11 +39,11 @@ _ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 class PredictionResults:
     """Predictions and their uncertainty, as returned by ``get_prediction``."""
 
-    def __init__(self, res: CDEResults, rows: Rows, which: str) -> None:
-        self._res, self._which = res, which
+    def __init__(self, fit: Fit, prepared: PreparedRows, rows: Targets, which: str) -> None:
+        self._fit, self._which = fit, which
         self._index, self._usable, self._eta = rows.index, rows.usable, rows.eta
-        self._covariance = res.cov_params().to_numpy()
-        self._gradient, self._effect_variance = predictor_uncertainty(res, rows)
+        with using_threads(fit.n_jobs):
+            self._gradient, self._effect_variance = _uncertainty(fit, prepared, rows)
 
     def __repr__(self) -> str:
         return f"<PredictionResults for {len(self._index)} rows; see summary_frame()>"
@@ -73,22 +83,24 @@ class PredictionResults:
             for a new observation. With ``which="prob"`` the columns repeat under each category.
         """
         z = critical_value(alpha)
-        res = self._res
+        fit = self._fit
         names = pd.Index(_COLUMNS)
         if self._which == "prob":
-            labels = category_labels(res)
+            labels = category_labels(fit)
             names = pd.MultiIndex.from_product([labels, _COLUMNS])
             columns = [part for k in range(len(labels)) for part in self._probability(k, z)]
         elif self._which == "linear":
             error = self._error()
             columns = [self._eta, error, self._eta - z * error, self._eta + z * error]
-        elif res.family.kind == "ordinal":
+        elif fit.outline.family.kind == "ordinal":
             columns = self._expected_score(z)
         else:
             columns = self._mean(z)
-            if res.family.name == "gaussian":
+            if fit.outline.family.name == "gaussian":
                 mean, error = columns[:2]
-                reach = z * np.sqrt(error**2 + res.family.variance(self._eta, res.family_values))
+                reach = z * np.sqrt(
+                    error**2 + fit.outline.family.variance(self._eta, fit.family_values)
+                )
                 names = pd.Index([*_COLUMNS, "obs_ci_lower", "obs_ci_upper"])
                 columns += [mean - reach, mean + reach]
         return pd.DataFrame(spread(np.column_stack(columns), self._usable), self._index, names)
@@ -100,22 +112,24 @@ class PredictionResults:
     def _error(self, threshold_mix: Array | None = None) -> Array:
         """Return the standard error of the predictor, less a weighted mean of the thresholds."""
         gradient = self._gradient
-        n_thresholds = len(self._res.threshold_names)
+        n_thresholds = len(self._fit.outline.threshold_names)
         if threshold_mix is not None and n_thresholds:
             gradient = gradient.copy()
             gradient[:, -n_thresholds:] -= threshold_mix
-        return np.sqrt(quadratic_form(gradient, self._covariance) + self._effect_variance)
+        return np.sqrt(
+            quadratic_form(gradient, self._fit.covariance.matrix) + self._effect_variance
+        )
 
     def _mean(self, z: float, threshold_mix: Array | None = None) -> list[Array]:
         """Carry the interval through the link, so that it stays in the response's range."""
-        res, eta, error = self._res, self._eta, self._error(threshold_mix)
-        ends = np.sort([response_mean(res, eta + sign * z * error) for sign in (-1, 1)], axis=0)
-        steepness = np.abs(slope(lambda at: response_mean(res, at), eta))
-        return [response_mean(res, eta), steepness * error, *ends]
+        fit, eta, error = self._fit, self._eta, self._error(threshold_mix)
+        ends = np.sort([response_mean(fit, eta + sign * z * error) for sign in (-1, 1)], axis=0)
+        steepness = np.abs(_slope(lambda at: response_mean(fit, at), eta))
+        return [response_mean(fit, eta), steepness * error, *ends]
 
     def _expected_score(self, z: float) -> list[Array]:
-        gaps = np.abs(np.diff(category_scores(self._res)))
-        influence = np.maximum(threshold_densities(self._res, self._eta), 1e-300) * gaps
+        gaps = np.abs(np.diff(category_scores(self._fit)))
+        influence = np.maximum(_threshold_densities(self._fit, self._eta), 1e-300) * gaps
         return self._mean(z, influence / influence.sum(axis=1, keepdims=True))
 
     def _probability(self, category: int, z: float) -> list[Array]:
@@ -123,8 +137,8 @@ class PredictionResults:
 
         It peaks in the middle of the scale, where the delta method would show no uncertainty.
         """
-        res, eta = self._res, self._eta
-        densities = threshold_densities(res, eta)
+        fit, eta = self._fit, self._eta
+        densities = _threshold_densities(fit, eta)
         cuts = np.eye(densities.shape[1])
         below, above = max(category - 1, 0), min(category, len(cuts) - 1)
         low, high = self._error(cuts[below]), self._error(cuts[above])
@@ -133,8 +147,8 @@ class PredictionResults:
         correlation = np.clip(covariance / np.maximum(low * high, 1e-300), -1, 1)
 
         def at(shift_below: Array | float, shift_above: Array | float) -> Array:
-            upper = res.family.probabilities(eta + shift_above, res.family_values)
-            lower = res.family.probabilities(eta + shift_below, res.family_values)
+            upper = fit.outline.family.probabilities(eta + shift_above, fit.family_values)
+            lower = fit.outline.family.probabilities(eta + shift_below, fit.family_values)
             return upper[:, category] + (upper - lower)[:, :category].sum(axis=1)
 
         estimate = least = most = at(0.0, 0.0)
@@ -147,3 +161,42 @@ class PredictionResults:
         b = high * densities[:, above] * (category < len(cuts))
         error = np.sqrt(np.maximum(a**2 + b**2 - 2 * correlation * a * b, 0.0))
         return [estimate, error, least, most]
+
+
+def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array, Array]:
+    """Return each row's gradient in ``params``, and the variance that its effects add."""
+    gradient, variance = np.zeros((len(rows.eta), len(fit.params))), np.zeros(len(rows.eta))
+    gradient[:, : rows.exog.shape[1]] = rows.exog
+    if not rows.terms:
+        return gradient, variance
+
+    outline, state, entries = fit.outline, reported_estimate(fit, prepared).state, []
+    for k, term in enumerate(rows.terms):
+        z, unseen = multiplier_matrix(term) @ outline.outward(k), term.codes == UNSEEN
+        variance[unseen] += ((z[unseen] @ state.covariances[k]) * z[unseen]).sum(axis=1).clip(0)
+        z[unseen] = 0.0
+        entries.append((outline.layout.factors[k].rank[term.codes], z))
+    if fit.estimate.is_pooled:
+        slopes, of_seen = pooled_uncertainty(prepared.problem, state, entries)
+        jacobian = outline.units.jacobian(outline.family, len(fit.params))
+        return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
+
+    # The other methods' covariances take the effects as given.
+    tables = zip(random_effects_se(fit, prepared).values(), outline.layout.factors, strict=True)
+    errors = [table.to_numpy()[np.argsort(f.rank)] / outline.units.spread for table, f in tables]
+    coefficients = state.coefficients.copy()
+    coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
+    state = replace(state, coefficients=coefficients)
+    return gradient, variance + variance_from_errors(prepared.problem, state, entries, errors)
+
+
+def _slope(function: Callable[[Array], Array], eta: Array) -> Array:
+    """Differentiate a function of the linear predictor, row by row."""
+    step = 1e-5 * np.maximum(np.abs(eta), 1.0)
+    return ((function(eta + step) - function(eta - step)).T / (2 * step)).T
+
+
+def _threshold_densities(fit: Fit, eta: Array) -> Array:
+    """Return the latent density at each threshold: rows by thresholds."""
+    changes = _slope(lambda at: fit.outline.family.probabilities(at, fit.family_values), eta)
+    return -changes.cumsum(axis=1)[:, :-1]

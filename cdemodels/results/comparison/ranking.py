@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels.errors import ConvergenceWarning, OptionError, warn
 from cdemodels.estimation.solve.determinant import Likelihood
-from cdemodels.results.arguments import name_fits
-from cdemodels.results.formatting import format_count
-from cdemodels.results.likelihood_ratio import likelihood_ratio_tests, refined_likelihoods
-from cdemodels.results.nesting import Structure, row_order
-
-if TYPE_CHECKING:
-    from cdemodels.results.core import CDEResults
+from cdemodels.report.formatting import format_count
+from cdemodels.results.comparison.likelihood_ratio import (
+    likelihood_ratio_tests,
+    refined_likelihoods,
+)
+from cdemodels.results.comparison.naming import name_fits
+from cdemodels.results.comparison.nesting import Structure, row_order
+from cdemodels.results.core import CDEResults
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
 
 def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -81,19 +84,21 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
             "whose llf is lower for that alone. Fit them all with the same approximation=."
         )
 
-    likelihoods = refined_likelihoods(fits)
+    records = {name: res.record for name, res in fits.items()}
+    prepared = {name: res.model.prepared for name, res in fits.items()}
+    likelihoods = refined_likelihoods(records, prepared)
     table = pd.DataFrame(
         [_criteria(res, likelihoods[name]) for name, res in fits.items()],
         pd.Index(list(fits), name="model"),
     )
     if not table["llf_error"].any():
         del table["llf_error"]
-    structures = _structures(fits)
+    structures = _structures(records, prepared)
     criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"
     table["ranked_by"] = criterion
     table["delta"], table["weight"] = akaike_weights(table[criterion])
     table["delta_bic"] = table["bic"] - table["bic"].min()
-    tests = likelihood_ratio_tests(fits, likelihoods, structures)
+    tests = likelihood_ratio_tests(records, likelihoods, structures)
     if tests:
         table = table.join(pd.DataFrame.from_dict(tests, orient="index"))
     return table.sort_values(criterion, kind="stable")
@@ -153,19 +158,19 @@ def _why_incomparable(first: CDEResults, second: CDEResults) -> str | None:
     return None
 
 
-def _structures(fits: dict[str, CDEResults]) -> dict[str, Structure]:
+def _structures(fits: dict[str, Fit], prepared: dict[str, PreparedRows]) -> dict[str, Structure]:
     """Return the structure of each fit whose rows can be matched with the first fit's."""
     first = next(iter(fits))
     structures = {}
-    for name, res in fits.items():
-        order = row_order(res.model, fits[first].model)
+    for name, fit in fits.items():
+        order = row_order(prepared[name], prepared[first])
         if order is None:
             warn(
                 f"The rows of {name!r} and {first!r} are in different orders and their indexes do "
                 f"not match them up, so {name!r} is not checked for nesting. Use one data frame."
             )
         else:
-            structures[name] = Structure.of(res, order)
+            structures[name] = Structure.of(fit, prepared[name], order)
     return structures
 
 

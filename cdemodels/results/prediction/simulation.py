@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice, check_integer
-from cdemodels.results.outcomes import labels_at
-from cdemodels.results.rows import effect_by_row
-from cdemodels.results.variance import square_root
-
-if TYPE_CHECKING:
-    from cdemodels.results.core import CDEResults
+from cdemodels.report.correlations import deviations_and_correlations
+from cdemodels.results.factors import support
+from cdemodels.results.prediction.outcomes import (
+    labels_at,
+)
+from cdemodels.results.prediction.targets import (
+    effect_by_row,
+    linear_predictor,
+)
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
 
 def simulate(
-    res: CDEResults,
+    fit: Fit,
+    prepared: PreparedRows,
     n_sim: int = 1,
     effects: str = "new",
     seed: int | np.random.Generator | None = None,
@@ -59,32 +65,34 @@ def simulate(
         raise OptionError(
             f"seed={seed!r} must be a whole number, 0 or more, or a NumPy Generator."
         ) from None
-    model = res.model
-    known_part = res.linear_predictor(effects == "fitted")
-    redrawn = model.terms if effects == "new" else ()
+    known_part = linear_predictor(fit, prepared, effects == "fitted")
+    redrawn = prepared.terms if effects == "new" else ()
     draws = {}
     for number in range(n_sim):
         eta = known_part + sum(
-            effect_by_row(term, _draw_effects(res, term.factor, rng)) for term in redrawn
+            effect_by_row(term, _draw_effects(fit, prepared, term.factor, rng)) for term in redrawn
         )
-        draws[number] = _draw_response(res, eta, rng)
-    return pd.DataFrame(draws, index=model.index)
+        draws[number] = _draw_response(fit, prepared.trials, eta, rng)
+    return pd.DataFrame(draws, index=prepared.index)
 
 
-def _draw_effects(res: CDEResults, factor: str, rng: np.random.Generator) -> Array:
-    shape = res.random_effects[factor].shape
-    if res.method == "pooled":
-        return rng.standard_normal(shape) @ square_root(res.cov_re[factor]).T
+def _draw_effects(fit: Fit, prepared: PreparedRows, factor: str, rng: np.random.Generator) -> Array:
+    n_levels = len(fit.outline.levels[factor])
+    if fit.estimate.is_pooled:
+        # Through the correlations, so that the units of the slopes do not matter.
+        deviations, correlations = deviations_and_correlations(fit.cov_re[factor])
+        values, vectors = np.linalg.eigh(np.nan_to_num(correlations))
+        root = deviations[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+        return rng.standard_normal((n_levels, len(root))) @ root.T
     # By position, as a slope may itself be called "share".
-    support = res.support[factor].to_numpy()
-    return rng.choice(support[:, :-1], size=shape[0], p=support[:, -1] / support[:, -1].sum())
+    table = support(fit, prepared)[factor].to_numpy()
+    return rng.choice(table[:, :-1], size=n_levels, p=table[:, -1] / table[:, -1].sum())
 
 
-def _draw_response(res: CDEResults, eta: Array, rng: np.random.Generator) -> Any:
-    trials = res.model.trials
-    values = res.family.sample(rng, eta, res.family_values, trials)
+def _draw_response(fit: Fit, trials: Array | None, eta: Array, rng: np.random.Generator) -> Any:
+    values = fit.outline.family.sample(rng, eta, fit.family_values, trials)
     if trials is not None:
         return np.rint(values).astype(np.int64)
-    if res.family.kind in ("binary", "ordinal"):
-        return labels_at(res, np.rint(values).astype(np.int64))
+    if fit.outline.family.kind in ("binary", "ordinal"):
+        return labels_at(fit, np.rint(values).astype(np.int64))
     return values

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from cdemodels._runtime.matrices import clip_eigenvalues, symmetric
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice, check_integer, suggest, warn
@@ -17,9 +18,8 @@ from cdemodels.formula import read_groups
 from cdemodels.inference import covariance
 from cdemodels.inference.bootstrap import bootstrap
 from cdemodels.inference.diagnostics import between_level_columns
-
-if TYPE_CHECKING:
-    from cdemodels.model import CDE
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Covariance
 
 _MOST_NAMES = 8
 _KEYWORDS = {
@@ -32,16 +32,6 @@ _KEYWORDS = {
 
 
 @dataclass(frozen=True)
-class Covariance:
-    """The covariance of the reported coefficients, and what a summary says about it."""
-
-    kind: str
-    matrix: Array
-    description: str
-    notes: tuple[str, ...]
-
-
-@dataclass(frozen=True)
 class CovarianceRequest:
     """A covariance type with all its options, checked before any time is spent on the fit."""
 
@@ -51,7 +41,7 @@ class CovarianceRequest:
     @classmethod
     def checked(
         cls,
-        model: CDE,
+        prepared: PreparedRows,
         settings: Settings,
         kind: str | None,
         given: Mapping[str, Any],
@@ -76,37 +66,36 @@ class CovarianceRequest:
             options["n_boot"] = check_integer("n_boot", options.get("n_boot", 200), 2)
             options["seed"] = check_integer("seed", options.get("seed", settings.seed), 0)
         if kind == "cluster":
-            options["groups"] = _cluster_codes(model, options.get("groups"))
+            options["groups"] = _cluster_codes(prepared, options.get("groups"))
         return cls(kind, options)
 
-    def compute(self, model: CDE, fit: Estimate) -> Covariance:
+    def compute(self, prepared: PreparedRows, fit: Estimate) -> Covariance:
         with using_threads(self.options["n_jobs"]):
-            internal, description = self._internal(model, fit)
-            notes = [] if self._sees_levels(fit) else _between_level_notes(model, self.kind)
+            internal, description = self._internal(prepared, fit)
+            notes = [] if self._sees_levels(fit) else _between_level_notes(prepared, self.kind)
         if self.kind in ("bootstrap", "cluster") and fit.approximation == "ep":
             notes.append(
                 f"The {self.kind} covariance holds the variances at their estimates. With so "
                 "little data in a level its errors are too small, above all the intercept's. Use "
                 'cov_type="marginal".'
             )
-        values, vectors = np.linalg.eigh(internal)
+        values = np.linalg.eigvalsh(internal)
         if len(values) and values[0] < -1e-10 * values[-1]:
-            internal = (vectors * values.clip(0)) @ vectors.T
+            internal = clip_eigenvalues(internal)
             notes.append(
                 f"The {self.kind} covariance had negative eigenvalues, which were set to zero, so "
                 'some errors may be too small. It needs more levels or draws; or use "marginal".'
             )
         for note in notes:
             warn(note)
-        n_coefficients = len(fit.state.coefficients)
-        jacobian = model._units.jacobian(model.family, n_coefficients)[:, : len(internal)]
-        matrix = jacobian @ internal @ jacobian.T
-        return Covariance(self.kind, (matrix + matrix.T) / 2, description, tuple(notes))
+        jacobian = prepared.outline.units.jacobian(prepared.outline.family, len(internal))
+        matrix = symmetric(jacobian @ internal @ jacobian.T)
+        return Covariance(self.kind, matrix, description, tuple(notes))
 
-    def _internal(self, model: CDE, fit: Estimate) -> tuple[Array, str]:
-        problem, options = model._problem, self.options
+    def _internal(self, prepared: PreparedRows, fit: Estimate) -> tuple[Array, str]:
+        problem, options = prepared.problem, self.options
         if self.kind == "bootstrap":
-            by_level = options["resample"] == "levels" and bool(model.levels)
+            by_level = options["resample"] == "levels" and bool(prepared.outline.levels)
             arguments = [options[name] for name in ("seed", "n_jobs", "progress")]
             matrix = bootstrap(problem, fit, options["n_boot"], by_level, *arguments)
             return matrix, f"bootstrap ({'levels' if by_level else 'rows'}, {options['n_boot']})"
@@ -135,9 +124,9 @@ def _groupings(groups: Any) -> list[Any]:
     return list(groups) if all(isinstance(name, str) for name in groups) else [groups]
 
 
-def _cluster_codes(model: CDE, groups: Any) -> list[Array]:
+def _cluster_codes(prepared: PreparedRows, groups: Any) -> list[Array]:
     """Cluster codes in the model's own row order. The default is its factors."""
-    rows, factors = model._problem.rows, list(model.levels)
+    rows, factors = prepared.problem.rows, list(prepared.outline.levels)
     if groups is None and not factors:
         raise OptionError('The model has no factor to cluster by. Pass cov_kwds={"groups": ...}.')
     found = []
@@ -145,10 +134,10 @@ def _cluster_codes(model: CDE, groups: Any) -> list[Array]:
         if isinstance(group, str) and group in factors:
             found.append(rows.codes(factors.index(group)))
             continue
-        for codes in read_groups(model._source, group, model.kept):
-            if len(codes) != model.n_rows:
+        for codes in read_groups(prepared.source, group, prepared.kept):
+            if len(codes) != rows.n_rows:
                 raise DataError(
-                    f"groups has {len(codes):,} rows, but the model has {model.n_rows:,}. Give "
+                    f"groups has {len(codes):,} rows, but the model has {rows.n_rows:,}. Give "
                     "one label for each row of the data."
                 )
             found.append(np.empty_like(codes))
@@ -158,13 +147,14 @@ def _cluster_codes(model: CDE, groups: Any) -> list[Array]:
     return found
 
 
-def _between_level_notes(model: CDE, kind: str) -> list[str]:
-    if not model.levels:
+def _between_level_notes(prepared: PreparedRows, kind: str) -> list[str]:
+    outline = prepared.outline
+    if not outline.levels:
         return []
-    found = between_level_columns(model._problem, model._units)
+    found = between_level_columns(prepared.problem, outline.units)
     parts = [
-        f"{', '.join(repr(model.exog_names[column]) for column in columns)} (levels of {name!r})"
-        for name, columns in zip(model.levels, found, strict=True)
+        f"{', '.join(repr(outline.exog_names[column]) for column in columns)} (levels of {name!r})"
+        for name, columns in zip(outline.levels, found, strict=True)
         if len(columns)
     ]
     if not parts:

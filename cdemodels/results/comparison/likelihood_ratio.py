@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from itertools import combinations, permutations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
-from cdemodels.results.nesting import Structure
-
-if TYPE_CHECKING:
-    from cdemodels.results.core import CDEResults
+from cdemodels.results.comparison.nesting import Structure
+from cdemodels.results.criteria import likelihood, probed_likelihood
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
 # The Monte Carlo standard error that a difference of log-likelihoods may have.
 _LARGEST_ERROR = 0.1
@@ -21,9 +21,11 @@ _MOST_WORK = 1e10
 _SHORTFALL = 0.05
 
 
-def refined_likelihoods(fits: dict[str, CDEResults]) -> dict[str, Likelihood]:
+def refined_likelihoods(
+    fits: dict[str, Fit], prepared: dict[str, PreparedRows]
+) -> dict[str, Likelihood]:
     """Each fit's likelihood, with more probes until the differences are exact enough."""
-    found, n_probes = {name: res._likelihood for name, res in fits.items()}, N_PROBES
+    found, n_probes = {name: likelihood(fits[name], prepared[name]) for name in fits}, N_PROBES
     while True:
         errors = {(a, b): found[a].error_against(found[b]) for a, b in permutations(fits, 2)}
         rough = {
@@ -34,7 +36,7 @@ def refined_likelihoods(fits: dict[str, CDEResults]) -> dict[str, Likelihood]:
         # Half as many again as seem needed, as the error is itself an estimate.
         n_probes *= math.ceil(1.5 * (max(errors.values()) / _LARGEST_ERROR) ** 2)
         for name in rough:
-            rows = fits[name].model._problem.rows
+            rows = prepared[name].problem.rows
             if n_probes * rows.n_rows > _MOST_WORK and not dense_is_cheaper(rows, n_probes):
                 warn(
                     "These fits are too large for their log-likelihoods to be refined, so the "
@@ -44,20 +46,18 @@ def refined_likelihoods(fits: dict[str, CDEResults]) -> dict[str, Likelihood]:
                 )
                 return found
         # All get as many, so that those which share their probes go on doing so.
-        found |= {
-            name: fits[name]._probed_likelihood(n_probes) for name in fits if found[name].error
-        }
+        for name in fits:
+            if found[name].error:
+                found[name] = probed_likelihood(fits[name], prepared[name], n_probes)
 
 
 def likelihood_ratio_tests(
-    fits: dict[str, CDEResults],
-    likelihoods: dict[str, Likelihood],
-    structures: dict[str, Structure],
+    fits: dict[str, Fit], likelihoods: dict[str, Likelihood], structures: dict[str, Structure]
 ) -> dict[str, dict[str, Any]]:
     """Each fit's test against the largest one nested in it. A withheld test is NaN."""
     from scipy.special import chdtrc
 
-    marginal = [name for name in structures if fits[name].likelihood_kind == "marginal"]
+    marginal = [name for name in structures if fits[name].estimate.discrete is None]
     marginal.sort(key=lambda name: (fits[name].n_params, likelihoods[name].value), reverse=True)
     tests: dict[str, dict[str, Any]] = {}
     for large, small in combinations(marginal, 2):
@@ -75,7 +75,7 @@ def likelihood_ratio_tests(
         if is_below:
             tests[large] |= {"lr_stat": math.nan, "lr_pvalue": math.nan}
             cure = f"Refit it with start= the fit {small!r}."
-            if "ep" in (fits[large].approximation, fits[small].approximation):
+            if "ep" in (fits[large].estimate.approximation, fits[small].estimate.approximation):
                 cure = 'Expectation propagation does not maximise llf: use approximation="laplace".'
             warn(
                 f"{large!r} contains {small!r}, yet its log-likelihood is {-gain:.3g} lower. So it "

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import cdemodels as cde
-from cdemodels.results.document import Summary, Table
-from cdemodels.results.formatting import format_number
+from cdemodels.report.document import Summary, Table
+from cdemodels.report.formatting import format_number
 
 
 def numbers_after(label, text):

@@ -3,50 +3,50 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-
-if TYPE_CHECKING:
-    from cdemodels.results.core import CDEResults
+from cdemodels.results.record import Fit
 
 
-def category_labels(res: CDEResults) -> pd.Index:
+def category_labels(fit: Fit) -> pd.Index:
     """Return the categories of a binary or ordinal response, in order."""
-    categories = res.model.categories
+    categories = fit.outline.categories
     return pd.Index([0, 1] if categories is None else list(categories))
 
 
-def category_scores(res: CDEResults) -> Array:
+def category_scores(fit: Fit) -> Array:
     """Return an ordinal response's labels if they are numbers, and otherwise 1 to K."""
-    labels = res.model.categories or ()
+    labels = fit.outline.categories or ()
     if all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
         return np.array(labels, dtype=float)
     return np.arange(1.0, len(labels) + 1)
 
 
-def labels_at(res: CDEResults, positions: Array) -> Any:
+def labels_at(fit: Fit, positions: Array) -> Any:
     """Return the category at each position, with a missing value at -1."""
-    labels = category_labels(res)
+    labels = category_labels(fit)
     if pd.api.types.is_numeric_dtype(labels) or pd.api.types.is_bool_dtype(labels):
         return pd.Series(labels).reindex(positions).to_numpy()
-    return pd.Categorical.from_codes(positions, labels, ordered=res.family.kind == "ordinal")
+    return pd.Categorical.from_codes(
+        positions, labels, ordered=fit.outline.family.kind == "ordinal"
+    )
 
 
-def response_mean(res: CDEResults, eta: Array) -> Array:
+def response_mean(fit: Fit, eta: Array) -> Array:
     """Return the expected response, which for an ordinal one is the expected score."""
-    if res.family.kind == "ordinal":
-        return res.family.probabilities(eta, res.family_values) @ category_scores(res)
-    return res.family.mean(eta, res.family_values)
+    if fit.outline.family.kind == "ordinal":
+        return fit.outline.family.probabilities(eta, fit.family_values) @ category_scores(fit)
+    return fit.outline.family.mean(eta, fit.family_values)
 
 
-def response_variance(res: CDEResults, eta: Array) -> Array:
+def response_variance(fit: Fit, eta: Array) -> Array:
     """Return the variance of one observation, or of one trial, about `response_mean`."""
-    if res.family.kind == "ordinal":
-        probabilities = res.family.probabilities(eta, res.family_values)
-        scores = category_scores(res)
+    if fit.outline.family.kind == "ordinal":
+        probabilities = fit.outline.family.probabilities(eta, fit.family_values)
+        scores = category_scores(fit)
         return (probabilities * (scores - (probabilities @ scores)[:, None]) ** 2).sum(axis=1)
-    return res.family.variance(eta, res.family_values)
+    return fit.outline.family.variance(eta, fit.family_values)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,13 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice
 from cdemodels.formula import MISSING, UNSEEN, Term
-
-if TYPE_CHECKING:
-    from cdemodels.results.core import CDEResults
+from cdemodels.results.factors import random_effects, reported_estimate
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit
 
 
 @dataclass(frozen=True)
-class Rows:
+class Targets:
     """Input rows, of which only the usable ones have arrays.
 
     Attributes
@@ -39,22 +39,37 @@ class Rows:
     terms: tuple[Term, ...]
 
 
-def read_rows(
-    res: CDEResults, data: Any, effects: bool, new_levels: str, offset: Any, groups: Any
-) -> Rows:
+def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> Array:
+    """Return eta for the rows in use, offset included."""
+    units, state = fit.outline.units, reported_estimate(fit, prepared).state
+    rows = prepared.problem.rows
+    eta = rows.linear_predictor(state.coefficients, state.effects if effects else None)
+    eta = units.centre + units.spread * prepared.in_input_order(eta)
+    return eta + units.threshold_shift(fit.outline.family, state.coefficients)
+
+
+def read_targets(
+    fit: Fit,
+    prepared: PreparedRows,
+    data: Any,
+    effects: bool,
+    new_levels: str,
+    offset: Any,
+    groups: Any,
+) -> Targets:
     """Replay the model on new data, or on the data it was fitted to if there are none."""
     check_choice("new_levels", new_levels, ("population", "nan", "raise"))
     if not isinstance(effects, bool | np.bool_):
         raise OptionError(f"effects={effects!r} must be True (all factors) or False (none).")
-    model = res.model
     if data is None:
         if offset is not None or groups is not None:
             raise OptionError("offset and groups describe new rows. Pass those rows as data too.")
-        kept = np.ones(model.n_rows, dtype=bool) if model.kept is None else model.kept
-        terms = tuple(model.terms) if effects else ()
-        return Rows(model.input_index, kept, res.linear_predictor(effects), model.exog, terms)
+        eta = linear_predictor(fit, prepared, effects)
+        kept = np.ones(len(eta), dtype=bool) if prepared.kept is None else prepared.kept
+        terms = prepared.terms if effects else ()
+        return Targets(prepared.input_index, kept, eta, prepared.exog, terms)
 
-    new = model.spec.replay(data, effects=bool(effects), offset=offset, groups=groups)
+    new = fit.outline.spec.replay(data, effects=bool(effects), offset=offset, groups=groups)
     usable = np.asarray(~np.isnan(new.exog).any(axis=1))
     if new.offset is not None:
         usable &= ~np.isnan(new.offset)
@@ -70,15 +85,14 @@ def read_rows(
                 "Pass new_levels='population' to give them no effect, or 'nan' to skip them."
             )
 
-    positions = pd.Index(model.design_names).get_indexer(model.exog_names)
-    exog = new.exog[np.ix_(usable, positions)]
+    exog = new.exog[np.ix_(usable, fit.outline.exog_columns)]
     terms = tuple(_subset(term, usable) for term in new.terms)
-    eta = exog @ res.params.to_numpy()[: len(positions)]
+    eta = exog @ fit.params[: exog.shape[1]]
     if new.offset is not None:
         eta += new.offset[usable]
     for term in terms:
-        eta += effect_by_row(term, res.random_effects[term.factor].to_numpy())
-    return Rows(new.index, usable, eta, exog, terms)
+        eta += effect_by_row(term, random_effects(fit, prepared)[term.factor].to_numpy())
+    return Targets(new.index, usable, eta, exog, terms)
 
 
 def multiplier_matrix(term: Term) -> Array:
@@ -103,4 +117,4 @@ def spread(values: Array, usable: Array, fill: float = np.nan) -> Array:
 
 def _subset(term: Term, rows: Array) -> Term:
     multipliers = tuple(None if column is None else column[rows] for column in term.multipliers)
-    return Term(term.factor, term.codes[rows], term.labels, term.columns, multipliers, term.blocks)
+    return replace(term, codes=term.codes[rows], multipliers=multipliers)

@@ -1,0 +1,161 @@
+"""Plots of labelled numbers. Each draws on the given axes, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import OptionError
+from cdemodels.formula import INTERCEPT
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Without these, matplotlib typesets or rejects a label that has dollar signs.
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+_MOST_LABELLED_LEVELS = 40
+
+
+def coefficients(ax: Any, names: list[str], estimates: Array, reach: Array, alpha: float) -> Axes:
+    (ax,) = _axes(ax, 1, (6.0, _height_for(len(names))))
+    _draw_intervals(ax, names, estimates, reach)
+    ax.invert_yaxis()
+    ax.set_xlabel(f"Coefficient, with {_level(alpha)} interval", **_LITERAL)
+    return ax
+
+
+def effects(ax: Any, kind: str, panels: list[tuple[str, pd.Series, Array]], alpha: float) -> Any:
+    """Draw a panel for each factor's name, named column of effects, and detail.
+
+    A histogram's detail is the support points and their shares, as two columns. A caterpillar's
+    is the half-width of each interval.
+    """
+    counts = [len(values) for _, values, _ in panels]
+    labelled = [n for n in counts if kind == "caterpillar" and n <= _MOST_LABELLED_LEVELS]
+    axes = _axes(ax, len(panels), (4.2, max(3.2, _height_for(max(labelled, default=0)))))
+    for panel, (factor, values, detail) in zip(axes, panels, strict=True):
+        if kind == "histogram":
+            _draw_histogram(panel, values.to_numpy(), *detail.T)
+        else:
+            _draw_caterpillar(panel, values, detail)
+        label = "Effect" if values.name == INTERCEPT else f"Slope of {values.name}"
+        interval = f", with {_level(alpha)} interval" if kind == "caterpillar" else ""
+        panel.set_title(str(factor), **_LITERAL)
+        panel.set_xlabel(label + interval, **_LITERAL)
+    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+
+
+def term(ax: Any, name: str, values: Array, curve: Array, reach: Array, alpha: float) -> Axes:
+    label = f"Effect on the linear predictor ({_level(alpha)} interval)"
+    if values.dtype.kind == "f":
+        (ax,) = _axes(ax, 1, (5.6, 3.8))
+        (line,) = ax.plot(values, curve)
+        lower, upper = curve - reach, curve + reach
+        ax.fill_between(values, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.axhline(0, **_ZERO_LINE)
+        labels = str(name), label
+    else:
+        (ax,) = _axes(ax, 1, (6.0, _height_for(len(values))))
+        _draw_intervals(ax, values, curve, reach)
+        ax.invert_yaxis()
+        labels = label, str(name)
+    ax.set_xlabel(labels[0], **_LITERAL)
+    ax.set_ylabel(labels[1], **_LITERAL)
+    return ax
+
+
+def convergence(ax: Any, history: pd.Series, method: str, converged: bool) -> Axes:
+    (ax,) = _axes(ax, 1, (5.6, 3.4))
+    ax.plot(history.index.to_numpy(), history.to_numpy(), marker=".")
+    ax.locator_params(axis="x", integer=True)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    outcome = "converged" if converged else "did not converge"
+    iterations = f"{len(history) - 1} iteration{'' if len(history) == 2 else 's'}"
+    ax.set(xlabel="Iteration", ylabel="Objective", title=f"{method}: {outcome} in {iterations}")
+    return ax
+
+
+def support_selection(ax: Any, table: pd.DataFrame) -> Axes:
+    """Plot the table of `select_support`, with the candidates in order of size."""
+    delta = table["delta"].sort_index()
+    (ax,) = _axes(ax, 1, (5.6, _height_for(len(delta))))
+    positions = np.arange(len(delta))
+    ax.hlines(positions, 0, delta.to_numpy(), color="0.8")
+    ax.plot(delta.to_numpy(), positions, "o")
+    ax.plot(0, delta.argmin(), "*", markersize=14, label="best")
+    ax.set_yticks(positions, [", ".join(map(str, size)) for size in delta.index])
+    ax.invert_yaxis()
+    ax.set_xlabel("Support AIC, less the best")
+    ax.set_ylabel(f"Support points: {', '.join(delta.index.names)}", **_LITERAL)
+    ax.legend()
+    return ax
+
+
+def _axes(given: Any, count: int, size: tuple[float, float]) -> list[Axes]:
+    """Check the caller's axes, or make a figure with panels of the given size."""
+    from matplotlib.axes import Axes
+
+    if given is not None:
+        axes = list(np.ravel(given))
+        if len(axes) != count or not all(isinstance(ax, Axes) for ax in axes):
+            raise OptionError(
+                f"This plot has {count} panel{'s' * (count > 1)}, so ax must be that many "
+                "matplotlib axes. Leave it out to get a new figure."
+                + (" Or pick one panel with factor= and column=." if count > 1 else "")
+            )
+        return axes
+
+    import matplotlib.pyplot as plt
+
+    across = 2 if count == 4 else min(count, 3)
+    down = -(-count // across)
+    figure = plt.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
+    return [figure.add_subplot(down, across, position + 1) for position in range(count)]
+
+
+def _height_for(n_labels: int) -> float:
+    return min(max(2.2, 1.0 + 0.2 * n_labels), 60.0)
+
+
+def _level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def _draw_intervals(ax: Axes, labels: Iterable[object], centres: Array, reach: Array) -> None:
+    positions = np.arange(len(centres))
+    ax.errorbar(centres, positions, xerr=reach, fmt="o", markersize=4)
+    ax.axvline(0, **_ZERO_LINE)
+    ax.set_yticks(positions, [str(label) for label in labels], **_LITERAL)
+    ax.set_ylim(-0.7, len(centres) - 0.3)
+
+
+def _draw_histogram(ax: Axes, effects: Array, points: Array, shares: Array) -> None:
+    bins = int(np.clip(1.3 * np.sqrt(len(effects)), 5, 50))
+    counts = ax.hist(effects, bins=bins, alpha=0.55, label="levels")[0]
+    heights = 0.4 * np.max(counts) * shares / shares.max()
+    ax.vlines(points, 0, heights, color="C1", linewidth=1)
+    ax.plot(points, heights, "o", color="C1", markersize=3, label="support, by share")
+    ax.set_ylabel("Levels")
+    ax.locator_params(axis="y", integer=True)
+    ax.margins(y=0.2)
+    ax.legend(fontsize="small", frameon=False, ncols=2, loc="upper center")
+
+
+def _draw_caterpillar(ax: Axes, effects: pd.Series, reach: Array) -> None:
+    order = np.argsort(effects.to_numpy(), kind="stable")
+    centres, reach = effects.to_numpy()[order], reach[order]
+    if len(order) <= _MOST_LABELLED_LEVELS:
+        _draw_intervals(ax, effects.index[order], centres, reach)
+        return
+    # More bars than this would only be drawn over one another.
+    ranks = np.unique(np.linspace(0, len(order) - 1, 3000).round().astype(int))
+    centres, reach = centres[ranks], reach[ranks]
+    ax.hlines(ranks + 1, centres - reach, centres + reach, color="C0", alpha=0.3, linewidth=0.6)
+    ax.plot(centres, ranks + 1, ".", color="C0", markersize=2)
+    ax.axvline(0, **_ZERO_LINE)
+    ax.set_ylabel("Rank of the level")

@@ -1,0 +1,56 @@
+"""What a report is told of a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Plain labelled values. Those that `CDEResults` has too mean the same here.
+
+    Attributes
+    ----------
+    success
+        The outcome that a binary model gives the probability of.
+    family_params
+        Only those that are not among `params`.
+    support_aic
+        None where it would cost a second fit.
+    """
+
+    formula: str | None
+    response: str
+    success: str | None
+    family: str
+    link: str
+    is_ordinal: bool
+    family_params: dict[str, float]
+    n_rows: int
+    n_dropped: int
+    n_missing: int
+    n_levels: dict[str, int]
+    support_aic: float | None
+    method: str
+    converged: bool
+    n_iter: int
+    cov_type: str
+    cov_description: str
+    params: pd.Series
+    bse: pd.Series
+    pvalues: pd.Series
+    threshold_names: list[str]
+    n_support: dict[str, int]
+    cov_re: dict[str, pd.DataFrame]
+    effect_variance: dict[str, float]
+    residual_variance: float | None
+    nobs: float
+    n_params: int
+    likelihood_kind: str
+    llf: float
+    llf_error: float
+    aic: float
+    bic: float
+    notes: tuple[str, ...]

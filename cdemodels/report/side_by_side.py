@@ -1,0 +1,117 @@
+"""Several fits side by side, as a table for a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cdemodels.arguments import pick_names
+from cdemodels.errors import OptionError
+from cdemodels.formula import INTERCEPT
+from cdemodels.report.correlations import deviations_and_correlations
+from cdemodels.report.document import Summary, Table
+from cdemodels.report.formatting import (
+    format_count,
+    format_criterion,
+    format_number,
+)
+from cdemodels.report.sheet import Sheet
+
+_STAR_LEVELS = (0.05, 0.01, 0.001)
+
+
+def side_by_side(
+    named: Mapping[str, Sheet],
+    keep: Sequence[str] | None,
+    labels: Mapping[str, str] | None,
+    digits: int,
+    stars: bool,
+    title: str,
+) -> Summary:
+    """Lay the fits out in columns. See `cdemodels.regression_table` for the arguments."""
+    fits = list(named.values())
+    thresholds = [name for fit in fits for name in fit.threshold_names]
+    slopes = [name for fit in fits for name in fit.params.index if name not in thresholds]
+    known = sorted(dict.fromkeys(slopes + thresholds), key=lambda name: name != INTERCEPT)
+
+    rows: list[list[str]] = []
+    for name in known if keep is None else pick_names("coefficient", keep, known):
+        estimates, errors = zip(*(_estimate(fit, name, digits, stars) for fit in fits), strict=True)
+        rows += [[name, *estimates], ["", *errors]]
+    rules = []
+    for block in ([_variances(fit, digits) for fit in fits], [_facts(fit) for fit in fits]):
+        rules.append(len(rows))
+        for key in _merge_keys(block):
+            rows.append([key, *(cells.get(key, "") for cells in block)])
+
+    if labels is not None:
+        if not isinstance(labels, Mapping):
+            raise OptionError("labels must be a dict from a row's name to the text to show.")
+        if labels:
+            pick_names("row", list(labels), known + [row[0] for row in rows if row[0]])
+        rows = [[str(labels.get(name, name)), *cells] for name, *cells in rows]
+
+    notes = ["Standard errors in parentheses."]
+    if stars:
+        notes.append(", ".join(f"{'*' * n} p<{p}" for n, p in enumerate(_STAR_LEVELS, 1)))
+    if len({fit.likelihood_kind for fit in fits if fit.cov_re}) > 1:
+        notes.append("The criteria of pooled fits cannot be compared with those of the others.")
+    notes += [f"{name}: {note}" for name, fit in named.items() for note in fit.notes]
+    table = Table(["", *named], rows, "l" + "c" * len(fits), sorted(set(rules) - {0}))
+    return Summary(str(title), "", [table], notes)
+
+
+def _estimate(fit: Sheet, name: str, digits: int, stars: bool) -> tuple[str, str]:
+    if name not in fit.params.index:
+        return "", ""
+    error = fit.bse[name]
+    marks = "*" * sum(fit.pvalues[name] < level for level in _STAR_LEVELS) if stars else ""
+    estimate, spread = (format_number(x, error, digits, 1) for x in (fit.params[name], error))
+    return estimate + marks, f"({spread})"
+
+
+def _variances(fit: Sheet, digits: int) -> dict[str, str]:
+    values = {}
+    for factor, covariance in fit.cov_re.items():
+        deviations, correlations = deviations_and_correlations(covariance)
+        columns = list(covariance.columns)
+        for column, deviation in zip(columns, deviations, strict=True):
+            values[f"SD({column} | {factor})"] = deviation
+        for i, j in zip(*np.triu_indices(len(columns), 1), strict=True):
+            if np.isfinite(correlations[i, j]) and correlations[i, j] != 0:
+                values[f"Corr({columns[i]}, {columns[j]} | {factor})"] = correlations[i, j]
+    for name, value in fit.family_params.items():
+        if name == "sigma2":
+            values["SD(Residual)"] = value**0.5
+        else:
+            values[name] = value
+    return {name: format_number(value, None, digits, 1) for name, value in values.items()}
+
+
+def _facts(fit: Sheet) -> dict[str, str]:
+    return {
+        "Dep. Variable": fit.response,
+        "Family": fit.family,
+        "Link": fit.link,
+        "Method": fit.method,
+        "Covariance": fit.cov_type,
+        "Observations": format_count(fit.nobs),
+        **{f"Levels: {f}": format_count(count) for f, count in fit.n_levels.items()},
+        "Log-Likelihood": format_criterion(fit.llf),
+        "AIC": format_criterion(fit.aic),
+        "BIC": format_criterion(fit.bic),
+    }
+
+
+def _merge_keys(blocks: Sequence[Mapping[str, str]]) -> list[str]:
+    """Unite the fits' rows, putting each new one before the row that follows it in its fit."""
+    merged: list[str] = []
+    for block in blocks:
+        position = len(merged)
+        for key in reversed(list(block)):
+            if key in merged:
+                position = merged.index(key)
+            else:
+                merged.insert(position, key)
+    return merged

@@ -1,0 +1,1 @@
+"""Several fits at once: ranking, testing and tabulating them."""

@@ -1,0 +1,167 @@
+"""The plots that a fit offers. Each picks its numbers, and has `report.plots` draw them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.arguments import critical_value, pick_names
+from cdemodels.errors import OptionError, check_choice
+from cdemodels.formula import INTERCEPT
+from cdemodels.inference.predictor_variance import quadratic_form
+from cdemodels.report import plots
+from cdemodels.results import factors
+from cdemodels.results.criteria import history
+from cdemodels.results.hypotheses import term_positions
+from cdemodels.results.prepared import PreparedRows
+from cdemodels.results.record import Fit, Outline
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_coefficients(
+    fit: Fit, ax: Axes | None = None, alpha: float = 0.05, keep: Sequence[str] | None = None
+) -> Axes:
+    """Plot the coefficients with their intervals.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    alpha : float
+        The intervals have level ``1 - alpha``.
+    keep : sequence of str, optional
+        The parameters to show, in order. By default all but the intercept and the thresholds,
+        unless the model has nothing else.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    reach = critical_value(alpha) * np.sqrt(np.diag(fit.covariance.matrix).clip(0))
+    known = fit.outline.param_names
+    if not known:
+        raise OptionError("The model has no coefficients. See plot_effects for its factors.")
+    slopes = [name for name in fit.outline.exog_names if name != INTERCEPT]
+    names = (slopes or known) if keep is None else pick_names("coefficient", keep, known)
+    shown = [known.index(name) for name in names]
+    return plots.coefficients(ax, names, fit.params[shown], reach[shown], alpha)
+
+
+def plot_effects(
+    fit: Fit,
+    prepared: PreparedRows,
+    factor: str | Sequence[str] | None = None,
+    kind: str = "histogram",
+    ax: Any = None,
+    column: str | None = None,
+    alpha: float = 0.05,
+) -> Any:
+    """Plot the effects of the levels, in one panel for each factor and effect column.
+
+    Parameters
+    ----------
+    factor : str or sequence of str, optional
+        By default all.
+    kind : {"histogram", "caterpillar"}
+        A histogram, with a stem at each support point as tall as its share; or the sorted
+        effects with their intervals, labelled by level if there are at most 40.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Where to draw: one for each panel.
+    column : str, optional
+        Show only this effect, such as "Intercept" or the name of a slope.
+    alpha : float
+        The caterpillar's intervals have level ``1 - alpha``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes, or an array of them if there are several panels
+    """
+    check_choice("kind", kind, ("histogram", "caterpillar"))
+    z, columns = critical_value(alpha), fit.outline.effect_names
+    if not columns:
+        raise OptionError("The model has no factors, and so no effects. Add a term like (1|user).")
+    chosen = columns if factor is None else pick_names("factor", factor, list(columns))
+    pairs = [(f, name) for f in chosen for name in columns[f]]
+    if column is not None:
+        wanted = pick_names("effect", column, list(dict.fromkeys(name for _, name in pairs)))
+        pairs = [(f, name) for f, name in pairs if name in wanted]
+
+    panels = []
+    for f, name in pairs:
+        if kind == "histogram":
+            # By position, as a slope may itself be called "share".
+            detail = factors.support(fit, prepared)[f].iloc[:, [columns[f].index(name), -1]]
+        else:
+            detail = z * factors.random_effects_se(fit, prepared)[f][name]
+        panels.append((f, factors.random_effects(fit, prepared)[f][name], detail.to_numpy()))
+    return plots.effects(ax, kind, panels, alpha)
+
+
+def plot_term(
+    fit: Fit, prepared: PreparedRows, name: str, ax: Axes | None = None, alpha: float = 0.05
+) -> Axes:
+    """Plot what one variable adds to the linear predictor, with a pointwise band.
+
+    The curve is relative to its average over the fitted rows. If the variable interacts with
+    others, they are held at their mean or commonest category, and the curve is relative to its
+    average over the range shown. A categorical variable gets one interval per category.
+
+    Parameters
+    ----------
+    name : str
+        A variable of the fixed part, such as "age" in ``bs(age, df=5)``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    alpha : float
+        The band has level ``1 - alpha``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    z = critical_value(alpha)
+    values, design = fit.outline.spec.grid(name)
+    exog = design[:, fit.outline.exog_columns]
+    varying = np.flatnonzero(np.ptp(exog, axis=0) > 0)
+    if not len(varying):
+        raise OptionError(f"{name!r} has no curve: its columns were dropped as collinear.")
+    if _interacts(fit.outline, varying):
+        # The fitted rows' columns mix in other values of the variables that are held fixed.
+        centre = exog[:, varying].mean(axis=0)
+    else:
+        centre = np.average(prepared.exog[:, varying], axis=0, weights=prepared.weights)
+    contrasts = exog[:, varying] - centre
+    reach = z * np.sqrt(quadratic_form(contrasts, fit.covariance.matrix[np.ix_(varying, varying)]))
+    return plots.term(ax, name, np.asarray(values), contrasts @ fit.params[varying], reach, alpha)
+
+
+def plot_convergence(fit: Fit, prepared: PreparedRows, ax: Axes | None = None) -> Axes:
+    """Plot the objective at each iteration.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    method, converged = fit.estimate.settings.method, fit.estimate.converged
+    return plots.convergence(ax, history(fit, prepared), method, converged)
+
+
+def _interacts(outline: Outline, columns: Array) -> bool:
+    """Whether any of these columns belongs to a term of several variables."""
+    try:
+        for term, positions in term_positions(outline).items():
+            if np.isin(positions, columns).any():
+                outline.spec.variable_of(term)
+    except OptionError:
+        return True
+    return False
