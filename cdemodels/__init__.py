@@ -9,6 +9,7 @@ from cdemodels.errors import (
     FormulaError,
     OptionError,
 )
+from cdemodels.migration import load
 from cdemodels.model import CDE, fit
 from cdemodels.results.comparison.ranking import compare
 from cdemodels.results.comparison.tabulating import regression_table
@@ -30,6 +31,7 @@ __all__ = [
     "datasets",
     "families",
     "fit",
+    "load",
     "regression_table",
     "select_support",
 ]

@@ -170,7 +170,6 @@ class CDE:
             design_names=self.design_names,
             nobs=int(rows.nobs) if rows.nobs.is_integer() else rows.nobs,
             df_model=rows.n_columns - rows.has_intercept,
-            n_missing=self.n_missing,
             notes=notes,
         )
         self.exog_names = outline.exog_names

@@ -39,7 +39,6 @@ class Outline:
     design_names: list[str]
     nobs: float
     df_model: int
-    n_missing: int
     notes: tuple[str, ...]
 
     @cached_property
