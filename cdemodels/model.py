@@ -15,6 +15,7 @@ from cdemodels import families
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
+from cdemodels.arguments import support_sizes
 from cdemodels.errors import DataError, warn
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
@@ -31,7 +32,6 @@ from cdemodels.formula import (
     design_from_arrays,
 )
 from cdemodels.inference.covariance import scale_correction
-from cdemodels.options import support_sizes
 from cdemodels.results.core import CDEResults
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.notes import fit_notes

@@ -6,9 +6,8 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from cdemodels._runtime.threads import using_threads
@@ -155,11 +154,14 @@ def select_support(
         # Left to itself it would run Algorithm 1 again, and might reach another local optimum.
         best.record.findings["support_aic"] = trials[0].support_aic
     with using_threads():
-        return SupportSelection(_tabulate(trials, list(model.levels)), best)
+        index = pd.MultiIndex.from_tuples([t.size for t in trials], names=list(model.levels))
+        table = pd.DataFrame({"support_aic": [trial.support_aic for trial in trials]}, index)
+        table["delta"], table["weight"] = akaike_weights(table["support_aic"])
+        table["converged"] = [trial.converged for trial in trials]
+    return SupportSelection(table, best)
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     """What a worker sends back: no rows."""
 
     size: tuple[int, ...]
@@ -201,11 +203,3 @@ def _expand_grid(grid: Mapping[str, Any], factors: Sequence[str]) -> list[dict[s
     for size in itertools.chain(*axes):
         check_integer("n_support", size, 1)
     return [dict(zip(names, point, strict=True)) for point in itertools.product(*axes)]
-
-
-def _tabulate(trials: Sequence[_Trial], factors: Sequence[str]) -> pd.DataFrame:
-    index = pd.MultiIndex.from_tuples([trial.size for trial in trials], names=factors)
-    table = pd.DataFrame({"support_aic": np.array([t.support_aic for t in trials])}, index=index)
-    table["delta"], table["weight"] = akaike_weights(table["support_aic"])
-    table["converged"] = [trial.converged for trial in trials]
-    return table

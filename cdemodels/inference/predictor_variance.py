@@ -45,12 +45,8 @@ def pooled_uncertainty(
 
     # The system's unknowns are the effects scaled to unit variance.
     scaled = [(levels, z @ root) for (levels, z), root in zip(entries, system.roots, strict=True)]
-    positions = np.hstack(
-        [
-            factor.of(np.arange(layout.size))[levels]
-            for factor, (levels, _) in zip(layout.factors, entries, strict=True)
-        ]
-    )
+    flat = np.arange(layout.size)
+    positions = np.hstack([layout.factors[k].of(flat)[at] for k, (at, _) in enumerate(entries)])
     z = np.hstack([z for _, z in scaled])
     slopes = -sum(z[:, [i]] * solution.vectors[at, :n] for i, at in enumerate(positions.T))
     if layout.size > _MOST_EFFECTS_TO_INVERT:
@@ -92,7 +88,7 @@ def variance_from_errors(
         posterior = np.linalg.inv(np.eye(factor.width) + prior @ sums.curvature[k]) @ prior
         own = blocks.congruence(factor.basis, posterior)
         deviations = np.sqrt(np.einsum("laa->la", own).clip(0))
-        ratios = np.divide(errors[k], deviations, np.zeros(deviations.shape), where=deviations > 0)
+        ratios = errors[k] / np.where(deviations > 0, deviations, np.inf)
         rescaled = own * ratios[:, :, None] * ratios[:, None]
         stacks.append(blocks.congruence(np.linalg.inv(factor.basis), rescaled))
     return _by_level(entries, stacks)
