@@ -40,7 +40,7 @@ _NEW_HOMES = {
 _RENAMED = {
     ("estimation.rows", "Rows"): ("rows.in_memory", "Rows"),
     ("estimation.rows", "Run"): ("migration", "_Lane"),
-    ("rows.in_memory", "Run"): ("migration", "_Lane"),
+    ("estimation.newton", "Problem"): ("rows.problem", "LocalProblem"),
     ("results.core", "Fit"): ("migration", "_Attributes"),
     ("results.factors", "FactorView"): ("migration", "_Attributes"),
 }
@@ -230,7 +230,7 @@ def _upgrade(objects: Iterable[Any]) -> None:
     """Bring old objects up to date in place, parts before wholes."""
     steps = [
         (_find("formula.context", "Snapshot"), "_pickled", _upgrade_snapshot),
-        (_find("estimation.rows", "Rows"), "layout", _upgrade_rows),
+        (_find("estimation.rows", "Rows"), "_lanes", _upgrade_rows),
         (CDE, "_problem", _upgrade_model),
         (CDEResults, "_fit", _upgrade_results),
         (PredictionResults, "_res", _upgrade_prediction),

@@ -19,7 +19,7 @@ from cdemodels.arguments import support_sizes
 from cdemodels.errors import DataError, warn
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
-from cdemodels.estimation.solve.newton import Problem, fit_given_effects
+from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import Ordinal
 from cdemodels.families.response import Response, require_variation
@@ -38,6 +38,7 @@ from cdemodels.results.notes import fit_notes
 from cdemodels.results.prepared import PreparedRows
 from cdemodels.results.record import Fit, Outline
 from cdemodels.rows.arrange import arrange
+from cdemodels.rows.problem import LocalProblem
 from cdemodels.warm_start import starting_state
 
 # Entries of the design matrix below which arranging it is quicker on one thread.
@@ -129,7 +130,7 @@ class CDE:
         # A shallow copy costs nothing, and stays aligned if the caller sorts theirs in place.
         source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         model = cls.__new__(cls)
-        model._build(design, family, n_support, source)
+        cls._build(model, design, family, n_support, source)
         return model
 
     def _build(self, design: Design, family: Family, n_support: Any, source: Any) -> None:
@@ -175,7 +176,7 @@ class CDE:
         self.exog_names = outline.exog_names
         self.prepared = PreparedRows(
             outline,
-            Problem(rows, self.family),
+            LocalProblem(rows, self.family),
             self.index,
             self.input_index,
             self.kept,
@@ -193,7 +194,7 @@ class CDE:
     def with_support(self, n_support: Any) -> CDE:
         """Return this model with other support sizes. The two share their data."""
         other = copy.copy(self)
-        other._set_support(n_support)
+        CDE._set_support(other, n_support)
         return other
 
     def fit(
@@ -285,7 +286,7 @@ def _with_thresholds_held(family: Family, response: Response, design: Design) ->
         return family
     free = replace(family, thresholds=None)
     rows, units = _arrange(free, response, design, ())
-    plain = fit_given_effects(Problem(rows, free), rows.start(free), None)
+    plain = fit_given_effects(LocalProblem(rows, free), rows.start(free), None)
     return replace(family, thresholds=units.values(free, plain.coefficients).tolist())
 
 

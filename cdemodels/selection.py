@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from cdemodels._runtime.parallel import run_repeated
 from cdemodels._runtime.threads import using_threads
 from cdemodels.arguments import pick_names
 from cdemodels.errors import (
@@ -23,7 +24,6 @@ from cdemodels.errors import (
 from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
 from cdemodels.model import CDE, FIT_OPTIONS
-from cdemodels.parallel import run_repeated
 from cdemodels.report import plots
 from cdemodels.results.comparison.ranking import akaike_weights
 from cdemodels.results.core import CDEResults

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -51,3 +52,9 @@ def test_the_demo_prints_a_table_without_the_slow_imports():
     assert "rating ~ age + genre + (1|user) + (1|movie)" in done.stdout
     assert "genre[T.Drama]" in done.stdout
     assert done.stdout.splitlines()[-1] == "[]"
+
+
+def test_no_folder_is_a_long_flat_list_and_no_two_files_share_a_name():
+    files = [path for path in (ROOT / "cdemodels").rglob("*.py") if path.name != "__init__.py"]
+    assert max(Counter(path.parent for path in files).values()) <= 15
+    assert [name for name, n in Counter(path.name for path in files).items() if n > 1] == []

@@ -255,3 +255,7 @@ SEPARATING_STEP, SEPARATING_SHARE = 0.02, 0.05
 SAMPLE_ROWS, SAMPLE_LEVELS, SAMPLE_GROWTH = 12, 32, 4
 # Less is rounding error: of a pattern's size, and of an entry's part in one that vanishes.
 NO_PATTERN, NO_PART = 1e-7, 1e-6
+# Past this many effects, a prediction takes each level's variance given the other factors' effects.
+MOST_EFFECTS_TO_INVERT = 3000
+# Its gradient may be a small difference of large numbers. Rounding may be this share of a variance.
+PREDICTION_ACCURACY, SPOILT_SHARE = 1e-18, 0.01

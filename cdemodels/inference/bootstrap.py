@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.parallel import run_repeated
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.newton import find_mode
 from cdemodels.estimation.solve.start import normal_mode
-from cdemodels.parallel import run_repeated
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 

@@ -16,15 +16,12 @@ from cdemodels._runtime import blocks
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, warn
+from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import Problem, coefficient_columns
+from cdemodels.estimation.solve.newton import coefficient_columns
 from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import EffectsSystem
-
-# Past this, each level's variance is taken given the other factors' effects.
-_MOST_EFFECTS_TO_INVERT = 3000
-# Of the squared residuals in solving for du/db: g may be a small difference of large numbers.
-_PRECISION = 1e-18
+from cdemodels.rows.problem import Problem
 
 # One factor's level in each row, and z: what multiplies that level's effects. Both are internal.
 Entries = tuple[Array, Array]
@@ -38,7 +35,7 @@ def pooled_uncertainty(
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects)
     system = EffectsSystem(problem.rows, sums, CovarianceSpace(layout).roots(state.covariances))
     rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, len(scales), _PRECISION * scales)
+    solution = system.solve(rhs, len(scales), tuning.PREDICTION_ACCURACY * scales)
     if not solution.converged:
         message = "The intervals are approximate: their linear system did not converge."
         warn(message, ConvergenceWarning)
@@ -49,7 +46,7 @@ def pooled_uncertainty(
     positions = np.hstack([layout.factors[k].of(flat)[at] for k, (at, _) in enumerate(entries)])
     z = np.hstack([z for _, z in scaled])
     slopes = -sum(z[:, [i]] * solution.vectors[at, :n] for i, at in enumerate(positions.T))
-    if layout.size > _MOST_EFFECTS_TO_INVERT:
+    if layout.size > tuning.MOST_EFFECTS_TO_INVERT:
         return np.asarray(slopes), _by_level(scaled, system.level_inverses)
     inverse = _inverse(system)
     products = [(inverse[at[:, None], positions] * z).sum(axis=1) for at in positions.T]
@@ -58,7 +55,7 @@ def pooled_uncertainty(
 
 def _inverse(system: EffectsSystem) -> Array:
     """All of A^-1: the lead's own blocks, and how every effect follows the rest's."""
-    layout, n_lead, n_rest = system.layout, system.layout.lead_size, system.rows.rest_size
+    layout, n_lead, n_rest = system.layout, system.layout.lead_size, system.layout.rest_size
     follows = panel_zeros(layout.size, n_rest)
     lead, rest = follows[:n_lead], follows[n_lead:]
     inverse = np.zeros((layout.size, layout.size))
@@ -103,7 +100,7 @@ def quadratic_form(gradient: Array, covariance: Array) -> Array:
     """Return the variance of each row's linear combination of the parameters."""
     variance = ((gradient @ covariance) * gradient).sum(axis=1)
     rounding = np.finfo(float).eps * (np.abs(gradient) @ np.sqrt(np.diag(covariance))) ** 2
-    if (rounding > 0.01 * variance).any():
+    if (rounding > tuning.SPOILT_SHARE * variance).any():
         warn(
             "These intervals are spoilt by rounding, as a covariate lies very far from zero "
             "for its spread. Centre it, for example with center(x) in the formula."

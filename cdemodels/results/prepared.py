@@ -12,9 +12,9 @@ import pandas as pd
 
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.estimation.solve.newton import Problem
 from cdemodels.formula import Term
 from cdemodels.results.record import Fit, Outline
+from cdemodels.rows.problem import LocalProblem
 
 Finding = TypeVar("Finding")
 
@@ -34,7 +34,7 @@ class PreparedRows:
     """
 
     outline: Outline
-    problem: Problem
+    problem: LocalProblem
     index: pd.Index
     input_index: pd.Index
     kept: Array | None

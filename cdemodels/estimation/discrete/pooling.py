@@ -55,7 +55,7 @@ class Mixture:
     def points(self) -> Array:
         return self.centres @ self.root.T
 
-    def _over_levels(self, summarise: Callable[[Array], Array]) -> Array:
+    def over_levels(self, summarise: Callable[[Array], Array]) -> Array:
         """Summarise (components, levels) blocks of the unnormalised posterior, side by side."""
         rank = self.root.shape[1]
         features = np.column_stack([with_products(self.centres), np.log(self.shares)])
@@ -70,13 +70,13 @@ class Mixture:
         return np.hstack(map_threads(block, level_blocks(len(self.means), len(self.shares))))
 
     def probabilities(self) -> Array:
-        return self._over_levels(lambda block: block / block.sum(axis=0)).T
+        return self.over_levels(lambda block: block / block.sum(axis=0)).T
 
     def members(self) -> Array:
-        return self._over_levels(lambda block: block.argmax(axis=0))
+        return self.over_levels(lambda block: block.argmax(axis=0))
 
     def expected_counts(self) -> Array:
-        return self._over_levels(lambda block: block @ (1 / block.sum(axis=0))[:, None]).sum(axis=1)
+        return self.over_levels(lambda block: block @ (1 / block.sum(axis=0))[:, None]).sum(axis=1)
 
     def merged(self) -> Mixture:
         """The same prior with one component for each group."""
@@ -91,7 +91,7 @@ class Mixture:
         """Each level's mean effect and its covariance, given the other factors' effects."""
         mixture, rank = self.merged(), self.root.shape[1]
         features = with_products(mixture.centres)
-        both = mixture._over_levels(lambda block: features.T @ block / block.sum(axis=0)).T
+        both = mixture.over_levels(lambda block: features.T @ block / block.sum(axis=0)).T
         centre, pull = both[:, :rank], self.variances / self.blur
         spread = both[:, rank:].reshape(pull.shape) - centre[:, :, None] * centre[:, None]
         variances = self.variances + blocks.sandwich(pull, spread)

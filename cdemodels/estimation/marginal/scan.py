@@ -36,7 +36,7 @@ class Scan:
         return np.einsum("l,lab->ab", 1 / self.learnt, self.products)[:-1, :-1]
 
     def heights(self, ratios: Array) -> Array:
-        """The gain in log-likelihood at each multiple of the variance, with the locations and any spread refitted."""
+        """The gain in log-likelihood at these multiples of the variance, after refitting."""
         totals = 1 + np.outer(ratios - 1, self.learnt)
         gains = np.tensordot((ratios - 1)[:, None] / totals, self.products, 1)
         whitening = inverse_root(self.information)

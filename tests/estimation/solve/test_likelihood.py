@@ -9,7 +9,7 @@ import cdemodels as cde
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal import survey
 from cdemodels.estimation.solve import determinant
-from cdemodels.results import likelihood_ratio
+from cdemodels.results.comparison import likelihood_ratio
 
 
 def layout(family="gaussian", n=3000, seed=0):

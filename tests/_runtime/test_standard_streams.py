@@ -12,7 +12,7 @@ import pytest
 import cdemodels as cde
 from cdemodels import errors
 from cdemodels._runtime import compiler, progress
-from cdemodels.parallel import run_repeated
+from cdemodels._runtime.parallel import run_repeated
 
 
 class Broken(io.StringIO):
@@ -87,7 +87,7 @@ def test_a_warning_for_a_closed_stream_is_dropped_unless_it_is_an_error(monkeypa
 
 def test_a_bar_on_a_broken_pipe_leaves_no_trace_in_the_process():
     script = (
-        "import multiprocessing, threading; from cdemodels.parallel import run_repeated\n"
+        "import multiprocessing, threading; from cdemodels._runtime.parallel import run_repeated\n"
         "run_repeated(pow, 2, range(3), progress=True)\n"
         "print(multiprocessing.get_start_method(allow_none=True), threading.active_count())"
     )

@@ -1,0 +1,77 @@
+"""The estimators need nothing but the protocol, which partitions can meet by adding up."""
+
+import copy
+from dataclasses import astuple, fields
+
+import numpy as np
+import pytest
+from samples import FORMULA, crossed
+
+import cdemodels as cde
+from cdemodels.estimation.fit import estimate
+from cdemodels.estimation.settings import Settings
+from cdemodels.rows.lanes import Run
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Leverages, Passes, Sums
+
+
+def total(parts):
+    first = parts[0]
+    if isinstance(first, dict):
+        return {key: total([part[key] for part in parts]) for key in first}
+    if isinstance(first, list):
+        return [total(same) for same in zip(*parts, strict=True)]
+    return sum(parts)
+
+
+class Partitioned:
+    """Each part passes over its own levels of the lead. No row can be read from outside."""
+
+    def __init__(self, parts):
+        self._parts = parts
+        for name in Passes.__annotations__:
+            setattr(self, name, getattr(parts[0], name))
+        for name in ("multiplier_products", "largest_multiplier", "start"):
+            setattr(self, name, getattr(parts[0], name))
+
+    @classmethod
+    def of(cls, rows, edges):
+        parts = [copy.copy(rows) for _ in edges[1:]]
+        for part, first, last in zip(parts, edges, edges[1:], strict=False):
+            part.lanes = [Run(first, last, slice(rows.starts[first], rows.starts[last]))]
+        return cls(parts)
+
+    def _each(self, name, handles, *given, **options):
+        pairs = zip(self._parts, handles, strict=True)
+        return [getattr(part, name)(handle, *given, **options) for part, handle in pairs]
+
+    def sums(self, *given, **options):
+        found = [part.sums(*given, **options) for part in self._parts]
+        added = [total([getattr(sums, f.name) for sums in found]) for f in fields(Sums)[:-1]]
+        return Sums(*added, [sums.weights for sums in found])
+
+    def eliminate(self, *given, **options):
+        return total(self._each("eliminate", *given, **options))
+
+    def eliminated_blocks(self, *given):
+        return total(self._each("eliminated_blocks", *given))
+
+    def leverages(self, *given, **options):
+        found = self._each("leverages", *given, **options)
+        *added, widths, handles = zip(*found, strict=True)
+        return Leverages(*map(total, added), np.mean(widths), handles)
+
+
+@pytest.mark.parametrize("method", ["pooled", "smoothed"])
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    [("gaussian", FORMULA), ("ordered_probit", FORMULA), ("poisson", "y ~ x + (x|a) + (x|b)")],
+)
+def test_partitions_give_the_fit_of_the_whole(method, family, formula):
+    data = crossed(family, n=4000, levels=(60, 40), slopes=0.5)
+    whole = cde.CDE.from_formula(formula, data, family).prepared.problem
+    cut = Problem(Partitioned.of(whole.rows, [0, 1, 25, 60]), whole.family)
+    settings = Settings(method, (4, 3), 1, 500, None, 0, "laplace")
+    expected, found = (astuple(estimate(problem, settings).state) for problem in (whole, cut))
+    for one, other in zip(expected, found, strict=True):
+        np.testing.assert_allclose(other, one, atol=1e-5)
