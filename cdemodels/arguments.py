@@ -1,7 +1,5 @@
 """Checks on callers' arguments: levels of confidence, names, and support sizes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real

@@ -4,8 +4,6 @@ A pickle stores each class's address and each object's attributes. So this modul
 private attributes of other classes, as they were written.
 """
 
-from __future__ import annotations
-
 import importlib
 import io
 import os

@@ -1,7 +1,5 @@
 """Carries an earlier fit, perhaps of other data or another formula, over to a model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -4,8 +4,6 @@ A limit covers the whole process (OpenBLAS as in the wheels) or only the thread 
 or OpenBLAS on OpenMP), and which it is also depends on threadpoolctl's version.
 """
 
-from __future__ import annotations
-
 import threading
 from contextlib import suppress
 from functools import cache

@@ -1,7 +1,5 @@
 """Linear algebra on stacks of small matrices, one for each level."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -4,8 +4,6 @@ numba keeps an index for each kernel and a numbered data file for each signature
 edits to the kernel's own file, trusts what it reads, and lets two processes claim one number.
 """
 
-from __future__ import annotations
-
 import hashlib
 import io
 import pickle

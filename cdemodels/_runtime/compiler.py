@@ -1,7 +1,5 @@
 """How kernels are compiled and cached."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Standard streams that may be missing, closed or broken. No message is worth a fit."""
 
-from __future__ import annotations
-
 import io
 import os
 import sys

@@ -3,8 +3,6 @@
 A call into the C library stops LLVM from vectorising a loop, which costs a factor of eight.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Symmetric matrices that may be singular, badly scaled or, by rounding, indefinite."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels._types import Array

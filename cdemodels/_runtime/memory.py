@@ -4,8 +4,6 @@ The allocator hands large blocks back to the system, and faulting them in again 
 costs a sixth of a large fit.
 """
 
-from __future__ import annotations
-
 import ctypes
 import weakref
 

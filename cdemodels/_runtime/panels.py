@@ -5,8 +5,6 @@ is one AVX-512 register, two AVX2 or four NEON ones. Positions count elements fr
 C-contiguous array, whatever its shape, and are not checked.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Repeated fits through joblib, on whichever backend is active."""
 
-from __future__ import annotations
-
 import multiprocessing
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager

@@ -5,8 +5,6 @@ Work is cut by the size of the problem, never by the number of threads, and BLAS
 thread meanwhile, so that results do not depend on how many there are.
 """
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence

@@ -5,8 +5,6 @@ settings stay for good. Putting everything back as it was would also undo what t
 threads have done meanwhile, so only those libraries' own settings are taken out.
 """
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

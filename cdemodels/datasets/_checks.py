@@ -1,7 +1,5 @@
 """Checks on the arguments of the simulators."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 

@@ -1,7 +1,5 @@
 """MovieLens 100K, from a local copy or from GroupLens."""
 
-from __future__ import annotations
-
 import csv
 import io
 import os

@@ -1,7 +1,5 @@
 """The simulation designs of Takeishi and Sugasawa, section 4."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

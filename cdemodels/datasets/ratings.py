@@ -1,7 +1,5 @@
 """Made-up film ratings, for examples that run offline."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

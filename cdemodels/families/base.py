@@ -1,7 +1,5 @@
 """What the estimators need to know about an outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Binary outcomes and binomial trials."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

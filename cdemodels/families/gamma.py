@@ -1,7 +1,5 @@
 """Positive amounts."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

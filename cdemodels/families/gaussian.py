@@ -1,7 +1,5 @@
 """Continuous outcomes."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

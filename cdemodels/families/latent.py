@@ -1,7 +1,5 @@
 """The latent error distributions behind the binary and ordinal links."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -9,8 +9,6 @@ eta. A kernel fills these rows of `out`:
 8-9  the curvature's derivative by each threshold
 """
 
-from __future__ import annotations
-
 from cdemodels._runtime.compiler import inlined, kernel
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI, exp, log, mills_ratio
 from cdemodels._types import Array

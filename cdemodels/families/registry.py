@@ -1,7 +1,5 @@
 """Families by name."""
 
-from __future__ import annotations
-
 import re
 from typing import Any, TypeVar
 

@@ -1,7 +1,5 @@
 """A response as plain numbers, before and after a family has checked it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

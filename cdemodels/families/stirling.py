@@ -4,8 +4,6 @@ Differences of log-gamma functions lose all their digits for a large shape. Diff
 remainder lose none.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI

@@ -1,7 +1,5 @@
 """Name the columns of a model that was given as arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """From arrays to a design, by way of the same steps as a formula."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from cdemodels.errors import DataError

@@ -1,7 +1,5 @@
 """The plain arrays that a formula and a table come down to, and the steps that make them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce

@@ -1,7 +1,5 @@
 """Choose the rows to fit, and read how often each counts."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

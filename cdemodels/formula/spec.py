@@ -1,7 +1,5 @@
 """What a fit remembers of its formula and data, in order to read new rows the same way."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """The Dirichlet-weighted bootstrap, with weights drawn by row or by level."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Covariances of the location coefficients that need no refitting, in internal coordinates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
 

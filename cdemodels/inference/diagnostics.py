@@ -1,7 +1,5 @@
 """Signs that a table should not be taken at face value."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels._types import Array

@@ -1,7 +1,5 @@
 """How uncertain each level's effect is."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels._runtime import blocks

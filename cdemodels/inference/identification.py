@@ -5,8 +5,6 @@ identified if those patterns are linearly independent, once the fixed part is ta
 if it does for their products with random vectors, and for all the rows if it does for some.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels._types import TINY, Array

@@ -1,7 +1,5 @@
 """Log-likelihoods, less the constant that depends on the response alone."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels.estimation.fit import Estimate

@@ -6,8 +6,6 @@ and b the parameters, the variance of a row's predictor is ``g' cov(b) g + z' co
 where ``g = x + z' du/db``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Standard deviations and correlations, from a covariance matrix that may be singular."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

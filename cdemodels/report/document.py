@@ -3,8 +3,6 @@
 Every cell is literal text: each renderer escapes all that it is given.
 """
 
-from __future__ import annotations
-
 import html
 import re
 import textwrap

@@ -1,7 +1,5 @@
 """Numbers as short text that keeps their information, however tiny or huge they are."""
 
-from __future__ import annotations
-
 import math
 
 

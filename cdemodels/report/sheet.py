@@ -1,7 +1,5 @@
 """What a report is told of a fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import pandas as pd

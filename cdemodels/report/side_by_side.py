@@ -1,7 +1,5 @@
 """Several fits side by side, as a table for a paper."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The regression table of one fit."""
 
-from __future__ import annotations
-
 from itertools import zip_longest
 
 import numpy as np

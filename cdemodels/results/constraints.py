@@ -1,7 +1,5 @@
 """Reading linear hypotheses, written with parameter names or given as matrices."""
 
-from __future__ import annotations
-
 import re
 from itertools import pairwise
 from typing import Any

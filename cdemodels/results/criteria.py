@@ -1,7 +1,5 @@
 """Measures of a fit that wait until first use, as they pass over the rows again."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

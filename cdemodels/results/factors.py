@@ -1,7 +1,5 @@
 """Each factor's part of a fit, by the user's labels and in the user's units."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What other packages' table builders ask of a fit."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """What a reader of the table should know about how the fit went."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn

@@ -1,7 +1,5 @@
 """The prepared rows: a model's own copy of its data, and the way back to the caller's order."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, wraps

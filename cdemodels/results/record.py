@@ -1,7 +1,5 @@
 """All that a fit learnt. It holds no rows: it is what is sent, kept and predicted from."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Orthonormal coordinates for a set of columns, so that units and offsets cannot matter."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 `covariances` holds each lead level's covariance given the rest, and `weights` is w.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -18,8 +18,6 @@ first, last
 Arrays named ``chunk_*`` begin at the run's first row. Level matrices are in whole panels.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The arrays that hold the rows, and how a pass walks over them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -4,8 +4,6 @@ Random probes and starts are dealt out to levels in this order, which is why shu
 renaming levels or changing units leaves a fit as it was.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Passes that give something for each row. They serve results, and no estimator needs them."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

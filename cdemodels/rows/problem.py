@@ -1,7 +1,5 @@
 """The rows together with their family: what an estimator is given."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from cdemodels._types import Array

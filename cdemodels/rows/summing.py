@@ -1,7 +1,5 @@
 """The pass that adds up the family's objective and its derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

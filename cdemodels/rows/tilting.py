@@ -5,8 +5,6 @@ that normal times the row's likelihood, placed so that its mean is eta. Its log 
 in for M: it is concave, its slope is the mean score, and its curvature is the row's precision.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 

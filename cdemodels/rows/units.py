@@ -1,7 +1,5 @@
 """The way between the estimators' coordinates and the caller's."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Read the categories of an Arrow dictionary column, whose chunks may each list their own."""
 
-from __future__ import annotations
-
 import graphlib
 import itertools
 from collections.abc import Callable

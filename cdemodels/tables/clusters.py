@@ -1,7 +1,5 @@
 """Read the groups of a cluster-robust covariance."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

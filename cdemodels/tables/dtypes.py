@@ -1,7 +1,5 @@
 """Bring the many ways to store a column down to a few."""
 
-from __future__ import annotations
-
 import importlib.util
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Choose the rows that can be used."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 

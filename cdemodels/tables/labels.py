@@ -1,7 +1,5 @@
 """Turn a column of labels into int32 codes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Tell when two labels are, or may be, the same."""
 
-from __future__ import annotations
-
 import datetime
 import numbers
 import re

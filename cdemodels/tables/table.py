@@ -1,7 +1,5 @@
 """One view of pandas, Polars and Arrow tables and of dicts, read a column at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Weighted k-means on the levels' effects: a first support, and the nearest point to a level."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels._runtime.threads import map_threads, spans

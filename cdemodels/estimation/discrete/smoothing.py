@@ -1,7 +1,5 @@
 """The paper's Algorithm 2: each effect becomes its mean under a pseudo-posterior on the support."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's Algorithm 1: every level takes one point of its factor's support."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

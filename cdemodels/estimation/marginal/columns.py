@@ -1,7 +1,5 @@
 """The one solve of an evaluation: its right-hand sides, its accuracy and its start."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

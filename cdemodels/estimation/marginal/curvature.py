@@ -5,8 +5,6 @@ variances. That matters where the effects take many degrees of freedom, and unde
 where a larger variance and a lower intercept give the same mean.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Chooses the approximation whose marginal fit a pooled table reports."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -4,8 +4,6 @@ The *parameters* are the coefficients followed by the free entries of the covari
 docs/derivation.md derives each step, in these symbols.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

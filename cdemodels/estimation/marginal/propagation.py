@@ -4,8 +4,6 @@ With a few binary rows a level, a level's posterior is wide and lopsided, and th
 mode says little about it. Matching its mean and variance instead comes far closer to the integral.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -7,8 +7,6 @@ The marginal likelihood can have several peaks for three reasons, and each has a
 - Laplace's approximation flatters a huge variance where most levels' outcomes are all alike.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -3,8 +3,6 @@
 docs/derivation.md gives the formula. It is exact for one factor and gaussian rows.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cdemodels._runtime.matrices import inverse_root

@@ -1,7 +1,5 @@
 """Maximises the Laplace marginal likelihood: the coefficients and variances of the pooled step."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice

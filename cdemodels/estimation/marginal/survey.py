@@ -1,7 +1,5 @@
 """Searches from several starts, to find the highest peak of the marginal likelihood."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple

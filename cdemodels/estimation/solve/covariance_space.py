@@ -1,7 +1,5 @@
 """The effects' covariance matrices as a vector of free entries, and steps that keep them valid."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Newton's method for the coefficients, with the effects given or under a normal prior."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

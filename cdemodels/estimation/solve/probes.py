@@ -5,8 +5,6 @@ factor's levels are dealt into colours, one column for each colour and effect, w
 With a colour for every level the answer is exact.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The exact logdet(A) of nested and other sparse designs, of any size."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where every method begins: ridge-shrunk effects, with variances guessed from moments."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -4,8 +4,6 @@ The lead factor is eliminated exactly. What is left, the Schur complement S of t
 inverted if it is small, and otherwise only multiplied by.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple

@@ -3,8 +3,6 @@
 formulaic would copy every column into one matrix, where these may be views of the data.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """The factors of random terms: their levels, and the multipliers of their effects."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 from typing import Any

@@ -3,8 +3,6 @@
 formulaic does it, on stand-in names, so that it never has to read R's spellings or the rows.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import Any

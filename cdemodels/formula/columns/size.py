@@ -1,7 +1,5 @@
 """Count the columns of a sum of terms before making any, and refuse too many."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping, Sequence
 

@@ -1,7 +1,5 @@
 """The range and typical value of each covariate, kept to draw a term's curve."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -3,8 +3,6 @@
 Each takes a `Memory` first, which the evaluator supplies. formulaic's versions know no weights.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

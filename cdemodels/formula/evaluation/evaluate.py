@@ -1,7 +1,5 @@
 """Run expressions on rows, remembering at the fit what new rows will need."""
 
-from __future__ import annotations
-
 import copy
 import numbers
 from collections.abc import Callable, Mapping

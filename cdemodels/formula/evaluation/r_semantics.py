@@ -1,7 +1,5 @@
 """Compile an expression so that it calculates as R does, row by row."""
 
-from __future__ import annotations
-
 import ast
 from functools import lru_cache, reduce
 from types import CodeType

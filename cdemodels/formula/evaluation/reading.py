@@ -1,7 +1,5 @@
 """Read a value as numbers or as categories, and refuse one that is neither."""
 
-from __future__ import annotations
-
 import numbers
 import re
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """R's ``cut()`` and lme4's ``dummy()``. Like those in `bases`, each takes a `Memory` first."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

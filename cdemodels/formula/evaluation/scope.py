@@ -1,7 +1,5 @@
 """Decide what each name in a formula means: a column, the caller's own, or a built-in."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Mapping

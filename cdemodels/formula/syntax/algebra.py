@@ -3,8 +3,6 @@
 formulaic's operators give other terms than R's, and expand without a limit on their number.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 

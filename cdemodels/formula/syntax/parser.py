@@ -1,7 +1,5 @@
 """Split a formula into its response, fixed part, offsets and bars."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass

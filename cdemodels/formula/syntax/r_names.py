@@ -1,7 +1,5 @@
 """What to say to functions of R's packages that a formula here does not have."""
 
-from __future__ import annotations
-
 _AS_UNSTRUCTURED = "For a few categories t, (0 + factor(t) | g) estimates any covariance."
 
 STRUCTURES = {

@@ -1,7 +1,5 @@
 """Turn a name or a call, in R's or Python's spelling, into Python source over named columns."""
 
-from __future__ import annotations
-
 import ast
 import keyword
 import re

@@ -1,7 +1,5 @@
 """Likelihood-ratio tests that neither Monte Carlo error nor a lesser peak can fake."""
 
-from __future__ import annotations
-
 import math
 from itertools import combinations, permutations
 from typing import Any

@@ -1,7 +1,5 @@
 """Labels for the fits that a caller passes."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Ranking fits of the same rows by their criteria."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any

@@ -1,7 +1,5 @@
 """The table of several fits that goes into a paper."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Predictions with their standard errors and intervals."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property

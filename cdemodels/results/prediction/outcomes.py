@@ -1,7 +1,5 @@
 """From the family's numbers back to the response's own labels and scale."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 

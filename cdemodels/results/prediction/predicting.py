@@ -1,7 +1,5 @@
 """Predictions for fitted or new rows, and residuals."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

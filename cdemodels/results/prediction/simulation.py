@@ -1,7 +1,5 @@
 """New responses drawn from a fitted model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

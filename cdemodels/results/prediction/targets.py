@@ -1,7 +1,5 @@
 """The rows to predict for, fitted or new, and their linear predictor."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 
