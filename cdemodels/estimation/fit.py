@@ -13,7 +13,7 @@ from cdemodels.estimation.discrete.pooling import Mixture, pool_effects
 from cdemodels.estimation.discrete.smoothing import smooth
 from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fit_discrete
-from cdemodels.estimation.marginal.integration import reliable_marginal
+from cdemodels.estimation.marginal.integration import reliable_survey
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.newton import fit_given_effects
@@ -97,9 +97,8 @@ def best_discrete(problem: Problem, settings: Settings, start: State | None) -> 
 
 def _plain(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     coefficients = problem.rows.start(problem.family) if start is None else start.coefficients
-    fit = fit_given_effects(
-        problem, coefficients, None, settings.tol or tuning.PLAIN_TOL, settings.maxiter
-    )
+    tol = settings.tol or tuning.PLAIN_TOL
+    fit = fit_given_effects(problem, coefficients, None, tol, settings.maxiter)
     state = State(fit.coefficients, np.empty(0), [])
     return Estimate(settings, state, state, fit.history, fit.converged, fit.sums.information)
 
@@ -120,9 +119,9 @@ def _published(problem: Problem, settings: Settings, start: State | None) -> Est
 
 
 def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
-    fit = reliable_marginal(problem, settings, start)
-    peak, state = fit.peak, fit.peak.state
-    if fit.approximation == "ep":
+    survey, is_doubtful = reliable_survey(problem, settings, start)
+    peak, state = survey.best, survey.best.state
+    if survey.laplace.name == "ep":
         state = replace(state, effects=normal_mode(problem, state).effects)
     return Estimate(
         settings,
@@ -131,11 +130,11 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
         peak.history,
         peak.converged,
         peak.at.sums.information,
-        marginal_cov=fit.cov,
+        marginal_cov=survey.covariance,
         ranks=[int(alive.sum()) for alive in peak.alive],
-        approximation=fit.approximation,
-        is_doubtful=fit.is_doubtful,
-        second_peak=fit.second,
+        approximation=survey.laplace.name,
+        is_doubtful=is_doubtful,
+        second_peak=survey.second_peak(),
     )
 
 

@@ -22,7 +22,7 @@ NEWTON_ACCURACY, ROUGH_NEWTON_ACCURACY = 1e-4, 0.1
 # It may always leave this share of the tolerance. A step below this share of rounding is the last.
 NEWTON_SHARE, LAST_STEP_SHARE = 0.3, 1e-3
 # S is inverted at every iteration if it has at most this size; or this one, and this size x rows.
-ALWAYS_INVERTED, LARGEST_INVERTED, INVERTING_WORK = 64, 400, 1.5e6
+INVERTED_SIZES = 64, 400, 1.5e6
 # Lead levels that are enough for a preconditioner's average.
 PRECONDITIONING_LEVELS = 1024
 # Conjugate gradients give up after this many products. A column rests at this share of its limit.
@@ -86,8 +86,7 @@ MAX_CHECK_ITERATIONS = 40
 # ---- The search for a peak
 # Variances in units of an average level's sampling variance: the smallest that the search
 # visits, and the largest that is reported as zero.
-VARIANCE_FLOOR = 1e-6
-ZERO_VARIANCE = 3e-6
+VARIANCE_FLOOR, ZERO_VARIANCE = 1e-6, 3e-6
 # The largest with which a covariance still moves like a singular one.
 SLIGHT_VARIANCE = 1e-3
 # A warm start may have a variance of zero. This over the number of rows is next to nothing.
@@ -170,7 +169,7 @@ LARGEST_DENSE = 8000
 # A probe's solve takes about as many products as this many columns of S.
 COLUMNS_PER_PROBE = 8
 # S is factorised once if it has at most this size; or this one, and this much size x rows.
-ALWAYS_FACTORISED, LARGEST_FACTORISED, FACTORISING_WORK = 128, 2500, 4e8
+FACTORISED_SIZES = 128, 2500, 4e8
 # The mode behind `llf`, whose determinant feels its error at first order: if dense, and if not.
 DENSE_MODE_TOL, LARGE_MODE_TOL = 1e-9, 1e-3
 # Lanczos quadrature errs by about the squared residual, which is counted here in nats.
@@ -226,12 +225,10 @@ LEVELS_PER_POINT = 4
 # Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
 AFFORDABLE_MEASURING = 1e5
 # The effects' share of the degrees of freedom from which all, or only the variances, are measured.
-SHARE_FOR_ALL = 0.01
-SHARE_FOR_VARIANCES = 0.06
+SHARE_FOR_ALL, SHARE_FOR_VARIANCES = 0.01, 0.06
 # The determinant moves some standard error by 3% or more from about this posterior variance of the
 # rows, or this much `_coupling`. All directions are then measured, whatever the cost.
-BENDING_WIDTH = 0.2
-BENDING_COUPLING = 0.08
+BENDING_WIDTH, BENDING_COUPLING = 0.2, 0.08
 # A measured curvature beyond these multiples of the working one is noise, or no peak's.
 FLATTEST, STEEPEST = 0.01, 1e4
 # A spread with less information than this has run off to its limit.

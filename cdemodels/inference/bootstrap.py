@@ -9,8 +9,6 @@ from cdemodels._runtime.parallel import run_repeated
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
-from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import find_mode
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
@@ -21,7 +19,6 @@ _BY_ROW = -1
 class _Shared(NamedTuple):
     problem: LocalProblem
     fit: Estimate
-    whitened: Array
     seed: int
     by_level: bool
 
@@ -31,9 +28,7 @@ def _prior_weights(rows: Rows, counts: Array, frequencies: Array) -> Array:
     weights = np.empty(rows.layout.size)
     for k, factor in enumerate(rows.layout.factors):
         codes = rows.codes(k)
-        factor.of(weights)[:] = (np.bincount(codes, frequencies) / np.bincount(codes, counts))[
-            :, None
-        ]
+        factor.of(weights).T[:] = np.bincount(codes, frequencies) / np.bincount(codes, counts)
     return weights
 
 
@@ -55,12 +50,8 @@ def _replicate(shared: _Shared, task: tuple[int, int]) -> Array:
         settings = replace(fit.settings, n_starts=1)
         return estimate(problem, settings, fit.restart).state.coefficients
     level_weights = _prior_weights(rows, counts, frequencies) if shared.by_level else None
-    roots = CovarianceSpace(rows.layout).roots(fit.state.covariances)
-    start = fit.state.coefficients, shared.whitened
-    mode = find_mode(
-        problem, *start, roots, tuning.REFIT_TOL, move_locations=True, level_weights=level_weights
-    )
-    return mode.coefficients
+    how = {"move_locations": True, "level_weights": level_weights}
+    return normal_mode(problem, fit.restart, tuning.REFIT_TOL, **how).coefficients
 
 
 def _outermost_factors(rows: Rows) -> list[int]:
@@ -94,10 +85,9 @@ def bootstrap(
     """
     factors = _outermost_factors(problem.rows) if by_level else []
     schemes = factors if len(factors) == 1 else [*factors, _BY_ROW]
-    whitened = normal_mode(problem, fit.restart).whitened if fit.is_pooled else np.empty(0)
     draws = run_repeated(
         _replicate,
-        _Shared(problem, fit, whitened, seed, by_level),
+        _Shared(problem, fit, seed, by_level),
         [(k, number) for k in schemes for number in range(n_boot)],
         n_jobs=n_jobs,
         progress=progress,

@@ -31,9 +31,8 @@ def between_level_columns(problem: LocalProblem, units: Units) -> list[Array]:
     for k, factor in enumerate(rows.layout.factors):
         explained = np.diag(columns.T @ sums.explained(rows.layout, k) @ columns) - of_mean
         # Any column has this share explained by chance.
-        chance = min(
-            (factor.n_levels * factor.width - 1) / (rows.n_rows - 1), tuning.MOST_BY_CHANCE
-        )
+        chance = (factor.n_levels * factor.width - 1) / (rows.n_rows - 1)
+        chance = min(chance, tuning.MOST_BY_CHANCE)
         found.append(np.flatnonzero((total > 0) & (explained > total * (1 + chance) / 2)))
     return found
 
@@ -47,9 +46,8 @@ def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Ar
     if np.linalg.eigvalsh(fit.information[:n, :n])[0] > tuning.THIN_INFORMATION * rows.total_weight:
         return nothing
     # At a true maximum Newton's steps vanish. Under separation they keep their length.
-    plain = fit_given_effects(
-        problem, rows.start(family), None, tuning.NEGLIGIBLE * rows.total_weight
-    )
+    tol = tuning.NEGLIGIBLE * rows.total_weight
+    plain = fit_given_effects(problem, rows.start(family), None, tol)
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
     if np.abs(rows.matrix @ step[:p]).max() < tuning.SEPARATING_STEP:
         return nothing

@@ -39,9 +39,8 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: Array) -> lis
         return vectors - fixed @ (inverse @ (fixed.T @ vectors))
 
     # A handful of rows needs several probes to span as many directions as there are entries.
-    n_probes = 1 + min(
-        tuning.SAMPLE_GROWTH * space.size // max(len(sample) - fixed.shape[1], 1), len(sample)
-    )
+    left = max(len(sample) - fixed.shape[1], 1)
+    n_probes = 1 + min(tuning.SAMPLE_GROWTH * space.size // left, len(sample))
     patterns, sizes, nuisances = [], np.zeros(space.size), []
     for probe in np.random.default_rng(0).normal(size=(n_probes, len(sample))):
         probe = without_fixed(probe)

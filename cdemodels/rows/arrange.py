@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.families.base import Family
 from cdemodels.families.response import Response
+from cdemodels.formula import Term
 from cdemodels.rows import ordering
 from cdemodels.rows.conditioning import Conditioning, chunk_rows, condition
 from cdemodels.rows.in_memory import Rows
@@ -22,23 +23,6 @@ from cdemodels.rows.units import Units
 
 # Without factors, runs of this many rows stand in for the lead's levels.
 _ROWS_PER_RUN = 1024
-
-
-class TermArrays(Protocol):
-    """A factor and its row multipliers; None stands for the intercept."""
-
-    @property
-    def factor(self) -> str: ...
-    @property
-    def codes(self) -> Array: ...
-    @property
-    def labels(self) -> Sequence[object]: ...
-    @property
-    def columns(self) -> tuple[str, ...]: ...
-    @property
-    def multipliers(self) -> tuple[Array | None, ...]: ...
-    @property
-    def blocks(self) -> tuple[tuple[int, ...], ...]: ...
 
 
 def _plain(values: Array, dtype: type) -> Array:
@@ -51,7 +35,7 @@ def _plain(values: Array, dtype: type) -> Array:
 class _Slopes:
     """A term's multipliers, made orthonormal within each block."""
 
-    def __init__(self, term: TermArrays, n_rows: int, weights: Array | None) -> None:
+    def __init__(self, term: Term, n_rows: int, weights: Array | None) -> None:
         self.columns = [np.broadcast_to(1.0, n_rows) if z is None else z for z in term.multipliers]
         self.basis = np.eye(len(self.columns))
         self.parts: list[tuple[list[int], Conditioning]] = []
@@ -94,7 +78,7 @@ def arrange(
     response: Response,
     columns: Sequence[Array],
     has_intercept: bool,
-    terms: Sequence[TermArrays],
+    terms: Sequence[Term],
     frequencies: Array | None,
     offset: Array | None,
 ) -> tuple[Rows, Units]:
@@ -119,23 +103,14 @@ def arrange(
     # Thresholds stand in for the intercept, which is the first of the orthonormal columns.
     stored = replace(fixed, rotation=fixed.rotation[:, family.has_thresholds :])
     copies = _Copies(destination)
-    rows = partial(
-        Rows,
-        layout,
-        starts,
-        copies.index(layout, codes),
-        copies.multipliers(layout, slopes),
-        copies.columns(stored, columns),
-        stored.rotation.shape[1],
-        has_intercept and not family.has_thresholds,
-        destination,
-        copies.vector(y, centre, spread),
-        copies.vector(offset, 0.0, spread),
-        copies.vector(frequencies),
-        copies.vector(response.trials),
-    )
+    index, z = copies.index(layout, codes), copies.multipliers(layout, slopes)
+    x, n_columns = copies.columns(stored, columns), stored.rotation.shape[1]
+    vectors = [copies.vector(y, centre, spread), copies.vector(offset, 0.0, spread)]
+    vectors += [copies.vector(frequencies), copies.vector(response.trials)]
     copies.fill(chunk_rows(len(columns)))
-    return rows(), Units(fixed.kept, fixed.basis, centre, spread)
+    has_intercept &= not family.has_thresholds
+    rows = Rows(layout, starts, index, z, x, n_columns, has_intercept, destination, *vectors)
+    return rows, Units(fixed.kept, fixed.basis, centre, spread)
 
 
 class _Copies:
@@ -198,7 +173,7 @@ class _Copies:
 
 
 def _lay_out(
-    terms: Sequence[TermArrays],
+    terms: Sequence[Term],
     codes: Sequence[Array],
     slopes: Sequence[_Slopes],
     y: Array,
@@ -231,9 +206,7 @@ def _lay_out(
     ):
         extreme = float(np.mean((np.abs(escapes) == count) | (weight == 0)))
         size, unplaced = (len(term.labels), len(term.columns)), slice(0)
-        factors.append(
-            Factor(*size, unplaced, term.blocks, rank, slope.basis, unplaced, extreme > 0, extreme)
-        )
+        factors.append(Factor(*size, unplaced, term.blocks, rank, slope.basis, unplaced, extreme))
     return Layout.of(factors, by_size), [t[0].astype(np.int64) for t in totals]
 
 

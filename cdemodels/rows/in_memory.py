@@ -64,13 +64,13 @@ class Rows(Lanes):
     def with_factors(self, kept: Sequence[int]) -> Rows:
         old, by_size = self.layout.factors, [kept.index(k) for k in self.layout.order if k in kept]
         layout = Layout.of([old[k] for k in kept], by_size[::-1])
-        factors, codes = dict(zip(kept, layout.factors, strict=True)), self.codes(kept[layout.lead])
+        codes = self.codes(kept[layout.lead])
         order = np.argsort(codes, kind="stable")
         slots = np.concatenate([np.r_[old[kept[k]].slots] for k in layout.order[::-1]])
         index = [
-            self.codes(kept[k])[order] * factors[kept[k]].width + (layout.rest_span(k).start + a)
+            self.codes(kept[k])[order] * old[kept[k]].width + (layout.rest_span(k).start + a)
             for k in layout.rest
-            for a in range(factors[kept[k]].width)
+            for a in range(old[kept[k]].width)
         ]
         x = overreadable(self.n_rows, self.n_columns)
         x[: self.matrix.size] = self.matrix[order].ravel()

@@ -32,10 +32,8 @@ class Factor:
         block. So the caller's effects are ``basis @ internal``.
     slots
         Its rows among the multipliers.
-    has_extreme_level
-        Whether some level's likelihood has no maximum, as with all-0 outcomes.
     extreme_share
-        The share of such levels.
+        The share of its levels whose likelihood has no maximum, as with all-0 outcomes.
     """
 
     n_levels: int
@@ -45,8 +43,7 @@ class Factor:
     rank: Array
     basis: Array
     slots: slice
-    has_extreme_level: bool
-    extreme_share: float = 0.0
+    extreme_share: float
 
     def of(self, flat: Array) -> Array:
         """A view of its part, with one row per level."""

@@ -1,6 +1,6 @@
 """The pass that adds up the family's objective and its derivatives."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from cdemodels.rows.protocol import Sums
 from cdemodels.rows.tilting import tilted_terms
 
 
+class _Totals(NamedTuple):
+    """What each lane adds up by itself. The last three are for the rest's effects."""
+
+    objective: Array
+    gram: Array
+    by_value: Array
+    by_level: Array
+    cross: Array
+    value_cross: Array
+
+
 def sums(
     rows: Lanes,
     family: Family,
@@ -24,37 +35,20 @@ def sums(
     by_coefficient: bool = True,
 ) -> Sums:
     values, predict = coefficients[rows.n_columns :], rows.predictor(coefficients, effects)
-    n_values, by_level = len(values) * by_coefficient, by_level and bool(rows.layout.factors)
-    own = _CoefficientSums(rows, n_values)
-    levels = _LevelSums(rows, by_level)
-    cross = _CrossSums(rows, n_values, by_level and by_coefficient)
+    job = _Pass(rows, len(values) * by_coefficient, by_level, by_coefficient)
 
-    def work(lane: Run) -> list[Array]:
-        objective, totals = np.zeros(1), (own.zeros(), levels.zeros(), cross.zeros())
+    def work(lane: Run) -> _Totals:
+        totals = job.zeros()
         for chunk in rows.chunks(lane):
-            terms = _weighted_terms(rows, family, chunk, predict(chunk), values, n_values > 0)
-            if by_level:
-                levels.add(chunk, terms, *totals[1])
-            else:
-                objective += terms.objective.sum()
+            terms = _weighted_terms(rows, family, chunk, predict(chunk), values, job.d > 0)
+            job.add_by_level(chunk, terms, totals)
             if by_coefficient:
-                by_value = terms.parameters and _value_columns(rows, chunk, terms.parameters)
-                own.add(chunk, terms, by_value, *totals[0])
-                cross.add(chunk, terms, by_value, *totals[2])
-        return [objective, *totals[0], *totals[1], *totals[2]]
+                job.add_by_column(chunk, terms, totals)
+            if terms.parameters is not None:
+                job.add_by_value(chunk, terms.parameters, totals)
+        return totals
 
-    objective, gram, by_values, rest_sums, *rest_cross = rows.add_up(work)
-    level_objective, curvature, score = levels.result(rest_sums)
-    total = level_objective[rows.layout.lead].sum() if by_level else objective[0]
-    return Sums(
-        float(total),
-        *own.result(gram, by_values),
-        level_objective,
-        curvature,
-        score,
-        cross.result(*rest_cross),
-        levels.weights,
-    )
+    return job.assemble(_Totals(*rows.add_up(work)))
 
 
 def _weighted_terms(
@@ -71,85 +65,69 @@ def _weighted_terms(
     return RowTerms(terms[0] * weights, terms[1] * weights, terms[2] * weights, terms[3])
 
 
-def _value_columns(rows: Lanes, chunk: Run, terms: ParameterTerms) -> Array:
-    """What WX is to the coefficients, for the family's values: flat, as kernels read it."""
-    flat = overreadable(*terms.cross.shape)
-    out = flat[:-WIDTH].reshape(terms.cross.shape)
-    np.multiply(terms.cross, rows.weights_of(chunk)[:, None], out=out)
-    return flat
+class _Pass:
+    """The sums for p columns and d of the family's values. Lanes write the lead's in place."""
 
+    def __init__(self, rows: Lanes, d: int, by_level: bool, by_coefficient: bool) -> None:
+        layout, self.rows, self.p, self.d = rows.layout, rows, rows.n_columns, d
+        self.by_level = by_level and bool(layout.factors)
+        self.is_crossed = self.by_level and by_coefficient
+        self.weights = work_array(rows.n_rows * self.by_level, 1)[:, 0]
+        self.lead = np.zeros((layout.lead_size * self.by_level, 2 + layout.lead_width))
+        self.cross, self.value_cross = self._cross_zeros(layout.size)
 
-class _CoefficientSums:
-    """X's and X'WX, then the like for the family's d values. Each lane has its own `zeros`."""
+    def _cross_zeros(self, size: int) -> list[Array]:
+        return [panel_zeros(size * self.is_crossed, width) for width in (self.p + self.d, self.d)]
 
-    def __init__(self, rows: Lanes, n_values: int) -> None:
-        self.rows, self.p, self.d = rows, rows.n_columns, n_values
+    def zeros(self) -> _Totals:
+        p, d, size = self.p, self.d, self.rows.layout.rest_size
+        gram, by_value = panel_zeros(padded(p) + 1, p), np.zeros((1 + p + d, d))
+        by_level = np.zeros((size * self.by_level, 2 + len(self.rows.index)))
+        return _Totals(np.zeros(1), gram, by_value, by_level, *self._cross_zeros(size))
 
-    def zeros(self) -> list[Array]:
-        return [panel_zeros(padded(self.p) + 1, self.p), np.zeros((1 + self.p + self.d, self.d))]
+    def add_by_level(self, chunk: Run, terms: RowTerms, totals: _Totals) -> None:
+        """Each level's M, Z's and block of Z'WZ, or else M alone."""
+        if self.by_level:
+            out = self.lead, totals.by_level, self.weights
+            kernels.level_sums(*self.rows.structure(chunk), *terms[:3], *out)
+        else:
+            totals.objective[0] += terms.objective.sum()
 
-    def add(
-        self, chunk: Run, terms: RowTerms, by_value: Array | None, gram: Array, by_values: Array
-    ) -> None:
-        kernels.gram(self.rows.x, self.p, chunk.rows.start, terms.score, terms.curvature, gram)
-        if terms.parameters is not None and by_value is not None:
-            columns = by_value[:-WIDTH].reshape(-1, self.d)
-            by_values[0] += terms.parameters.score
-            by_values[1 : 1 + self.p] += np.dot(self.rows.matrix[chunk.rows].T, columns)
-            by_values[1 + self.p :] += terms.parameters.information
+    def add_by_column(self, chunk: Run, terms: RowTerms, totals: _Totals) -> None:
+        """X's, X'WX and Z'WX."""
+        columns = self.rows.x, self.p, chunk.rows.start
+        kernels.gram(*columns, terms.score, terms.curvature, totals.gram)
+        if self.is_crossed:
+            out = self.cross, totals.cross
+            kernels.level_products(*self.rows.structure(chunk), *columns, terms.curvature, *out)
 
-    def result(self, gram: Array, by_values: Array) -> tuple[Array, Array]:
-        p, information = self.p, np.empty((self.p + self.d, self.p + self.d))
+    def add_by_value(self, chunk: Run, terms: ParameterTerms, totals: _Totals) -> None:
+        """The same for the family's values, whose `cross` takes the place of WX."""
+        flat = overreadable(*terms.cross.shape)
+        weighted = flat[:-WIDTH].reshape(terms.cross.shape)
+        np.multiply(terms.cross, self.rows.weights_of(chunk)[:, None], out=weighted)
+        with_columns = np.dot(self.rows.matrix[chunk.rows].T, weighted)
+        totals.by_value[:] += np.vstack([terms.score, with_columns, terms.information])
+        if self.is_crossed:
+            out = self.value_cross, totals.value_cross
+            kernels.level_products(*self.rows.structure(chunk), flat, self.d, 0, chunk.ones, *out)
+
+    def assemble(self, totals: _Totals) -> Sums:
+        layout, p, d, gram = self.rows.layout, self.p, self.d, totals.gram
+        gradient = np.concatenate([gram[-1, :p], totals.by_value[0]])
+        information = np.empty((p + d, p + d))
         information[:p, :p] = np.tril(gram[:p, :p]) + np.tril(gram[:p, :p], -1).T
-        information[:, p:], information[p:, :p] = by_values[1:], by_values[1 : 1 + p].T
-        return np.concatenate([gram[-1, :p], by_values[0]]), information
-
-
-class _LevelSums:
-    """Each level's M, Z's and block of Z'WZ. Lanes write the lead's in place."""
-
-    def __init__(self, rows: Lanes, wanted: bool) -> None:
-        self.rows, self.wanted = rows, wanted
-        self.weights = work_array(rows.n_rows * wanted, 1)[:, 0]
-        self.lead = np.zeros((rows.layout.lead_size * wanted, 2 + rows.layout.lead_width))
-
-    def zeros(self) -> list[Array]:
-        return [np.zeros((self.rows.layout.rest_size * self.wanted, 2 + len(self.rows.index)))]
-
-    def add(self, chunk: Run, terms: RowTerms, rest: Array) -> None:
-        kernels.level_sums(*self.rows.structure(chunk), *terms[:3], self.lead, rest, self.weights)
-
-    def result(self, rest: Array) -> tuple[list[Array], list[Array], Array]:
-        parts = self.rows.layout.split_sums(self.lead, rest, 2) if self.wanted else []
-        score = np.concatenate([self.lead[:, 1], rest[:, 1]])
-        return [head[:, 0, 0] for head, _ in parts], [blocks for _, blocks in parts], score
-
-
-class _CrossSums:
-    """Z'WX, and the like for the family's values."""
-
-    def __init__(self, rows: Lanes, n_values: int, wanted: bool) -> None:
-        self.rows, self.p, self.d, self.wanted = rows, rows.n_columns, n_values, wanted
-        self.whole = self.zeros(rows.layout.size)
-
-    def zeros(self, size: int | None = None) -> Sequence[Array]:
-        size = self.wanted * (self.rows.layout.rest_size if size is None else size)
-        return [panel_zeros(size, self.p + self.d), panel_zeros(size, self.d)]
-
-    def add(self, chunk: Run, terms: RowTerms, by_value: Array | None, *rest: Array) -> None:
-        if not self.wanted:
-            return
-        structure, columns = self.rows.structure(chunk), (self.rows.x, self.p, chunk.rows.start)
-        kernels.level_products(*structure, *columns, terms.curvature, self.whole[0], rest[0])
-        if by_value is not None:
-            columns = by_value, self.d, 0
-            kernels.level_products(*structure, *columns, chunk.ones, self.whole[1], rest[1])
-
-    def result(self, *rest: Array) -> Array:
-        for whole, part in zip(self.whole, rest, strict=True):
-            whole[len(whole) - len(part) :] = part
-        self.whole[0][:, self.p : self.p + self.d] = self.whole[1][:, : self.d]
-        return self.whole[0]
+        information[:, p:], information[p:, :p] = totals.by_value[1:], totals.by_value[1 : 1 + p].T
+        self.cross[layout.lead_size :] = totals.cross
+        self.value_cross[layout.lead_size :] = totals.value_cross
+        self.cross[:, p : p + d] = self.value_cross[:, :d]
+        parts = layout.split_sums(self.lead, totals.by_level, 2) if self.by_level else []
+        by_level, curvature = [head[:, 0, 0] for head, _ in parts], [stack for _, stack in parts]
+        total = float((by_level[layout.lead] if by_level else totals.objective).sum())
+        score = np.concatenate([self.lead[:, 1], totals.by_level[:, 1]])
+        return Sums(
+            total, gradient, information, by_level, curvature, score, self.cross, self.weights
+        )
 
 
 def log_constant(rows: Lanes, family: Family) -> float:

@@ -105,9 +105,7 @@ def _standardised(points: Array, shares: Array, variance: float) -> Array:
     points = points - shares @ points
     scatter = (points * shares[:, None]).T @ points
     values, vectors = np.linalg.eigh(scatter) if len(scatter) > 1 else (scatter[0], np.ones((1, 1)))
-    scales = np.where(
-        values > tuning.NO_SCATTER, np.sqrt(variance / values.clip(tuning.NO_SCATTER)), 0.0
-    )
+    scales = np.sqrt(variance / np.where(values > tuning.NO_SCATTER, values, np.inf))
     return points @ (vectors * scales) @ vectors.T
 
 

@@ -117,9 +117,8 @@ def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array
         gaps = values - centres()[members]
         scatter = gaps[:, :, None] * (gaps * weights[:, None])[:, None, :]
         lengths, axes = np.linalg.eigh(totals(members, scatter, n_groups))
-        n_splits = min(
-            n_points - n_groups, 1 if n_points <= tuning.FEW_POINTS else -(-n_groups // 2)
-        )
+        wanted = 1 if n_points <= tuning.FEW_POINTS else -(-n_groups // 2)
+        n_splits = min(n_points - n_groups, wanted)
         new_group = np.full(n_groups, -1)
         new_group[np.argsort(-lengths[:, -1])[:n_splits]] = n_groups + np.arange(n_splits)
         moves = (new_group[members] >= 0) & ((gaps * axes[members, :, -1]).sum(axis=1) > 0)

@@ -48,9 +48,8 @@ def ridge(factor: Factor, problem: Problem) -> float:
     It stands in for the paper's penalty, as it fixes the locations. Where a level's likelihood
     has no maximum it is larger, and bounds that level's point at about 10 on the link's scale.
     """
-    unbounded = factor.has_extreme_level or (
-        factor.width > 1 and problem.family.kind != "continuous"
-    )
+    has_discrete_slopes = factor.width > 1 and problem.family.kind != "continuous"
+    unbounded = factor.extreme_share > 0 or has_discrete_slopes
     return tuning.BOUNDING_RIDGE if unbounded else tuning.LOCATING_RIDGE
 
 
@@ -84,9 +83,8 @@ class Locations:
                 move[:, p:] = -fitted[:, p:]
             self.moves.append(move * absorbed[:, None])
             self.absorbed.append(absorbed)
-            free_intercepts += int(
-                (~absorbed & (means**2 > squares * total * (1 - tuning.UNEXPLAINED))).sum()
-            )
+            is_constant = means**2 > squares * total * (1 - tuning.UNEXPLAINED)
+            free_intercepts += int((is_constant & ~absorbed).sum())
         self.n_constraints = int(sum(map(np.sum, self.absorbed))) + max(0, free_intercepts - 1)
 
     def centre(self, coefficients: Array, effects: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -176,9 +174,8 @@ class PointSystem:
         residual = panel_zeros(*rhs.shape)
         residual[:, : rhs.shape[1]] = rhs
         solution = panel_zeros(*rhs.shape)
-        limits = (
-            accuracy * column_products(residual, self._precondition(residual)) + tuning.NO_RESIDUAL
-        )
+        lengths = column_products(residual, self._precondition(residual))
+        limits = accuracy * lengths + tuning.NO_RESIDUAL
         conjugate_gradients(
             self._multiply, self._precondition, solution, residual, limits, scaled_limits=True
         )

@@ -121,9 +121,8 @@ class _Sweeps:
         supports, sums = self._with(k, Support(current.points, members))
         gain = sums.level_objective[k] - self._penalties(k, supports[k])
         gain -= self.sums.level_objective[k] - self._penalties(k, current)
-        better = moving & (
-            gain > tuning.SMALLEST_GAIN + tuning.ROUNDING_OF_SUMS * np.abs(sums.level_objective[k])
-        )
+        least = tuning.SMALLEST_GAIN + tuning.ROUNDING_OF_SUMS * np.abs(sums.level_objective[k])
+        better = moving & (gain > least)
         if not better.any():
             return
         if (better != moving).any():
@@ -139,9 +138,8 @@ class _Sweeps:
             self._try_members(k, best_points(quadratic(linear, curvature), support.points))
             return
         points, weights = support.points[:, 0], curvature[:, 0, 0]
-        estimates = points[support.members] + np.clip(
-            score[:, 0] / weights, -tuning.LONGEST_JUMP, tuning.LONGEST_JUMP
-        )
+        jumps = np.clip(score[:, 0] / weights, -tuning.LONGEST_JUMP, tuning.LONGEST_JUMP)
+        estimates = points[support.members] + jumps
         members = nearest_sorted(estimates, points)
         if (members == support.members).all():
             return
@@ -149,9 +147,8 @@ class _Sweeps:
         # quadratics, at no cost in rows, and keep the outcome if it holds up.
         order = np.argsort(estimates)
         settled = lloyd_line(estimates[order], weights[order], points, tuning.CHASING_ROUNDS)
-        supports, sums = self._with(
-            k, Support(settled[:, None], nearest_sorted(estimates, settled))
-        )
+        chased = Support(settled[:, None], nearest_sorted(estimates, settled))
+        supports, sums = self._with(k, chased)
         if self._objective(sums, supports) > self.objective + tuning.SMALLEST_GAIN:
             self.supports, self.sums = supports, sums
         else:
@@ -208,9 +205,8 @@ def first_supports(
             supports[k] = Support(effects[firsts], members)
             continue
         # Effects that were shrunk, or held to a few points, go most of the way to their own best.
-        variance = 1 / (
-            np.maximum(weights, tuning.ROUNDING) + (0 if problem.family.is_location_scale else 1)
-        )
+        prior = 0 if problem.family.is_location_scale else 1
+        variance = 1 / (np.maximum(weights, tuning.ROUNDING) + prior)
         jumps = factor.of(sums.score) * variance[:, None] / factor.width
         effects = effects + jumps.clip(-tuning.LONGEST_FIRST_JUMP, tuning.LONGEST_FIRST_JUMP)
         if rng is not None:

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cdemodels._runtime.blocks import NOTHING, mean_block
+from cdemodels._runtime.blocks import NOTHING
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.newton import Mode, coefficient_columns
@@ -56,12 +56,8 @@ class Columns:
                 factor.of(rhs)[:, a, first : first + width] = own
             squares[columns, columns] = np.kron(np.eye(width), own.T @ own)
             # What is wanted is I - A^-1, which is tiny where the data say little.
-            learnt = np.maximum(
-                1 - np.diag(mean_block(system.level_inverses[k])), tuning.LEAST_LEARNT
-            )
-            scales[columns] = (
-                np.repeat(learnt, width) * np.diag(squares)[columns] * tuning.CURVATURE_LENIENCY
-            )
+            learnt, lengths = system.mean_learnt(k), np.diag(squares)[columns]
+            scales[columns] = np.repeat(learnt, width) * lengths * tuning.CURVATURE_LENIENCY
             if k in self.probes.columns:
                 span = self.probes.columns[k]
                 n_colours = (span.stop - span.start) // width
@@ -87,9 +83,7 @@ class Columns:
     ) -> Array | None:
         """The last solution, rescaled as if the data fixed the effects and the prior did not."""
         changes = [np.linalg.solve(new, old) for new, old in zip(system.roots, roots, strict=True)]
-        if any(
-            np.abs(change - np.eye(len(change))).max() > tuning.WARM_CHANGE for change in changes
-        ):
+        if max(np.abs(c - np.eye(len(c))).max() for c in changes) > tuning.WARM_CHANGE:
             return None
         start: Array = np.empty(solution.rest.shape)
         for k in self.layout.rest:

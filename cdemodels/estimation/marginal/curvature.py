@@ -74,11 +74,8 @@ class Chart:
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
         steps = np.zeros((self.size, self.size - first))
         steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
-        steps *= (
-            tuning.FINE_STEP
-            if laplace.has_exact_value and tol < tuning.FINE_TOL
-            else tuning.COARSE_STEP
-        )
+        is_fine = laplace.has_exact_value and tol < tuning.FINE_TOL
+        steps *= tuning.FINE_STEP if is_fine else tuning.COARSE_STEP
         # A forward difference depends on its direction, which a column's sign must not set.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
         falls = np.empty_like(steps)
@@ -107,11 +104,9 @@ def _first_measured(
 ) -> int | None:
     """The parameter from which on to measure the curvature, or None if there is no need."""
     nobs = laplace.problem.rows.nobs
+    is_cheap = nobs * len(at.parameters) <= tuning.AFFORDABLE_MEASURING
     if (
-        (
-            nobs * len(at.parameters) <= tuning.AFFORDABLE_MEASURING
-            and at.edf >= tuning.SHARE_FOR_ALL * nobs
-        )
+        (is_cheap and at.edf >= tuning.SHARE_FOR_ALL * nobs)
         or at.width > tuning.BENDING_WIDTH
         or _coupling(laplace, at, alive, cov) > tuning.BENDING_COUPLING
         # Expectation propagation shows neither sign, but is meant for data that have them.

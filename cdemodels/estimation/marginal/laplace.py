@@ -211,9 +211,8 @@ class Laplace:
         whitened = self.layout.transform(list(map(np.linalg.inv, roots)), effects)
         if problem.family.is_location_scale:
             tol = max(tol, tuning.GAUSSIAN_MODE_TOL * self.layout.size)
-        mode = find_mode(
-            problem, parameters[: self.n_coefficients], whitened, roots, tol, sums=sums
-        )
+        coefficients = parameters[: self.n_coefficients]
+        mode = find_mode(problem, coefficients, whitened, roots, tol, sums=sums)
         return mode if np.isfinite(mode.objective + mode.decrement) else None
 
     def _posterior(self, mode: Mode, solution: Solution) -> _Posterior:
@@ -285,13 +284,10 @@ class Laplace:
         for k, factor in enumerate(self.layout.factors):
             expected, columns = np.diag(posterior.freedoms[k]).clip(TINY), self.columns.pairs[k]
             seen = np.maximum(expected + 2 * np.diag(by_pair[k]), expected / tuning.MOST_BALANCE)
-            balance[columns] = np.tile(
-                np.sqrt((expected / seen).clip(tuning.LEAST_BALANCE)), factor.width
-            )
-            ridge[columns] = (
-                tuning.INFORMATION_RIDGE * np.outer(expected, expected).ravel() / factor.n_levels
-            )
-        return balance, ridge
+            ratios = (expected / seen).clip(tuning.LEAST_BALANCE)
+            balance[columns] = np.tile(np.sqrt(ratios), factor.width)
+            ridge[columns] = np.outer(expected, expected).ravel() / factor.n_levels
+        return balance, tuning.INFORMATION_RIDGE * ridge
 
     def _information(self, given_effects: Array, bend: Array, response: Array) -> Array:
         """The curvature with the effects profiled out, halved for spreads and covariances.

@@ -13,7 +13,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.rows.problem import Problem
-from cdemodels.rows.protocol import Sums
+from cdemodels.rows.protocol import Handle, Sums
 
 
 class Propagation(Laplace):
@@ -34,22 +34,19 @@ class Propagation(Laplace):
         near: Evaluation | None = None,
         sums: Sums | None = None,
     ) -> Evaluation | None:
-        rows, family = self.problem.rows, self.problem.family
+        def tilted(by: Handle, effects: Array, near: Evaluation | None) -> Evaluation | None:
+            problem = Problem(self.problem.rows.tilted(by), self.problem.family)
+            return self.evaluate_once(problem, parameters, effects, tol, near)
+
         used = None if near is None else near.row_variances
-        at = self.evaluate_once(Problem(rows.tilted(used), family), parameters, effects, tol, near)
+        at = tilted(used, effects, near)
         for refresh in range(tuning.MAX_REFRESHES):
             if at is None:
                 return None
-            before, effects = at, self.layout.transform(at.roots, at.whitened)
+            before, fresh = at, at.row_variances
             # Very wide posteriors can swing between two states, which averaging stops.
-            used = (
-                at.row_variances
-                if refresh < tuning.PLAIN_REFRESHES
-                else (used + at.row_variances) / 2
-            )
-            at = self.evaluate_once(
-                Problem(rows.tilted(used), family), parameters, effects, tol, before
-            )
+            used = fresh if refresh < tuning.PLAIN_REFRESHES else (used + fresh) / 2
+            at = tilted(used, self.layout.transform(at.roots, at.whitened), before)
             if at is not None:
                 change = at.gradient - before.gradient
                 if change @ positive_inverse(at.information) @ change < tol:

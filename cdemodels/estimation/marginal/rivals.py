@@ -1,10 +1,6 @@
 """Starts from which a search might find a higher peak than the one at hand.
 
-The marginal likelihood can have several peaks for three reasons, and each has a cheap sign:
-
-- Levels of very unequal size ask for different variances.
-- A covariate's slopes within and between levels differ, and the variances decide which counts.
-- Laplace's approximation flatters a huge variance where most levels' outcomes are all alike.
+docs/method.md lists why the likelihood can have several, and the cheap sign of each cause.
 """
 
 from collections.abc import Iterator
@@ -18,8 +14,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.scan import Scan
 from cdemodels.estimation.marginal.search import Peak
-from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.newton import find_mode, fit_given_effects
+from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.problem import Problem
@@ -91,12 +86,8 @@ def _with(problem: Problem, state: State, k: int, covariance: Array) -> State:
 
 def _suited_to(problem: Problem, state: State, covariances: list[Array]) -> State:
     """The locations and effects that go with other covariances."""
-    layout = problem.rows.layout
-    roots = CovarianceSpace(layout).roots(covariances)
-    whitened = layout.transform([np.linalg.pinv(root) for root in roots], state.effects)
-    mode = find_mode(
-        problem, state.coefficients, whitened, roots, tuning.RIVAL_START_TOL, move_locations=True
-    )
+    state = replace(state, covariances=covariances)
+    mode = normal_mode(problem, state, tuning.RIVAL_START_TOL, move_locations=True)
     return State(mode.coefficients, mode.effects, covariances)
 
 
@@ -104,11 +95,9 @@ def _within_levels(problem: Problem, state: State) -> State:
     """The fit with free effects, whose slopes are those within levels, and its variances."""
     family, layout = problem.family, problem.rows.layout
     spreads = state.coefficients[problem.n_locations(state.coefficients) :]
-    free = (
-        tuning.FREE_RATIO * family.scale(spreads)
-        if family.is_location_scale
-        else tuning.FREE_VARIANCE
-    )
+    free = tuning.FREE_VARIANCE
+    if family.is_location_scale:
+        free = tuning.FREE_RATIO * family.scale(spreads)
     within = _suited_to(problem, state, [c + free * np.eye(len(c)) for c in state.covariances])
     covariances = [
         covariance + np.diag(np.square(factor.of(within.effects)).mean(axis=0))
@@ -133,9 +122,7 @@ def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array) -> bool:
     axes, lengths, _ = np.linalg.svd(information @ np.hstack(absorbed))
     others = axes[:, (lengths > tuning.NEGLIGIBLE * lengths.max(initial=0.0)).sum() :]
     others = others @ inverse_root(others.T @ information @ others)
-    return bool(
-        np.linalg.eigvalsh(others.T @ between @ others).max(initial=0) > tuning.BETWEEN_SHARE
-    )
+    return bool((np.linalg.eigvalsh(others.T @ between @ others) > tuning.BETWEEN_SHARE).any())
 
 
 class _Signs(Family):

@@ -58,10 +58,8 @@ class Scan:
         found = []
         for j in np.flatnonzero((heights > beside[:-2]) & (heights >= beside[2:])).tolist():
             valley = heights[min(j, here) : max(j, here) + 1].min()
-            is_apart = (
-                min(heights[j], 0) - valley > tuning.SHALLOWEST_VALLEY
-                or heights[j] > tuning.CLEAR_GAIN
-            )
+            depth = min(heights[j], 0) - valley
+            is_apart = depth > tuning.SHALLOWEST_VALLEY or heights[j] > tuning.CLEAR_GAIN
             if is_apart and heights[j] > valley / 2 - tuning.SCAN_MARGIN:
                 found.append(float(ratios[j]))
         return found

@@ -104,10 +104,7 @@ class _Search:
         That is dear, but follows flat and curved ridges, on which the usual steps crawl.
         """
         laplace, n = self.laplace, self.laplace.n_coefficients
-        at = (
-            laplace.move(self.at, np.zeros(len(self.at.parameters)), tuning.MODE_SHARE * tol)
-            or self.at
-        )
+        at = self._polished(tol) or self.at
         pairs = zip(at.roots, at.mean_curvature, strict=True)
         alive = [
             np.square(root).sum(axis=0) * curvature > tuning.SLIGHT_VARIANCE
@@ -133,13 +130,14 @@ class _Search:
         at, had_secants = self.at, bool(self.secants)
         self.secants.clear()
         if at.mode_error > tuning.POLISHED_SHARE * tol:
-            polished = self.laplace.move(
-                at, np.zeros(len(at.parameters)), tuning.MODE_SHARE * tuning.POLISHED_SHARE * tol
-            )
+            polished = self._polished(tuning.POLISHED_SHARE * tol)
             if polished is not None and polished.mode_error < 0.5 * at.mode_error:
                 self.at = polished
                 return True
         return had_secants
+
+    def _polished(self, tol: float) -> Evaluation | None:
+        return self.laplace.move(self.at, 0 * self.at.parameters, tuning.MODE_SHARE * tol)
 
     def _gain(self, start: Evaluation, end: Evaluation) -> float:
         """Where the value is approximate, the gradients know better."""
@@ -151,13 +149,9 @@ class _Search:
         """The largest relative change that a step makes to a spread or a level's total variance."""
         laplace, at = self.laplace, self.at
         reach = np.abs(step[laplace.n_locations : laplace.n_coefficients]).max(initial=0.0)
-        for change, covariance, curvature in zip(
-            laplace.covariances(step),
-            laplace.covariances(at.parameters),
-            at.mean_curvature,
-            strict=True,
-        ):
-            total = covariance * curvature + np.eye(len(change))
+        changes, covariances = laplace.covariances(step), laplace.covariances(at.parameters)
+        for change, own, curvature in zip(changes, covariances, at.mean_curvature, strict=True):
+            total = own * curvature + np.eye(len(change))
             reach = max(reach, np.abs(positive_inverse(total) @ change * curvature).max())
         return float(reach)
 
@@ -171,11 +165,8 @@ class _Search:
         # The covariance comes from the present point, so the variances must have settled.
         rate = min(max(decrement / before, tuning.FASTEST_RATE), 1.0)
         left = max(decrement * rate, tuning.FASTEST_RATE * at.mode_error)
-        return (
-            left < tol
-            and not self.laplace.columns.is_exact
-            and self.reach(step) < tuning.SETTLED_CHANGE
-        )
+        is_near = left < tol and not self.laplace.columns.is_exact
+        return is_near and self.reach(step) < tuning.SETTLED_CHANGE
 
     def _remember(self, trial: Evaluation, step: Array) -> None:
         """Keep what a short step showed of the curvature. A long or rough one outdates that."""
@@ -225,10 +216,8 @@ def climb(
 def _begin(laplace: Laplace, start: State, sums: Sums | None) -> _Search | None:
     floor = tuning.SMALLEST_START / laplace.problem.rows.nobs
     entries = laplace.space.pack(laplace.space.raised(start.covariances, floor))
-    parameters, tol = (
-        np.concatenate([start.coefficients, entries]),
-        tuning.MODE_START_TOL * len(start.effects),
-    )
+    parameters = np.concatenate([start.coefficients, entries])
+    tol = tuning.MODE_START_TOL * len(start.effects)
     first = laplace.evaluate(parameters, start.effects, tol, sums=sums)
     return None if first is None else _Search(laplace, first)
 

@@ -1,13 +1,15 @@
 """Searches from several starts, to find the highest peak of the marginal likelihood."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal.curvature import location_covariance
 from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.rivals import flattered_starts, rival_starts
 from cdemodels.estimation.marginal.search import Peak, climb
@@ -52,20 +54,23 @@ class Survey:
             best = peak if self._is_above(peak, best) else best
         return best
 
+    @cached_property
+    def covariance(self) -> Array:
+        """The locations' covariance, once the searching is over."""
+        alive = self.best.alive if self.best.converged else None
+        return location_covariance(self.laplace, self.best.at, alive, self.tol)
+
     def second_peak(self) -> SecondPeak | None:
         """The highest peak that is nearly as high as the best, and a standard error off."""
         best, found = self.best, []
-        if not best.converged:
-            return None
         for peak in self.peaks:
             distance = max(best.distance(peak.at.parameters), peak.distance(best.at.parameters))
-            if peak.converged and distance > 1:
-                found.append(SecondPeak(peak.state, self._height(best) - self._height(peak)))
-        # Points of one height lie on a ridge, such as that of a theta with no finite estimate.
-        close = [
-            peak for peak in found if tuning.RIDGE_HEIGHT < abs(peak.shortfall) < tuning.CLOSE_PEAK
-        ]
-        return min(close, key=lambda peak: peak.shortfall, default=None)
+            if best.converged and peak.converged and distance > 1:
+                shortfall = abs(self._height(best) - self._height(peak))
+                # Points of one height lie on a ridge, such as that of an infinite theta.
+                if tuning.RIDGE_HEIGHT < shortfall < tuning.CLOSE_PEAK:
+                    found.append(SecondPeak(peak.state, shortfall))
+        return min(found, key=lambda peak: peak.shortfall, default=None)
 
     def _height(self, peak: Peak) -> float:
         if self.laplace.has_exact_value:
@@ -79,9 +84,7 @@ class Survey:
         if peak.converged != best.converged and self.laplace.name != "laplace":
             # The height is Laplace's, which says nothing of another search that lost its way.
             return peak.converged
-        margin = (
-            -tuning.HIGHER_PEAK if peak.converged and not best.converged else tuning.HIGHER_PEAK
-        )
+        margin = tuning.HIGHER_PEAK * (-1 if peak.converged and not best.converged else 1)
         return self._height(peak) > self._height(best) + margin
 
 
@@ -93,8 +96,10 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
     survey.search(start, sums)
     if not survey.peaks:
         raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
-    for other in _scattered(start, laplace.layout.order, settings):
-        survey.search(other)
+    for attempt in range(1, settings.n_starts):
+        rng, order = np.random.default_rng([settings.seed, 2, attempt]), laplace.layout.order
+        scales = rng.lognormal(sigma=tuning.START_SCATTER, size=len(order))[np.argsort(order)]
+        survey.search(replace(start, covariances=list(map(np.multiply, start.covariances, scales))))
     for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best
         if len(best.history) > settings.maxiter:
@@ -108,12 +113,3 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
         if survey.best is best:
             break
     return survey
-
-
-def _scattered(start: State, order: Sequence[int], settings: Settings) -> Iterator[State]:
-    for attempt in range(1, settings.n_starts):
-        rng = np.random.default_rng([settings.seed, 2, attempt])
-        scales = dict(
-            zip(order, rng.lognormal(sigma=tuning.START_SCATTER, size=len(order)), strict=True)
-        )
-        yield replace(start, covariances=[c * scales[k] for k, c in enumerate(start.covariances)])

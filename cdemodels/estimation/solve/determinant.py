@@ -12,7 +12,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
 from cdemodels.estimation.solve.sparse_cholesky import sparse_logdet
 from cdemodels.estimation.solve.start import State, normal_mode
-from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.estimation.solve.system import EffectsSystem, is_small
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes
 
@@ -43,17 +43,13 @@ def _standard_error(draws: Array) -> float:
 
 def can_factorise(rows: Passes) -> bool:
     """Whether the rest's Schur complement can be formed and factorised in a moment."""
-    size = rows.layout.rest_size
-    return size <= tuning.ALWAYS_FACTORISED or (
-        size <= tuning.LARGEST_FACTORISED and size * rows.nobs <= tuning.FACTORISING_WORK
-    )
+    return is_small(rows, tuning.FACTORISED_SIZES)
 
 
 def dense_is_cheaper(rows: Passes, n_probes: int) -> bool:
     """Whether to factorise rather than to solve for this many probes."""
-    return n_probes > N_PROBES and rows.layout.rest_size <= min(
-        tuning.COLUMNS_PER_PROBE * n_probes, tuning.LARGEST_DENSE
-    )
+    largest = min(tuning.COLUMNS_PER_PROBE * n_probes, tuning.LARGEST_DENSE)
+    return n_probes > N_PROBES and rows.layout.rest_size <= largest
 
 
 def laplace_loglik(

@@ -84,9 +84,8 @@ def fit_given_effects(
             if trial.objective >= sums.objective - rounding(sums.objective):
                 break
         else:
-            return FixedFit(
-                coefficients, sums, history, bool(step @ sums.gradient < tuning.STUCK_GAIN)
-            )
+            is_there = bool(step @ sums.gradient < tuning.STUCK_GAIN)
+            return FixedFit(coefficients, sums, history, is_there)
         coefficients, sums = coefficients + length * step, trial
         history.append(sums.objective)
     return FixedFit(coefficients, sums, history, False)
@@ -164,9 +163,8 @@ def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
         rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(1)
     rhs[:, column] = mode.slope
     limits *= tuning.ROUGH_NEWTON_ACCURACY if tol > 1 else tuning.NEWTON_ACCURACY
-    limits[column] = max(
-        tuning.NEWTON_ACCURACY * (mode.slope @ mode.slope), tuning.NEWTON_SHARE * tol
-    )
+    squares = mode.slope @ mode.slope
+    limits[column] = max(tuning.NEWTON_ACCURACY * squares, tuning.NEWTON_SHARE * tol)
     solution = system.solve(rhs, column + 1, limits)
     gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
     information = system.sums.information[:n_free, :n_free] - solution.forms[:n_free, :n_free]

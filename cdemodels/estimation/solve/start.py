@@ -1,10 +1,10 @@
 """Where every method begins: ridge-shrunk effects, with variances guessed from moments."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cdemodels._runtime.blocks import mean_block
 from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
@@ -46,20 +46,13 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
     sums = rows.sums(problem.family, plain.coefficients, None)
     if not layout.factors:
         return State(plain.coefficients, np.empty(0), []), sums
-    covariances = [
-        np.diag(
-            [
-                moment_variance(factor.of(sums.score)[:, a], curvature[:, a, a])
-                for a in range(factor.width)
-            ]
-        )
-        for factor, curvature in zip(layout.factors, sums.curvature, strict=True)
-    ]
-    roots = [np.sqrt(covariance) for covariance in covariances]
-    start = plain.coefficients, np.zeros(layout.size), roots
-    mode = find_mode(
-        problem, *start, tuning.MODE_START_TOL * layout.size, move_locations=True, sums=sums
-    )
+    covariances = []
+    for factor, stack in zip(layout.factors, sums.curvature, strict=True):
+        scores, curvatures = factor.of(sums.score).T, np.einsum("laa->al", stack)
+        covariances.append(np.diag(list(map(moment_variance, scores, curvatures))))
+    start = State(plain.coefficients, np.zeros(layout.size), covariances)
+    tol = tuning.MODE_START_TOL * layout.size
+    mode = normal_mode(problem, start, tol, move_locations=True, sums=sums)
     if problem.family.is_location_scale or (rows.multiplier_products != 1).any():
         mode.system.sums.release()
         return _with_variances_updated(problem, mode), None
@@ -72,38 +65,25 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     The first guess has no correlations, and a residual variance that still holds the effects'.
     """
     rows, system, covariances, edf = problem.rows, mode.system, [], 0.0
-    for factor, inverses, root in zip(
-        rows.layout.factors, system.level_inverses, system.roots, strict=True
-    ):
-        freedom = factor.n_levels * np.maximum(
-            1 - np.diag(mean_block(inverses)), tuning.LEAST_LEARNT
-        )
+    for k, (factor, root) in enumerate(zip(rows.layout.factors, system.roots, strict=True)):
+        freedom, most = factor.n_levels * system.mean_learnt(k), tuning.FIRST_UPDATE
         scaled = factor.of(mode.whitened) / np.sqrt(freedom)
         ratios, products = np.zeros_like(root), scaled.T @ scaled
         for block in (np.ix_(block, block) for block in factor.blocks):
-            ratios[block] = clip_eigenvalues(
-                products[block], 1 / tuning.FIRST_UPDATE, tuning.FIRST_UPDATE
-            )
+            ratios[block] = clip_eigenvalues(products[block], 1 / most, most)
         covariances.append(root @ ratios @ root.T)
         edf += freedom.sum()
     coefficients = mode.coefficients.copy()
     if problem.family.is_location_scale:
-        squares = 2 * system.sums.information[-1, -1]
-        coefficients[-1] += np.log(
-            max(squares / max(rows.nobs - edf, 1.0), tuning.LEAST_FIRST_RESIDUAL)
-        )
-    return State(
-        coefficients if problem.admits(coefficients) else mode.coefficients,
-        mode.effects,
-        covariances,
-    )
+        ratio = 2 * system.sums.information[-1, -1] / max(rows.nobs - edf, 1.0)
+        coefficients[-1] += np.log(max(ratio, tuning.LEAST_FIRST_RESIDUAL))
+    coefficients = coefficients if problem.admits(coefficients) else mode.coefficients
+    return State(coefficients, mode.effects, covariances)
 
 
-def normal_mode(problem: Problem, state: State, tol: float = tuning.MODE_TOL) -> Mode:
-    """The effects' mode under normal priors with the state's covariances."""
-    layout = problem.rows.layout
-    roots = CovarianceSpace(layout).roots(state.covariances)
-    whitened = layout.transform(
-        [np.linalg.pinv(root, tuning.DEAD_AXIS) for root in roots], state.effects
-    )
-    return find_mode(problem, state.coefficients, whitened, roots, tol)
+def normal_mode(problem: Problem, state: State, tol: float = tuning.MODE_TOL, **how: Any) -> Mode:
+    """The effects' mode under normal priors with the state's covariances, by `find_mode`."""
+    roots = CovarianceSpace(problem.rows.layout).roots(state.covariances)
+    inverses = [np.linalg.pinv(root, tuning.DEAD_AXIS) for root in roots]
+    whitened = problem.rows.layout.transform(inverses, state.effects)
+    return find_mode(problem, state.coefficients, whitened, roots, tol, **how)

@@ -21,12 +21,10 @@ from cdemodels.estimation.solve.conjugate_gradients import conjugate_gradients
 from cdemodels.rows.protocol import Leverages, Passes, Sums
 
 
-def is_small(rows: Passes) -> bool:
-    """Whether forming S at every iteration costs no more than iterating on it."""
-    size = rows.layout.rest_size
-    return size <= tuning.ALWAYS_INVERTED or (
-        size <= tuning.LARGEST_INVERTED and size * rows.nobs <= tuning.INVERTING_WORK
-    )
+def is_small(rows: Passes, limits: tuple[int, int, float] = tuning.INVERTED_SIZES) -> bool:
+    """Whether forming S, by default at every iteration, costs no more than iterating on it."""
+    size, (always, largest, work) = rows.layout.rest_size, limits
+    return size <= always or (size <= largest and size * rows.nobs <= work)
 
 
 class Solution(NamedTuple):
@@ -87,6 +85,10 @@ class EffectsSystem:
             self.lead_inverse if k == self.layout.lead else self._invert(k, curvature)[0]
             for k, curvature in enumerate(self.sums.curvature)
         ]
+
+    def mean_learnt(self, k: int) -> Array:
+        """The share of each of factor k's prior variances that a mean level's own rows remove."""
+        return (1 - np.diag(blocks.mean_block(self.level_inverses[k]))).clip(tuning.LEAST_LEARNT)
 
     @cached_property
     def _diagonal(self) -> dict[int, tuple[Array, float]]:
