@@ -109,6 +109,6 @@ def leverages(
         pull_covariances,
         -0.5 * gradient,
         -0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]),
-        float(np.sqrt(moments[1] / (moments[0] + TINY))),
+        float(np.sqrt(abs(moments[1] / (moments[0] + TINY)))),
         tilt_of(kept, weights, rows.weights) if keep else None,
     )

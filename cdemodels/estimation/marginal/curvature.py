@@ -116,9 +116,9 @@ def _first_measured(
     return laplace.n_locations if at.edf >= tuning.SHARE_FOR_VARIANCES * nobs else None
 
 
-def is_separated(cov: Array) -> bool:
-    """Whether the likelihood is so flat that a standard error's length means nothing."""
-    return bool(np.diag(cov).max(initial=0.0) > tuning.SEPARATED)
+def is_separated(laplace: Laplace, at: Evaluation) -> bool:
+    """Whether the likelihood is so flat that neither its peak nor its curvature means anything."""
+    return bool((np.diag(least_squares_covariance(laplace, at)) > tuning.SEPARATED).any())
 
 
 def least_squares_covariance(laplace: Laplace, at: Evaluation) -> Array:
@@ -131,7 +131,7 @@ def location_covariance(
 ) -> Array:
     """The locations' covariance. `alive` marks the axes with variance, if the fit converged."""
     n, least_squares = laplace.n_locations, least_squares_covariance(laplace, at)
-    if alive is None or laplace.problem.family.is_location_scale or is_separated(least_squares):
+    if alive is None or laplace.problem.family.is_location_scale or is_separated(laplace, at):
         return least_squares
     first = _first_measured(laplace, at, alive, least_squares)
     if first is None:

@@ -46,7 +46,7 @@ def reliable_survey(
         or family.kind == "continuous"
         or best.at.width < tuning.WIDE_POSTERIOR.get(family.link, np.inf)
         # Both are wrong by any amount under separation, which has its own warning.
-        or is_separated(least_squares_covariance(survey.laplace, best.at))
+        or is_separated(survey.laplace, best.at)
     ):
         return survey, False
     check = replace(settings, maxiter=min(settings.maxiter, tuning.MAX_CHECK_ITERATIONS))

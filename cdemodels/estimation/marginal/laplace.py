@@ -5,6 +5,7 @@ docs/derivation.md derives each step, in these symbols.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -131,7 +132,10 @@ class Laplace:
         return self.layout.transform(at.roots, at.whitened + at.solution.vectors @ change)
 
     def move(self, at: Evaluation, step: Array, tol: float) -> Evaluation | None:
-        return self.evaluate(at.parameters + step, self.predicted_effects(at, step), tol, at)
+        """A trial step may land where the arithmetic breaks down, which only means going back."""
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            return self.evaluate(at.parameters + step, self.predicted_effects(at, step), tol, at)
+        return None
 
     def evaluate(
         self,

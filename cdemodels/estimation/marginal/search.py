@@ -9,7 +9,7 @@ import numpy as np
 from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal.curvature import Chart, with_curvature
+from cdemodels.estimation.marginal.curvature import Chart, is_separated, with_curvature
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.solve.newton import damped, rounding, step_lengths
 from cdemodels.estimation.solve.start import State
@@ -200,6 +200,9 @@ def climb(
         step, decrement = search.propose(caution[iteration] if iteration < len(caution) else 0.0)
         if decrement < tol and iteration < len(caution):
             step, decrement = search.propose(0.0)
+        if iteration >= tuning.SLOW_ITERATIONS and is_separated(laplace, search.at):
+            # There is no peak to find exactly, only a slope that flattens for ever.
+            tol = max(tol, tuning.PROBED_TOL)
         if search.is_last(step, decrement, before, tol):
             return _end(laplace, start, search.at, history, step)
         if search.take(step, decrement, tol):

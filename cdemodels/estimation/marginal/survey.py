@@ -1,5 +1,6 @@
 """Searches from several starts, to find the highest peak of the marginal likelihood."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal.curvature import location_covariance
+from cdemodels.estimation.marginal.curvature import is_separated, location_covariance
 from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.rivals import flattered_starts, rival_starts
 from cdemodels.estimation.marginal.search import Peak, climb
@@ -44,8 +45,13 @@ class Survey:
         if peak and limit < min(len(peak.history), maxiter) and self._is_above(peak, self.best):
             further = climb(self.laplace, peak.state, maxiter - limit, self.tol)
             peak = further and replace(further, start=start)
-        if peak:
+        # With about as many effects and columns as rows, the likelihood has a pole, and no peak.
+        if peak and not (self.peaks and self._fits_exactly(peak)):
             self.peaks.append(peak)
+
+    def _fits_exactly(self, peak: Peak) -> bool:
+        values = peak.state.coefficients[self.laplace.problem.rows.n_columns :]
+        return self.laplace.problem.family.scale(values) < tuning.ROUNDING
 
     @property
     def best(self) -> Peak:
@@ -102,14 +108,15 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
         survey.search(replace(start, covariances=list(map(np.multiply, start.covariances, scales))))
     for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best
-        if len(best.history) > settings.maxiter:
+        if len(best.history) > settings.maxiter or is_separated(laplace, best.at):
             break
-        for other in rival_starts(laplace, best):
-            survey.search(other)
-        # Any other choice would give up Laplace's approximation at such a peak.
-        if settings.approximation == "laplace":
-            for other in flattered_starts(laplace, best):
-                survey.search(other)
+        # Any other choice than "laplace" would give that approximation up at a flattered peak.
+        finders = [rival_starts, flattered_starts][: 1 + (settings.approximation == "laplace")]
+        for finder in finders:
+            # A far start may break the arithmetic down. The peaks at hand still stand.
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                for other in finder(laplace, best):
+                    survey.search(other)
         if survey.best is best:
             break
     return survey

@@ -103,3 +103,19 @@ def test_a_well_determined_fit_takes_one_search(family, monkeypatch):
     monkeypatch.setattr(survey, "climb", lambda *given: searches.append(1) or climb(*given))
     res = cde.fit(FORMULA + " + trait", crossed(family, n=6000, levels=(60, 40)), family)
     assert (len(searches), res.notes) == (1, ())
+
+
+def test_a_pole_of_the_likelihood_is_not_taken_for_a_peak():
+    # Ten effects and two slopes can fit twelve rows exactly, as sigma2 goes to zero.
+    rng, g = np.random.default_rng(0), np.r_[np.arange(10), 0, 1]
+    data = pd.DataFrame(rng.normal(size=(12, 3)), columns=["y", "x", "z"]).assign(g=g)
+    res = cde.fit("y ~ x + z + (1|g)", data)
+    assert res.converged and res.scale > 0.01
+
+
+@pytest.mark.parametrize("seed", [51, 66, 179, 249])
+def test_separation_ends_the_search_early_and_cleanly(seed):
+    design = awkward(seed)
+    res = cde.fit(design.formula.replace("x + z", "x + C(a)"), design.data, design.family)
+    assert res.converged and res.n_iter < 60
+    assert np.isfinite(res.llf)
