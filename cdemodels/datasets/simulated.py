@@ -1,13 +1,14 @@
-"""The simulation designs of Takeishi and Sugasawa, section 4."""
+"""The simulation designs of Takeishi and Sugasawa, section 4, and made-up film ratings."""
 
 import math
+import numbers
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.datasets._checks import check_count
 from cdemodels.errors import OptionError
 
 _Draw = Callable[[np.random.Generator, int], Array]
@@ -31,6 +32,12 @@ _POISSON_EFFECTS: dict[int, dict[str, _Draw]] = {
         "c": lambda rng, m: rng.normal(rng.choice([-0.3, 0.3], m), 0.15),
     },
 }
+
+_GENRES = {"Action": 0.0, "Comedy": -0.15, "Drama": 0.3, "Horror": -0.35, "Romance": 0.1}
+_PER_YEAR = 0.008
+_MALE = -0.1
+_THRESHOLDS = {"1|2": -1.5, "2|3": -0.8, "3|4": 0.15, "4|5": 1.2}
+_USER_SD, _MOVIE_SD = 0.45, 0.5
 
 
 def simulate_logistic(
@@ -62,16 +69,12 @@ def simulate_logistic(
     >>> data.shape, data["a"].nunique(), data.attrs["params"]["x1"]
     ((400, 8), 20, -1.0)
     """
-    n, rng = check_count("n", n), np.random.default_rng(seed)
+    n, rng = _check_count("n", n), np.random.default_rng(seed)
     levels = math.isqrt(n) if n_levels is None else n_levels
-    return _simulate(
-        rng,
-        n,
-        (-1.0, 0.5, 0.0, 0.0, 0.0),
-        _scenario(_LOGISTIC_EFFECTS, scenario),
-        levels,
-        lambda linear: (rng.logistic(size=n) < linear).astype(np.int64),
-    )
+    effects = _scenario(_LOGISTIC_EFFECTS, scenario)
+    data, linear = _draw_design(rng, n, (-1.0, 0.5, 0.0, 0.0, 0.0), effects, levels)
+    data.insert(0, "y", (rng.logistic(size=n) < linear).astype(np.int64))
+    return data
 
 
 def simulate_poisson(
@@ -103,16 +106,12 @@ def simulate_poisson(
     >>> data[["a", "b", "c"]].nunique().tolist()
     [5, 6, 7]
     """
-    n, rng = check_count("n", n), np.random.default_rng(seed)
+    n, rng = _check_count("n", n), np.random.default_rng(seed)
     levels = 2 * math.isqrt(n) if n_levels is None else n_levels
-    return _simulate(
-        rng,
-        n,
-        (-0.3, 0.3, 0.0, 0.0, 0.0),
-        _scenario(_POISSON_EFFECTS, scenario),
-        levels,
-        lambda linear: rng.poisson(np.exp(linear)),
-    )
+    effects = _scenario(_POISSON_EFFECTS, scenario)
+    data, linear = _draw_design(rng, n, (-0.3, 0.3, 0.0, 0.0, 0.0), effects, levels)
+    data.insert(0, "y", rng.poisson(np.exp(linear)))
+    return data
 
 
 def _scenario(scenarios: dict[int, dict[str, _Draw]], scenario: int) -> dict[str, _Draw]:
@@ -121,14 +120,14 @@ def _scenario(scenarios: dict[int, dict[str, _Draw]], scenario: int) -> dict[str
     return scenarios[scenario]
 
 
-def _simulate(
+def _draw_design(
     rng: np.random.Generator,
     n: int,
     slopes: Sequence[float],
     effects: dict[str, _Draw],
     n_levels: int | Sequence[int],
-    respond: Callable[[Array], Array],
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Array]:
+    """Return the covariates and factors, and the linear predictor."""
     sizes = np.ravel(n_levels).tolist() if np.ndim(n_levels) else [n_levels] * len(effects)
     if len(sizes) != len(effects):
         raise OptionError(f"n_levels must be one number or {len(effects)}, not {n_levels!r}.")
@@ -139,9 +138,74 @@ def _simulate(
         params[f"x{j}"], columns[f"x{j}"] = slope, rng.standard_normal(n)
         linear += slope * columns[f"x{j}"]
     for (factor, draw), size in zip(effects.items(), sizes, strict=True):
-        size = check_count("n_levels", size)
+        size = _check_count("n_levels", size)
         columns[factor] = rng.integers(size, size=n)
         linear += draw(rng, size)[columns[factor]]
-    data = pd.DataFrame({"y": respond(linear), **columns}, copy=False)
+    data = pd.DataFrame(columns, copy=False)
     data.attrs["params"] = params
+    return data, linear
+
+
+def simulate_ratings(
+    n: int = 20_000, n_users: int = 500, n_movies: int = 300, seed: int = 0
+) -> pd.DataFrame:
+    """Simulate ratings from an ordered probit model with user and movie effects.
+
+    The effects are normal, with SDs 0.45 and 0.5. Some users and movies are much more active
+    than others, and a user may rate a movie twice.
+
+    Parameters
+    ----------
+    n
+        The number of ratings.
+    n_users, n_movies
+        How many there are to draw from.
+    seed
+        Seeds the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        ``rating`` (1 to 5), ``user``, ``movie``, the user's ``age`` and ``gender``, and the
+        movie's ``genre``. ``.attrs["params"]`` has the true coefficients and thresholds.
+
+    Examples
+    --------
+    >>> simulate_ratings().columns.tolist()
+    ['rating', 'user', 'movie', 'age', 'gender', 'genre']
+    """
+    n = _check_count("n", n)
+    n_users, n_movies = _check_count("n_users", n_users), _check_count("n_movies", n_movies)
+    rng = np.random.default_rng(seed)
+    age = np.minimum(16 + rng.gamma(3, 6, n_users), 80).astype(np.int64)
+    is_male = rng.integers(2, size=n_users)
+    genre = rng.permutation(n_movies) % len(_GENRES)
+    by_user = _PER_YEAR * age + _MALE * is_male + rng.normal(0, _USER_SD, n_users)
+    by_movie = np.array(list(_GENRES.values()))[genre] + rng.normal(0, _MOVIE_SD, n_movies)
+    user, movie = _draw_unevenly(rng, n_users, n), _draw_unevenly(rng, n_movies, n)
+    liking = by_user[user] + by_movie[movie] + rng.standard_normal(n)
+    data = pd.DataFrame(
+        {
+            "rating": 1 + np.searchsorted(list(_THRESHOLDS.values()), liking),
+            "user": user + 1,
+            "movie": movie + 1,
+            "age": age[user],
+            "gender": np.array(["F", "M"], dtype=object)[is_male[user]],
+            "genre": np.array(list(_GENRES), dtype=object)[genre[movie]],
+        }
+    )
+    genres = {f"genre[T.{name}]": value for name, value in list(_GENRES.items())[1:]}
+    data.attrs["params"] = {"age": _PER_YEAR, "gender[T.M]": _MALE, **genres, **_THRESHOLDS}
     return data
+
+
+def _draw_unevenly(rng: np.random.Generator, n_levels: int, n: int) -> Array:
+    activity = rng.lognormal(0, 0.7, n_levels)
+    return rng.choice(n_levels, size=n, p=activity / activity.sum())
+
+
+def _check_count(argument: str, value: Any) -> int:
+    """Return a positive whole number as an int, so that ``n=1e6`` works."""
+    if not isinstance(value, numbers.Real) or value % 1 != 0 or value < 1:
+        raise OptionError(f"{argument} must be a positive whole number, not {value!r}.")
+    return int(float(value))
