@@ -93,13 +93,8 @@ class Binomial(CompiledFamily):
             return self._proportions(response, response.trials)
         labels = response.categories
         if labels is None:
-            response = require_whole(
-                response,
-                self.name,
-                "0 or 1",
-                "Write a comparison such as I(y >= 4), or cbind(successes, failures) for trials.",
-                most=1,
-            )
+            cure = "Write a comparison such as I(y >= 4), or cbind(successes, failures) for trials."
+            response = require_whole(response, self.name, "0 or 1", cure, most=1)
             return replace(response, categories=(0, 1))
         if len(labels) > 2:
             raise DataError(
@@ -110,13 +105,10 @@ class Binomial(CompiledFamily):
         return response
 
     def _proportions(self, response: Response, trials: Array) -> Response:
+        needs = "whole numbers of successes and failures from 0 up"
+        cure = "The second column of cbind() is the failures, not the trials."
         successes, failures = (
-            require_whole(
-                replace(response, values=counts),
-                self.name,
-                "whole numbers of successes and failures from 0 up",
-                "The second column of cbind() is the failures, not the trials.",
-            ).values
+            require_whole(replace(response, values=counts), self.name, needs, cure).values
             for counts in (response.values, trials - response.values)
         )
         trials = successes + failures

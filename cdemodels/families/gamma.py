@@ -44,24 +44,16 @@ class Gamma(CompiledFamily):
         shape, count = math.exp(values[0]), weights.sum()
         misfit = count * _normaliser(values[0]) - weights @ rows[0]
         first, second = shape * remainder(shape, 1), shape**2 * remainder(shape, 2)
-        return ParameterTerms(
-            np.array([count * (0.5 - first) - misfit]),
-            np.array([[count * (first + second) + misfit]]),
-            -rows[1][:, None],
-        )
+        score, information = count * (0.5 - first) - misfit, count * (first + second) + misfit
+        return ParameterTerms(np.array([score]), np.array([[information]]), -rows[1][:, None])
 
     def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         return np.array([weights @ rows[2]])
 
     def prepare(self, response: Response) -> Response:
         require_numbers(response, self.name)
-        require(
-            response,
-            response.values > 0,
-            self.name,
-            "numbers above 0",
-            'Model the zeros apart, or use family="gaussian".',
-        )
+        cure = 'Model the zeros apart, or use family="gaussian".'
+        require(response, response.values > 0, self.name, "numbers above 0", cure)
         return response
 
     def log_constant(self, y: Array, trials: Array | None) -> Array:

@@ -103,10 +103,8 @@ class Ordinal(CompiledFamily):
             rank = np.argsort(np.argsort(labels)).astype(float)
             positions = rank[response.values.astype(np.intp)]
             response = replace(response, values=positions, categories=tuple(sorted(labels)))
-        self._check_count(response.name, len(labels))
-        return response
 
-    def _check_count(self, name: str, n_categories: int) -> None:
+        name, n_categories = response.name, len(labels)
         if n_categories > MAX_CATEGORIES:
             raise DataError(
                 f"The response {name!r} has {n_categories:,} distinct values, and an ordinal "
@@ -117,6 +115,7 @@ class Ordinal(CompiledFamily):
                 f"The response {name!r} has {n_categories} categories, so it needs "
                 f"{n_categories - 1} thresholds, not {len(self.thresholds)}."
             )
+        return response
 
     def start(self, y: Array, weights: Array | None) -> tuple[float, Array]:
         counts = np.bincount(y.astype(np.intp), weights)

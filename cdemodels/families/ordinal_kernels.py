@@ -17,6 +17,8 @@ N_OUTPUTS = 10
 # Stands in for an infinite threshold: its density is exactly zero, and its square is finite.
 FAR = 1e100
 
+_Pair = tuple[float, float]  # for the upper threshold and the lower
+
 
 @kernel
 def bounds(y: Array, eta: Array, cuts: Array, out: Array) -> None:
@@ -48,7 +50,7 @@ def probit(out: Array) -> None:
         upper_slope = a * (tilt - upper * upper + 1.0) - 2.0 * score * upper_cross
         lower_slope = b * (lower * lower - 1.0 - tilt) - 2.0 * score * lower_cross
         out[0, row] = log(mass) + (0.0 if straddles else log_density)
-        _write(out, row, a, b, upper_cross, lower_cross, upper_slope, lower_slope)
+        _write(out, row, (a, b), (upper_cross, lower_cross), (upper_slope, lower_slope))
 
 
 @inlined
@@ -75,29 +77,17 @@ def logit(out: Array) -> None:
         linear = (upper if upper < 0.0 else 0.0) - (lower if lower > 0.0 else 0.0)
         out[0, row] = log(upper_larger * lower_larger * (1.0 - overlap)) + linear
         a, b = above_upper + pull, below_lower + pull
-        _write(out, row, a, b, -upper_density, -lower_density, upper_slope, lower_slope)
+        _write(out, row, (a, b), (-upper_density, -lower_density), (upper_slope, lower_slope))
 
 
 @inlined
-def _write(
-    out: Array,
-    row: int,
-    a: float,
-    b: float,
-    upper_cross: float,
-    lower_cross: float,
-    upper_slope: float,
-    lower_slope: float,
-) -> None:
-    out[1, row] = b - a
-    out[2, row] = -upper_cross - lower_cross
-    out[3, row] = -upper_slope - lower_slope
-    out[4, row] = a
-    out[5, row] = b
-    out[6, row] = upper_cross
-    out[7, row] = lower_cross
-    out[8, row] = upper_slope
-    out[9, row] = lower_slope
+def _write(out: Array, row: int, rates: _Pair, crosses: _Pair, slopes: _Pair) -> None:
+    out[1, row] = rates[1] - rates[0]
+    out[2, row] = -crosses[0] - crosses[1]
+    out[3, row] = -slopes[0] - slopes[1]
+    out[4, row], out[5, row] = rates
+    out[6, row], out[7, row] = crosses
+    out[8, row], out[9, row] = slopes
 
 
 @kernel

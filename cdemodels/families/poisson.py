@@ -10,7 +10,7 @@ from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels._types import Array
 from cdemodels.families.base import CompiledFamily
-from cdemodels.families.response import Response, require_counts
+from cdemodels.families.response import Response, require_numbers, require_whole
 
 
 def by_count(function: Callable[[Array], Array], y: Array) -> Array:
@@ -42,7 +42,12 @@ class Poisson(CompiledFamily):
         _poisson(y, eta, out)
 
     def prepare(self, response: Response) -> Response:
-        return require_counts(response, self.name)
+        require_numbers(response, self.name)
+        cure = (
+            "For a rate, model the count with offset(log(exposure)); "
+            'for amounts use family="gamma".'
+        )
+        return require_whole(response, self.name, "whole numbers from 0 up", cure)
 
     def log_constant(self, y: Array, trials: Array | None) -> Array:
         from scipy.special import gammaln

@@ -34,20 +34,16 @@ _STATSMODELS_LINKS = {
     "NegativeBinomial": {"log": "negative_binomial"},
     "Gamma": {"log": "gamma"},
 }
-_ORDINAL_LINKS = {"logit": "ordered_logit", "probit": "ordered_probit"}
-_R_LINKS = {
-    **{kind.lower(): links for kind, links in _STATSMODELS_LINKS.items()},
-    **dict.fromkeys(("bernoulli", "binary", "logistic"), _STATSMODELS_LINKS["Binomial"]),
-    **dict.fromkeys(("normal", "lmer"), _STATSMODELS_LINKS["Gaussian"]),
-    **dict.fromkeys(
-        ("nbinom2", "nbinom", "negbin", "negbinomial", "nb", "nb2", "glmnb", "glmernb"),
-        _STATSMODELS_LINKS["NegativeBinomial"],
-    ),
-    **dict.fromkeys(
-        ("cumulative", "ordinal", "ordered", "clm", "clmm", "clmm2", "polr", "ocat", "propodds"),
-        _ORDINAL_LINKS,
-    ),
+_R_NAMES = {
+    "Gaussian": "gaussian normal lmer",
+    "Binomial": "binomial bernoulli binary logistic",
+    "Poisson": "poisson",
+    "NegativeBinomial": "negativebinomial nbinom2 nbinom negbin negbinomial nb nb2 glmnb glmernb",
+    "Gamma": "gamma",
+    "Ordinal": "cumulative ordinal ordered clm clmm clmm2 polr ocat propodds",
 }
+_LINKS = {**_STATSMODELS_LINKS, "Ordinal": {"logit": "ordered_logit", "probit": "ordered_probit"}}
+_R_LINKS = {name: _LINKS[kind] for kind, names in _R_NAMES.items() for name in names.split()}
 _R_LINK_NAMES = re.compile("logit|probit|cloglog|loglog|cauchit|identity|inverse|sqrt|log(?!istic)")
 # The first pattern that matches a name, in lower case and without punctuation, gives the advice.
 _NEAREST = {

@@ -100,16 +100,6 @@ def require_whole(
     return response
 
 
-def require_counts(response: Response, family: str) -> Response:
-    require_numbers(response, family)
-    return require_whole(
-        response,
-        family,
-        "whole numbers from 0 up",
-        'For a rate, model the count with offset(log(exposure)); for amounts use family="gamma".',
-    )
-
-
 def require_variation(response: Response) -> None:
     values = response.values if response.trials is None else response.values[response.trials > 0]
     if len(values) == 0:
