@@ -26,15 +26,9 @@ def read_dictionary(array: Any, decode: Callable[[Any], pd.Series]) -> pd.Series
     if len(array) == 0:
         return listed[:0]
     positions, labels = pd.factorize(listed)
-    lookups = np.split(
-        positions, np.cumsum([len(run[0].dictionary) for run in runs[:-1]], dtype=int)
-    )
-    codes = np.concatenate(
-        [
-            np.append(lookup, -1).astype(np.int32)[_indices(run)]
-            for run, lookup in zip(runs, lookups, strict=True)
-        ]
-    )
+    ends = np.cumsum([len(run[0].dictionary) for run in runs])
+    lookups = np.split(positions, ends[:-1])
+    codes = np.concatenate([_codes(run, lookup) for run, lookup in zip(runs, lookups, strict=True)])
     column = pd.Categorical.from_codes(codes, labels, ordered=kind.ordered)
     if kind.ordered:
         return pd.Series(column.reorder_categories(labels[_merged_order(lookups, labels)]))
@@ -43,9 +37,10 @@ def read_dictionary(array: Any, decode: Callable[[Any], pd.Series]) -> pd.Series
     return pd.Series(column)
 
 
-def _indices(chunks: list[Any]) -> Array:
-    """Return each row's place in the dictionary, or -1."""
-    return np.concatenate([c.indices.cast("int64").fill_null(-1).to_numpy() for c in chunks])
+def _codes(chunks: list[Any], lookup: Array) -> Array:
+    """Return each row's code, or -1. `lookup` has the code of each entry of their dictionary."""
+    entries = np.concatenate([c.indices.cast("int64").fill_null(-1).to_numpy() for c in chunks])
+    return np.append(lookup, -1).astype(np.int32)[entries]
 
 
 def _is_accidental(codes: Array, labels: pd.Index) -> bool:

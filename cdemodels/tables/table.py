@@ -41,10 +41,7 @@ class Table:
             self.index, self.has_index = pd.RangeIndex(len(frame)), False
         self.names = [str(key) for key in keys]
         self._keys = dict(zip(self.names, keys, strict=True))
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.index)
+        self.n_rows = len(self.index)
 
     def __contains__(self, name: str) -> bool:
         return name in self._keys or name in self._columns
