@@ -5,17 +5,17 @@ formulaic would copy every column into one matrix, where these may be views of t
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError
-from cdemodels.formula.columns.redundancy import choose_coding
-from cdemodels.formula.columns.size import check_size
+from cdemodels.formula.columns.size import Width, check_size
 from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.reading import (
     Coded,
@@ -120,9 +120,9 @@ def fit_coding(
     """
     values = {part: evaluate(part) for product in products for part in product}
     coded = {e: read_categories(v, e.name) for e, v in values.items() if is_categorical(v)}
-    widths = {part: len(columns_of(value)) for part, value in values.items()}
-    widths |= {part: len(column.categories) for part, column in coded.items()}
-    check_size(products, widths, coded, len(evaluate.rows), factor)
+    widths = {part: Width(len(columns_of(value)), False) for part, value in values.items()}
+    widths |= {part: Width(len(column.categories), True) for part, column in coded.items()}
+    check_size(products, widths, len(evaluate.rows), factor)
 
     def operand(part: Expression, reduced: bool) -> Operand:
         if part in coded:
@@ -153,6 +153,43 @@ def fit_coding(
     return coding, coded
 
 
+def choose_coding(
+    products: Sequence[Product], categorical: Collection[Expression]
+) -> list[list[tuple[tuple[Expression, bool], ...]]]:
+    """Say which categorical expressions give up a category, so that no column is redundant.
+
+    formulaic does it, on stand-in names, so that it never has to read R's spellings or the rows.
+
+    Returns
+    -------
+    list
+        For each product, its groups of columns; for each group, the expressions multiplied
+        and whether each is reduced.
+    """
+    if not categorical:
+        return [[tuple((part, False) for part in product)] for product in products]
+    parts = dict.fromkeys(part for product in products for part in product)
+    stand_ins = {part: f"{'c' if part in categorical else 'x'}{i}" for i, part in enumerate(parts)}
+    meanings = {name: part for part, name in stand_ins.items()}
+    terms = tuple(tuple(stand_ins[part] for part in product) for product in products)
+    return [
+        [tuple((meanings[f.factor.expr], f.reduced) for f in g.factors) for g in term.scoped_terms]
+        for term in _structure(terms)
+    ]
+
+
+@lru_cache(maxsize=256)
+def _structure(terms: tuple[tuple[str, ...], ...]) -> Any:
+    """Return formulaic's plan for terms in the categories c0, c1, ... and numbers x0, x1, ..."""
+    from formulaic import Formula
+
+    kinds = {"c": pd.Categorical(["a", "b"]), "x": [0.0, 1.0]}
+    rows = pd.DataFrame({name: kinds[name[0]] for term in terms for name in term})
+    written = [":".join(term) or "1" for term in terms]
+    formula: Any = Formula(written, _ordering="none")  # type: ignore[call-arg]
+    return formula.get_model_matrix(rows, output="numpy", context={}).model_spec.structure
+
+
 def _cross(parts: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
     """Cross some lists, the first varying fastest, as in formulaic and R."""
     return [combination[::-1] for combination in itertools.product(*reversed(parts))]
@@ -163,8 +200,6 @@ def _names(group: tuple[Operand, ...]) -> list[str]:
 
 
 def _multiply(factors: tuple[Array, ...], name: str) -> Array:
-    if len(factors) == 1:
-        return factors[0]
     try:
         with np.errstate(over="raise", under="ignore"):
             return reduce(np.multiply, factors)

@@ -1,7 +1,8 @@
 """Count the columns of a sum of terms before making any, and refuse too many."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from cdemodels.errors import DataError
 from cdemodels.formula.syntax.algebra import MAX_COLUMNS
@@ -12,33 +13,28 @@ MAX_CELLS = 1_000_000_000
 ALWAYS_ALLOWED_COLUMNS = 50
 
 
-def check_size(
-    products: Sequence[Product],
-    widths: Mapping[Expression, int],
-    categorical: Collection[Expression],
-    n_rows: int,
-    factor: str | None,
-) -> None:
-    """Raise if the terms make too many columns.
+class Width(NamedTuple):
+    """An expression's number of columns, or of categories."""
 
-    Parameters
-    ----------
-    widths
-        Each expression's number of columns or categories.
-    factor
-        The name after the bar; None for the fixed part.
-    """
+    size: int
+    is_categorical: bool
+
+
+def check_size(
+    products: Sequence[Product], widths: Mapping[Expression, Width], n_rows: int, factor: str | None
+) -> None:
+    """Raise if the terms make too many columns. `factor` is None for the fixed part."""
     limit, place, reason = MAX_EFFECTS, f"The effects before the bar of (...|{factor})", ""
     if factor is None:
         limit = min(MAX_COLUMNS, max(MAX_CELLS // n_rows, ALWAYS_ALLOWED_COLUMNS))
         place, reason = "The fixed terms", "" if limit == MAX_COLUMNS else f" for {n_rows:,} rows"
-    counts = _count_columns(products, widths, categorical, limit)
+    counts = _count_columns(products, widths, limit)
     total, most = sum(counts), max(counts, default=0)
     if total <= limit:
         return
     widest = products[counts.index(most)]
     if most > limit or 4 * most > total:
-        cause = f"{name_of(widest)!r} alone makes {most:,}. {_cure(widest, widths, categorical)}"
+        cause = f"{name_of(widest)!r} alone makes {most:,}. {_cure(widest, widths)}"
     else:
         fewer = "slopes" if factor else "terms"
         if len(products[-1]) > 1:
@@ -51,10 +47,7 @@ def check_size(
 
 
 def _count_columns(
-    products: Sequence[Product],
-    widths: Mapping[Expression, int],
-    categorical: Collection[Expression],
-    limit: int,
+    products: Sequence[Product], widths: Mapping[Expression, Width], limit: int
 ) -> list[int]:
     """Return how many columns each term adds, up to the first that passes the limit alone.
 
@@ -65,27 +58,26 @@ def _count_columns(
     counts: list[int] = []
     spanned: set[int] = set()
     for product in products:
-        whole = math.prod(widths[part] for part in product)
+        whole = math.prod(widths[part].size for part in product)
         if whole > limit:
             return [*counts, whole]
         pieces = {0: 1}  # The width of each, under a key with its expressions' bits set.
         for part in product:
-            width = widths[part] - (part in categorical)
+            size, is_categorical = widths[part]
+            width = size - is_categorical
             grown = {key | 1 << numbers[part]: n * width for key, n in pieces.items() if width}
-            pieces = pieces | grown if part in categorical else grown
+            pieces = pieces | grown if is_categorical else grown
         counts.append(sum(n for key, n in pieces.items() if key not in spanned))
         spanned.update(pieces)
     return counts
 
 
-def _cure(
-    product: Product, widths: Mapping[Expression, int], categorical: Collection[Expression]
-) -> str:
-    labels = [part for part in product if part in categorical]
+def _cure(product: Product, widths: Mapping[Expression, Width]) -> str:
+    labels = [part for part in product if widths[part].is_categorical]
     if not labels:
         return "Give it fewer columns."
     name = ":".join(part.labelled or part.name for part in labels)
     if len(labels) == 1:
         return f"If it is an id, make it a random effect: (1|{name})."
-    sizes = " x ".join(f"{widths[part]:,}" for part in labels)
+    sizes = " x ".join(f"{widths[part].size:,}" for part in labels)
     return f"It crosses {sizes} categories. Cross fewer, or make it a random effect: (1|{name})."

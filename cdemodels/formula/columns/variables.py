@@ -42,14 +42,11 @@ def describe_variables(
     variables = {}
     for name in coding.variables:
         column = rows.columns[name]
+        is_label = name in labelled or column.dtype.kind == "b"
         if name in bare:
             labels = as_index(bare[name].categories)
             variables[name] = _categories(bare[name].codes, labels, rows.weights)
-        elif (
-            name in labelled
-            or column.dtype.kind == "b"
-            or not (is_number(column) or is_date(column))
-        ):
+        elif is_label or not (is_number(column) or is_date(column)):
             variables[name] = _categories(*encode(column, name), rows.weights)
         elif is_number(column) and name not in discretised:
             variables[name] = _range(column.to_numpy(), rows.weights)

@@ -23,9 +23,9 @@ class Memory:
     state: dict[str, Any]
     counts: Array | None
 
-    def recall(self, key: str, learn: Callable[[], Any]) -> Any:
+    def recall(self, key: str, learn: Callable[..., Any], *args: Any) -> Any:
         if key not in self.state:
-            self.state[key] = learn()
+            self.state[key] = learn(*args)
         return self.state[key]
 
     def total(self, values: Array) -> float:
@@ -141,9 +141,7 @@ def bs(
     values, degree = finite_numbers(x), _whole(degree, "degree", 1)
     first = 0 if intercept or include_intercept else 1
     bounds = Boundary_knots if lower_bound is upper_bound is None else (lower_bound, upper_bound)
-    breaks = memory.recall(
-        "breaks", lambda: _breaks(memory, values, df, degree + 1 - first, knots, bounds)
-    )
+    breaks = memory.recall("breaks", _breaks, memory, values, df, degree + 1 - first, knots, bounds)
     basis = _basis(breaks, degree)(values)
     return {k: basis[:, k] for k in range(first, basis.shape[1])}
 
@@ -158,9 +156,7 @@ def ns(
 ) -> dict[int, Array]:
     """Natural cubic splines: straight lines beyond the boundary knots."""
     values, first = finite_numbers(x), 0 if intercept else 1
-    breaks = memory.recall(
-        "breaks", lambda: _breaks(memory, values, df, 2 - first, knots, Boundary_knots)
-    )
+    breaks = memory.recall("breaks", _breaks, memory, values, df, 2 - first, knots, Boundary_knots)
     spline = _basis(breaks, 3)
     inside = np.clip(values, breaks[0], breaks[-1])
     basis = spline(inside)

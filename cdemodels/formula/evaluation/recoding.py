@@ -35,7 +35,7 @@ def cut(
     ``pd.cut`` has other labels than R, other edges for a count, and no closed highest end.
     """
     values = finite_numbers(x)
-    edges = memory.recall("edges", lambda: _edges(values, breaks))
+    edges = memory.recall("edges", _edges, values, breaks)
     codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
     if include_lowest:
         codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2
@@ -98,7 +98,7 @@ def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> Any:
     value = f if isinstance(f, Categories) else Categories(f)
     value = replace(value, values=as_series(value.values, name))
     known = memory.recall("known", lambda: read_categories(value, name).categories)
-    kept = memory.recall("kept", lambda: _kept_positions(known, levelsToKeep))
+    kept = memory.recall("kept", _kept_positions, known, levelsToKeep)
     codes = find_categories(value.values, as_index(known), name)
     columns = {known[position]: (codes == position).astype(np.float64) for position in kept}
     return columns if len(kept) > 1 else columns[known[kept[0]]]

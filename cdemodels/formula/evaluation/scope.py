@@ -19,16 +19,7 @@ from cdemodels.tables.table import Table
 # These would hide the built-in of the same name, and fail on columns or lose its state.
 _IGNORED_PACKAGES = ("math", "formulaic", "patsy")
 # Arguments that are never columns, even if they have one value a row.
-_SETTINGS = (
-    "knots",
-    "Boundary_knots",
-    "levels",
-    "labels",
-    "probs",
-    "bins",
-    "breaks",
-    "levelsToKeep",
-)
+_SETTINGS = "knots Boundary_knots levels labels probs bins breaks levelsToKeep"
 _BAR_AS_CALL = re.compile(r"[\w.`]+\s*\(\s*[01]\s*(\+[^|()]*)?\|")
 
 
@@ -119,7 +110,7 @@ class Scope:
     def _find(self, name: str, parent: ast.AST, token: Token) -> bool:
         """Look up a name that is not called, and say whether it turned out to be a column."""
         if name in self._context and not self._is_hidden(name):
-            is_setting = isinstance(parent, ast.keyword) and parent.arg in _SETTINGS
+            is_setting = isinstance(parent, ast.keyword) and parent.arg in _SETTINGS.split()
             if not is_setting and name not in self._table and self._adopt_column(name, token):
                 return True
             self.used[name] = self._context[name]

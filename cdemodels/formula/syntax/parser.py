@@ -104,7 +104,12 @@ def _sort_summands(
             fixed.append(token)
             continue
         if special is not None and not is_added:
-            raise special.error(_only_added_message(special))
+            if not _is_bar(special):
+                raise special.error("An offset can only be added to a formula, with '+'.")
+            raise special.error(
+                f"The random term {special.text} can only be added to a formula, with '+'. "
+                "For a slope that varies by level, write it like '(1 + x|user)'."
+            )
         plus = (fixed.pop(),) if i > 0 else ()
         if special is not token:
             _sort_summands((*plus, *token.children), fixed, bars, offsets)
@@ -114,15 +119,6 @@ def _sort_summands(
             offsets.append(argument)
         else:
             raise token.error("offset() takes one argument, as in offset(log(exposure)).")
-
-
-def _only_added_message(special: Token) -> str:
-    if not _is_bar(special):
-        return "An offset can only be added to a formula, with '+'."
-    return (
-        f"The random term {special.text} can only be added to a formula, with '+'. "
-        "For a slope that varies by level, write it like '(1 + x|user)'."
-    )
 
 
 def _only_argument(token: Token, *functions: str) -> Token | None:

@@ -1,21 +1,18 @@
 """What to say to functions of R's packages that a formula here does not have."""
 
-_AS_UNSTRUCTURED = "For a few categories t, (0 + factor(t) | g) estimates any covariance."
-
-STRUCTURES = {
+_STRUCTURES = {
     "us": "Write (x | g), which is unstructured already.",
     "diag": "Write (x || g); for categories, a term such as (0 + dummy(f, 'a') | g) for each.",
     "homdiag": "For categories f with one variance, write (1 | g:f).",
-    **dict.fromkeys(
-        ("cs", "homcs"),
-        "For categories f with one variance and one positive correlation, write (1 | g/f).",
+    "cs homcs": "For categories f with one variance and one positive correlation, write (1 | g/f).",
+    "ar1 hetar1 ou toep homtoep rr": (
+        "For a few categories t, (0 + factor(t) | g) estimates any covariance."
     ),
-    **dict.fromkeys(("ar1", "hetar1", "ou", "toep", "homtoep", "rr"), _AS_UNSTRUCTURED),
-    **dict.fromkeys(
-        ("exp", "gau", "mat", "propto", "equalto"),
-        "Levels are independent here: write (1 | site) for an effect of each.",
+    "exp gau mat propto equalto": (
+        "Levels are independent here: write (1 | site) for an effect of each."
     ),
 }
+STRUCTURES = {name: advice for names, advice in _STRUCTURES.items() for name in names.split()}
 """glmmTMB's covariance structures, as in ``ar1(0 + t | g)``, and the nearest thing here."""
 
 _FUNCTIONS = {

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 from cdemodels.errors import FormulaError
 
@@ -109,13 +110,8 @@ def _append(tokens: list[Token], token: Token) -> None:
 
 def split(tokens: tuple[Token, ...], symbol: str) -> list[tuple[Token, ...]]:
     """Split a run of tokens at a symbol."""
-    parts: list[list[Token]] = [[]]
-    for token in tokens:
-        if token.is_symbol(symbol):
-            parts.append([])
-        else:
-            parts[-1].append(token)
-    return [tuple(part) for part in parts]
+    cuts = [i for i, token in enumerate(tokens) if token.is_symbol(symbol)]
+    return [tokens[before + 1 : after] for before, after in pairwise([-1, *cuts, len(tokens)])]
 
 
 def arguments(token: Token, *functions: str) -> list[tuple[Token, ...]] | None:
