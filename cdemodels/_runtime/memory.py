@@ -6,6 +6,7 @@ costs a sixth of a large fit.
 
 import ctypes
 import weakref
+from collections import deque
 
 import numpy as np
 
@@ -15,7 +16,8 @@ _LINE_BYTES = 64
 _RECYCLED_FROM = 2**16
 
 # Idle blocks by size, while any fit is running. Only atomic operations touch it, so no lock.
-_idle: dict[int, list[Array]] | None = None
+# Deques, as a list cannot be referred to weakly.
+_idle: dict[int, deque[Array]] | None = None
 
 
 def recycle(enabled: bool) -> None:
@@ -27,7 +29,7 @@ def recycle(enabled: bool) -> None:
 class _Lease:
     """Owns a block for as long as any array views it."""
 
-    def __init__(self, block: Array, shelf: list[Array]) -> None:
+    def __init__(self, block: Array, shelf: deque[Array]) -> None:
         self._block, self._shelf = block, weakref.ref(shelf)
         self.__array_interface__ = block.__array_interface__
 
@@ -35,10 +37,6 @@ class _Lease:
         shelf = self._shelf()
         if shelf is not None:
             shelf.append(self._block)
-
-
-class _Shelf(list):  # type: ignore[type-arg]
-    """A list that can be referred to weakly."""
 
 
 def _aligned(shape: tuple[int, ...], size: int) -> Array:
@@ -52,7 +50,7 @@ def work_array(n_rows: int, width: int) -> Array:
     size, idle = n_rows * width, _idle
     if size < _RECYCLED_FROM or idle is None:
         return _aligned((n_rows, width), size)
-    shelf = idle.setdefault(size, _Shelf())
+    shelf = idle.setdefault(size, deque())
     try:
         block = shelf.pop()
     except IndexError:

@@ -5,6 +5,8 @@ is one AVX-512 register, two AVX2 or four NEON ones. Positions count elements fr
 C-contiguous array, whatever its shape, and are not checked.
 """
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -56,13 +58,27 @@ class _PanelModel(models.PrimitiveModel):
         super().__init__(manager, panel_type, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
+def _operation(typer: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Make a numba intrinsic of a function that writes LLVM code with a builder.
 
+    `typer` takes numba's typing context and the types of what a kernel passes, and returns the
+    signature. Where a kernel passes an array and a position, the function gets one address.
+    """
 
-def _panel_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(_address(context, builder, signature, arguments), _VECTOR.as_pointer())
+    def decorate(write: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if arguments and isinstance(signature.args[0], types.Array):
+                array = context.make_array(signature.args[0])(context, builder, arguments[0])
+                arguments = builder.gep(array.data, [arguments[1]]), *arguments[2:]
+            value = write(builder, *arguments)
+            return context.get_dummy_value() if value is None else value
+
+        # numba reads the parameters from `typer`, and the name from `write`.
+        typed = wraps(typer)(lambda *given: (typer(*given), generate))
+        typed.__name__, typed.__doc__ = write.__name__, write.__doc__
+        return intrinsic(typed)
+
+    return decorate
 
 
 def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
@@ -76,119 +92,74 @@ def _as_panel(builder: Any, value: Any) -> Any:
     return _shuffled(builder, first, [0] * WIDTH)
 
 
-@intrinsic
-def at(typing: Any, array: Any, position: Any) -> Any:
-    """One element, without the test for a negative index."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments))
-
-    return array.dtype(array, types.intp), generate
-
-
-@intrinsic
-def add_at(typing: Any, array: Any, position: Any, value: Any) -> Any:
-    """Add to one element of a float64 array."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        builder.store(builder.fadd(builder.load(address), arguments[2]), address)
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp, types.float64), generate
-
-
-@intrinsic
-def prefetch(typing: Any, array: Any, position: Any) -> Any:
-    """Start bringing a panel into cache."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        address = builder.bitcast(address, ir.IntType(8).as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp), generate
-
-
-@intrinsic
-def load(typing: Any, array: Any, position: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_panel_address(context, builder, signature, arguments), align=8)
-
-    return _PANEL(array, types.intp), generate
-
-
-@intrinsic
-def store(typing: Any, array: Any, position: Any, panel: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _panel_address(context, builder, signature, arguments)
-        builder.store(arguments[2], address, align=8)
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp, _PANEL), generate
-
-
 def _multiply_add(builder: Any, factor: Any, panel: Any, addend: Any) -> Any:
     product = builder.fmul(_as_panel(builder, factor), panel, flags=("contract",))
     return builder.fadd(addend, product, flags=("contract",))
 
 
-@intrinsic
-def fma(typing: Any, factor: Any, panel: Any, addend: Any) -> Any:
+@_operation(lambda _, array, position: array.dtype(array, types.intp))
+def at(builder: Any, address: Any) -> Any:
+    """One element, without the test for a negative index."""
+    return builder.load(address)
+
+
+@_operation(lambda _, array, position, value: types.void(array, types.intp, types.float64))
+def add_at(builder: Any, address: Any, value: Any) -> None:
+    """Add to one element of a float64 array."""
+    builder.store(builder.fadd(builder.load(address), value), address)
+
+
+@_operation(lambda _, array, position: types.void(array, types.intp))
+def prefetch(builder: Any, address: Any) -> None:
+    """Start bringing a panel into cache."""
+    address = builder.bitcast(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])
+
+
+@_operation(lambda _, array, position: _PANEL(array, types.intp))
+def load(builder: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+
+
+@_operation(lambda _, array, position, panel: types.void(array, types.intp, _PANEL))
+def store(builder: Any, address: Any, panel: Any) -> None:
+    builder.store(panel, builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+
+
+@_operation(lambda _, factor, panel, addend: _PANEL(factor, _PANEL, _PANEL))
+def fma(builder: Any, factor: Any, panel: Any, addend: Any) -> Any:
     """``factor * panel + addend``, where the factor is a number or a panel."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _multiply_add(builder, *arguments)
-
-    return _PANEL(factor, _PANEL, _PANEL), generate
+    return _multiply_add(builder, factor, panel, addend)
 
 
-@intrinsic
-def accumulate(typing: Any, array: Any, position: Any, factor: Any, panel: Any) -> Any:
+@_operation(lambda _, array, position, factor, panel: types.void(array, types.intp, factor, _PANEL))
+def accumulate(builder: Any, address: Any, factor: Any, panel: Any) -> None:
     """Add ``factor * panel`` to a panel in memory."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _panel_address(context, builder, signature, arguments)
-        total = _multiply_add(builder, arguments[2], arguments[3], builder.load(address, align=8))
-        builder.store(total, address, align=8)
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp, factor, _PANEL), generate
+    address = builder.bitcast(address, _VECTOR.as_pointer())
+    total = _multiply_add(builder, factor, panel, builder.load(address, align=8))
+    builder.store(total, address, align=8)
 
 
-@intrinsic
-def zero(typing: Any) -> Any:
+@_operation(lambda _: _PANEL())
+def zero(builder: Any) -> Any:
     # Negative zero is the exact identity of addition, so LLVM can drop the first add.
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return ir.Constant(_VECTOR, [-0.0] * WIDTH)
-
-    return _PANEL(), generate
+    return ir.Constant(_VECTOR, [-0.0] * WIDTH)
 
 
-@intrinsic
-def leading_ones(typing: Any, count: Any) -> Any:
+@_operation(lambda _, count: _PANEL(types.intp))
+def leading_ones(builder: Any, count: Any) -> Any:
     """A panel of `count` ones and then zeros, to cancel what is read past a row's end."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = ir.Constant(_VECTOR, [float(lane) for lane in range(WIDTH)])
-        limit = _as_panel(builder, builder.sitofp(arguments[0], ir.DoubleType()))
-        return builder.uitofp(builder.fcmp_ordered("<", lanes, limit), _VECTOR)
-
-    return _PANEL(types.intp), generate
+    lanes = ir.Constant(_VECTOR, [float(lane) for lane in range(WIDTH)])
+    limit = _as_panel(builder, builder.sitofp(count, ir.DoubleType()))
+    return builder.uitofp(builder.fcmp_ordered("<", lanes, limit), _VECTOR)
 
 
-@intrinsic
-def total(typing: Any, panel: Any) -> Any:
+@_operation(lambda _, panel: types.float64(_PANEL))
+def total(builder: Any, panel: Any) -> Any:
     """The sum of a panel's elements."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        for distance in (4, 2, 1):
-            lanes = [lane ^ distance for lane in range(WIDTH)]
-            value = builder.fadd(value, _shuffled(builder, value, lanes))
-        return builder.extract_element(value, _INT32(0))
-
-    return types.float64(_PANEL), generate
+    for distance in (4, 2, 1):
+        lanes = [lane ^ distance for lane in range(WIDTH)]
+        panel = builder.fadd(panel, _shuffled(builder, panel, lanes))
+    return builder.extract_element(panel, _INT32(0))

@@ -50,11 +50,12 @@ def run_repeated(
     tasks, parcel = list(tasks), _Parcel(shared)
     # joblib flushes both streams, unguarded, whenever it starts a process.
     prefer = {} if streams_work() else {"prefer": "threads"}
-    # Copy-on-write maps count as writable, so workers reuse the cached kernels.
     with _start_method_left_open():
-        pool = joblib.Parallel(
-            n_jobs=n_jobs, mmap_mode="c", return_as=_preferred_return(), **prefer
-        )
+        # Results one by one, for the progress bar, where the backend can do that.
+        backend = joblib.parallel.get_active_backend()[0]
+        return_as = "generator" if backend.supports_return_generator else "list"
+        # Copy-on-write maps count as writable, so workers reuse the cached kernels.
+        pool = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as=return_as, **prefer)
     threads = None if n_jobs is None and joblib.effective_n_jobs(pool.n_jobs) == 1 else 1
     outcomes = []
     with reporting(progress, description, len(tasks), "fits"):
@@ -75,10 +76,3 @@ def _start_method_left_open() -> Iterator[None]:
     finally:
         if was_open:
             multiprocessing.set_start_method(None, force=True)
-
-
-def _preferred_return() -> str:
-    """Results one by one, for the progress bar, where the backend can do that."""
-    from joblib.parallel import get_active_backend
-
-    return "generator" if get_active_backend()[0].supports_return_generator else "list"
