@@ -23,8 +23,7 @@ from cdemodels.inference.covariance import scale_correction
 from cdemodels.model import CDE
 from cdemodels.results.core import CDEResults
 from cdemodels.results.prediction.intervals import PredictionResults
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit, Outline
+from cdemodels.results.records import Fit, Outline, PreparedRows
 
 # A name that has left its module is sought in these parts of the package, by the part it was in.
 _NEW_HOMES = {

@@ -35,8 +35,7 @@ from cdemodels.inference.covariance import scale_correction
 from cdemodels.results.core import CDEResults
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.notes import fit_notes
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit, Outline
+from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.rows.arrange import arrange
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.warm_start import starting_state

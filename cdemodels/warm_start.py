@@ -11,8 +11,7 @@ from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.results.core import CDEResults
 from cdemodels.results.factors import label_effects
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.records import Fit, PreparedRows
 
 
 def starting_state(prepared: PreparedRows, start: Any) -> State | None:

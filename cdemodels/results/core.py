@@ -24,8 +24,7 @@ from cdemodels.results import criteria, factors, hypotheses, plotting
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import predicting, simulation, targets
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.records import Fit, PreparedRows
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -18,8 +18,7 @@ from cdemodels.formula import read_groups
 from cdemodels.inference import covariance
 from cdemodels.inference.bootstrap import bootstrap
 from cdemodels.inference.diagnostics import between_level_columns
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Covariance
+from cdemodels.results.records import Covariance, PreparedRows
 
 _MOST_NAMES = 8
 _KEYWORDS = {

@@ -12,8 +12,7 @@ from cdemodels.estimation.fit import best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
 from cdemodels.inference.likelihood import constant, of_fit
-from cdemodels.results.prepared import PreparedRows, kept_in_fit
-from cdemodels.results.record import Fit
+from cdemodels.results.records import Fit, PreparedRows, kept_in_fit
 
 
 @kept_in_fit
@@ -57,4 +56,4 @@ def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
 def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
     """The row-level variance on the scale of the link."""
     mean = float(np.average(prepared.problem.rows.y, weights=prepared.problem.rows.weights))
-    return fit.outline.family.residual_variance(fit.family_values, mean)
+    return fit.family.residual_variance(fit.family_values, mean)

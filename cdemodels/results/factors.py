@@ -13,8 +13,7 @@ from cdemodels.errors import check_choice
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate
 from cdemodels.inference.effects import effect_covariances
-from cdemodels.results.prepared import PreparedRows, kept_in_fit
-from cdemodels.results.record import Fit, Outline
+from cdemodels.results.records import Fit, Outline, PreparedRows, kept_in_fit
 
 
 @kept_in_fit

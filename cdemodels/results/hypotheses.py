@@ -12,7 +12,7 @@ from cdemodels._types import Array
 from cdemodels.errors import OptionError, suggest
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.constraints import read_constraints
-from cdemodels.results.record import Fit, Outline
+from cdemodels.results.records import Fit, Outline
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults

@@ -8,8 +8,7 @@ from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Outline
+from cdemodels.results.records import Outline, PreparedRows
 
 
 def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:

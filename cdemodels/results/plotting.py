@@ -16,8 +16,7 @@ from cdemodels.report import plots
 from cdemodels.results import factors
 from cdemodels.results.criteria import history
 from cdemodels.results.hypotheses import term_positions
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit, Outline
+from cdemodels.results.records import Fit, Outline, PreparedRows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

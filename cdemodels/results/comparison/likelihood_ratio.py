@@ -8,8 +8,7 @@ from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
 from cdemodels.results.comparison.nesting import Structure
 from cdemodels.results.criteria import likelihood, probed_likelihood
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.records import Fit, PreparedRows
 
 # The Monte Carlo standard error that a difference of log-likelihoods may have.
 _LARGEST_ERROR = 0.1

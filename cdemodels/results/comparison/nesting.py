@@ -8,8 +8,7 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.results.prediction.targets import multiplier_matrix
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.records import Fit, PreparedRows
 
 _SPAN_TOLERANCE = 1e-7
 
@@ -35,7 +34,7 @@ class Structure:
 
     @classmethod
     def of(cls, fit: Fit, prepared: PreparedRows, order: Array | slice) -> Structure:
-        family, fixed, offset = fit.outline.family, prepared.exog, prepared.offset
+        family, fixed, offset = fit.family, prepared.exog, prepared.offset
         if family.has_thresholds:
             fixed = np.column_stack([np.ones(len(fixed)), fixed])
         has_fixed_thresholds = family.kind == "ordinal" and not family.has_thresholds

@@ -17,8 +17,7 @@ from cdemodels.results.comparison.likelihood_ratio import (
 from cdemodels.results.comparison.naming import name_fits
 from cdemodels.results.comparison.nesting import Structure, row_order
 from cdemodels.results.core import CDEResults
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.records import Fit, PreparedRows
 
 
 def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:

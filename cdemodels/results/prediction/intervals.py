@@ -17,18 +17,8 @@ from cdemodels.inference.predictor_variance import (
     variance_from_errors,
 )
 from cdemodels.results.factors import random_effects_se, reported_estimate
-from cdemodels.results.prediction.outcomes import (
-    category_labels,
-    category_scores,
-    response_mean,
-)
-from cdemodels.results.prediction.targets import (
-    Targets,
-    multiplier_matrix,
-    spread,
-)
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
+from cdemodels.results.records import Fit, PreparedRows
 
 _COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 _ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
@@ -84,21 +74,19 @@ class PredictionResults:
         fit = self._fit
         names = pd.Index(_COLUMNS)
         if self._which == "prob":
-            labels = category_labels(fit)
+            labels = fit.outline.category_labels
             names = pd.MultiIndex.from_product([labels, _COLUMNS])
             columns = [part for k in range(len(labels)) for part in self._probability(k, z)]
         elif self._which == "linear":
             error = self._error()
             columns = [self._eta, error, self._eta - z * error, self._eta + z * error]
-        elif fit.outline.family.kind == "ordinal":
+        elif fit.family.kind == "ordinal":
             columns = self._expected_score(z)
         else:
             columns = self._mean(z)
-            if fit.outline.family.name == "gaussian":
+            if fit.family.name == "gaussian":
                 mean, error = columns[:2]
-                reach = z * np.sqrt(
-                    error**2 + fit.outline.family.variance(self._eta, fit.family_values)
-                )
+                reach = z * np.sqrt(error**2 + fit.response_variance(self._eta))
                 names = pd.Index([*_COLUMNS, "obs_ci_lower", "obs_ci_upper"])
                 columns += [mean - reach, mean + reach]
         return pd.DataFrame(spread(np.column_stack(columns), self._usable), self._index, names)
@@ -109,24 +97,22 @@ class PredictionResults:
 
     def _error(self, threshold_mix: Array | None = None) -> Array:
         """Return the standard error of the predictor, less a weighted mean of the thresholds."""
-        gradient = self._gradient
+        gradient, covariance = self._gradient, self._fit.covariance.matrix
         n_thresholds = len(self._fit.outline.threshold_names)
         if threshold_mix is not None and n_thresholds:
             gradient = gradient.copy()
             gradient[:, -n_thresholds:] -= threshold_mix
-        return np.sqrt(
-            quadratic_form(gradient, self._fit.covariance.matrix) + self._effect_variance
-        )
+        return np.sqrt(quadratic_form(gradient, covariance) + self._effect_variance)
 
     def _mean(self, z: float, threshold_mix: Array | None = None) -> list[Array]:
         """Carry the interval through the link, so that it stays in the response's range."""
         fit, eta, error = self._fit, self._eta, self._error(threshold_mix)
-        ends = np.sort([response_mean(fit, eta + sign * z * error) for sign in (-1, 1)], axis=0)
-        steepness = np.abs(_slope(lambda at: response_mean(fit, at), eta))
-        return [response_mean(fit, eta), steepness * error, *ends]
+        ends = np.sort([fit.response_mean(eta + sign * z * error) for sign in (-1, 1)], axis=0)
+        steepness = np.abs(_slope(fit.response_mean, eta))
+        return [fit.response_mean(eta), steepness * error, *ends]
 
     def _expected_score(self, z: float) -> list[Array]:
-        gaps = np.abs(np.diff(category_scores(self._fit)))
+        gaps = np.abs(np.diff(self._fit.outline.category_scores))
         influence = np.maximum(_threshold_densities(self._fit, self._eta), 1e-300) * gaps
         return self._mean(z, influence / influence.sum(axis=1, keepdims=True))
 
@@ -145,8 +131,8 @@ class PredictionResults:
         correlation = np.clip(covariance / np.maximum(low * high, 1e-300), -1, 1)
 
         def at(shift_below: Array | float, shift_above: Array | float) -> Array:
-            upper = fit.outline.family.probabilities(eta + shift_above, fit.family_values)
-            lower = fit.outline.family.probabilities(eta + shift_below, fit.family_values)
+            upper = fit.probabilities(eta + shift_above)
+            lower = fit.probabilities(eta + shift_below)
             return upper[:, category] + (upper - lower)[:, :category].sum(axis=1)
 
         estimate = least = most = at(0.0, 0.0)
@@ -196,5 +182,4 @@ def _slope(function: Callable[[Array], Array], eta: Array) -> Array:
 
 def _threshold_densities(fit: Fit, eta: Array) -> Array:
     """Return the latent density at each threshold: rows by thresholds."""
-    changes = _slope(lambda at: fit.outline.family.probabilities(at, fit.family_values), eta)
-    return -changes.cumsum(axis=1)[:, :-1]
+    return -_slope(fit.probabilities, eta).cumsum(axis=1)[:, :-1]

@@ -9,20 +9,8 @@ from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice
 from cdemodels.families import Family
 from cdemodels.results.prediction.intervals import PredictionResults
-from cdemodels.results.prediction.outcomes import (
-    category_labels,
-    category_scores,
-    labels_at,
-    response_mean,
-    response_variance,
-)
-from cdemodels.results.prediction.targets import (
-    linear_predictor,
-    read_targets,
-    spread,
-)
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.prediction.targets import linear_predictor, read_targets, spread
+from cdemodels.results.records import Fit, PreparedRows
 
 
 def predict(
@@ -69,16 +57,17 @@ def predict(
     >>> res.predict(data.head(2), which="prob").shape
     (2, 5)
     """
-    _check_which(fit.outline.family, which, ("mean", "linear", "prob", "class"))
+    _check_which(fit.family, which, ("mean", "linear", "prob", "class"))
     rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups)
     if which in ("mean", "linear"):
-        values = rows.eta if which == "linear" else response_mean(fit, rows.eta)
+        values = rows.eta if which == "linear" else fit.response_mean(rows.eta)
         return pd.Series(spread(values, rows.usable), index=rows.index)
-    probabilities = fit.outline.family.probabilities(rows.eta, fit.family_values)
+    probabilities = fit.probabilities(rows.eta)
     if which == "prob":
-        return pd.DataFrame(spread(probabilities, rows.usable), rows.index, category_labels(fit))
+        labels = fit.outline.category_labels
+        return pd.DataFrame(spread(probabilities, rows.usable), rows.index, labels)
     positions = spread(probabilities.argmax(axis=1), rows.usable, fill=-1)
-    return pd.Series(labels_at(fit, positions), index=rows.index)
+    return pd.Series(fit.outline.labels_at(positions), index=rows.index)
 
 
 def get_prediction(
@@ -116,7 +105,7 @@ def get_prediction(
     >>> list(res.get_prediction(data.head(2)).summary_frame())
     ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
     """
-    _check_which(fit.outline.family, which, ("mean", "linear", "prob"))
+    _check_which(fit.family, which, ("mean", "linear", "prob"))
     rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups)
     return PredictionResults(fit, prepared, rows, which)
 
@@ -129,7 +118,7 @@ def fittedvalues(fit: Fit, prepared: PreparedRows) -> pd.Series:
     Series
         As ``predict()``, without the rows that were dropped.
     """
-    return pd.Series(response_mean(fit, linear_predictor(fit, prepared)), index=prepared.index)
+    return pd.Series(fit.response_mean(linear_predictor(fit, prepared)), index=prepared.index)
 
 
 def resid(fit: Fit, prepared: PreparedRows) -> pd.Series:
@@ -140,9 +129,7 @@ def resid(fit: Fit, prepared: PreparedRows) -> pd.Series:
     Series
         On the scale of `fittedvalues`: a proportion for binomial trials, and 0 if there are none.
     """
-    return pd.Series(
-        _residuals(fit, prepared, linear_predictor(fit, prepared)), index=prepared.index
-    )
+    return pd.Series(_residuals(fit, prepared, linear_predictor(fit, prepared)), prepared.index)
 
 
 def resid_pearson(fit: Fit, prepared: PreparedRows) -> pd.Series:
@@ -159,15 +146,15 @@ def resid_pearson(fit: Fit, prepared: PreparedRows) -> pd.Series:
     if trials is not None:
         residuals *= np.sqrt(trials)
     # A probability that rounds to 0 or 1 must not give 0 / 0.
-    deviation = np.sqrt(np.maximum(response_variance(fit, eta), np.finfo(float).tiny))
+    deviation = np.sqrt(np.maximum(fit.response_variance(eta), np.finfo(float).tiny))
     return pd.Series(residuals / deviation, index=prepared.index)
 
 
 def _residuals(fit: Fit, prepared: PreparedRows, eta: Array) -> Array:
     observed = prepared.endog
-    if fit.outline.family.kind == "ordinal":
-        observed = category_scores(fit)[observed.astype(int)]
-    residuals, trials = observed - response_mean(fit, eta), prepared.trials
+    if fit.family.kind == "ordinal":
+        observed = fit.outline.category_scores[observed.astype(int)]
+    residuals, trials = observed - fit.response_mean(eta), prepared.trials
     return residuals if trials is None else np.where(trials > 0, residuals, 0.0)
 
 

@@ -9,15 +9,8 @@ from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice, check_integer
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.factors import support
-from cdemodels.results.prediction.outcomes import (
-    labels_at,
-)
-from cdemodels.results.prediction.targets import (
-    effect_by_row,
-    linear_predictor,
-)
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.prediction.targets import effect_by_row, linear_predictor
+from cdemodels.results.records import Fit, PreparedRows
 
 
 def simulate(
@@ -88,9 +81,9 @@ def _draw_effects(fit: Fit, prepared: PreparedRows, factor: str, rng: np.random.
 
 
 def _draw_response(fit: Fit, trials: Array | None, eta: Array, rng: np.random.Generator) -> Any:
-    values = fit.outline.family.sample(rng, eta, fit.family_values, trials)
+    values = fit.family.sample(rng, eta, fit.family_values, trials)
     if trials is not None:
         return np.rint(values).astype(np.int64)
-    if fit.outline.family.kind in ("binary", "ordinal"):
-        return labels_at(fit, np.rint(values).astype(np.int64))
+    if fit.family.kind in ("binary", "ordinal"):
+        return fit.outline.labels_at(np.rint(values).astype(np.int64))
     return values

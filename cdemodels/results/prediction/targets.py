@@ -10,8 +10,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice
 from cdemodels.formula import MISSING, UNSEEN, Term
 from cdemodels.results.factors import random_effects, reported_estimate
-from cdemodels.results.prepared import PreparedRows
-from cdemodels.results.record import Fit
+from cdemodels.results.records import Fit, PreparedRows
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> 
     rows = prepared.problem.rows
     eta = rows.linear_predictor(state.coefficients, state.effects if effects else None)
     eta = units.centre + units.spread * prepared.in_input_order(eta)
-    return eta + units.threshold_shift(fit.outline.family, state.coefficients)
+    return eta + units.threshold_shift(fit.family, state.coefficients)
 
 
 def read_targets(

@@ -1,0 +1,262 @@
+"""The two records: all that a fit learnt (`Fit`), and a model's own rows (`PreparedRows`).
+
+A `Fit` holds no rows: it is what is sent, kept and predicted from.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._runtime.matrices import symmetric
+from cdemodels._runtime.threads import using_threads
+from cdemodels._types import Array
+from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.families.base import Family
+from cdemodels.families.ordinal import threshold_names
+from cdemodels.formula import Spec, Term
+from cdemodels.rows.layout import Layout
+from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.units import Units
+
+Finding = TypeVar("Finding")
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What is known of a model before it is fitted, apart from its rows.
+
+    `units` and `layout` lead from the estimators' coordinates to the caller's, and `effect_names`
+    has each factor's intercept and slopes. The rest is as in `CDE`.
+    """
+
+    spec: Spec
+    family: Family
+    units: Units
+    layout: Layout
+    levels: dict[str, pd.Index]
+    effect_names: dict[str, tuple[str, ...]]
+    endog_names: str
+    categories: tuple[Any, ...] | None
+    design_names: list[str]
+    nobs: float
+    df_model: int
+    notes: tuple[str, ...]
+
+    @cached_property
+    def exog_columns(self) -> Array:
+        """Which of `design_names` have a coefficient. Thresholds replace the intercept."""
+        return self.units.kept[self.family.has_thresholds :]
+
+    @cached_property
+    def exog_names(self) -> list[str]:
+        return [self.design_names[position] for position in self.exog_columns]
+
+    @cached_property
+    def threshold_names(self) -> list[str]:
+        return threshold_names(self.categories or ()) * self.family.has_thresholds
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        return self.exog_names + self.threshold_names
+
+    @property
+    def category_labels(self) -> pd.Index:
+        """The categories of a binary or ordinal response, in order."""
+        return pd.Index([0, 1] if self.categories is None else list(self.categories))
+
+    @property
+    def category_scores(self) -> Array:
+        """An ordinal response's labels if they are numbers, and otherwise 1 to K."""
+        labels = self.categories or ()
+        if all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
+            return np.array(labels, dtype=float)
+        return np.arange(1.0, len(labels) + 1)
+
+    def labels_at(self, positions: Array) -> Any:
+        """The category at each position, with a missing value at -1."""
+        labels = self.category_labels
+        if pd.api.types.is_numeric_dtype(labels) or pd.api.types.is_bool_dtype(labels):
+            return pd.Series(labels).reindex(positions).to_numpy()
+        return pd.Categorical.from_codes(positions, labels, ordered=self.family.kind == "ordinal")
+
+    def outward(self, k: int) -> Array:
+        """The matrix that takes one level's effects of factor k to the caller's units."""
+        return self.layout.factors[k].basis * self.units.spread
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The covariance of the reported coefficients, and what a summary says about it."""
+
+    kind: str
+    matrix: Array
+    description: str
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimate, with all that it takes to label it.
+
+    Attributes
+    ----------
+    scale_correction
+        What a least-squares fit's residual variance is multiplied by, to make it unbiased.
+    findings
+        Results that cost further passes over the rows, by name. See `kept_in_fit`.
+    """
+
+    outline: Outline
+    estimate: Estimate
+    covariance: Covariance
+    scale_correction: float
+    notes: tuple[str, ...]
+    n_jobs: int | None
+    findings: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def family(self) -> Family:
+        return self.outline.family
+
+    @cached_property
+    def params(self) -> Array:
+        return self.outline.units.params(self.family, self.estimate.state.coefficients)
+
+    @cached_property
+    def family_values(self) -> Array:
+        values = self.outline.units.values(self.family, self.estimate.state.coefficients)
+        return values + math.log(self.scale_correction)
+
+    @cached_property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        tables = {}
+        for k, (name, columns) in enumerate(self.outline.effect_names.items()):
+            outward = self.outline.outward(k)
+            matrix = symmetric(outward @ self.estimate.state.covariances[k] @ outward.T)
+            tables[name] = pd.DataFrame(matrix, list(columns), list(columns))
+        return tables
+
+    @property
+    def n_params(self) -> int:
+        if self.estimate.discrete is not None:
+            return self.estimate.discrete.n_params
+        return len(self.estimate.state.coefficients) + CovarianceSpace(self.outline.layout).size
+
+    @property
+    def df_resid(self) -> float:
+        return self.outline.nobs - len(self.params)
+
+    def probabilities(self, eta: Array) -> Array:
+        return self.family.probabilities(eta, self.family_values)
+
+    def response_mean(self, eta: Array) -> Array:
+        """The expected response, which for an ordinal one is the expected score."""
+        if self.family.kind == "ordinal":
+            return self.probabilities(eta) @ self.outline.category_scores
+        return self.family.mean(eta, self.family_values)
+
+    def response_variance(self, eta: Array) -> Array:
+        """The variance of one observation, or of one trial, about `response_mean`."""
+        if self.family.kind == "ordinal":
+            probabilities, scores = self.probabilities(eta), self.outline.category_scores
+            return (probabilities * (scores - (probabilities @ scores)[:, None]) ** 2).sum(axis=1)
+        return self.family.variance(eta, self.family_values)
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedRows:
+    """Everything of a model that grows with its rows. Names shared with `CDE` mean the same.
+
+    Attributes
+    ----------
+    is_intercept
+        For each factor, which of its effects have no multiplier.
+    exact_endog
+        The response, if standardising has rounded the copy in `problem`.
+    source
+        The caller's table, in which to look up clusters.
+    """
+
+    outline: Outline
+    problem: LocalProblem
+    index: pd.Index
+    input_index: pd.Index
+    kept: Array | None
+    is_intercept: list[list[bool]]
+    exact_endog: Array | None
+    source: Any
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The caller's whole table, unused columns and all, has no place in a pickle.
+        return self.__dict__ | {"source": None}
+
+    def in_input_order(self, values: Array | None) -> Any:
+        return None if values is None else values[self.problem.rows.destination]
+
+    @property
+    def endog(self) -> Array:
+        exact = self.exact_endog
+        return self.in_input_order(self.problem.rows.y) if exact is None else exact.copy()
+
+    @property
+    def exog(self) -> Array:
+        inverse, stored = np.linalg.inv(self.outline.units.basis), self.problem.rows.matrix
+        if self.outline.family.has_thresholds:
+            return self.in_input_order(stored) @ inverse[1:, 1:] + inverse[0, 1:]
+        return self.in_input_order(stored) @ inverse
+
+    @property
+    def trials(self) -> Array | None:
+        return self.in_input_order(self.problem.rows.trials)
+
+    @property
+    def weights(self) -> Array | None:
+        return self.in_input_order(self.problem.rows.frequencies)
+
+    @property
+    def offset(self) -> Array | None:
+        offset = self.in_input_order(self.problem.rows.offset)
+        return None if offset is None else offset * self.outline.units.spread
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        rows, terms = self.problem.rows, []
+        for k, (name, labels) in enumerate(self.outline.levels.items()):
+            factor = rows.layout.factors[k]
+            codes = np.argsort(factor.rank).astype(np.int32)[self.in_input_order(rows.codes(k))]
+            multipliers: list[Array | None] = [None] * factor.width
+            for a in np.flatnonzero(np.logical_not(self.is_intercept[k])):
+                own = np.linalg.inv(factor.basis)[:, a] @ rows.multipliers[factor.slots]  # type: ignore[index]
+                multipliers[a] = self.in_input_order(own)
+            columns = self.outline.effect_names[name]
+            terms.append(Term(name, codes, labels, columns, tuple(multipliers), factor.blocks))
+        return tuple(terms)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        ones = np.ones(len(self.index))
+        extras = [ones if values is None else values for values in (self.weights, self.trials)]
+        table = pd.DataFrame(np.column_stack([self.endog + 0.0, *extras]), self.index)
+        return int(pd.util.hash_pandas_object(table).to_numpy().sum())
+
+
+def kept_in_fit(
+    find: Callable[[Fit, PreparedRows], Finding],
+) -> Callable[[Fit, PreparedRows], Finding]:
+    """Compute a result on first use, and keep it in `Fit.findings`. It then needs no rows."""
+
+    @wraps(find)
+    def found(fit: Fit, prepared: PreparedRows) -> Finding:
+        if find.__name__ not in fit.findings:
+            with using_threads(fit.n_jobs):
+                fit.findings[find.__name__] = find(fit, prepared)
+        return fit.findings[find.__name__]
+
+    return found
