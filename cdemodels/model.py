@@ -32,7 +32,7 @@ from cdemodels.formula import (
     design_from_arrays,
 )
 from cdemodels.inference.covariance import scale_correction
-from cdemodels.results.core import CDEResults
+from cdemodels.results.core import CDEResults, forwarded
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.notes import fit_notes
 from cdemodels.results.records import Fit, Outline, PreparedRows
@@ -84,6 +84,25 @@ class CDE:
     >>> list(model.fit().params.index)
     ['Intercept', 'x1', 'x2']
     """
+
+    endog: Array = forwarded(
+        "prepared.endog",
+        "The response as the family sees it: a proportion, or a category's position.",
+    )
+    exog: Array = forwarded(
+        "prepared.exog",
+        "The fixed part, rebuilt from the model's own copy, so exact only to rounding.",
+    )
+    trials: Array | None = forwarded("prepared.trials", "Each row's number of binomial trials.")
+    weights: Array | None = forwarded("prepared.weights", "The frequency weights.")
+    offset: Array | None = forwarded("prepared.offset", "The sum of all offsets.")
+    terms: tuple[Term, ...] = forwarded(
+        "prepared.terms", "Each factor's codes and multipliers, for the rows in use."
+    )
+    fingerprint: int = forwarded(
+        "prepared.fingerprint",
+        "Equal for two models of the same rows, response and weights, in any order.",
+    )
 
     def __init__(
         self,
@@ -153,10 +172,8 @@ class CDE:
         self.dropped_columns = [name for j, name in enumerate(design.names) if j not in units.kept]
         notes = design.notes
         if self.dropped_columns:
-            notes += (
-                f"Dropped {', '.join(map(repr, self.dropped_columns))}: constant, or collinear "
-                "with earlier columns.",
-            )
+            dropped = ", ".join(map(repr, self.dropped_columns))
+            notes += (f"Dropped {dropped}: constant, or collinear with earlier columns.",)
             warn(notes[-1])
         outline = Outline(
             spec=self.spec,
@@ -222,41 +239,6 @@ class CDE:
         covariance = request.compute(prepared, found)
         correction = scale_correction(prepared.problem, found)
         return CDEResults(self, Fit(prepared.outline, found, covariance, correction, notes, n_jobs))
-
-    @property
-    def endog(self) -> Array:
-        """The response as the family sees it: a proportion, or a category's position."""
-        return self.prepared.endog
-
-    @property
-    def exog(self) -> Array:
-        """The fixed part, rebuilt from the model's own copy, so exact only to rounding."""
-        return self.prepared.exog
-
-    @property
-    def trials(self) -> Array | None:
-        """Each row's number of binomial trials."""
-        return self.prepared.trials
-
-    @property
-    def weights(self) -> Array | None:
-        """The frequency weights."""
-        return self.prepared.weights
-
-    @property
-    def offset(self) -> Array | None:
-        """The sum of all offsets."""
-        return self.prepared.offset
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        """Each factor's codes and multipliers, for the rows in use."""
-        return self.prepared.terms
-
-    @property
-    def fingerprint(self) -> int:
-        """Equal for two models of the same rows, response and weights, in any order."""
-        return self.prepared.fingerprint
 
     @property
     def data(self) -> SimpleNamespace:
@@ -377,11 +359,7 @@ def fit(
     return model.fit(**options)
 
 
-def _with_options(signature: inspect.Signature) -> inspect.Signature:
-    """Spell out ``**options``, for `help` and a notebook's completion."""
-    *own, _ = signature.parameters.values()
-    options = [option.replace(kind=option.KEYWORD_ONLY) for option in FIT_OPTIONS.values()]
-    return signature.replace(parameters=[*own, *options])
-
-
-fit.__signature__ = _with_options(inspect.signature(fit))  # type: ignore[attr-defined]
+# Spell out ``**options``, for `help` and a notebook's completion.
+*_own, _ = inspect.signature(fit).parameters.values()
+_options = [option.replace(kind=option.KEYWORD_ONLY) for option in FIT_OPTIONS.values()]
+fit.__signature__ = inspect.signature(fit).replace(parameters=[*_own, *_options])  # type: ignore[attr-defined]

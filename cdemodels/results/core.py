@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cached_property, wraps
+from operator import attrgetter
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -28,6 +29,11 @@ from cdemodels.results.records import Fit, PreparedRows
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def forwarded(path: str, doc: str) -> Any:
+    """Make a read-only attribute of one that a record holds."""
+    return property(attrgetter(path), doc=doc)
 
 
 def _on_fit(function: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Any, P], T]:
@@ -82,6 +88,20 @@ class CDEResults(TableHooks):
     """
 
     use_t = False
+    family: Family = forwarded("record.family", "The outcome's family.")
+    family_values: Array = forwarded(
+        "record.family_values", "The family's own parameters, as its methods take them."
+    )
+    n_params: int = forwarded(
+        "record.n_params", "The number of free parameters that `aic` and `bic` count."
+    )
+    df_model: int = forwarded(
+        "record.outline.df_model", "The number of coefficients, less the intercept and thresholds."
+    )
+    df_resid: float = forwarded("record.df_resid", "`nobs` less the length of `params`.")
+    cov_re: dict[str, pd.DataFrame] = forwarded(
+        "record.cov_re", "For each factor, the covariance of its effects."
+    )
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self.model, self.record = model, fit
@@ -99,11 +119,6 @@ class CDEResults(TableHooks):
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self.record.outline.param_names, dtype=float, copy=True)
-
-    @property
-    def family(self) -> Family:
-        """The outcome's family."""
-        return self.record.outline.family
 
     @property
     def params(self) -> pd.Series:
@@ -173,19 +188,13 @@ class CDEResults(TableHooks):
         return CDEResults(self.model, replace(fit, covariance=covariance))
 
     @property
-    def family_values(self) -> Array:
-        """The family's own parameters, as its methods take them."""
-        return self.record.family_values
-
-    @property
     def family_params(self) -> dict[str, float]:
         """The family's own parameters by name: ``sigma2``, ``theta``, ``shape`` or thresholds."""
         named = self.family.describe(self.family_values)
         if self.family.kind != "ordinal":
             return named
-        return dict(
-            zip(threshold_names(self.record.outline.categories or ()), named.values(), strict=True)
-        )
+        names = threshold_names(self.record.outline.categories or ())
+        return dict(zip(names, named.values(), strict=True))
 
     @property
     def scale(self) -> float:
@@ -208,21 +217,6 @@ class CDEResults(TableHooks):
         return criteria.likelihood(self.record, self.model.prepared).error
 
     @property
-    def n_params(self) -> int:
-        """The number of free parameters that `aic` and `bic` count."""
-        return self.record.n_params
-
-    @property
-    def df_model(self) -> int:
-        """The number of coefficients, less the intercept and thresholds."""
-        return self.record.outline.df_model
-
-    @property
-    def df_resid(self) -> float:
-        """`nobs` less the length of `params`."""
-        return self.record.df_resid
-
-    @property
     def aic(self) -> float:
         """Akaike's criterion."""
         return 2 * self.n_params - 2 * self.llf
@@ -231,11 +225,6 @@ class CDEResults(TableHooks):
     def bic(self) -> float:
         """Schwarz's criterion, with `nobs` as the sample size."""
         return math.log(self.nobs) * self.n_params - 2 * self.llf
-
-    @property
-    def cov_re(self) -> dict[str, pd.DataFrame]:
-        """For each factor, the covariance of its effects."""
-        return self.record.cov_re
 
     @property
     def effect_variance(self) -> dict[str, float]:
@@ -298,7 +287,7 @@ class CDEResults(TableHooks):
 
 def sheet_of(res: CDEResults) -> Sheet:
     """Copy out what reports show."""
-    model, family, categories = res.model, res.family, res.model.categories
+    model, family, categories, own = res.model, res.family, res.model.categories, res.family_params
     values = {
         "formula": model.formula,
         "response": str(model.endog_names),
@@ -306,9 +295,7 @@ def sheet_of(res: CDEResults) -> Sheet:
         "family": family.name,
         "link": family.link,
         "is_ordinal": family.kind == "ordinal",
-        "family_params": {
-            k: v for k, v in res.family_params.items() if k not in res.threshold_names
-        },
+        "family_params": {k: v for k, v in own.items() if k not in res.threshold_names},
         "n_rows": model.n_rows,
         "n_dropped": len(model.input_index) - model.n_rows,
         "n_missing": model.n_missing,

@@ -4,15 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-_MAKETABLES_STATISTICS = {
-    "N": "nobs",
-    "ll": "llf",
-    "aic": "aic",
-    "bic": "bic",
-    "df_model": "df_model",
-    "df_resid": "df_resid",
-    "se_type": "cov_type",
-    "method": "method",
+# Our attribute for each of maketables' statistics.
+_MAKETABLES_STATISTICS = {"N": "nobs", "ll": "llf", "se_type": "cov_type"} | {
+    name: name for name in ("aic", "bic", "df_model", "df_resid", "method")
 }
 
 
