@@ -230,13 +230,11 @@ class CDE:
         """Fit the model. See `cdemodels.fit` for the arguments."""
         prepared, sizes = self.prepared, tuple(self.n_support.values())
         settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation)
-        request = CovarianceRequest.checked(
-            prepared, settings, cov_type, cov_kwds or {}, n_jobs, progress
-        )
+        request = CovarianceRequest(prepared, settings, cov_type, cov_kwds or {}, n_jobs, progress)
         with using_threads(n_jobs), reporting(progress, "fitting"):
             found = estimate(prepared.problem, settings, starting_state(prepared, start))
             notes = (*self._support_notes, *fit_notes(prepared, found))
-        covariance = request.compute(prepared, found)
+        covariance = request.compute(found)
         correction = scale_correction(prepared.problem, found)
         return CDEResults(self, Fit(prepared.outline, found, covariance, correction, notes, n_jobs))
 

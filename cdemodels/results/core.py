@@ -180,12 +180,9 @@ class CDEResults(TableHooks):
         """
         if use_t:
             raise OptionError("Tables always use the normal distribution. Leave out use_t.")
-        fit, prepared = self.record, self.model.prepared
-        request = CovarianceRequest.checked(
-            prepared, fit.estimate.settings, cov_type, cov_kwds, fit.n_jobs, "auto"
-        )
-        covariance = request.compute(prepared, fit.estimate)
-        return CDEResults(self.model, replace(fit, covariance=covariance))
+        fit, prepared, settings = self.record, self.model.prepared, self.record.estimate.settings
+        request = CovarianceRequest(prepared, settings, cov_type, cov_kwds, fit.n_jobs, "auto")
+        return CDEResults(self.model, replace(fit, covariance=request.compute(fit.estimate)))
 
     @property
     def family_params(self) -> dict[str, float]:

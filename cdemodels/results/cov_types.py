@@ -1,9 +1,6 @@
 """From `cov_type` and `cov_kwds` to a covariance of the reported coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,23 +27,18 @@ _KEYWORDS = {
 }
 
 
-@dataclass(frozen=True)
 class CovarianceRequest:
     """A covariance type with all its options, checked before any time is spent on the fit."""
 
-    kind: str
-    options: dict[str, Any]
-
-    @classmethod
-    def checked(
-        cls,
+    def __init__(
+        self,
         prepared: PreparedRows,
         settings: Settings,
         kind: str | None,
         given: Mapping[str, Any],
         n_jobs: int | None,
         progress: bool | str,
-    ) -> CovarianceRequest:
+    ) -> None:
         pooled = settings.method == "pooled"
         kind = ("marginal" if pooled else "plugin") if kind is None else kind
         check_choice("cov_type", kind, _KEYWORDS)
@@ -66,11 +58,12 @@ class CovarianceRequest:
             options["seed"] = check_integer("seed", options.get("seed", settings.seed), 0)
         if kind == "cluster":
             options["groups"] = _cluster_codes(prepared, options.get("groups"))
-        return cls(kind, options)
+        self.prepared, self.kind, self.options = prepared, kind, options
 
-    def compute(self, prepared: PreparedRows, fit: Estimate) -> Covariance:
+    def compute(self, fit: Estimate) -> Covariance:
+        prepared = self.prepared
         with using_threads(self.options["n_jobs"]):
-            internal, description = self._internal(prepared, fit)
+            internal, description = self._internal(fit)
             notes = [] if self._sees_levels(fit) else _between_level_notes(prepared, self.kind)
         if self.kind in ("bootstrap", "cluster") and fit.approximation == "ep":
             notes.append(
@@ -91,10 +84,10 @@ class CovarianceRequest:
         matrix = symmetric(jacobian @ internal @ jacobian.T)
         return Covariance(self.kind, matrix, description, tuple(notes))
 
-    def _internal(self, prepared: PreparedRows, fit: Estimate) -> tuple[Array, str]:
-        problem, options = prepared.problem, self.options
+    def _internal(self, fit: Estimate) -> tuple[Array, str]:
+        problem, options = self.prepared.problem, self.options
         if self.kind == "bootstrap":
-            by_level = options["resample"] == "levels" and bool(prepared.outline.levels)
+            by_level = options["resample"] == "levels" and bool(self.prepared.outline.levels)
             arguments = [options[name] for name in ("seed", "n_jobs", "progress")]
             matrix = bootstrap(problem, fit, options["n_boot"], by_level, *arguments)
             return matrix, f"bootstrap ({'levels' if by_level else 'rows'}, {options['n_boot']})"

@@ -1,9 +1,5 @@
 """Whether one model is a special case of another, judged from their columns and factors."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
 import numpy as np
 
 from cdemodels._types import Array
@@ -13,7 +9,6 @@ from cdemodels.results.records import Fit, PreparedRows
 _SPAN_TOLERANCE = 1e-7
 
 
-@dataclass(frozen=True)
 class Structure:
     """A fit's linear predictor, with its rows in an order that other fits share.
 
@@ -27,27 +22,21 @@ class Structure:
         The level codes and the multipliers of each set of correlated effects.
     """
 
-    family: tuple[object, ...]
-    fixed: Array
-    offset: Array
-    blocks: list[tuple[Array, Array]]
-
-    @classmethod
-    def of(cls, fit: Fit, prepared: PreparedRows, order: Array | slice) -> Structure:
+    def __init__(self, fit: Fit, prepared: PreparedRows, order: Array | slice) -> None:
         family, fixed, offset = fit.family, prepared.exog, prepared.offset
         if family.has_thresholds:
             fixed = np.column_stack([np.ones(len(fixed)), fixed])
         has_fixed_thresholds = family.kind == "ordinal" and not family.has_thresholds
         constants = list(family.describe(fit.family_values).values()) * has_fixed_thresholds
-        offset = np.zeros(len(fixed)) if offset is None else offset
-        blocks = [
+        self.family, self.fixed = (type(family), family.link, constants), fixed[order]
+        self.offset = np.zeros(len(fixed)) if offset is None else offset[order]
+        self.blocks = [
             (term.codes[order], multiplier_matrix(term)[order][:, list(block)])
             for term in prepared.terms
             for block in term.blocks
         ]
-        return cls((type(family), family.link, constants), fixed[order], offset[order], blocks)
 
-    def contains(self, small: Structure) -> bool:
+    def contains(self, small: "Structure") -> bool:
         """Whether some value of this model's parameters gives each distribution of `small`."""
         same_offset = np.allclose(small.offset, self.offset, rtol=1e-12, atol=0)
         extra = [] if same_offset else [small.offset - self.offset]

@@ -167,7 +167,7 @@ def _structures(fits: dict[str, Fit], prepared: dict[str, PreparedRows]) -> dict
                 f"not match them up, so {name!r} is not checked for nesting. Use one data frame."
             )
         else:
-            structures[name] = Structure.of(fit, prepared[name], order)
+            structures[name] = Structure(fit, prepared[name], order)
     return structures
 
 
