@@ -11,8 +11,7 @@ from cdemodels.errors import (
 )
 from cdemodels.migration import load
 from cdemodels.model import CDE, fit
-from cdemodels.results.comparison.ranking import compare
-from cdemodels.results.comparison.tabulating import regression_table
+from cdemodels.results.comparison.tabulating import compare, regression_table
 from cdemodels.results.core import CDEResults
 from cdemodels.selection import select_support
 

@@ -25,7 +25,7 @@ from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
 from cdemodels.model import CDE, FIT_OPTIONS
 from cdemodels.report import plots
-from cdemodels.results.comparison.ranking import akaike_weights
+from cdemodels.results.comparison.tabulating import akaike_weights
 from cdemodels.results.core import CDEResults
 
 if TYPE_CHECKING:
@@ -129,13 +129,9 @@ def select_support(
     first = max(sizes, key=math.prod)
     others = [size for size in sizes if size != first]
     trials = [_try_support((model, options), first)]
+    shared, description = (model, options | {"start": trials[0].restart}), "choosing the support"
     trials += run_repeated(
-        _try_support,
-        (model, options | {"start": trials[0].restart}),
-        others,
-        n_jobs=n_jobs,
-        progress=progress,
-        description="choosing the support",
+        _try_support, shared, others, n_jobs=n_jobs, progress=progress, description=description
     )
     trials.sort(key=lambda trial: trial.support_aic)
 

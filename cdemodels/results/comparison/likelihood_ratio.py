@@ -48,7 +48,7 @@ def refined_likelihoods(
                 found[name] = probed_likelihood(fits[name], prepared[name], n_probes)
 
 
-def likelihood_ratio_tests(
+def nested_tests(
     fits: dict[str, Fit], likelihoods: dict[str, Likelihood], structures: dict[str, Structure]
 ) -> dict[str, dict[str, Any]]:
     """Each fit's test against the largest one nested in it. A withheld test is NaN."""

@@ -1,13 +1,103 @@
-"""The table of several fits that goes into a paper."""
+"""The two tables of several fits: their ranking, and the one that goes into a paper."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
-from cdemodels.errors import check_integer
+import numpy as np
+import pandas as pd
+
+from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, warn
+from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.report.document import Summary
+from cdemodels.report.formatting import format_count
 from cdemodels.report.side_by_side import side_by_side
-from cdemodels.results.comparison.naming import name_fits
-from cdemodels.results.core import sheet_of
+from cdemodels.results.comparison import likelihood_ratio
+from cdemodels.results.comparison.nesting import Structure, row_order
+from cdemodels.results.core import CDEResults, sheet_of
+from cdemodels.results.records import Fit, PreparedRows
+
+
+def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Rank fits of the same rows, best first.
+
+    Parameters
+    ----------
+    *results : CDEResults
+        The fits: one by one, in a list, or in a dict by name.
+    names : sequence of str, optional
+        The row labels. By default "model 1", "model 2", ... in the order given.
+
+    Returns
+    -------
+    DataFrame
+        One row per fit, with the columns
+
+        - ``n_support``, ``llf``, ``n_params``, ``aic``, ``bic`` and ``support_aic``, and
+          ``llf_error`` if a log-likelihood has a Monte Carlo error;
+        - ``ranked_by``: "support_aic" if the fits differ only in the size of their supports,
+          and otherwise "aic";
+        - ``delta`` and ``weight``: that criterion less its best value, and the Akaike weight;
+        - ``delta_bic``;
+        - ``lr_against``, ``lr_stat``, ``lr_df`` and ``lr_pvalue``, if any pooled fits are nested:
+          the likelihood-ratio test of each fit against the largest one nested in it.
+
+    Raises
+    ------
+    OptionError
+        If the fits differ in their rows, their response or their kind of likelihood.
+
+    Notes
+    -----
+    A test that a variance is zero lies on the boundary, so its p-value is conservative.
+
+    Log-likelihoods with a Monte Carlo error are refined until that of each difference is below
+    0.1. A test is withheld, with a warning, if that is out of reach, or if a fit is below one that
+    is nested in it.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> data = cde.datasets.simulate_ratings()
+    >>> one = cde.fit("rating ~ age + (1|user)", data)
+    >>> two = cde.fit("rating ~ age + (1|user) + (1|movie)", data)
+    >>> table = cde.compare(one, two, names=["users", "both"])
+    >>> list(table.index), table.loc["both", "lr_against"]
+    (['both', 'users'], 'users')
+    """
+    fits = _name_fits(results, names, "model {}")
+    for first, second in combinations(fits, 2):
+        reason = _why_incomparable(fits[first], fits[second])
+        if reason:
+            raise OptionError(f"{first!r} and {second!r} cannot be compared: {reason}")
+    for name, res in fits.items():
+        if not res.converged:
+            warn(f"{name!r} did not converge, so its rank may be wrong.", ConvergenceWarning)
+    if {"laplace", "ep"} <= {res.approximation for res in fits.values()}:
+        warn(
+            "Some of these fits use Laplace's approximation and some expectation propagation, "
+            "whose llf is lower for that alone. Fit them all with the same approximation=."
+        )
+
+    records = {name: res.record for name, res in fits.items()}
+    prepared = {name: res.model.prepared for name, res in fits.items()}
+    likelihoods = likelihood_ratio.refined_likelihoods(records, prepared)
+    table = pd.DataFrame(
+        [_criteria(res, likelihoods[name]) for name, res in fits.items()],
+        pd.Index(list(fits), name="model"),
+    )
+    if not table["llf_error"].any():
+        del table["llf_error"]
+    structures = _structures(records, prepared)
+    criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"
+    table["ranked_by"] = criterion
+    table["delta"], table["weight"] = akaike_weights(table[criterion])
+    table["delta_bic"] = table["bic"] - table["bic"].min()
+    tests = likelihood_ratio.nested_tests(records, likelihoods, structures)
+    if tests:
+        table = table.join(pd.DataFrame.from_dict(tests, orient="index"))
+    return table.sort_values(criterion, kind="stable")
 
 
 def regression_table(
@@ -54,5 +144,115 @@ def regression_table(
     ['null', 'age']
     """
     check_integer("digits", digits, 0)
-    sheets = {name: sheet_of(res) for name, res in name_fits(results, names, "({})").items()}
+    sheets = {name: sheet_of(res) for name, res in _name_fits(results, names, "({})").items()}
     return side_by_side(sheets, keep, labels, digits, stars, title)
+
+
+def _name_fits(
+    results: tuple[Any, ...], names: Sequence[str] | None, default: str
+) -> dict[str, CDEResults]:
+    """Label fits given one by one, in a list or in a dict; `default` formats a position."""
+    fits = list(results)
+    if len(fits) == 1 and isinstance(fits[0], dict):
+        names = list(fits[0]) if names is None else names
+        fits = list(fits[0].values())
+    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = list(fits[0])
+    if not fits:
+        raise OptionError("No fits were given. Pass the results of cde.fit.")
+    for position, fit in enumerate(fits, 1):
+        if not isinstance(fit, CDEResults):
+            raise OptionError(
+                f"Argument {position} is a {type(fit).__name__}, not a fit. "
+                "Pass the results of cde.fit or CDE.fit, and labels as names=[...]."
+            )
+    if names is None:
+        names = [default.format(position + 1) for position in range(len(fits))]
+    labels = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(labels) != len(fits):
+        raise OptionError(f"names has {len(labels)} labels for {len(fits)} fits. Give one each.")
+    label, count = Counter(labels).most_common(1)[0]
+    if count > 1:
+        raise OptionError(f"The name {label!r} is used {count} times. Give each fit its own.")
+    return dict(zip(labels, fits, strict=True))
+
+
+def _criteria(res: CDEResults, likelihood: Likelihood) -> dict[str, Any]:
+    correction = 2 * (res.llf - likelihood.value)
+    return {
+        "n_support": tuple(res.n_support.values()),
+        "llf": likelihood.value,
+        "llf_error": likelihood.error,
+        "n_params": res.n_params,
+        "aic": res.aic + correction,
+        "bic": res.bic + correction,
+        "support_aic": res.support_aic,
+    }
+
+
+def akaike_weights(criterion: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Return each value's distance from the best, and its Akaike weight."""
+    delta = criterion - criterion.min()
+    evidence = np.exp(-delta / 2)
+    return delta, evidence / evidence.sum()
+
+
+def _why_incomparable(first: CDEResults, second: CDEResults) -> str | None:
+    one, other = first.model, second.model
+    if (first.family.kind == "continuous") != (second.family.kind == "continuous"):
+        return (
+            f"they have different kinds of likelihood ({first.family.name} and "
+            f"{second.family.name}), and a density is not on the scale of a probability. "
+            "Compare their predictions for held-out rows instead."
+        )
+    if one.fingerprint != other.fingerprint:
+        if one.n_rows != other.n_rows:
+            return (
+                f"they use different rows ({format_count(one.n_rows)} and "
+                f"{format_count(other.n_rows)}). Fit both to the same data, first dropping the "
+                "rows that have a missing value in either model."
+            )
+        if one.endog_names != other.endog_names:
+            return (
+                f"they have different responses ({one.endog_names} and {other.endog_names}). "
+                "Fit both to the same one."
+            )
+        return (
+            "their rows, their weights or the values of their responses differ. Rows are known "
+            "by their index labels. Fit both to the same data frame."
+        )
+    # Without factors the two kinds of likelihood are the same thing.
+    if first.cov_re and second.cov_re and first.likelihood_kind != second.likelihood_kind:
+        return (
+            f"they have different kinds of likelihood: {first.likelihood_kind} for "
+            f"method={first.method!r} and {second.likelihood_kind} for method={second.method!r}. "
+            "Fit both with the same method."
+        )
+    return None
+
+
+def _structures(fits: dict[str, Fit], prepared: dict[str, PreparedRows]) -> dict[str, Structure]:
+    """Return the structure of each fit whose rows can be matched with the first fit's."""
+    first = next(iter(fits))
+    structures = {}
+    for name, fit in fits.items():
+        order = row_order(prepared[name], prepared[first])
+        if order is None:
+            warn(
+                f"The rows of {name!r} and {first!r} are in different orders and their indexes do "
+                f"not match them up, so {name!r} is not checked for nesting. Use one data frame."
+            )
+        else:
+            structures[name] = Structure(fit, prepared[name], order)
+    return structures
+
+
+def _differ_only_in_support(fits: dict[str, CDEResults], structures: dict[str, Structure]) -> bool:
+    if len(structures) < len(fits):
+        return False
+    first, *others = structures.values()
+    return (
+        len({frozenset(res.n_support.items()) for res in fits.values()}) > 1
+        and len({res.method for res in fits.values()}) == 1
+        and all(first.contains(other) and other.contains(first) for other in others)
+    )
