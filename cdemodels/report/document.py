@@ -108,12 +108,10 @@ class Summary:
         ]
         # A zero width with a minimum makes prose wrap to the tables' width.
         prose = '<div style="width:0;min-width:100%;margin:0.3em 0;{}">{}</div>'
-        if self.title:
-            parts.append(prose.format("text-align:center;font-weight:bold", _html(self.title)))
-        if self.subtitle:
-            parts.append(
-                prose.format("text-align:center;font-family:monospace", _html(self.subtitle))
-            )
+        headings = {"font-weight:bold": self.title, "font-family:monospace": self.subtitle}
+        for font, text in headings.items():
+            if text:
+                parts.append(prose.format(f"text-align:center;{font}", _html(text)))
         parts += map(_html_table, self.tables)
         parts += [prose.format("font-size:0.9em", _html(note)) for note in self.notes]
         return "\n".join([*parts, "</div>"])
@@ -132,9 +130,8 @@ class Summary:
             notes = "\\par\n".join(map(_latex, self.notes))
             parts.append(rf"\parbox{{0.9\linewidth}}{{\footnotesize\centering {notes}}}")
         body = "\n\\par\\nopagebreak[2]\\medskip\n".join(parts)
-        return "\n".join(
-            [r"\begin{center}\small\setlength{\tabcolsep}{4pt}", body, r"\end{center}"]
-        )
+        opening = r"\begin{center}\small\setlength{\tabcolsep}{4pt}"
+        return "\n".join([opening, body, r"\end{center}"])
 
     def as_markdown(self) -> str:
         """Return the report as GitHub-flavoured Markdown."""

@@ -28,19 +28,9 @@ def format_number(
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
-def format_statistic(value: float) -> str:
-    """Format a test statistic."""
-    return f"{value:.3f}" if abs(value) < 1e5 else f"{value:.2e}"
-
-
 def format_criterion(value: float) -> str:
     """Format a log-likelihood or a criterion, whose differences matter at any size."""
     return f"{value:,.2f}" if abs(value) < 1e13 else f"{value:.6e}"
-
-
-def format_pvalue(value: float) -> str:
-    """Format a p-value, never as zero."""
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def format_count(value: float) -> str:

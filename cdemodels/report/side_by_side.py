@@ -9,11 +9,7 @@ from cdemodels.errors import OptionError
 from cdemodels.formula import INTERCEPT
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
-from cdemodels.report.formatting import (
-    format_count,
-    format_criterion,
-    format_number,
-)
+from cdemodels.report.formatting import format_count, format_criterion, format_number
 from cdemodels.report.sheet import Sheet
 
 _STAR_LEVELS = (0.05, 0.01, 0.001)

@@ -7,13 +7,7 @@ import numpy as np
 from cdemodels.arguments import critical_value
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
-from cdemodels.report.formatting import (
-    format_count,
-    format_criterion,
-    format_number,
-    format_pvalue,
-    format_statistic,
-)
+from cdemodels.report.formatting import format_count, format_criterion, format_number
 from cdemodels.report.sheet import Sheet
 
 
@@ -67,13 +61,13 @@ def _overview(fit: Sheet) -> Table:
 
 def _coefficients(fit: Sheet, alpha: float) -> Table:
     rows, reach = [], critical_value(alpha) * fit.bse
-    numbers = [fit.params, fit.bse, fit.params / fit.bse, fit.pvalues, reach]
-    for name, (estimate, error, z, p, half) in zip(
-        fit.params.index, np.column_stack(numbers), strict=True
-    ):
+    numbers = np.column_stack([fit.params, fit.bse, fit.params / fit.bse, fit.pvalues, reach])
+    for name, (estimate, error, z, p, half) in zip(fit.params.index, numbers, strict=True):
         ends = [format_number(end, error) for end in (estimate - half, estimate + half)]
-        cells = [format_number(estimate, error), format_number(error), format_statistic(z)]
-        rows.append([str(name), *cells, format_pvalue(p), *ends])
+        statistic = f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}"
+        pvalue = "<0.001" if p < 0.001 else f"{p:.3f}"
+        cells = [format_number(estimate, error), format_number(error), statistic, pvalue]
+        rows.append([str(name), *cells, *ends])
     n_slopes = len(rows) - len(fit.threshold_names)
     if fit.threshold_names:
         rows.insert(n_slopes, ["Thresholds:", *[""] * 6])
@@ -91,18 +85,12 @@ def _factors(fit: Sheet) -> Table:
     rows = []
     for factor, covariance in fit.cov_re.items():
         deviations, correlations = deviations_and_correlations(covariance)
+        about = [str(factor), *map(format_count, (fit.n_levels[factor], fit.n_support[factor]))]
+        of_total = share(fit.effect_variance[factor])
         for i, column in enumerate(covariance.columns):
-            about_factor = [
-                str(factor),
-                format_count(fit.n_levels[factor]),
-                format_count(fit.n_support[factor]),
-                share(fit.effect_variance[factor]),
-            ]
-            *counts, variance_share = about_factor if i == 0 else [""] * 4
             paired = " ".join("-" if np.isnan(r) else f"{r:.2f}" for r in correlations[i, :i])
-            rows.append(
-                [*counts, str(column), format_number(deviations[i]), paired, variance_share]
-            )
+            rows.append([*about, str(column), format_number(deviations[i]), paired, of_total])
+            about, of_total = ["", "", ""], ""  # Only a factor's first row has them.
     if residual is not None:
         label = "Residual" if fit.link == "identity" else "Residual (latent)"
         rows.append([label, "", "", "", format_number(residual**0.5), "", share(residual)])
