@@ -10,7 +10,7 @@ from cdemodels.errors import OptionError, suggest
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.results.core import CDEResults
-from cdemodels.results.factors import label_effects
+from cdemodels.results.findings import label_effects
 from cdemodels.results.records import Fit, PreparedRows
 
 

@@ -21,7 +21,7 @@ from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
 from cdemodels.report.sheet import Sheet
 from cdemodels.report.summary import summarise
-from cdemodels.results import criteria, factors, hypotheses, plotting
+from cdemodels.results import findings, hypotheses, plotting
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import predicting, simulation, targets
@@ -206,12 +206,12 @@ class CDEResults(TableHooks):
     @property
     def llf(self) -> float:
         """The log-likelihood: Laplace's marginal one if pooled, otherwise given the effects."""
-        return criteria.likelihood(self.record, self.model.prepared).value
+        return findings.likelihood(self.record, self.model.prepared).value
 
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`, which is 0 unless the model is large."""
-        return criteria.likelihood(self.record, self.model.prepared).error
+        return findings.likelihood(self.record, self.model.prepared).error
 
     @property
     def aic(self) -> float:
@@ -258,14 +258,14 @@ class CDEResults(TableHooks):
         critical_value(alpha)
         return summarise(sheet_of(self), alpha, title)
 
-    support_aic = cached_property(_with_rows(criteria.support_aic))
-    residual_variance = cached_property(_with_rows(criteria.residual_variance))
-    history = property(_with_rows(criteria.history))
-    random_effects = cached_property(_with_rows(factors.random_effects))
-    random_effects_se = cached_property(_with_rows(factors.random_effects_se))
-    support = cached_property(_with_rows(factors.support))
-    memberships = cached_property(_with_rows(factors.memberships))
-    membership_probabilities = _with_rows(factors.membership_probabilities)
+    support_aic = cached_property(_with_rows(findings.support_aic))
+    residual_variance = cached_property(_with_rows(findings.residual_variance))
+    history = property(_with_rows(findings.history))
+    random_effects = cached_property(_with_rows(findings.random_effects))
+    random_effects_se = cached_property(_with_rows(findings.random_effects_se))
+    support = cached_property(_with_rows(findings.support))
+    memberships = cached_property(_with_rows(findings.memberships))
+    membership_probabilities = _with_rows(findings.membership_probabilities)
     linear_predictor = _with_rows(targets.linear_predictor)
     predict = _with_rows(predicting.predict)
     get_prediction = _with_rows(predicting.get_prediction)

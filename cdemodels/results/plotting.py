@@ -13,8 +13,7 @@ from cdemodels.errors import OptionError, check_choice
 from cdemodels.formula import INTERCEPT
 from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.report import plots
-from cdemodels.results import factors
-from cdemodels.results.criteria import history
+from cdemodels.results import findings
 from cdemodels.results.hypotheses import term_positions
 from cdemodels.results.records import Fit, Outline, PreparedRows
 
@@ -94,10 +93,10 @@ def plot_effects(
     for f, name in pairs:
         if kind == "histogram":
             # By position, as a slope may itself be called "share".
-            detail = factors.support(fit, prepared)[f].iloc[:, [columns[f].index(name), -1]]
+            detail = findings.support(fit, prepared)[f].iloc[:, [columns[f].index(name), -1]]
         else:
-            detail = z * factors.random_effects_se(fit, prepared)[f][name]
-        panels.append((f, factors.random_effects(fit, prepared)[f][name], detail.to_numpy()))
+            detail = z * findings.random_effects_se(fit, prepared)[f][name]
+        panels.append((f, findings.random_effects(fit, prepared)[f][name], detail.to_numpy()))
     return plots.effects(ax, kind, panels, alpha)
 
 
@@ -152,7 +151,7 @@ def plot_convergence(fit: Fit, prepared: PreparedRows, ax: Axes | None = None) -
     matplotlib.axes.Axes
     """
     method, converged = fit.estimate.settings.method, fit.estimate.converged
-    return plots.convergence(ax, history(fit, prepared), method, converged)
+    return plots.convergence(ax, findings.history(fit, prepared), method, converged)
 
 
 def _interacts(outline: Outline, columns: Array) -> bool:

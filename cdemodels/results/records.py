@@ -4,17 +4,15 @@ A `Fit` holds no rows: it is what is sent, kept and predicted from.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, wraps
+from functools import cached_property
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._runtime.matrices import symmetric
-from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
@@ -24,8 +22,6 @@ from cdemodels.formula import Spec, Term
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
-
-Finding = TypeVar("Finding")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +106,7 @@ class Fit:
     scale_correction
         What a least-squares fit's residual variance is multiplied by, to make it unbiased.
     findings
-        Results that cost further passes over the rows, by name. See `kept_in_fit`.
+        Results that cost further passes over the rows, by name. See `results.findings`.
     """
 
     outline: Outline
@@ -245,18 +241,3 @@ class PreparedRows:
         extras = [ones if values is None else values for values in (self.weights, self.trials)]
         table = pd.DataFrame(np.column_stack([self.endog + 0.0, *extras]), self.index)
         return int(pd.util.hash_pandas_object(table).to_numpy().sum())
-
-
-def kept_in_fit(
-    find: Callable[[Fit, PreparedRows], Finding],
-) -> Callable[[Fit, PreparedRows], Finding]:
-    """Compute a result on first use, and keep it in `Fit.findings`. It then needs no rows."""
-
-    @wraps(find)
-    def found(fit: Fit, prepared: PreparedRows) -> Finding:
-        if find.__name__ not in fit.findings:
-            with using_threads(fit.n_jobs):
-                fit.findings[find.__name__] = find(fit, prepared)
-        return fit.findings[find.__name__]
-
-    return found

@@ -7,7 +7,7 @@ from typing import Any
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
 from cdemodels.results.comparison.nesting import Structure
-from cdemodels.results.criteria import likelihood, probed_likelihood
+from cdemodels.results.findings import likelihood, probed_likelihood
 from cdemodels.results.records import Fit, PreparedRows
 
 # The Monte Carlo standard error that a difference of log-likelihoods may have.

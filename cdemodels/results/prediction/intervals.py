@@ -16,7 +16,7 @@ from cdemodels.inference.predictor_variance import (
     quadratic_form,
     variance_from_errors,
 )
-from cdemodels.results.factors import random_effects_se, reported_estimate
+from cdemodels.results.findings import random_effects_se, reported_estimate
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.records import Fit, PreparedRows
 

@@ -8,7 +8,7 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice, check_integer
 from cdemodels.report.correlations import deviations_and_correlations
-from cdemodels.results.factors import support
+from cdemodels.results.findings import support
 from cdemodels.results.prediction.targets import effect_by_row, linear_predictor
 from cdemodels.results.records import Fit, PreparedRows
 

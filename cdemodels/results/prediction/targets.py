@@ -9,7 +9,7 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice
 from cdemodels.formula import MISSING, UNSEEN, Term
-from cdemodels.results.factors import random_effects, reported_estimate
+from cdemodels.results.findings import random_effects, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
 
 

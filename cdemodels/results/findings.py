@@ -1,6 +1,12 @@
-"""Each factor's part of a fit, by the user's labels and in the user's units."""
+"""What waits until first use, as it passes over the rows again: criteria, and each factor's part.
 
-from typing import Any
+All of it is by the user's labels and in the user's units.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,14 +15,78 @@ from cdemodels._runtime import blocks
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.errors import check_choice
+from cdemodels.errors import ConvergenceWarning, check_choice, warn
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
-from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.fit import Estimate, best_discrete
+from cdemodels.estimation.settings import DEFAULT_MAXITER
+from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
 from cdemodels.inference.effects import effect_covariances
-from cdemodels.results.records import Fit, Outline, PreparedRows, kept_in_fit
+from cdemodels.inference.likelihood import constant, of_fit
+from cdemodels.results.records import Fit, Outline, PreparedRows
+
+Finding = TypeVar("Finding")
 
 
-@kept_in_fit
+def _kept_in_fit(
+    find: Callable[[Fit, PreparedRows], Finding],
+) -> Callable[[Fit, PreparedRows], Finding]:
+    """Compute a result on first use, and keep it in `Fit.findings`. It then needs no rows."""
+
+    @wraps(find)
+    def found(fit: Fit, prepared: PreparedRows) -> Finding:
+        if find.__name__ not in fit.findings:
+            with using_threads(fit.n_jobs):
+                fit.findings[find.__name__] = find(fit, prepared)
+        return fit.findings[find.__name__]
+
+    return found
+
+
+@_kept_in_fit
+def log_constant(fit: Fit, prepared: PreparedRows) -> float:
+    return constant(prepared.problem, fit.outline.units)
+
+
+@_kept_in_fit
+def likelihood(fit: Fit, prepared: PreparedRows) -> Likelihood:
+    return probed_likelihood(fit, prepared, N_PROBES)
+
+
+def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likelihood:
+    with using_threads(fit.n_jobs), reporting("auto", "likelihood"):
+        found = of_fit(prepared.problem, fit.estimate, n_probes)
+    return found._replace(value=found.value + log_constant(fit, prepared))
+
+
+@_kept_in_fit
+def support_aic(fit: Fit, prepared: PreparedRows) -> float:
+    """The paper's criterion for the support sizes. A pooled fit runs Algorithm 1 for it."""
+    if not fit.outline.levels:
+        return 2 * fit.n_params - 2 * likelihood(fit, prepared).value
+    discrete = fit.estimate.discrete
+    if discrete is None:
+        settings = replace(fit.estimate.settings, maxiter=DEFAULT_MAXITER, tol=None)
+        with reporting("auto", "support AIC"):
+            discrete = best_discrete(prepared.problem, settings, None)
+        if not discrete.converged:
+            warn("Algorithm 1 did not converge, so support_aic is too high.", ConvergenceWarning)
+    return 2 * discrete.n_params - 2 * (discrete.objective + log_constant(fit, prepared))
+
+
+def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
+    """The objective at the start and after each iteration, on the scale of `llf`."""
+    values = np.array(fit.estimate.history) + log_constant(fit, prepared)
+    return pd.Series(values, pd.RangeIndex(len(values), name="iteration"), name="objective")
+
+
+@_kept_in_fit
+def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
+    """The row-level variance on the scale of the link."""
+    mean = float(np.average(prepared.problem.rows.y, weights=prepared.problem.rows.weights))
+    return fit.family.residual_variance(fit.family_values, mean)
+
+
+@_kept_in_fit
 def reported_estimate(fit: Fit, prepared: PreparedRows) -> Estimate:
     return fit.estimate.with_reported_effects(prepared.problem)
 
@@ -29,13 +99,13 @@ def label_effects(outline: Outline, effects: Array) -> dict[str, pd.DataFrame]:
     }
 
 
-@kept_in_fit
+@_kept_in_fit
 def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, its effects: a row for each level, a column for each term."""
     return label_effects(fit.outline, reported_estimate(fit, prepared).state.effects)
 
 
-@kept_in_fit
+@_kept_in_fit
 def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, the posterior standard deviations of its effects."""
     with reporting("auto", "effects"):
@@ -47,7 +117,7 @@ def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFram
     return tables
 
 
-@kept_in_fit
+@_kept_in_fit
 def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, its sorted support points and their ``share`` of the levels."""
     found, tables = reported_estimate(fit, prepared), {}
@@ -60,7 +130,7 @@ def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     return tables
 
 
-@kept_in_fit
+@_kept_in_fit
 def memberships(fit: Fit, prepared: PreparedRows) -> dict[str, pd.Series]:
     """For each factor, each level's row of `support`. If pooled, its most probable one."""
     found, tables = reported_estimate(fit, prepared), {}
