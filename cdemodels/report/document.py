@@ -74,12 +74,6 @@ class Summary:
     tables: Sequence[Table]
     notes: Sequence[str] = ()
 
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
-
     def as_text(self) -> str:
         """Return the report as fixed-width text."""
         natural = max(len(line) for table in self.tables for line in _text_table(table, 0))
@@ -140,6 +134,9 @@ class Summary:
             parts.append(_markdown_paragraph(self.subtitle))
         parts += map(_markdown_table, self.tables)
         return "\n\n".join([*parts, *map(_markdown_paragraph, self.notes)])
+
+    __repr__ = as_text
+    _repr_html_ = as_html
 
 
 def _one_line(text: str) -> str:

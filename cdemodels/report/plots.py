@@ -60,9 +60,7 @@ def term(ax: Any, name: str, values: Array, curve: Array, reach: Array, alpha: f
         ax.axhline(0, **_ZERO_LINE)
         labels = str(name), label
     else:
-        (ax,) = _axes(ax, 1, (6.0, _height_for(len(values))))
-        _draw_intervals(ax, values, curve, reach)
-        ax.invert_yaxis()
+        ax = coefficients(ax, list(values), curve, reach, alpha)
         labels = label, str(name)
     ax.set_xlabel(labels[0], **_LITERAL)
     ax.set_ylabel(labels[1], **_LITERAL)

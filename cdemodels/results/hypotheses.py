@@ -12,7 +12,7 @@ from cdemodels._types import Array
 from cdemodels.errors import OptionError, suggest
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.constraints import read_constraints
-from cdemodels.results.records import Fit, Outline
+from cdemodels.results.records import Fit
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -131,8 +131,7 @@ def wald_test_terms(
     """
     from statsmodels.stats.contrast import WaldTestResults
 
-    names = fit.outline.param_names
-    terms = term_positions(fit.outline)
+    names, terms = fit.outline.param_names, fit.outline.term_positions
     tested = [(term, rows) for term, rows in terms.items() if len(rows) > 1 or not skip_single]
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
         rows = [row for term in terms if text in term for row in terms[term]]
@@ -149,16 +148,6 @@ def wald_test_terms(
         columns=["statistic", "pvalue", "df_constraint"],
     )
     return WaldTestResults(None, "chi2", None, table=table)
-
-
-def term_positions(outline: Outline) -> dict[str, list[int]]:
-    """Return where each fixed term's coefficients stand in ``params``, if it has any."""
-    position = {name: i for i, name in enumerate(outline.exog_names)}
-    terms = {
-        term: [position[name] for name in columns if name in position]
-        for term, columns in outline.spec.term_columns.items()
-    }
-    return {term: positions for term, positions in terms.items() if positions}
 
 
 def _contrast_covariance(fit: Fit, matrix: Array, cov_p: Any) -> Array:

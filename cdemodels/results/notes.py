@@ -13,7 +13,7 @@ from cdemodels.results.records import Outline, PreparedRows
 
 def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     """Give the fit's warnings, and return them with the remarks that need no warning."""
-    outline, problem = prepared.outline, prepared.problem
+    outline, problem, family = prepared.outline, prepared.problem, prepared.outline.family
     notes, values = [], fit.state.coefficients[problem.rows.n_columns :]
     separating = separating_columns(problem, outline.units, fit)
     if len(separating):
@@ -22,7 +22,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             f"Separation: {names} predicts some outcomes perfectly, so its coefficient has no "
             "finite estimate and its row of the table means nothing. Merge or drop such terms."
         )
-    if outline.family.is_location_scale and values[0] < np.log(1e-12):
+    if family.is_location_scale and values[0] < np.log(1e-12):
         notes.append(
             "The model fits the response exactly, so its standard errors and likelihood mean "
             "nothing. Check for a covariate or factor that repeats the response."
@@ -71,10 +71,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             "The levels have too little data for Laplace's approximation, so the effects were "
             'integrated out by expectation propagation. approximation="laplace" gives lme4\'s fit.'
         )
-    if (
-        isinstance(outline.family, NegativeBinomial)
-        and np.exp(values[0]) > 1e3 * prepared.endog.mean()
-    ):
+    if isinstance(family, NegativeBinomial) and np.exp(values[0]) > 1e3 * prepared.endog.mean():
         notes.append("theta is very large: the counts vary no more than the poisson family allows.")
     return tuple(notes)
 

@@ -14,7 +14,6 @@ from cdemodels.formula import INTERCEPT
 from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.report import plots
 from cdemodels.results import findings
-from cdemodels.results.hypotheses import term_positions
 from cdemodels.results.records import Fit, Outline, PreparedRows
 
 if TYPE_CHECKING:
@@ -157,7 +156,7 @@ def plot_convergence(fit: Fit, prepared: PreparedRows, ax: Axes | None = None) -
 def _interacts(outline: Outline, columns: Array) -> bool:
     """Whether any of these columns belongs to a term of several variables."""
     try:
-        for term, positions in term_positions(outline).items():
+        for term, positions in outline.term_positions.items():
             if np.isin(positions, columns).any():
                 outline.spec.variable_of(term)
     except OptionError:

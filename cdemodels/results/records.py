@@ -63,6 +63,16 @@ class Outline:
         return self.exog_names + self.threshold_names
 
     @property
+    def term_positions(self) -> dict[str, list[int]]:
+        """Where each fixed term's coefficients stand in ``params``, if it has any."""
+        position = {name: i for i, name in enumerate(self.exog_names)}
+        terms = {
+            term: [position[name] for name in columns if name in position]
+            for term, columns in self.spec.term_columns.items()
+        }
+        return {term: positions for term, positions in terms.items() if positions}
+
+    @property
     def category_labels(self) -> pd.Index:
         """The categories of a binary or ordinal response, in order."""
         return pd.Index([0, 1] if self.categories is None else list(self.categories))

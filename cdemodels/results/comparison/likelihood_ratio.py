@@ -25,9 +25,7 @@ def refined_likelihoods(
     found, n_probes = {name: likelihood(fits[name], prepared[name]) for name in fits}, N_PROBES
     while True:
         errors = {(a, b): found[a].error_against(found[b]) for a, b in permutations(fits, 2)}
-        rough = {
-            a for (a, _), error in errors.items() if error >= _LARGEST_ERROR and found[a].error
-        }
+        rough = {a for a, b in errors if errors[a, b] >= _LARGEST_ERROR and found[a].error}
         if not rough:
             return found
         # Half as many again as seem needed, as the error is itself an estimate.
