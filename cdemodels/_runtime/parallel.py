@@ -57,11 +57,10 @@ def run_repeated(
         # Copy-on-write maps count as writable, so workers reuse the cached kernels.
         pool = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as=return_as, **prefer)
     threads = None if n_jobs is None and joblib.effective_n_jobs(pool.n_jobs) == 1 else 1
+    calls = (joblib.delayed(_run_one)(function, parcel, task, threads) for task in tasks)
     outcomes = []
     with reporting(progress, description, len(tasks), "fits"):
-        for outcome in pool(
-            joblib.delayed(_run_one)(function, parcel, task, threads) for task in tasks
-        ):
+        for outcome in pool(calls):
             outcomes.append(outcome)
             advance()
     return outcomes

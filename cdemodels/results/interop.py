@@ -20,9 +20,8 @@ class TableHooks:
 
     @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
-        table = pd.DataFrame(
-            {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
-        )
+        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+        table = pd.DataFrame(columns)
         table[["ci95l", "ci95u"]] = self.conf_int(0.05).to_numpy()
         table[["ci90l", "ci90u"]] = self.conf_int(0.10).to_numpy()
         return table.rename_axis("Coefficient")
