@@ -100,7 +100,7 @@ SAME_PEAK = 0.1
 CAUTION = (0.95, 0.95, 0.9, 0.5, 0.25)
 # Where no step gains, a search has converged if it expected to gain less than this many `tol`.
 STUCK_TOLS = 100
-# After this many iterations, and one for each parameter, the curvature is worth measuring.
+# After this many iterations the curvature is worth measuring.
 SLOW_ITERATIONS = 12
 # A step that gains nothing after this many halvings is no way up.
 SEARCH_HALVINGS = 16

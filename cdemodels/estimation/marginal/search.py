@@ -206,7 +206,8 @@ def climb(
         if search.is_last(step, decrement, before, tol):
             return _end(laplace, start, search.at, history, step)
         if search.take(step, decrement, tol):
-            if iteration >= tuning.SLOW_ITERATIONS + len(step) and iteration % 2:
+            # Measuring takes an evaluation for each parameter, so it is done that seldom.
+            if iteration >= tuning.SLOW_ITERATIONS and iteration % len(step) == 0:
                 search.take_measured(tol)
             history.append(search.at.value)
             before = max(decrement, tol)
