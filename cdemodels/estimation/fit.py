@@ -89,9 +89,8 @@ def best_discrete(problem: Problem, settings: Settings, start: State | None) -> 
     for attempt in range(settings.n_starts):
         rng = np.random.default_rng([settings.seed, 2, attempt]) if attempt else None
         supports = first_supports(problem, start, settings.sizes, rng)
-        fits.append(
-            fit_discrete(problem, start.coefficients, supports, settings.maxiter, settings.tol)
-        )
+        limits = settings.maxiter, settings.tol
+        fits.append(fit_discrete(problem, start.coefficients, supports, *limits))
     return max(fits, key=lambda fit: fit.history[-1])
 
 

@@ -15,14 +15,9 @@ from cdemodels.formula.array_layout import ArrayLayout
 from cdemodels.formula.columns.coding import fit_coding
 from cdemodels.formula.columns.grouping import Term, fit_grouping
 from cdemodels.formula.columns.variables import describe_variables
+from cdemodels.formula.evaluation import reading
 from cdemodels.formula.evaluation.context import Snapshot
 from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
-from cdemodels.formula.evaluation.reading import (
-    is_categorical,
-    one_column,
-    read_categories,
-    read_numbers,
-)
 from cdemodels.formula.evaluation.scope import Scope
 from cdemodels.formula.fitted_rows import usable_rows
 from cdemodels.formula.spec import OFFSET_KEY, Spec
@@ -151,7 +146,7 @@ def assemble(
     fixed, coded = fit_coding(parsed.fixed, evaluate, notes, None)
     columns = fixed.columns(evaluate, coded)
     random = [fit_grouping(part, evaluate, notes) for part in parsed.random]
-    offset_parts = [read_numbers(evaluate(part), part.name) for part in offsets]
+    offset_parts = [reading.read_numbers(evaluate(part), part.name) for part in offsets]
     spec = Spec(
         formula=formula,
         fixed=fixed,
@@ -185,15 +180,15 @@ def assemble(
 def _response(parts: tuple[Expression, ...], evaluate: Evaluator, notes: list[str]) -> Response:
     name = ", ".join(part.name for part in parts)
     if len(parts) == 2:
-        successes, failures = (read_numbers(evaluate(part), part.name) for part in parts)
+        successes, failures = (reading.read_numbers(evaluate(part), part.name) for part in parts)
         return Response(f"cbind({name})", successes, trials=successes + failures)
     value = evaluate(parts[0])
-    if is_categorical(value):
-        coded = read_categories(value, name)
+    if reading.is_categorical(value):
+        coded = reading.read_categories(value, name)
         notes += coded.notes
         return Response(name, coded.codes.astype(np.float64), coded.categories, coded.ordered)
-    values = read_numbers(value, name)
-    if one_column(value, name).dtype.kind != "b":
+    values = reading.read_numbers(value, name)
+    if reading.one_column(value, name).dtype.kind != "b":
         return Response(name, values)
     if values.min() == values.max():
         return Response(name, np.zeros(len(values)), (bool(values[0]),))

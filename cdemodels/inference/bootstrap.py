@@ -45,7 +45,7 @@ def _replicate(shared: _Shared, task: tuple[int, int]) -> Array:
     else:
         weights = rng.standard_exponential(rows.layout.factors[k].n_levels)
         frequencies = counts * (weights / weights.mean())[rows.codes(k)]
-    problem = LocalProblem(rows.with_frequencies(frequencies), shared.problem.family)
+    problem = LocalProblem(replace(rows, frequencies=frequencies), shared.problem.family)
     if not fit.is_pooled:
         settings = replace(fit.settings, n_starts=1)
         return estimate(problem, settings, fit.restart).state.coefficients

@@ -29,9 +29,8 @@ def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     for k, joint in enumerate(_diagonal_blocks(system, fit.settings.seed)):
         # The mixture's variance takes the other factors' effects as known. Add what they are not.
         extra = clip_eigenvalues(joint - system.level_inverses[k])
-        covariances.append(
-            fit.mixtures[k].posterior()[1] + blocks.congruence(system.roots[k], extra)
-        )
+        own = fit.mixtures[k].posterior()[1]
+        covariances.append(own + blocks.congruence(system.roots[k], extra))
     return covariances
 
 
@@ -44,13 +43,8 @@ def _diagonal_blocks(system: EffectsSystem, seed: int) -> list[Array]:
     if exact:
         solved = system.dense_inverse @ probes.matrix
     else:
-        limits = np.concatenate(
-            [[1.0], tuning.EFFECTS_ACCURACY * np.square(probes.matrix).sum(axis=0)]
-        )
+        limits = np.append(1.0, tuning.EFFECTS_ACCURACY * np.square(probes.matrix).sum(axis=0))
         solved = system.solve(panel_zeros(layout.size, 1), 1, limits, probes.matrix).rest[:, 1:]
-    lead = system.lead_variances(system.leverages(solved, probes.matrix))
-    stacks = [
-        lead if k == layout.lead else probes.diagonal_blocks(k, solved)
-        for k in range(len(layout.factors))
-    ]
-    return list(map(symmetric, stacks))
+    stacks = {k: probes.diagonal_blocks(k, solved) for k in layout.rest}
+    stacks[layout.lead] = system.lead_variances(system.leverages(solved, probes.matrix))
+    return [symmetric(stacks[k]) for k in sorted(stacks)]

@@ -59,13 +59,7 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: Array) -> lis
     found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=tuning.NEGLIGIBLE)[0]
     _, lengths, directions = np.linalg.svd(np.linalg.qr(found, mode="r"))
     shares = np.square(directions[(lengths > tuning.NO_PATTERN).sum() :]).sum(axis=0)
-    return sorted(
-        {
-            k
-            for (k, _, _), share in zip(space.entries, shares, strict=True)
-            if share > tuning.NO_PART
-        }
-    )
+    return sorted({space.entries[j][0] for j in np.flatnonzero(shares > tuning.NO_PART)})
 
 
 def _patterns(
@@ -73,17 +67,12 @@ def _patterns(
 ) -> tuple[Array, Array]:
     """Each entry's V times a vector, and the diagonal of V, as columns."""
     rows, sums = problem.rows, {}
-    z = (
-        np.ones((len(rows.index) + 1, 1))
-        if rows.multipliers is None
-        else rows.multipliers[:, sample]
-    )
-    for k, factor in enumerate(rows.layout.factors):
+    z = [rows.multipliers_of(k, sample) for k in range(len(rows.layout.factors))]
+    for k in range(len(z)):
         codes = rows.codes(k, sample)
-        sums[k] = [np.bincount(codes, own * vector)[codes] for own in z[factor.slots]]
+        sums[k] = [np.bincount(codes, own * vector)[codes] for own in z[k]]
     products, diagonals = np.empty((2, len(sample), space.size))
     for column, (k, a, b) in enumerate(space.entries):
-        own = z[rows.layout.factors[k].slots]
-        products[:, column] = own[a] * sums[k][b] + own[b] * sums[k][a]
-        diagonals[:, column] = own[a] * own[b]
+        products[:, column] = z[k][a] * sums[k][b] + z[k][b] * sums[k][a]
+        diagonals[:, column] = z[k][a] * z[k][b]
     return products, diagonals

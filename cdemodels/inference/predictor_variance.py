@@ -59,8 +59,7 @@ def _inverse(system: EffectsSystem) -> Array:
     inverse = np.zeros((layout.size, layout.size))
     if n_rest:
         np.fill_diagonal(rest, 1.0)
-        weights, effects = system.sums.weights, system.to_effects(rest)
-        system.rows.eliminate(weights, system.lead_covariance, effects, pulls=lead, product=False)
+        system.eliminate(rest, pulls=lead, product=False)
         giving_way = -system.lead_inverse @ system.transposed[layout.lead]
         blocks.multiply_panels(giving_way, lead, blocks.NOTHING, lead)
         inverse = follows[:, :n_rest] @ system.dense_inverse @ follows[:, :n_rest].T

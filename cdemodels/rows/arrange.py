@@ -43,9 +43,8 @@ class _Slopes:
             has_intercept = term.multipliers[block[0]] is None
             if has_intercept and len(block) == 1:
                 continue
-            conditioning = condition(
-                [self.columns[c] for c in block], n_rows, weights, has_intercept
-            )
+            columns = [self.columns[c] for c in block]
+            conditioning = condition(columns, n_rows, weights, has_intercept)
             if len(conditioning.kept) < len(block):
                 lost = [term.columns[c] for i, c in enumerate(block) if i not in conditioning.kept]
                 raise DataError(
@@ -138,17 +137,11 @@ class _Copies:
     def vector(self, values: Array | None, centre: float = 0.0, spread: float = 1.0) -> Any:
         if values is None:
             return None
-        return self._flat(
-            np.empty(self.n_rows),
-            lambda rows: (np.subtract(values[rows], centre, dtype=float) / spread).reshape(-1, 1),
-        )
+        column, out = values[:, None], np.empty(self.n_rows)
+        return self._flat(out, lambda rows: np.subtract(column[rows], centre, dtype=float) / spread)
 
     def index(self, layout: Layout, codes: Sequence[Array]) -> Array:
-        sources = [
-            (codes[k], factor.rank * factor.width + (layout.rest_span(k).start + a))
-            for k, factor in ((k, layout.factors[k]) for k in layout.rest)
-            for a in range(factor.width)
-        ]
+        sources = [(codes[k], at[layout.factors[k].rank]) for k, at in layout.rest_positions()]
         index = np.empty((len(sources), self.n_rows), np.int32)
 
         def filler(rows: slice, to: Array) -> None:
@@ -194,16 +187,13 @@ def _lay_out(
 
     totals = map_threads(add_up, range(len(terms)))
     # The name breaks a tie, so that the order of the terms does not.
-    by_size = sorted(
-        range(len(terms)),
-        key=lambda k: (-len(terms[k].labels) * len(terms[k].columns), terms[k].factor),
-    )
+    keys = [(-len(term.labels) * len(term.columns), term.factor) for term in terms]
+    by_size = sorted(range(len(terms)), key=keys.__getitem__)
     lead = by_size[0]
     ranks = ordering.level_ranks(codes, [t[1] for t in totals], lead, y, own, tie_breaker)
     factors = []
-    for term, slope, rank, (count, weight, escapes) in zip(
-        terms, slopes, ranks, totals, strict=True
-    ):
+    for term, slope, rank, total in zip(terms, slopes, ranks, totals, strict=True):
+        count, weight, escapes = total
         extreme = float(np.mean((np.abs(escapes) == count) | (weight == 0)))
         size, unplaced = (len(term.labels), len(term.columns)), slice(0)
         factors.append(Factor(*size, unplaced, term.blocks, rank, slope.basis, unplaced, extreme))
@@ -215,9 +205,8 @@ def _sort(
 ) -> tuple[Array, Array]:
     """The first row of each lead level, and where each of the caller's rows goes."""
     if not codes:
-        return np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows), np.arange(
-            n_rows, dtype=np.uint32
-        )
+        starts = np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows)
+        return starts, np.arange(n_rows, dtype=np.uint32)
     rank = layout.factors[layout.lead].rank
     starts = np.zeros(len(rank) + 1, np.int64)
     starts[1:][rank] = counts[layout.lead]

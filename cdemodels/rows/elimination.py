@@ -31,7 +31,7 @@ def eliminate(
 ) -> Array:
     def work(lane: Run) -> list[Array]:
         out = panel_zeros(*vectors.shape) if product else NOTHING
-        kernels.eliminate(*rows.structure(lane), weights, covariances, vectors, given, pulls, out)
+        kernels.eliminate(rows.structure(lane), weights, covariances, vectors, given, pulls, out)
         return [out]
 
     return rows.add_up(work)[0]
@@ -45,7 +45,7 @@ def eliminated_blocks(rows: Lanes, weights: Array, covariances: Array) -> dict[i
     def work(lane: Run) -> list[Array]:
         cells = np.zeros(layout.rest_size * layout.lead_width)
         out = np.zeros((layout.rest_size, len(rows.index)))
-        kernels.eliminated_blocks(*rows.structure(lane), weights, covariances, cells, out)
+        kernels.eliminated_blocks(rows.structure(lane), weights, covariances, cells, out)
         return [out]
 
     parts = layout.split_sums(covariances, rows.add_up(work)[0], 0)
@@ -61,9 +61,12 @@ def eliminated_matrix(rows: Lanes, weights: Array, covariances: Array, budget: f
     from scipy import sparse
 
     designs, roots = [], np.sqrt(weights)
-    for k, factor in enumerate(rows.layout.factors):
-        z = np.ones((1, 1)) if rows.multipliers is None else rows.multipliers[factor.slots]
-        parts = (z * roots).T[:, None], rows.codes(k), np.arange(rows.n_rows + 1)
+    for k in range(len(rows.layout.factors)):
+        parts = (
+            (rows.multipliers_of(k) * roots).T[:, None],
+            rows.codes(k),
+            np.arange(len(roots) + 1),
+        )
         designs.append(sparse.bsr_matrix(parts).tocsr())
     rest = sparse.hstack([designs[k] for k in rows.layout.rest], "csr")
     cross, levels = designs[rows.layout.lead].T @ rest, np.arange(len(covariances) + 1)
@@ -90,7 +93,7 @@ def leverages(
         for chunk in rows.chunks(lane):
             structure, w = rows.structure(chunk), weights[chunk.rows]
             h = np.zeros(len(w)) if at else kept[chunk.rows]
-            kernels.leverages(*structure, weights, covariances, pairs, pull_covariances, h)
+            kernels.leverages(structure, weights, covariances, pairs, pull_covariances, h)
             if not (at and predict):
                 continue
             moments += w.sum(), np.dot(w * h, h)
@@ -101,7 +104,7 @@ def leverages(
             )
             h *= by_eta
             gradient += np.concatenate([np.dot(h, rows.matrix[chunk.rows]), by_values])
-            kernels.level_sums(*structure, h, h, h, lead_sums, rest_sums, np.empty(0))
+            kernels.level_sums(structure, h, h, h, lead_sums, rest_sums, np.empty(0))
         return [gradient, rest_sums, moments]
 
     gradient, rest_sums, moments = rows.add_up(work)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -36,8 +35,7 @@ class Rows(Lanes):
         return np.dot(weighted, self.multipliers.T) / self.total_weight
 
     def largest_multiplier(self, k: int) -> float:
-        slots = self.layout.factors[k].slots
-        return 1.0 if self.multipliers is None else float(np.abs(self.multipliers[slots]).max())
+        return float(np.abs(self.multipliers_of(k)).max())
 
     def start(self, family: Family) -> Array:
         level, values = family.start(self.y, self.weights)
@@ -53,33 +51,22 @@ class Rows(Lanes):
         return np.concatenate([beta, np.asarray(values, dtype=float)])
 
     def tilted(self, variances: Array | None) -> Rows:
-        other = copy.copy(self)
-        other.tilt = variances
-        return other
-
-    def with_frequencies(self, frequencies: Array) -> Rows:
-        """The same rows, counted differently."""
-        return replace(self, frequencies=frequencies)
+        return replace(self, tilt=variances)
 
     def with_factors(self, kept: Sequence[int]) -> Rows:
         old, by_size = self.layout.factors, [kept.index(k) for k in self.layout.order if k in kept]
         layout = Layout.of([old[k] for k in kept], by_size[::-1])
         codes = self.codes(kept[layout.lead])
         order = np.argsort(codes, kind="stable")
-        slots = np.concatenate([np.r_[old[kept[k]].slots] for k in layout.order[::-1]])
-        index = [
-            self.codes(kept[k])[order] * old[kept[k]].width + (layout.rest_span(k).start + a)
-            for k in layout.rest
-            for a in range(old[kept[k]].width)
-        ]
+        z = np.vstack([self.multipliers_of(kept[k], order) for k in layout.order[::-1]])
+        index = [places[self.codes(kept[k])[order]] for k, places in layout.rest_positions()]
         x = overreadable(self.n_rows, self.n_columns)
         x[: self.matrix.size] = self.matrix[order].ravel()
-        has_slopes = self.multipliers is not None and (self.multipliers[slots] != 1).any()
         return Rows(
             layout,
             np.append(0, np.cumsum(np.bincount(codes))),
             np.array(index, np.int32).reshape(-1, self.n_rows),
-            self.multipliers[np.ix_(slots, order)] if has_slopes else None,  # type: ignore[index]
+            np.ascontiguousarray(z) if (z != 1).any() else None,
             x,
             self.n_columns,
             self.has_intercept,

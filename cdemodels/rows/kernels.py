@@ -1,7 +1,7 @@
 """The loops over rows.
 
 Rows are sorted by the *lead* factor, the one with most effects, and a kernel takes a run of its
-levels. The other factors are the *rest*. Every kernel begins with the same arguments:
+levels. The other factors are the *rest*. Its `Structure` holds:
 
 lead_shape, rest_shape
     Tuples as long as the lead's and the rest's effects per row. Only their lengths matter: these
@@ -41,6 +41,7 @@ from cdemodels._runtime.panels import (
 from cdemodels._types import Array
 
 Shape = tuple[int, ...]
+Structure = tuple[Shape, Shape, Array, Array, Array | None, int, int]
 _GRAM_ROWS = 64
 # How many rows ahead to prefetch, for level matrices with more entries than a core's cache holds.
 _AHEAD = 24
@@ -113,13 +114,7 @@ def gram(
 
 @kernel
 def linear_predictor(
-    lead_shape: Shape,
-    rest_shape: Shape,
-    starts: Array,
-    index: Array,
-    multipliers: Array | None,
-    first: int,
-    last: int,
+    structure: Structure,
     x: Array,
     n_columns: int,
     beta: Array,
@@ -128,6 +123,7 @@ def linear_predictor(
     chunk_eta: Array,
 ) -> None:
     """X beta + Z u. The zeros that pad `beta` cancel what a panel reads past a row's end."""
+    lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, origin = len(lead_shape), at(starts, first)
     for level in range(first, last):
         for row in range(at(starts, level), at(starts, level + 1)):
@@ -148,13 +144,7 @@ def linear_predictor(
 
 @kernel
 def level_sums(
-    lead_shape: Shape,
-    rest_shape: Shape,
-    starts: Array,
-    index: Array,
-    multipliers: Array | None,
-    first: int,
-    last: int,
+    structure: Structure,
     chunk_objective: Array,
     chunk_score: Array,
     chunk_weight: Array,
@@ -166,6 +156,7 @@ def level_sums(
 
     `weights`, unless it is empty, keeps w.
     """
+    lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, n_rest, origin = len(lead_shape), len(rest_shape), at(starts, first)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
@@ -197,13 +188,7 @@ def level_sums(
 
 @kernel
 def level_products(
-    lead_shape: Shape,
-    rest_shape: Shape,
-    starts: Array,
-    index: Array,
-    multipliers: Array | None,
-    first: int,
-    last: int,
+    structure: Structure,
     x: Array,
     n_columns: int,
     first_row: int,
@@ -212,6 +197,7 @@ def level_products(
     rest: Array,
 ) -> None:
     """Add Z'WX, where the run's rows of X begin at `first_row`."""
+    lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, origin, width = len(lead_shape), at(starts, first), lead.shape[1]
     for level in range(first, last):
         for column in range(0, n_columns, WIDTH):
@@ -253,13 +239,7 @@ def _rest_part(
 
 @kernel
 def eliminate(
-    lead_shape: Shape,
-    rest_shape: Shape,
-    starts: Array,
-    index: Array,
-    multipliers: Array | None,
-    first: int,
-    last: int,
+    structure: Structure,
     weights: Array,
     covariances: Array,
     vectors: Array,
@@ -273,6 +253,7 @@ def eliminate(
     Z_rest'W (Z_rest V + Z_lead t) is added to `out`. `given` and `pulls` may have fewer panels
     than V, or none, and may be one array. Without `out`, only the pulls are computed.
     """
+    lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, width = len(lead_shape), vectors.shape[1]
     n_columns = width if len(out) else pulls.shape[1]
     answers = np.empty(n_lead * WIDTH)
@@ -319,22 +300,13 @@ def eliminate(
 
 @kernel
 def eliminated_blocks(
-    lead_shape: Shape,
-    rest_shape: Shape,
-    starts: Array,
-    index: Array,
-    multipliers: Array | None,
-    first: int,
-    last: int,
-    weights: Array,
-    covariances: Array,
-    cells: Array,
-    out: Array,
+    structure: Structure, weights: Array, covariances: Array, cells: Array, out: Array
 ) -> None:
     """Add what eliminating the lead takes from each of the rest's diagonal blocks.
 
     `cells` is zeroed scratch space for one lead level's sums by cell, which may repeat.
     """
+    lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, n_rest = len(lead_shape), len(rest_shape)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
@@ -365,13 +337,7 @@ def eliminated_blocks(
 
 @kernel
 def leverages(
-    lead_shape: Shape,
-    rest_shape: Shape,
-    starts: Array,
-    index: Array,
-    multipliers: Array | None,
-    first: int,
-    last: int,
+    structure: Structure,
     weights: Array,
     covariances: Array,
     pairs: Array,
@@ -383,6 +349,7 @@ def leverages(
     The rest's posterior covariance is taken to be L R', and the panels of `pairs` alternate
     between L and R. An empty `chunk_variance` asks for the `spreads` alone.
     """
+    lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, origin = len(lead_shape), at(starts, first)
     pulls, answers = np.empty(2 * n_lead * WIDTH), np.empty(2 * n_lead * WIDTH)
     for level in range(first, last):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -94,6 +94,11 @@ class Lanes:
             return np.repeat(np.arange(factor.n_levels, dtype=np.int32), np.diff(self.starts))
         return self.starts.searchsorted(sample, "right") - 1
 
+    def multipliers_of(self, k: int, sample: Array | slice = slice(None)) -> Array:
+        """(factor k's effects, rows), or a single 1 for all the rows if no term has a slope."""
+        slots = self.layout.factors[k].slots
+        return np.ones((1, 1)) if self.multipliers is None else self.multipliers[slots][:, sample]
+
     @cached_property
     def lanes(self) -> list[Run]:
         """A power of two of runs of equal work."""
@@ -102,9 +107,8 @@ class Lanes:
         wanted = min(max(wanted, 1 + (self.n_rows >= 2 * lane_rows)), _MAX_LANES)
         costs = self.starts + _ROWS_PER_LEVEL * np.arange(len(self.starts))
         shares = np.linspace(0, costs[-1], (1 << (wanted.bit_length() - 1)) + 1)
-        return [
-            self._run(*ends) for ends in pairwise(np.unique(costs.searchsorted(shares)).tolist())
-        ]
+        edges = np.unique(costs.searchsorted(shares)).tolist()
+        return [self._run(first, last) for first, last in pairwise(edges)]
 
     def _run(self, first: int, last: int) -> Run:
         return Run(first, last, slice(int(self.starts[first]), int(self.starts[last])))
@@ -127,8 +131,7 @@ class Lanes:
         advance()
         return totals
 
-    def structure(self, run: Run) -> tuple[Any, ...]:
-        """The arguments with which every kernel begins."""
+    def structure(self, run: Run) -> kernels.Structure:
         shapes = (0,) * self.layout.lead_width, (0,) * len(self.index)
         return (*shapes, self.starts, self.index, self.multipliers, run.first, run.last)
 
@@ -146,7 +149,7 @@ class Lanes:
 
         def predict(chunk: Run) -> Array:
             eta = np.empty(chunk.rows.stop - chunk.rows.start)
-            kernels.linear_predictor(*self.structure(chunk), *arguments, eta)
+            kernels.linear_predictor(self.structure(chunk), *arguments, eta)
             if with_offset and self.offset is not None:
                 eta += self.offset[chunk.rows]
             return eta

@@ -87,6 +87,11 @@ class Layout:
         span = self.factors[k].span
         return slice(span.start - self.lead_size, span.stop - self.lead_size)
 
+    def rest_positions(self) -> list[tuple[int, Array]]:
+        """For each of a row's effects in the rest: its factor, and its place in each level."""
+        flat = np.arange(self.size, dtype=np.int32) - self.lead_size
+        return [(k, places) for k in self.rest for places in self.factors[k].of(flat).T]
+
     @classmethod
     def of(cls, factors: Sequence[Factor], by_size: Sequence[int]) -> Layout:
         """Give these factors their spans and slots, from the lead to the smallest."""

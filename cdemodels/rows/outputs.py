@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.families.base import Family, central_differences
 from cdemodels.rows.lanes import Lanes, Run
@@ -14,15 +15,8 @@ _STEP = 1e-6
 
 def linear_predictor(rows: Lanes, coefficients: Array, effects: Array | None) -> Array:
     """eta for every row."""
-    predict, eta = rows.predictor(coefficients, effects), np.empty(rows.n_rows)
-
-    def work(lane: Run) -> list[Array]:
-        for chunk in rows.chunks(lane):
-            eta[chunk.rows] = predict(chunk)
-        return []
-
-    rows.add_up(work)
-    return eta
+    chunks = [chunk for lane in rows.lanes for chunk in rows.chunks(lane)]
+    return np.concatenate(map_threads(rows.predictor(coefficients, effects), chunks))
 
 
 def influence(

@@ -89,7 +89,7 @@ class _Pass:
         """Each level's M, Z's and block of Z'WZ, or else M alone."""
         if self.by_level:
             out = self.lead, totals.by_level, self.weights
-            kernels.level_sums(*self.rows.structure(chunk), *terms[:3], *out)
+            kernels.level_sums(self.rows.structure(chunk), *terms[:3], *out)
         else:
             totals.objective[0] += terms.objective.sum()
 
@@ -99,7 +99,7 @@ class _Pass:
         kernels.gram(*columns, terms.score, terms.curvature, totals.gram)
         if self.is_crossed:
             out = self.cross, totals.cross
-            kernels.level_products(*self.rows.structure(chunk), *columns, terms.curvature, *out)
+            kernels.level_products(self.rows.structure(chunk), *columns, terms.curvature, *out)
 
     def add_by_value(self, chunk: Run, terms: ParameterTerms, totals: _Totals) -> None:
         """The same for the family's values, whose `cross` takes the place of WX."""
@@ -110,7 +110,7 @@ class _Pass:
         totals.by_value[:] += np.vstack([terms.score, with_columns, terms.information])
         if self.is_crossed:
             out = self.value_cross, totals.value_cross
-            kernels.level_products(*self.rows.structure(chunk), flat, self.d, 0, chunk.ones, *out)
+            kernels.level_products(self.rows.structure(chunk), flat, self.d, 0, chunk.ones, *out)
 
     def assemble(self, totals: _Totals) -> Sums:
         layout, p, d, gram = self.rows.layout, self.p, self.d, totals.gram

@@ -15,13 +15,7 @@ from cdemodels._runtime import blocks
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.discrete.quantise import (
-    level_blocks,
-    quadratic,
-    quantise,
-    totals,
-    with_products,
-)
+from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
@@ -58,8 +52,10 @@ class Mixture:
     def over_levels(self, summarise: Callable[[Array], Array]) -> Array:
         """Summarise (components, levels) blocks of the unnormalised posterior, side by side."""
         rank = self.root.shape[1]
-        features = np.column_stack([with_products(self.centres), np.log(self.shares)])
-        weights = quadratic(self.means, np.eye(rank) - self.variances / self.blur) / self.blur
+        features = np.column_stack([quantise.with_products(self.centres), np.log(self.shares)])
+        weights = (
+            quantise.quadratic(self.means, np.eye(rank) - self.variances / self.blur) / self.blur
+        )
         weights = np.vstack([weights.T, np.ones(len(weights))])
 
         def block(levels: slice) -> Array:
@@ -67,7 +63,9 @@ class Mixture:
             heights -= heights.max(axis=0)
             return summarise(np.exp(heights, out=heights))
 
-        return np.hstack(map_threads(block, level_blocks(len(self.means), len(self.shares))))
+        return np.hstack(
+            map_threads(block, quantise.level_blocks(len(self.means), len(self.shares)))
+        )
 
     def probabilities(self) -> Array:
         return self.over_levels(lambda block: block / block.sum(axis=0)).T
@@ -84,20 +82,22 @@ class Mixture:
         shares = np.bincount(groups, self.shares)
         if len(shares) == len(groups):
             return self
-        centres = totals(groups, self.centres * self.shares[:, None], len(shares)) / shares[:, None]
+        centres = (
+            quantise.totals(groups, self.centres * self.shares[:, None], len(shares))
+            / shares[:, None]
+        )
         return replace(self, centres=centres, shares=shares, groups=np.arange(len(shares)))
 
     def posterior(self) -> tuple[Array, Array]:
         """Each level's mean effect and its covariance, given the other factors' effects."""
         mixture, rank = self.merged(), self.root.shape[1]
-        features = with_products(mixture.centres)
+        features = quantise.with_products(mixture.centres)
         both = mixture.over_levels(lambda block: features.T @ block / block.sum(axis=0)).T
         centre, pull = both[:, :rank], self.variances / self.blur
         spread = both[:, rank:].reshape(pull.shape) - centre[:, :, None] * centre[:, None]
         variances = self.variances + blocks.sandwich(pull, spread)
-        return (self.means + blocks.apply(pull, centre)) @ self.root.T, blocks.congruence(
-            self.root, variances
-        )
+        means = self.means + blocks.apply(pull, centre)
+        return means @ self.root.T, blocks.congruence(self.root, variances)
 
 
 def _standardised(points: Array, shares: Array, variance: float) -> Array:
@@ -126,14 +126,11 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
     means = blocks.apply(variances, linear)
 
     # Algorithm 1 on the levels' quadratics is k-means weighted by their curvature.
-    sample = slice(
-        None,
-        None,
-        max(1, n_levels // max(tuning.LEVELS_FOR_SHAPE, tuning.LEVELS_PER_POINT * n_points)),
-    )
+    enough = max(tuning.LEVELS_FOR_SHAPE, tuning.LEVELS_PER_POINT * n_points)
+    sample = slice(None, None, max(1, n_levels // enough))
     estimates = blocks.apply(normal[sample], linear[sample])
     weights = np.einsum("laa->l", curvature[sample])
-    points, members = quantise(estimates, weights, n_points, rough=True)
+    points, members = quantise.quantise(estimates, weights, n_points, rough=True)
     counts = np.bincount(members, minlength=n_points).astype(float)
 
     def prior(counts: Array) -> Mixture:
@@ -143,7 +140,9 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
         return Mixture(root, centres, shares, blur, groups, means[sample], variances[sample])
 
     if n_points > tuning.MAX_COMPONENTS * rank:
-        groups = quantise(points, counts + 0.5, tuning.MAX_COMPONENTS * rank, rough=True)[1]
+        groups = quantise.quantise(points, counts + 0.5, tuning.MAX_COMPONENTS * rank, rough=True)[
+            1
+        ]
         groups = np.unique(groups, return_inverse=True)[1]
     mixture = prior(counts)
     for _ in range(tuning.SHARE_UPDATES):

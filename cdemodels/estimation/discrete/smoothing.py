@@ -35,13 +35,10 @@ class PseudoPosterior:
         self.n_levels = len(fit.supports[k].members)
         nodes, self._interpolation = points, None
         low, high = points.min(), points.max()
-        # A gaussian likelihood is a parabola.
         reach = (high - low) * problem.rows.largest_multiplier(k)
-        n_nodes = (
-            3
-            if problem.family.is_location_scale
-            else int(tuning.CHEBYSHEV_NODES + tuning.NODES_PER_UNIT * reach)
-        )
+        n_nodes = int(tuning.CHEBYSHEV_NODES + tuning.NODES_PER_UNIT * reach)
+        if problem.family.is_location_scale:
+            n_nodes = 3  # The likelihood is a parabola.
         if points.shape[1] == 1 and n_nodes < len(points) and high > low:
             angles = np.pi * (np.arange(n_nodes) + 0.5) / n_nodes
             nodes = ((high + low + (high - low) * np.cos(angles)) / 2)[:, None]
@@ -78,10 +75,6 @@ def smooth(problem: Problem, fit: DiscreteFit) -> tuple[FixedFit, Array, list[Su
     """The refitted coefficients, the smoothed effects, and the supports shifted along with them."""
     means = [PseudoPosterior(problem, fit, k).moments()[0] for k in range(len(fit.supports))]
     locations = Locations(problem, len(fit.coefficients))
-    coefficients, shifts = locations.centre(fit.coefficients, means)
-    effects = problem.rows.layout.join([m - shift for m, shift in zip(means, shifts, strict=True)])
-    supports = [
-        Support(support.points - shift, support.members)
-        for support, shift in zip(fit.supports, shifts, strict=True)
-    ]
+    coefficients, supports, means = locations.centre(fit.coefficients, fit.supports, means)
+    effects = problem.rows.layout.join(means)
     return fit_given_effects(problem, coefficients, effects), effects, supports

@@ -87,12 +87,16 @@ class Locations:
             free_intercepts += int((is_constant & ~absorbed).sum())
         self.n_constraints = int(sum(map(np.sum, self.absorbed))) + max(0, free_intercepts - 1)
 
-    def centre(self, coefficients: Array, effects: Sequence[Array]) -> tuple[Array, list[Array]]:
-        """The shifts that centre each factor's effects, and the coefficients that go with them."""
+    def centre(
+        self, coefficients: Array, supports: Sequence[Support], effects: Sequence[Array] = ()
+    ) -> tuple[Array, list[Support], list[Array]]:
+        """Shift all three so as to centre each factor's effects, by default its support's."""
+        effects = effects or [support.effects for support in supports]
         shifts = [own.mean(axis=0) * mask for own, mask in zip(effects, self.absorbed, strict=True)]
         for shift, move in zip(shifts, self.moves, strict=True):
             coefficients = coefficients + shift @ move
-        return coefficients, shifts
+        moved = [Support(s.points - by, s.members) for s, by in zip(supports, shifts, strict=True)]
+        return coefficients, moved, list(map(np.subtract, effects, shifts))
 
 
 @kernel
@@ -128,9 +132,8 @@ class PointSystem:
             own = ridge(factor, problem) * np.maximum(support.counts, 1)
             self.ridges[span, 0] = np.repeat(own, factor.width)
             stack = totals(support.members, curvature, len(own))
-            self._inverses.append(
-                blocks.invert(stack + own[:, None, None] * np.eye(factor.width))[0]
-            )
+            stack += own[:, None, None] * np.eye(factor.width)
+            self._inverses.append(blocks.invert(stack)[0])
         self._levels = np.arange(layout.size)
         self._cross = self.by_point(sums.cross)[:, :n_locations]
         self._cross[:n_locations] = sums.information[:n_locations, :n_locations]

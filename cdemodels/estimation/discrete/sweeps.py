@@ -8,14 +8,7 @@ import numpy as np
 from cdemodels._runtime import blocks
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.discrete.quantise import (
-    best_points,
-    lloyd_line,
-    nearest_sorted,
-    quadratic,
-    quantise,
-    totals,
-)
+from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support, ridge
 from cdemodels.estimation.solve.newton import coefficient_step, rounding, step_lengths
 from cdemodels.estimation.solve.start import State
@@ -99,13 +92,8 @@ class _Sweeps:
                 Support(own.points + length * change[span].reshape(own.points.shape), own.members)
                 for own, span in zip(self.supports, system.spans, strict=True)
             ]
-            coefficients, shifts = self.locations.centre(
-                self.coefficients + length * step, [own.effects for own in moved]
-            )
-            supports = [
-                Support(own.points - shift, own.members).sorted()
-                for own, shift in zip(moved, shifts, strict=True)
-            ]
+            coefficients, moved, _ = self.locations.centre(self.coefficients + length * step, moved)
+            supports = [support.sorted() for support in moved]
             sums = self._sums(coefficients, supports, False)
             if self._objective(sums, supports) >= before - rounding(before):
                 self.coefficients, self.supports, self.sums = coefficients, supports, sums
@@ -135,19 +123,23 @@ class _Sweeps:
         (score, curvature), support = self._quadratics(k), self.supports[k]
         if score.shape[1] > 1:
             linear = score + blocks.apply(curvature, support.effects)
-            self._try_members(k, best_points(quadratic(linear, curvature), support.points))
+            self._try_members(
+                k, quantise.best_points(quantise.quadratic(linear, curvature), support.points)
+            )
             return
         points, weights = support.points[:, 0], curvature[:, 0, 0]
         jumps = np.clip(score[:, 0] / weights, -tuning.LONGEST_JUMP, tuning.LONGEST_JUMP)
         estimates = points[support.members] + jumps
-        members = nearest_sorted(estimates, points)
+        members = quantise.nearest_sorted(estimates, points)
         if (members == support.members).all():
             return
         # Points and members chase each other for many sweeps. Let them do that on the levels'
         # quadratics, at no cost in rows, and keep the outcome if it holds up.
         order = np.argsort(estimates)
-        settled = lloyd_line(estimates[order], weights[order], points, tuning.CHASING_ROUNDS)
-        chased = Support(settled[:, None], nearest_sorted(estimates, settled))
+        settled = quantise.lloyd_line(
+            estimates[order], weights[order], points, tuning.CHASING_ROUNDS
+        )
+        chased = Support(settled[:, None], quantise.nearest_sorted(estimates, settled))
         supports, sums = self._with(k, chased)
         if self._objective(sums, supports) > self.objective + tuning.SMALLEST_GAIN:
             self.supports, self.sums = supports, sums
@@ -162,10 +154,10 @@ class _Sweeps:
             neighbour = support.members + np.sign(score[:, 0]).astype(np.intp)
             self._try_members(k, neighbour.clip(0, len(support.points) - 1))
             return
-        weights = quadratic(score + blocks.apply(curvature, support.effects), curvature)
+        weights = quantise.quadratic(score + blocks.apply(curvature, support.effects), curvature)
         tried = [support.members]
         for _ in range(min(tuning.RUNNERS_UP, len(support.points) - 1)):
-            tried.append(best_points(weights, support.points, tried))
+            tried.append(quantise.best_points(weights, support.points, tried))
             self._try_members(k, tried[-1])
 
     def reseed(self, k: int) -> bool:
@@ -180,7 +172,7 @@ class _Sweeps:
         misfits = (steps * score).sum(axis=1)
         for point in empty:
             shared = np.bincount(members, minlength=len(points)) > 1
-            worst = np.where(shared, totals(members, misfits, len(points)), -1.0).argmax()
+            worst = np.where(shared, quantise.totals(members, misfits, len(points)), -1.0).argmax()
             levels = np.flatnonzero(members == worst)
             leader = levels[misfits[levels].argmax()]
             follows = (steps[levels] - steps[levels].mean(axis=0)) @ steps[leader] > 0
@@ -212,7 +204,7 @@ def first_supports(
         if rng is not None:
             effects = effects + rng.normal(size=effects.shape) * np.sqrt(variance)[:, None]
             weights = weights * rng.exponential(size=len(weights))
-        supports[k] = Support(*quantise(effects, weights, size)).sorted()
+        supports[k] = Support(*quantise.quantise(effects, weights, size)).sorted()
     return [supports[k] for k in range(len(sizes))]
 
 
@@ -243,13 +235,7 @@ def fit_discrete(
             sweeps.reseed(k)
         sweeps.newton()
         history[-1] = sweeps.objective
-    coefficients, shifts = sweeps.locations.centre(
-        sweeps.coefficients, [support.effects for support in sweeps.supports]
-    )
-    supports = [
-        Support(support.points - shift, support.members)
-        for support, shift in zip(sweeps.supports, shifts, strict=True)
-    ]
+    coefficients, supports, _ = sweeps.locations.centre(sweeps.coefficients, sweeps.supports)
     n_points = sum(support.points.size for support in supports)
     n_params = len(coefficients) + n_points - sweeps.locations.n_constraints
     return DiscreteFit(coefficients, supports, sweeps.sums.objective, n_params, history, converged)

@@ -43,10 +43,8 @@ class Columns:
         system, n = mode.system, self.slope
         rhs, scales = coefficient_columns(system, self.size - n)
         rhs[:, n] = mode.slope
-        squares, probe_scales = (
-            np.zeros((self.size, self.size)),
-            np.ones(self.probes.matrix.shape[1]),
-        )
+        squares = np.zeros((self.size, self.size))
+        probe_scales = np.ones(self.probes.matrix.shape[1])
         # The decrement cannot see an error along an axis of no variance, but this step mends it.
         whitened = mode.whitened + mode.block_step
         for k, factor in enumerate(self.layout.factors):

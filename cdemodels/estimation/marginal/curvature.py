@@ -33,12 +33,8 @@ class Chart:
 
     def __init__(self, laplace: Laplace, at: Evaluation, alive: Sequence[Array]) -> None:
         n, self.laplace, self.origin = laplace.n_locations, laplace, at
-        spreads = [
-            j
-            for j in range(n, laplace.n_coefficients)
-            if at.information[j, j] > tuning.SPENT_SPREAD
-        ]
-        self.coefficients = [*range(n), *spreads]
+        has_information = np.diag(at.information)[n : laplace.n_coefficients] > tuning.SPENT_SPREAD
+        self.coefficients = [*range(n), *(n + np.flatnonzero(has_information))]
         self.roots = [root * mask for root, mask in zip(at.roots, alive, strict=True)]
         self.moves = []
         for k, a, b in laplace.space.entries:

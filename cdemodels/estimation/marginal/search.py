@@ -70,12 +70,9 @@ class _Search:
 
         inverse = positive_inverse(information[:n, :n])
         follow, held = inverse @ information[:n, n:], inverse @ at.gradient[:n]
-        change = laplace.space.best_step(
-            at.gradient[n:] - information[n:, :n] @ held,
-            information[n:, n:] - information[n:, :n] @ follow,
-            room,
-            laplace.space.pack(inward),
-        )
+        slope = at.gradient[n:] - information[n:, :n] @ held
+        bend = information[n:, n:] - information[n:, :n] @ follow
+        change = laplace.space.best_step(slope, bend, room, laplace.space.pack(inward))
         step = np.concatenate([held - follow @ change, change])
         decrement = abs(2 * at.gradient @ step - step @ information @ step)
         step[laplace.n_locations : n] = damped(step[laplace.n_locations : n])
@@ -106,10 +103,7 @@ class _Search:
         laplace, n = self.laplace, self.laplace.n_coefficients
         at = self._polished(tol) or self.at
         pairs = zip(at.roots, at.mean_curvature, strict=True)
-        alive = [
-            np.square(root).sum(axis=0) * curvature > tuning.SLIGHT_VARIANCE
-            for root, curvature in pairs
-        ]
+        alive = [(root**2).sum(axis=0) * scale > tuning.SLIGHT_VARIANCE for root, scale in pairs]
         chart = Chart(laplace, at, alive)
         measured = chart.measure(0, tol) if chart.size else None
         if measured is None:

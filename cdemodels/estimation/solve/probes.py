@@ -41,8 +41,7 @@ class Probes:
         correction = np.einsum(
             "rac,rbc->ab", solved[:, columns].reshape(shape), residual[:, columns].reshape(shape)
         )
-        signs = self.by_effect(k, self.matrix)[:, 0, 0]
-        return np.einsum("labc,lc->ab", self.by_effect(k, solved), signs) + correction
+        return self.diagonal_blocks(k, solved).sum(axis=0) + correction
 
 
 def make_probes(layout: Layout, colours: dict[int, int], seed: int) -> Probes:

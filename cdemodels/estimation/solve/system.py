@@ -56,11 +56,7 @@ class EffectsSystem:
     """
 
     def __init__(
-        self,
-        rows: Passes,
-        sums: Sums,
-        roots: Sequence[Array],
-        level_weights: Array | None = None,
+        self, rows: Passes, sums: Sums, roots: Sequence[Array], level_weights: Array | None = None
     ) -> None:
         self.rows, self.layout, self.sums, self.roots = rows, rows.layout, sums, roots
         self._level_weights = level_weights
@@ -115,15 +111,14 @@ class EffectsSystem:
             multiply_panels(stacks[k], vectors[span], addend[span], out[span])
         return out
 
-    def to_effects(self, vectors: Array) -> Array:
-        """L times vectors over the rest."""
-        return self.multiply_rest(self._stacked, vectors)
+    def eliminate(self, vectors: Array, **how: Any) -> Array:
+        """`Passes.eliminate` for whitened vectors over the rest."""
+        effects = self.multiply_rest(self._stacked, vectors)
+        return self.rows.eliminate(self.sums.weights, self.lead_covariance, effects, **how)
 
     def multiply(self, vectors: Array, given: Array = NOTHING) -> Array:
         """S times vectors over the rest, plus the push of `given` lead effects."""
-        product = self.rows.eliminate(
-            self.sums.weights, self.lead_covariance, self.to_effects(vectors), given=given
-        )
+        product = self.eliminate(vectors, given=given)
         if self._level_weights is not None:
             vectors = vectors * self._level_weights[self.layout.lead_size :, None]
         return self.multiply_rest(self.transposed, product, vectors)
@@ -216,10 +211,7 @@ class EffectsSystem:
                 rhs[n_lead:, :n], lead, limits, probes, start
             )
             vectors[n_lead:] = rest[:, : vectors.shape[1]]
-            effects = self.to_effects(vectors[n_lead:])
-            self.rows.eliminate(
-                self.sums.weights, self.lead_covariance, effects, pulls=lead, product=False
-            )
+            self.eliminate(vectors[n_lead:], pulls=lead, product=False)
             forms = rhs[n_lead:, :n].T @ rest[:, :n] + rest[:, :n].T @ residual[:, :n]
         else:
             rest, residual, converged, forms = NOTHING, NOTHING, True, np.zeros((n, n))
@@ -273,7 +265,7 @@ class EffectsSystem:
             for panel, span in enumerate(spans(left.shape[1], WIDTH)):
                 first = (2 * panel + side) * WIDTH
                 pairs[:, first : first + span.stop - span.start] = matrix[:, span]
-        pairs = self.to_effects(pairs)
+        pairs = self.multiply_rest(self._stacked, pairs)
         return self.rows.leverages(self.sums.weights, self.lead_covariance, pairs, **wanted)
 
     def lead_variances(self, leverages: Leverages) -> Array:

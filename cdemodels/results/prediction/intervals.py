@@ -11,11 +11,7 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.arguments import critical_value
 from cdemodels.formula import UNSEEN
-from cdemodels.inference.predictor_variance import (
-    pooled_uncertainty,
-    quadratic_form,
-    variance_from_errors,
-)
+from cdemodels.inference import predictor_variance
 from cdemodels.results.findings import random_effects_se, reported_estimate
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.records import Fit, PreparedRows
@@ -102,7 +98,9 @@ class PredictionResults:
         if threshold_mix is not None and n_thresholds:
             gradient = gradient.copy()
             gradient[:, -n_thresholds:] -= threshold_mix
-        return np.sqrt(quadratic_form(gradient, covariance) + self._effect_variance)
+        return np.sqrt(
+            predictor_variance.quadratic_form(gradient, covariance) + self._effect_variance
+        )
 
     def _mean(self, z: float, threshold_mix: Array | None = None) -> list[Array]:
         """Carry the interval through the link, so that it stays in the response's range."""
@@ -161,7 +159,7 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
         z[unseen] = 0.0
         entries.append((outline.layout.factors[k].rank[term.codes], z))
     if fit.estimate.is_pooled:
-        slopes, of_seen = pooled_uncertainty(prepared.problem, state, entries)
+        slopes, of_seen = predictor_variance.pooled_uncertainty(prepared.problem, state, entries)
         jacobian = outline.units.jacobian(outline.family, len(fit.params))
         return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
 
@@ -171,7 +169,9 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
     coefficients = state.coefficients.copy()
     coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
     state = replace(state, coefficients=coefficients)
-    return gradient, variance + variance_from_errors(prepared.problem, state, entries, errors)
+    return gradient, variance + predictor_variance.variance_from_errors(
+        prepared.problem, state, entries, errors
+    )
 
 
 def _slope(function: Callable[[Array], Array], eta: Array) -> Array:

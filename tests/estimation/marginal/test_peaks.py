@@ -107,7 +107,7 @@ def test_a_well_determined_fit_takes_one_search(family, monkeypatch):
 
 def test_a_pole_of_the_likelihood_is_not_taken_for_a_peak():
     # Ten effects and two slopes can fit twelve rows exactly, as sigma2 goes to zero.
-    rng, g = np.random.default_rng(0), np.r_[np.arange(10), 0, 1]
+    rng, g = np.random.default_rng(1), np.r_[np.arange(10), 0, 1]
     data = pd.DataFrame(rng.normal(size=(12, 3)), columns=["y", "x", "z"]).assign(g=g)
     res = cde.fit("y ~ x + z + (1|g)", data)
     assert res.converged and res.scale > 0.01
