@@ -18,9 +18,9 @@ def cholesky(matrix: Array) -> Array | None:
 
 def inverse_root(matrix: Array, floor: float = _ROUNDING) -> Array:
     """R with R R' the inverse, once the eigenvalues are made positive. Units do not matter."""
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-200))
     if matrix.size <= 1:
-        return np.diag(scale)
+        return scale.reshape(matrix.shape)
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
     return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), floor))
 

@@ -99,9 +99,8 @@ def leverages(
             moments += w.sum(), np.dot(w * h, h)
             if rows.weights is not None:
                 h *= rows.weights[chunk.rows]
-            by_eta, by_values = at[0].curvature_slopes(
-                rows.y[chunk.rows], predict(chunk), at[1][p:], h
-            )
+            family, y, values = at[0], rows.y[chunk.rows], at[1][p:]
+            by_eta, by_values = family.curvature_slopes(y, predict(chunk), values, h)
             h *= by_eta
             gradient += np.concatenate([np.dot(h, rows.matrix[chunk.rows]), by_values])
             kernels.level_sums(structure, h, h, h, lead_sums, rest_sums, np.empty(0))

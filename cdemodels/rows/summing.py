@@ -106,17 +106,18 @@ class _Pass:
         flat = overreadable(*terms.cross.shape)
         weighted = flat[:-WIDTH].reshape(terms.cross.shape)
         np.multiply(terms.cross, self.rows.weights_of(chunk)[:, None], out=weighted)
-        with_columns = np.dot(self.rows.matrix[chunk.rows].T, weighted)
-        totals.by_value[:] += np.vstack([terms.score, with_columns, terms.information])
+        totals.by_value[0] += terms.score
+        totals.by_value[1 : 1 + self.p] += np.dot(self.rows.matrix[chunk.rows].T, weighted)
+        totals.by_value[1 + self.p :] += terms.information
         if self.is_crossed:
             out = self.value_cross, totals.value_cross
             kernels.level_products(self.rows.structure(chunk), flat, self.d, 0, chunk.ones, *out)
 
     def assemble(self, totals: _Totals) -> Sums:
-        layout, p, d, gram = self.rows.layout, self.p, self.d, totals.gram
-        gradient = np.concatenate([gram[-1, :p], totals.by_value[0]])
+        layout, p, d, gram = self.rows.layout, self.p, self.d, totals.gram[: self.p, : self.p]
+        gradient = np.concatenate([totals.gram[-1, :p], totals.by_value[0]])
         information = np.empty((p + d, p + d))
-        information[:p, :p] = np.tril(gram[:p, :p]) + np.tril(gram[:p, :p], -1).T
+        information[:p, :p] = np.where(np.arange(p) <= np.arange(p)[:, None], gram, gram.T)
         information[:, p:], information[p:, :p] = totals.by_value[1:], totals.by_value[1 : 1 + p].T
         self.cross[layout.lead_size :] = totals.cross
         self.value_cross[layout.lead_size :] = totals.value_cross

@@ -89,6 +89,5 @@ def tilted_terms(
         _, information, cross = family.parameter_terms(*points, (masses * weights).ravel())
         cross = np.einsum("jr,jrd->rd", masses, cross.reshape(*shape, -1))
         parameters = ParameterTerms(own_score, information, cross)
-    return RowTerms(
-        objective[_CENTRE] + np.log(total), mean_score, mean_curvature * share, parameters
-    )
+    height = objective[_CENTRE] + np.log(total)
+    return RowTerms(height, mean_score, mean_curvature * share, parameters)

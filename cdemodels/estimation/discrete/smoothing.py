@@ -33,7 +33,7 @@ class PseudoPosterior:
         self._problem, self._fit, self._k = problem, fit, k
         self.points = points = fit.supports[k].points
         self.n_levels = len(fit.supports[k].members)
-        nodes, self._interpolation = points, None
+        nodes, self._to_points = points, None
         low, high = points.min(), points.max()
         reach = (high - low) * problem.rows.largest_multiplier(k)
         n_nodes = int(tuning.CHEBYSHEV_NODES + tuning.NODES_PER_UNIT * reach)
@@ -45,7 +45,7 @@ class PseudoPosterior:
             targets = np.arccos(np.clip((2 * points[:, 0] - high - low) / (high - low), -1, 1))
             degrees = np.arange(n_nodes)
             to_series = np.cos(np.outer(angles, degrees)) * np.where(degrees, 2, 1) / n_nodes
-            self._interpolation = to_series @ np.cos(np.outer(degrees, targets))
+            self._to_points = to_series @ np.cos(np.outer(degrees, targets))
         self._heights = np.column_stack(list(self._evaluate(nodes)))
 
     def _evaluate(self, nodes: Array) -> Iterator[Array]:
@@ -58,9 +58,7 @@ class PseudoPosterior:
 
     def probabilities(self, levels: slice = slice(None)) -> Array:
         heights = self._heights[levels]
-        return softmax(
-            heights.copy() if self._interpolation is None else heights @ self._interpolation
-        )
+        return softmax(heights.copy() if self._to_points is None else heights @ self._to_points)
 
     def moments(self) -> tuple[Array, Array]:
         """Each level's mean and covariance."""

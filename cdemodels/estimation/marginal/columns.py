@@ -50,9 +50,8 @@ class Columns:
         for k, factor in enumerate(self.layout.factors):
             own, width, columns = factor.of(whitened), factor.width, self.pairs[k]
             for a in range(width):
-                first = columns.start + a * width
-                factor.of(rhs)[:, a, first : first + width] = own
-            squares[columns, columns] = np.kron(np.eye(width), own.T @ own)
+                pairs = slice(columns.start + a * width, columns.start + (a + 1) * width)
+                factor.of(rhs)[:, a, pairs], squares[pairs, pairs] = own, own.T @ own
             # What is wanted is I - A^-1, which is tiny where the data say little.
             learnt, lengths = system.mean_learnt(k), np.diag(squares)[columns]
             scales[columns] = np.repeat(learnt, width) * lengths * tuning.CURVATURE_LENIENCY

@@ -127,10 +127,10 @@ def location_covariance(
 ) -> Array:
     """The locations' covariance. `alive` marks the axes with variance, if the fit converged."""
     n, least_squares = laplace.n_locations, least_squares_covariance(laplace, at)
-    if alive is None or laplace.problem.family.is_location_scale or is_separated(laplace, at):
+    if alive is None or laplace.problem.family.is_location_scale:
         return least_squares
     first = _first_measured(laplace, at, alive, least_squares)
-    if first is None:
+    if first is None or is_separated(laplace, at):
         return least_squares
     chart = Chart(laplace, at, alive)
     measured = chart.measure(first, tol)

@@ -24,14 +24,14 @@ from cdemodels.rows.protocol import Passes
 def rival_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     """Starts at the variances that other levels, or the slopes within levels, would ask for."""
     problem, at, n = laplace.problem, peak.at, laplace.n_locations
-    is_gaussian = problem.family.is_location_scale
+    is_gaussian, whitening = problem.family.is_location_scale, inverse_root(at.information[:n, :n])
     covariances, between = laplace.covariances(at.parameters), np.zeros((n, n))
     state = replace(peak.state, covariances=covariances)
     # There the effects are already free, and a search from still larger variances only wanders.
     is_rugged = at.width > tuning.RUGGED_WIDTH
     for k, root in enumerate(at.roots):
         for axis, direction in enumerate(root.T):
-            scan = Scan(laplace, at, k, axis)
+            scan = Scan(laplace, at, k, axis, whitening)
             between += scan.between_information
             largest = np.inf if is_gaussian else tuning.HUGE_VARIANCE / (direction @ direction)
             for ratio in scan.other_peaks(1.0 if is_rugged else largest):
@@ -41,7 +41,7 @@ def rival_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
         return
     freedom = min(learnt.sum(axis=0).min() for learnt in at.learnt)
     is_fragile = freedom < tuning.FEW_LEVELS and problem.rows.n_rows <= tuning.FEW_ROWS
-    if is_fragile or _leans_on_level_means(problem.rows, at, between):
+    if is_fragile or _leans_on_level_means(problem.rows, at, between, whitening):
         yield _within_levels(problem, state)
     if is_fragile:
         yield from _turned(laplace, peak, state)
@@ -109,19 +109,22 @@ def _within_levels(problem: Problem, state: State) -> State:
     return State(coefficients, within.effects, covariances)
 
 
-def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array) -> bool:
+def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array, whitening: Array) -> bool:
     """Whether some covariate varies within levels, and yet is known largely from their means."""
     n, p = len(between), rows.n_columns
-    information, whitening = at.information[:n, :n], inverse_root(at.sums.information[:p, :p])
+    whitened = whitening.T @ at.information[:n, :n]
+    # A quick bound: all the shares together, but for the intercept's.
+    first = whitened[:, : int(rows.has_intercept)] / np.sqrt(at.information[0, 0])
+    if np.trace(between) - np.trace(first.T @ between @ first) < tuning.BETWEEN_SHARE:
+        return False
+    unit = inverse_root(at.sums.information[:p, :p])
     # Thresholds, and whatever one factor's effects could stand in for, have no slope within levels.
     absorbed = [np.eye(n)[:, p:]]
     for k in range(len(rows.layout.factors)):
-        explained = whitening.T @ at.sums.explained(rows.layout, k)[:p, :p] @ whitening
-        shares, directions = np.linalg.eigh(explained)
-        absorbed.append(np.eye(n, p) @ whitening @ directions[:, shares > 1 - tuning.DEAD_AXIS])
-    axes, lengths, _ = np.linalg.svd(information @ np.hstack(absorbed))
+        shares, axes = np.linalg.eigh(unit.T @ at.sums.explained(rows.layout, k)[:p, :p] @ unit)
+        absorbed.append(np.eye(n, p) @ unit @ axes[:, shares > 1 - tuning.DEAD_AXIS])
+    axes, lengths, _ = np.linalg.svd(whitened @ np.hstack(absorbed))
     others = axes[:, (lengths > tuning.NEGLIGIBLE * lengths.max(initial=0.0)).sum() :]
-    others = others @ inverse_root(others.T @ information @ others)
     return bool((np.linalg.eigvalsh(others.T @ between @ others) > tuning.BETWEEN_SHARE).any())
 
 

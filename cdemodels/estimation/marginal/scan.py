@@ -5,41 +5,40 @@ docs/derivation.md gives the formula. It is exact for one factor and gaussian ro
 
 import numpy as np
 
-from cdemodels._runtime.matrices import inverse_root
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 
 
 class Scan:
-    """One principal axis of factor k."""
+    """One principal axis of factor k. `whitening` is a root of the locations' covariance."""
 
-    def __init__(self, laplace: Laplace, at: Evaluation, k: int, axis: int) -> None:
+    def __init__(
+        self, laplace: Laplace, at: Evaluation, k: int, axis: int, whitening: Array
+    ) -> None:
         factor, n = laplace.layout.factors[k], laplace.n_locations
-        self.information = at.information[:n, :n]
         self.has_spread, self.nobs = n < laplace.n_coefficients, laplace.problem.rows.nobs
         learnt = at.learnt[k][:, axis].clip(tuning.LEAST_LEARNT, 1 - tuning.LEAST_LEARNT)
         bins = (tuning.BINS_PER_OCTAVE * np.log2(learnt / (1 - learnt))).round().astype(np.int16)
         order = np.argsort(bins, kind="stable")
         firsts = np.append(0, np.flatnonzero(np.diff(bins[order])) + 1)
-        columns = factor.of(at.solution.vectors)[order, axis, : n + 1]
-        columns[:, n] = factor.of(at.whitened)[order, axis]
+        giving_way = factor.of(at.solution.vectors)[:, axis, :n] @ whitening
+        columns = np.column_stack([giving_way, factor.of(at.whitened)[:, axis]])[order]
         self.counts = np.diff(firsts, append=len(order))
         self.learnt = np.add.reduceat(learnt[order], firsts) / self.counts
         self.products = np.array([part.T @ part for part in np.split(columns, firsts[1:])])
 
     @property
     def between_information(self) -> Array:
-        """The information that the locations would lose to an infinite variance."""
+        """The share of their information that the locations would lose to an infinite variance."""
         return np.einsum("l,lab->ab", 1 / self.learnt, self.products)[:-1, :-1]
 
     def heights(self, ratios: Array) -> Array:
         """The gain in log-likelihood at these multiples of the variance, after refitting."""
         totals = 1 + np.outer(ratios - 1, self.learnt)
         gains = np.tensordot((ratios - 1)[:, None] / totals, self.products, 1)
-        whitening = inverse_root(self.information)
-        lost, vectors = np.linalg.eigh(whitening.T @ gains[:, :-1, :-1] @ whitening)
-        pulls = np.einsum("ta,tab->tb", gains[:, -1, :-1] @ whitening, vectors)
+        lost, vectors = np.linalg.eigh(gains[:, :-1, :-1])
+        pulls = np.einsum("ta,tab->tb", gains[:, -1, :-1], vectors)
         left = np.maximum(1 - lost, np.clip(1 / ratios, tuning.LEAST_INFORMATION_LEFT, 1)[:, None])
         gain = gains[:, -1, -1] + (pulls**2 / left).sum(axis=1)
         if self.has_spread:

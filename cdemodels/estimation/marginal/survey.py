@@ -82,8 +82,8 @@ class Survey:
         if self.laplace.has_exact_value:
             return peak.at.value
         if peak not in self._heights:
-            found = laplace_loglik(self.laplace.problem, peak.state, self.settings.seed)
-            self._heights[peak] = found.value
+            problem, seed = self.laplace.problem, self.settings.seed
+            self._heights[peak] = laplace_loglik(problem, peak.state, seed).value
         return self._heights[peak]
 
     def _is_above(self, peak: Peak, best: Peak) -> bool:
@@ -106,12 +106,12 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
         rng, order = np.random.default_rng([settings.seed, 2, attempt]), laplace.layout.order
         scales = rng.lognormal(sigma=tuning.START_SCATTER, size=len(order))[np.argsort(order)]
         survey.search(replace(start, covariances=list(map(np.multiply, start.covariances, scales))))
+    # Any other choice would give Laplace's approximation up at a peak that it flatters.
+    finders = [rival_starts] + [flattered_starts] * (settings.approximation == "laplace")
     for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best
         if len(best.history) > settings.maxiter or is_separated(laplace, best.at):
             break
-        # Any other choice than "laplace" would give that approximation up at a flattered peak.
-        finders = [rival_starts, flattered_starts][: 1 + (settings.approximation == "laplace")]
         for finder in finders:
             # A far start may break the arithmetic down. The peaks at hand still stand.
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):

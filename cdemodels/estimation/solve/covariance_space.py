@@ -78,6 +78,12 @@ class CovarianceSpace:
         return whitening @ _barrier(target, room_matrix, units, np.linalg.solve(whitening, inward))
 
 
+def inverse(root: Array) -> Array:
+    """The pseudo-inverse of one of the `roots`, whose columns are at right angles."""
+    squares = (root * root).sum(axis=0)
+    return (root / np.where(squares > tuning.DEAD_AXIS**2 * squares.max(), squares, np.inf)).T
+
+
 def _block_diagonal(parts: Sequence[Array]) -> Array:
     size = sum(part.shape[-1] for part in parts)
     out, first = np.zeros((*parts[0].shape[:-2], size, size)), 0
@@ -97,8 +103,8 @@ def _barrier(target: Array, room: Array, units: Array, point: Array) -> Array:
         root = cholesky(room + (point @ flat_units).reshape(room.shape))
         if root is None:
             break
-        inverse = np.linalg.inv(root)
-        relative = inverse @ units @ inverse.T
+        whitening = np.linalg.inv(root)
+        relative = whitening @ units @ whitening.T
         flat = relative.reshape(len(point), -1)
         slope = target - point + weight * np.trace(relative, axis1=1, axis2=2)
         step = np.linalg.solve(identity + weight * flat @ flat.T, slope)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -144,18 +144,13 @@ def sparse_logdet(system: EffectsSystem) -> float | None:
     schur = (root.T @ ((matrix + matrix.T) / 2) @ root + sparse.identity(layout.rest_size)).tocsr()
     budget = tuning.NESTED_FILL * nested_cost + tuning.SPARE_TO_FACTORISE
     # Fewest neighbours first suits hierarchies. The narrowest band suits chains and islands.
-    for ordering in (_by_degree, reverse_cuthill_mckee):
-        order = ordering(schur)
+    for order in (np.argsort(np.diff(schur.indptr), kind="stable"), reverse_cuthill_mckee(schur)):
         ordered = schur[order][:, order].tocsc()
         if _fill_is_within(ordered.indptr.astype(int), ordered.indices.astype(int), budget):
             factor = splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True})
             # No pivot is below 1, but for rounding.
             return system.lead_logdet + float(np.log(factor.U.diagonal().clip(1)).sum())
     return None
-
-
-def _by_degree(matrix: Any) -> Array:
-    return np.argsort(np.diff(matrix.indptr), kind="stable")
 
 
 @kernel

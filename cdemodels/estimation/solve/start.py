@@ -8,7 +8,7 @@ import numpy as np
 from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, find_mode, fit_given_effects
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
@@ -84,6 +84,5 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
 def normal_mode(problem: Problem, state: State, tol: float = tuning.MODE_TOL, **how: Any) -> Mode:
     """The effects' mode under normal priors with the state's covariances, by `find_mode`."""
     roots = CovarianceSpace(problem.rows.layout).roots(state.covariances)
-    inverses = [np.linalg.pinv(root, tuning.DEAD_AXIS) for root in roots]
-    whitened = problem.rows.layout.transform(inverses, state.effects)
+    whitened = problem.rows.layout.transform(list(map(inverse, roots)), state.effects)
     return find_mode(problem, state.coefficients, whitened, roots, tol, **how)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cdemodels._runtime import blocks
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
-from cdemodels._runtime.matrices import cholesky, symmetric
+from cdemodels._runtime.matrices import cholesky, inverse_root, symmetric
 from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
 from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
@@ -148,7 +148,8 @@ class EffectsSystem:
         curvature = self.sums.curvature[layout.lead][sample]
         resistance = curvature - blocks.sandwich(curvature, self.lead_covariance[sample])
         products = rows.multiplier_products
-        shared = np.linalg.pinv(products[:n_lead, :n_lead]) @ products[:n_lead, n_lead:]
+        whitening = inverse_root(products[:n_lead, :n_lead], tuning.NEGLIGIBLE)
+        shared = whitening @ (whitening.T @ products[:n_lead, n_lead:])
         unshared = products[n_lead:, n_lead:] - products[n_lead:, :n_lead] @ shared
         weight = np.trace(self.sums.mean_curvature[layout.lead]) / n_lead
         left = shared.T @ blocks.mean_block(resistance) @ shared + weight * unshared
@@ -224,10 +225,8 @@ class EffectsSystem:
             return np.dot(rhs[rows].T, lead[rows])[:n, :n]
 
         forms += sum(blocks.over_levels(substitute, lead, len(lead_root)))
-        n_all = n + probes.shape[1]
-        return Solution(
-            vectors[:, :n], symmetric(forms), rest[:, :n_all], residual[:, :n_all], converged
-        )
+        used = np.s_[:, : n + probes.shape[1]]
+        return Solution(vectors[:, :n], symmetric(forms), rest[used], residual[used], converged)
 
     def _solve_rest(
         self, rhs: Array, given: Array, limits: Array, probes: Array, start: Array | None
