@@ -16,7 +16,9 @@ LIMIT = 0.05
 
 def run(seed):
     design = awkward(seed)
-    res = cde.fit(design.formula, design.data, design.family, approximation="laplace")
+    res = cde.fit(
+        design.formula, design.data, design.family, approximation="laplace", progress=False
+    )
     record = {"seed": seed, "family": design.family, "structure": design.structure}
     record["shortfall"] = design.reference().maximum()[0] - res.llf
     record["converged"] = res.converged

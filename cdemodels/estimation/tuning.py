@@ -136,6 +136,8 @@ FREE_VARIANCE, FREE_RATIO = 25.0, 1e4
 HUGE_VARIANCE = 100.0
 # The share of levels with no maximum of their own from which it may do so.
 EXTREME_SHARE = 0.4
+# From this variance in all, it may also flatter the same fit with eta this many times as large.
+LARGE_VARIANCE, INFLATION = 9.0, 2.5
 # The rows' posterior variance from which it also has many peaks in the coefficients.
 RUGGED_WIDTH = 4.0
 # Regressing the signs of eta on the columns has settled after this many rounds.

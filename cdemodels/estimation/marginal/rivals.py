@@ -70,25 +70,31 @@ def flattered_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     for k, factor in enumerate(laplace.layout.factors):
         variance = np.trace(covariances[k])
         if factor.extreme_share > tuning.EXTREME_SHARE and variance < 2 * tuning.HUGE_VARIANCE:
-            huge = covariances[k] + (tuning.HUGE_VARIANCE + variance) * np.eye(factor.width)
+            huge = covariances[k].copy()
+            huge[0, 0] += tuning.HUGE_VARIANCE + variance
             start = _with(problem, state, k, huge)
             yield start
-            if is_binary:
-                yield _two_sided(problem, start, tuning.HUGE_VARIANCE**0.5)
+            # The peak puts the mean level well to one side, where the determinant is small.
+            push = np.eye(1, len(start.coefficients))[0] * tuning.HUGE_VARIANCE**0.5 / 2
+            for by in (push, -push) if is_binary and problem.rows.has_intercept else ():
+                yield _at_mode(problem, replace(start, coefficients=start.coefficients + by))
+    if is_binary and sum(map(np.trace, covariances)) > tuning.LARGE_VARIANCE:
+        times = tuning.INFLATION
+        larger = [times**2 * covariance + np.eye(len(covariance)) for covariance in covariances]
+        yield _at_mode(problem, State(times * state.coefficients, times * state.effects, larger))
     if is_binary and peak.at.width > tuning.RUGGED_WIDTH:
-        yield _two_sided(problem, state)
+        yield _at_mode(problem, replace(state, coefficients=_two_sided(problem.rows, state)))
+
+
+def _at_mode(problem: Problem, state: State, move_locations: bool = False) -> State:
+    mode = normal_mode(problem, state, tuning.RIVAL_START_TOL, move_locations=move_locations)
+    return State(mode.coefficients, mode.effects, state.covariances)
 
 
 def _with(problem: Problem, state: State, k: int, covariance: Array) -> State:
-    others = state.covariances
-    return _suited_to(problem, state, [*others[:k], covariance, *others[k + 1 :]])
-
-
-def _suited_to(problem: Problem, state: State, covariances: list[Array]) -> State:
-    """The locations and effects that go with other covariances."""
-    state = replace(state, covariances=covariances)
-    mode = normal_mode(problem, state, tuning.RIVAL_START_TOL, move_locations=True)
-    return State(mode.coefficients, mode.effects, covariances)
+    """The locations and effects that go with another covariance of factor k."""
+    covariances = [*state.covariances[:k], covariance, *state.covariances[k + 1 :]]
+    return _at_mode(problem, replace(state, covariances=covariances), True)
 
 
 def _within_levels(problem: Problem, state: State) -> State:
@@ -98,7 +104,8 @@ def _within_levels(problem: Problem, state: State) -> State:
     free = tuning.FREE_VARIANCE
     if family.is_location_scale:
         free = tuning.FREE_RATIO * family.scale(spreads)
-    within = _suited_to(problem, state, [c + free * np.eye(len(c)) for c in state.covariances])
+    freed = [covariance + free * np.eye(len(covariance)) for covariance in state.covariances]
+    within = _at_mode(problem, replace(state, covariances=freed), True)
     covariances = [
         covariance + np.diag(np.square(factor.of(within.effects)).mean(axis=0))
         for factor, covariance in zip(layout.factors, state.covariances, strict=True)
@@ -135,19 +142,16 @@ class _Signs(Family):
         return RowTerms(np.abs(eta), np.sign(eta), np.ones(len(y)))
 
 
-def _two_sided(problem: Problem, state: State, size: float | None = None) -> State:
-    """The state with eta's fixed part near plus or minus `size`, by default its mean size.
+def _two_sided(rows: Passes, state: State) -> Array:
+    """Coefficients that put eta's fixed part near plus or minus its mean size.
 
     Under a huge variance the determinant punishes rows whose fixed part is near zero, so each way
     of parting the rows into two sides has a peak. The cleanest parting tends to be the highest.
     """
-    rows, coefficients = problem.rows, state.coefficients.copy()
-    beta = coefficients[: rows.n_columns]
-    sums = rows.sums(_Signs(), beta, None, by_level=False)
-    total = sums.objective if size is None else size * rows.total_weight
+    beta, values = np.split(state.coefficients, [rows.n_columns])
+    first = sums = rows.sums(_Signs(), beta, None, by_level=False)
     for _ in range(tuning.SIGN_ROUNDS):
         # The columns are orthonormal, so this regresses the signs on them, and restores the size.
-        beta[:] = sums.gradient * total / (sums.gradient @ sums.gradient + TINY)
+        beta = sums.gradient * first.objective / (sums.gradient @ sums.gradient + TINY)
         sums = rows.sums(_Signs(), beta, None, by_level=False)
-    state = replace(state, coefficients=coefficients)
-    return replace(state, effects=normal_mode(problem, state, tuning.RIVAL_START_TOL).effects)
+    return np.concatenate([beta, values])
