@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -20,12 +21,15 @@ MAKER = runpy.run_path(str(FOLDER / "make_pickles.py"))
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 FITS = [name for name in EXPECTED if name != "others"]
 
-pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning"),
+    pytest.mark.skipif(np.__version__.startswith("1."), reason="The files hold NumPy 2's arrays."),
+]
 
 
 @pytest.fixture(scope="module")
 def data():
-    return pd.read_csv(FOLDER / "survey.csv", index_col=0)
+    return pd.read_csv(FOLDER / "survey.csv", index_col=0, float_precision="round_trip")
 
 
 @pytest.fixture(scope="module")
