@@ -3,6 +3,7 @@
 LLVM does not vectorise a short loop under a gather, so the row kernels say it outright. A panel
 is one AVX-512 register, two AVX2 or four NEON ones. Positions count elements from the start of a
 C-contiguous array, whatever its shape, and are not checked.
+What takes a panel also takes a half one.
 """
 
 from collections.abc import Callable
@@ -18,14 +19,14 @@ from numba.extending import intrinsic, models, register_model
 from cdemodels._runtime.memory import work_array
 from cdemodels._types import Array
 
-WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+WIDTH, HALF = 8, 4
+_VECTOR, _HALF_VECTOR = (ir.VectorType(ir.DoubleType(), width) for width in (WIDTH, HALF))
 _INT32 = ir.IntType(32)
 
 
-def padded(n_columns: int) -> int:
+def padded(n_columns: int, width: int = WIDTH) -> int:
     """Round up to whole panels."""
-    return -(-n_columns // WIDTH) * WIDTH
+    return -(-n_columns // width) * width
 
 
 def panel_zeros(n_rows: int, n_columns: int) -> Array:
@@ -45,17 +46,18 @@ def overreadable(n_rows: int, n_columns: int) -> Array:
 
 
 class PanelType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Panel")
+    def __init__(self, vector: Any) -> None:
+        super().__init__(name=f"Panel{vector.count}")
+        self.vector = vector
 
 
-_PANEL = PanelType()
+_PANEL, _HALF_PANEL = PanelType(_VECTOR), PanelType(_HALF_VECTOR)
 
 
 @register_model(PanelType)
 class _PanelModel(models.PrimitiveModel):
     def __init__(self, manager: Any, panel_type: Any) -> None:
-        super().__init__(manager, panel_type, _VECTOR)
+        super().__init__(manager, panel_type, panel_type.vector)
 
 
 def _operation(typer: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
@@ -82,18 +84,19 @@ def _operation(typer: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]
 
 
 def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, WIDTH), lanes))
+    order = ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes)
+    return builder.shuffle_vector(vector, vector, order)
 
 
-def _as_panel(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+def _as_panel(builder: Any, value: Any, vector: Any) -> Any:
+    if value.type == vector:
         return value
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, _INT32(0))
-    return _shuffled(builder, first, [0] * WIDTH)
+    first = builder.insert_element(ir.Constant(vector, None), value, _INT32(0))
+    return _shuffled(builder, first, [0] * vector.count)
 
 
 def _multiply_add(builder: Any, factor: Any, panel: Any, addend: Any) -> Any:
-    product = builder.fmul(_as_panel(builder, factor), panel, flags=("contract",))
+    product = builder.fmul(_as_panel(builder, factor, panel.type), panel, flags=("contract",))
     return builder.fadd(addend, product, flags=("contract",))
 
 
@@ -123,21 +126,32 @@ def load(builder: Any, address: Any) -> Any:
     return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
 
 
-@_operation(lambda _, array, position, panel: types.void(array, types.intp, _PANEL))
+@_operation(lambda _, array, position: _HALF_PANEL(array, types.intp))
+def load_half(builder: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, _HALF_VECTOR.as_pointer()), align=8)
+
+
+@_operation(lambda _, value: _HALF_PANEL(types.float64))
+def half_of(builder: Any, value: Any) -> Any:
+    """A half panel with this value throughout."""
+    return _as_panel(builder, value, _HALF_VECTOR)
+
+
+@_operation(lambda _, array, position, panel: types.void(array, types.intp, panel))
 def store(builder: Any, address: Any, panel: Any) -> None:
-    builder.store(panel, builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+    builder.store(panel, builder.bitcast(address, panel.type.as_pointer()), align=8)
 
 
-@_operation(lambda _, factor, panel, addend: _PANEL(factor, _PANEL, _PANEL))
+@_operation(lambda _, factor, panel, addend: panel(factor, panel, panel))
 def fma(builder: Any, factor: Any, panel: Any, addend: Any) -> Any:
     """``factor * panel + addend``, where the factor is a number or a panel."""
     return _multiply_add(builder, factor, panel, addend)
 
 
-@_operation(lambda _, array, position, factor, panel: types.void(array, types.intp, factor, _PANEL))
+@_operation(lambda _, array, position, factor, panel: types.void(array, types.intp, factor, panel))
 def accumulate(builder: Any, address: Any, factor: Any, panel: Any) -> None:
     """Add ``factor * panel`` to a panel in memory."""
-    address = builder.bitcast(address, _VECTOR.as_pointer())
+    address = builder.bitcast(address, panel.type.as_pointer())
     total = _multiply_add(builder, factor, panel, builder.load(address, align=8))
     builder.store(total, address, align=8)
 
@@ -152,14 +166,15 @@ def zero(builder: Any) -> Any:
 def leading_ones(builder: Any, count: Any) -> Any:
     """A panel of `count` ones and then zeros, to cancel what is read past a row's end."""
     lanes = ir.Constant(_VECTOR, [float(lane) for lane in range(WIDTH)])
-    limit = _as_panel(builder, builder.sitofp(count, ir.DoubleType()))
+    limit = _as_panel(builder, builder.sitofp(count, ir.DoubleType()), _VECTOR)
     return builder.uitofp(builder.fcmp_ordered("<", lanes, limit), _VECTOR)
 
 
-@_operation(lambda _, panel: types.float64(_PANEL))
+@_operation(lambda _, panel: types.float64(panel))
 def total(builder: Any, panel: Any) -> Any:
     """The sum of a panel's elements."""
-    for distance in (4, 2, 1):
-        lanes = [lane ^ distance for lane in range(WIDTH)]
+    width = panel.type.count
+    for distance in (d for d in (4, 2, 1) if d < width):
+        lanes = [lane ^ distance for lane in range(width)]
         panel = builder.fadd(panel, _shuffled(builder, panel, lanes))
     return builder.extract_element(panel, _INT32(0))

@@ -14,11 +14,13 @@ from cdemodels.estimation.discrete.smoothing import smooth
 from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fit_discrete
 from cdemodels.estimation.marginal.integration import reliable_survey
+from cdemodels.estimation.marginal.quadrature import on_grid
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.newton import fit_given_effects
-from cdemodels.estimation.solve.start import State, cold_start, normal_mode
-from cdemodels.rows.problem import Problem
+from cdemodels.estimation.solve.start import State, cold_start
+from cdemodels.rows.problem import Posed, Problem
+from cdemodels.rows.protocol import Grid
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,12 @@ class Estimate:
         If pooled: each factor's prior, the locations' covariance, the rank of each of the
         effects' covariances, and how the effects were integrated out.
     is_doubtful
-        Whether Laplace's approximation was used where it is poor, for want of a better one.
+        Whether the approximation is poor here, and was used for want of a better one.
     second_peak
         Another maximum of the marginal likelihood, if one is nearly as high.
+    grid, joint_cov
+        Under quadrature: the nodes that the effects needed, and the covariance of the coefficients
+        and the covariances' entries together.
     """
 
     settings: Settings
@@ -58,11 +63,17 @@ class Estimate:
     approximation: str | None = None
     is_doubtful: bool = False
     second_peak: SecondPeak | None = None
+    grid: Grid | None = None
+    joint_cov: Array | None = None
     _reported: list[Estimate] = field(default_factory=list, init=False, repr=False)
 
     @property
     def is_pooled(self) -> bool:
         return self.approximation is not None
+
+    def as_integrated(self, problem: Posed) -> Posed:
+        """The problem whose passes see the lead's posterior as this fit's approximation did."""
+        return problem if self.grid is None else on_grid(problem, self.grid, self.state.covariances)
 
     def with_reported_effects(self, problem: Problem) -> Estimate:
         """A pooled fit's table needs only the modes, so its `mixtures` wait until first use."""
@@ -70,7 +81,9 @@ class Estimate:
             return self
         if not self._reported:
             with using_threads():
-                effects, mixtures = pool_effects(problem, self.state, self.settings.sizes)
+                effects, mixtures = pool_effects(
+                    self.as_integrated(problem), self.state, self.settings.sizes
+                )
             state = replace(self.state, effects=effects)
             self._reported.append(replace(self, state=state, mixtures=mixtures))
         return self._reported[0]
@@ -120,20 +133,22 @@ def _published(problem: Problem, settings: Settings, start: State | None) -> Est
 def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     survey, is_doubtful = reliable_survey(problem, settings, start)
     peak, state = survey.best, survey.best.state
-    if survey.laplace.name == "ep":
-        state = replace(state, effects=normal_mode(problem, state).effects)
+    lead, cov, n = peak.at.sums.lead, survey.covariance(), survey.laplace.n_locations
+    size = len(state.coefficients)
     return Estimate(
         settings,
         state,
         state,
         peak.history,
         peak.converged,
-        peak.at.sums.information,
-        marginal_cov=survey.covariance,
+        peak.at.sums.information[:size, :size],
+        marginal_cov=cov[:n, :n],
         ranks=[int(alive.sum()) for alive in peak.alive],
         approximation=survey.laplace.name,
         is_doubtful=is_doubtful,
         second_peak=survey.second_peak(),
+        grid=lead and lead.grid,
+        joint_cov=lead and np.pad(cov, (0, len(peak.at.parameters) - len(cov))),
     )
 
 

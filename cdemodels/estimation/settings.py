@@ -7,7 +7,7 @@ from numbers import Real
 from cdemodels.errors import OptionError, check_choice, check_integer
 
 METHODS = ("pooled", "smoothed", "discrete")
-APPROXIMATIONS = ("auto", "laplace", "ep")
+APPROXIMATIONS = ("auto", "laplace", "quadrature", "ep")
 DEFAULT_MAXITER = 500
 
 

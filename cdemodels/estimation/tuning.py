@@ -72,16 +72,30 @@ SLOPE_SHARE = 1e-2
 WARM_CHANGE = 0.3
 # The least share of a variance that the rows are taken to have removed.
 LEAST_LEARNT = 1e-12
-# The default `tol` of expectation propagation, whose iterations are dear and end less sharply.
-PROPAGATION_TOL = 1e-2
-# How often its rows' variances are refreshed at most, and how often before they are averaged.
-MAX_REFRESHES, PLAIN_REFRESHES = 10, 2
-# Laplace's approximation is checked once the rows' posterior variance is this wide, where its bias
-# nears 1%. It is given up if it is off by this many standard errors.
-WIDE_POSTERIOR = {"logit": 0.45, "log": 0.45, "cloglog": 0.3, "probit": 0.25}
-MATERIAL_ERROR = 0.5
-# A check that needs more iterations has lost its way.
-MAX_CHECK_ITERATIONS = 40
+
+# ---- Quadrature
+# The error allowed in the sum of the lead's log integrals: for `llf`, and for a search, times the
+# root of the levels. That moves the peak by a fiftieth of a standard error; with probes, a tenth.
+LLF_ERROR, QUADRATURE_ERROR, PROBED_QUADRATURE_ERROR = 5e-3, 1e-3, 5e-3
+# The nodes through one of the rest's levels, while the wider ones' posterior variance is below each
+# limit. `llf` starts from the second.
+LINE_SIZES = ((0.05, 3), (1.0, 5), (2.5, 9), (6.0, 17), (float("inf"), 25))
+# A step keeps its grid if it changes no variance by this share, of itself plus a mild one.
+SAME_GRID, MILD_VARIANCE = 0.15, 0.3
+# The default `tol` where there are probes. Iterations are dear, and the last step is a good one.
+PROBED_QUADRATURE_TOL = 2e-2
+# The first mode's tolerance, for each of the rest's effects. That point is often near the peak.
+QUADRATURE_START_TOL = 1e-3
+# Laplace's approximation is given up if it is off by this many standard errors. The promise is 0.2,
+# and the working curvature that they come from is rough.
+MATERIAL_ERROR = 0.17
+# It is checked from this `likely_error`, and passes at once if a first step is as short as this.
+SUSPECT_ERROR, NEAR_ERROR = 0.1, 0.1
+# A grid that has run out of nodes is in doubt from this many times the error allowed.
+DOUBTFUL_GRID = 20
+# The bend of w is found over this step in eta. It is at most this under these links, and this under
+# any other, as in a probit's tails.
+BEND_STEP, MOST_BEND, ANY_BEND = 0.5, {"logit": 1.0, "log": 1.0}, 10.0
 
 # ---- The search for a peak
 # Variances in units of an average level's sampling variance: the smallest that the search
@@ -100,6 +114,8 @@ SAME_PEAK = 0.1
 CAUTION = (0.95, 0.95, 0.9, 0.5, 0.25)
 # Where no step gains, a search has converged if it expected to gain less than this many `tol`.
 STUCK_TOLS = 100
+# A search leaves its draft once that peak is this near, in squared standard errors.
+DRAFT_DECREMENT = 9.0
 # After this many iterations the curvature is worth measuring.
 SLOW_ITERATIONS = 12
 # A step that gains nothing after this many halvings is no way up.

@@ -10,6 +10,7 @@ from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.solve.start import normal_mode
+from cdemodels.inference.influence import pooled_influence
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 
@@ -21,6 +22,7 @@ class _Shared(NamedTuple):
     fit: Estimate
     seed: int
     by_level: bool
+    influence: Array | None
 
 
 def _prior_weights(rows: Rows, counts: Array, frequencies: Array) -> Array:
@@ -45,6 +47,8 @@ def _replicate(shared: _Shared, task: tuple[int, int]) -> Array:
     else:
         weights = rng.standard_exponential(rows.layout.factors[k].n_levels)
         frequencies = counts * (weights / weights.mean())[rows.codes(k)]
+    if shared.influence is not None:
+        return (frequencies / counts - 1) @ shared.influence
     problem = LocalProblem(replace(rows, frequencies=frequencies), shared.problem.family)
     if not fit.is_pooled:
         settings = replace(fit.settings, n_starts=1)
@@ -82,12 +86,16 @@ def bootstrap(
     Weights by level are drawn for one factor at a time. Each factor's covariance includes the
     row-level noise, so all copies of that but one are taken off, as in multi-way clustering.
     Multiplying two factors' weights instead would count it three times.
+
+    Under quadrature a refit is one Newton step. Weights within a lead level would act there like
+    copies of rows that agree, and inflate its variance.
     """
+    influence = None if fit.grid is None else pooled_influence(problem, fit)
     factors = _outermost_factors(problem.rows) if by_level else []
     schemes = factors if len(factors) == 1 else [*factors, _BY_ROW]
     draws = run_repeated(
         _replicate,
-        _Shared(problem, fit, seed, by_level),
+        _Shared(problem, fit, seed, by_level, influence),
         [(k, number) for k in schemes for number in range(n_boot)],
         n_jobs=n_jobs,
         progress=progress,

@@ -11,9 +11,8 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.solve.newton import coefficient_columns
 from cdemodels.estimation.solve.start import normal_mode
-from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.inference.influence import least_squares, pooled_influence
 from cdemodels.rows.problem import LocalProblem
 
 
@@ -35,15 +34,6 @@ def plugin(problem: LocalProblem, fit: Estimate) -> Array:
     return positive_inverse(information[:n, :n])
 
 
-def _least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
-    """The generalised least squares covariance, and how the effects give way to each location."""
-    rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, len(scales), tuning.COVARIANCE_ACCURACY * scales)
-    information = system.sums.information[:n, :n] - solution.forms[:n, :n]
-    effects = [system.layout.transform(system.roots, column) for column in solution.vectors.T[:n]]
-    return positive_inverse(information), np.reshape(effects, (n, system.layout.size)).T
-
-
 def marginal(problem: LocalProblem, fit: Estimate) -> Array:
     """The inverse information with the effects integrated out."""
     if fit.marginal_cov is not None:
@@ -51,7 +41,7 @@ def marginal(problem: LocalProblem, fit: Estimate) -> Array:
     if not problem.rows.layout.factors:
         return plugin(problem, fit)
     n = problem.n_locations(fit.state.coefficients)
-    return _least_squares(normal_mode(problem, fit.state).system, n)[0]
+    return least_squares(normal_mode(problem, fit.state).system, n)[0]
 
 
 def sandwich(problem: LocalProblem, fit: Estimate) -> Array:
@@ -86,18 +76,11 @@ def _intersection(groups: Sequence[Array]) -> Array:
 def cluster(
     problem: LocalProblem, fit: Estimate, groups: Sequence[Array], use_correction: bool
 ) -> Array:
-    """One-way or multi-way clustering (Cameron, Gelbach and Miller), with statsmodels' correction.
-
-    A pooled fit is a generalised least squares one, so its residuals include the effects.
-    """
-    rows, family, state = problem.rows, problem.family, fit.restart if fit.is_pooled else fit.state
+    """One-way or multi-way clustering (Cameron, Gelbach and Miller), as in statsmodels."""
+    rows, family, state = problem.rows, problem.family, fit.state
     n = problem.n_locations(state.coefficients)
     if fit.is_pooled:
-        mode = normal_mode(problem, state)
-        bread, giving_way = _least_squares(mode.system, n)
-        influence = rows.influence(
-            family, state.coefficients, mode.effects, bread, -giving_way @ bread, marginal=True
-        )
+        influence = pooled_influence(problem, fit)
     else:
         influence = rows.influence(family, state.coefficients, state.effects, plugin(problem, fit))
     cov = np.zeros((n, n))

@@ -24,7 +24,7 @@ def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     if not fit.is_pooled:
         return []
     fit = fit.with_reported_effects(problem)
-    system = normal_mode(problem, fit.restart).system
+    system = normal_mode(fit.as_integrated(problem), fit.restart).system
     covariances = []
     for k, joint in enumerate(_diagonal_blocks(system, fit.settings.seed)):
         # The mixture's variance takes the other factors' effects as known. Add what they are not.
@@ -46,5 +46,6 @@ def _diagonal_blocks(system: EffectsSystem, seed: int) -> list[Array]:
         limits = np.append(1.0, tuning.EFFECTS_ACCURACY * np.square(probes.matrix).sum(axis=0))
         solved = system.solve(panel_zeros(layout.size, 1), 1, limits, probes.matrix).rest[:, 1:]
     stacks = {k: probes.diagonal_blocks(k, solved) for k in layout.rest}
-    stacks[layout.lead] = system.lead_variances(system.leverages(solved, probes.matrix))
+    pull_covariances = system.leverages(solved, probes.matrix).pull_covariances
+    stacks[layout.lead] = system.lead_variances(pull_covariances)
     return [symmetric(stacks[k]) for k in sorted(stacks)]

@@ -66,10 +66,10 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
                 f"The covariance of {name!r} is singular (rank {rank} of {factor.width}): a "
                 "variance is at zero, or a correlation at -1 or 1."
             )
-    if fit.approximation == "ep" and fit.settings.approximation == "auto":
+    if fit.grid is not None and fit.settings.approximation == "auto":
         notes.append(
             "The levels have too little data for Laplace's approximation, so the effects were "
-            'integrated out by expectation propagation. approximation="laplace" gives lme4\'s fit.'
+            'integrated out by quadrature. approximation="laplace" gives lme4\'s default fit.'
         )
     if isinstance(family, NegativeBinomial) and np.exp(values[0]) > 1e3 * prepared.endog.mean():
         notes.append("theta is very large: the counts vary no more than the poisson family allows.")

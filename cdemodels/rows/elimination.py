@@ -10,11 +10,9 @@ import numpy as np
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import TINY, Array
-from cdemodels.families.base import Family
 from cdemodels.rows import kernels
 from cdemodels.rows.lanes import Lanes, Run
-from cdemodels.rows.protocol import Leverages
-from cdemodels.rows.tilting import tilt_of
+from cdemodels.rows.protocol import Leverages, Point
 
 _SAMPLED_LEVELS = 256
 
@@ -79,12 +77,10 @@ def leverages(
     weights: Array,
     covariances: Array,
     pairs: Array,
-    at: tuple[Family, Array, Array] | None = None,
-    keep: bool = False,
+    at: Point | None = None,
 ) -> Leverages:
     layout, p, pull_covariances = rows.layout, rows.n_columns, np.zeros_like(covariances)
     predict = at and rows.predictor(*at[1:])
-    kept = np.zeros(rows.n_rows * keep)
     lead_sums = np.zeros((layout.lead_size, 2 + layout.lead_width))
 
     def work(lane: Run) -> list[Array]:
@@ -92,8 +88,8 @@ def leverages(
         rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
         for chunk in rows.chunks(lane):
             structure, w = rows.structure(chunk), weights[chunk.rows]
-            h = np.zeros(len(w)) if at else kept[chunk.rows]
-            kernels.leverages(structure, weights, covariances, pairs, pull_covariances, h)
+            h = np.zeros(len(w) if at else 0)
+            kernels.leverages(structure, weights, covariances, pairs, pull_covariances, h, True)
             if not (at and predict):
                 continue
             moments += w.sum(), np.dot(w * h, h)
@@ -112,5 +108,4 @@ def leverages(
         -0.5 * gradient,
         -0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]),
         float(np.sqrt(abs(moments[1] / (moments[0] + TINY)))),
-        tilt_of(kept, weights, rows.weights) if keep else None,
     )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,12 @@ from cdemodels._runtime.panels import overreadable
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import elimination, outputs, summing
+from cdemodels.rows.integrating import lead, rest
 from cdemodels.rows.lanes import Lanes
 from cdemodels.rows.layout import Layout
-from cdemodels.rows.protocol import unit_sums
+from cdemodels.rows.protocol import Grid, unit_sums
+
+_INTEGRATED_LANE_ROWS, _MOST_CUTS = 16_384, 4
 
 
 class Rows(Lanes):
@@ -24,6 +27,9 @@ class Rows(Lanes):
     eliminated_blocks = elimination.eliminated_blocks
     eliminated_matrix = elimination.eliminated_matrix
     leverages = elimination.leverages
+    fitting_grid = lead.fitting_grid
+    line_heights = rest.line_heights
+    line_slopes = rest.line_slopes
     linear_predictor = outputs.linear_predictor
     influence = outputs.influence
 
@@ -50,8 +56,13 @@ class Rows(Lanes):
             beta = level * unit_sums(self).gradient / self.total_weight
         return np.concatenate([beta, np.asarray(values, dtype=float)])
 
-    def tilted(self, variances: Array | None) -> Rows:
-        return replace(self, tilt=variances)
+    def integrated(self, grid: Grid) -> Rows:
+        other = copy.copy(self)
+        # Rows now cost more, and unequally, so threads need more lanes to share them evenly.
+        count = min(1 + self.n_rows // _INTEGRATED_LANE_ROWS, _MOST_CUTS)
+        other.lanes = [part for lane in self.lanes for part in self.even_runs(lane, count)]
+        other.grid = grid
+        return other
 
     def with_factors(self, kept: Sequence[int]) -> Rows:
         old, by_size = self.layout.factors, [kept.index(k) for k in self.layout.order if k in kept]
@@ -62,6 +73,8 @@ class Rows(Lanes):
         index = [places[self.codes(kept[k])[order]] for k, places in layout.rest_positions()]
         x = overreadable(self.n_rows, self.n_columns)
         x[: self.matrix.size] = self.matrix[order].ravel()
+        columns = self.offset, self.frequencies, self.trials
+        offset, frequencies, trials = (v if v is None else v[order] for v in columns)
         return Rows(
             layout,
             np.append(0, np.cumsum(np.bincount(codes))),
@@ -72,5 +85,7 @@ class Rows(Lanes):
             self.has_intercept,
             np.argsort(order)[self.destination],
             self.y[order],
-            *(v if v is None else v[order] for v in (self.offset, self.frequencies, self.trials)),
+            offset,
+            frequencies,
+            trials,
         )

@@ -343,11 +343,13 @@ def leverages(
     pairs: Array,
     spreads: Array,
     chunk_variance: Array,
+    with_lead: bool,
 ) -> None:
     """The posterior variance of each row's eta, and of each lead level's pull.
 
     The rest's posterior covariance is taken to be L R', and the panels of `pairs` alternate
-    between L and R. An empty `chunk_variance` asks for the `spreads` alone.
+    between L and R. An empty `chunk_variance` asks for the `spreads` alone. Without `with_lead`,
+    it leaves out what the lead would add if the rest were known.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, origin = len(lead_shape), at(starts, first)
@@ -397,7 +399,7 @@ def leverages(
                     left = fma(z, load(answers, 2 * a * WIDTH), left)
                     right = fma(z, load(answers, (2 * a + 1) * WIDTH), right)
                 add_at(chunk_variance, row - origin, total(fma(left, right, zero())))
-        if len(chunk_variance) == 0:
+        if len(chunk_variance) == 0 or not with_lead:
             continue
         for row in range(begin, end):
             own = 0.0

@@ -14,6 +14,7 @@ from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.rows import kernels
 from cdemodels.rows.layout import Layout
+from cdemodels.rows.protocol import Grid
 
 _CHUNK_ROWS = 16_384
 # Waking a thread costs about what it saves on fewer rows than this, with a few columns.
@@ -56,8 +57,8 @@ class Lanes:
         The position here of each of the caller's rows.
     weights
         Frequencies times trials, or None.
-    tilt
-        Under expectation propagation, each row's posterior variance and its leverage.
+    grid
+        How the lead is integrated out, if it is.
     """
 
     layout: Layout
@@ -72,7 +73,7 @@ class Lanes:
     offset: Array | None
     frequencies: Array | None
     trials: Array | None
-    tilt: Array | None = None
+    grid: Grid | None = None
 
     def __post_init__(self) -> None:
         self.n_rows, self.weights = len(self.y), row_weights(self.frequencies, self.trials)
@@ -83,8 +84,8 @@ class Lanes:
     def matrix(self) -> Array:
         return self.x[: self.n_rows * self.n_columns].reshape(self.n_rows, self.n_columns)
 
-    def codes(self, k: int, sample: Array | None = None) -> Array:
-        """Each row's level of factor k, or that of the rows in a sample."""
+    def codes(self, k: int, sample: Array | slice | None = None) -> Array:
+        """Each row's level of factor k, or that of a sample. The lead's cannot be a slice."""
         factor = self.layout.factors[k]
         if k != self.layout.lead:
             positions = self.index[factor.slots.start - self.layout.lead_width]
@@ -92,7 +93,7 @@ class Lanes:
             return (positions - self.layout.rest_span(k).start) // factor.width
         if sample is None:
             return np.repeat(np.arange(factor.n_levels, dtype=np.int32), np.diff(self.starts))
-        return self.starts.searchsorted(sample, "right") - 1
+        return self.starts.searchsorted(np.asarray(sample), "right") - 1
 
     def multipliers_of(self, k: int, sample: Array | slice = slice(None)) -> Array:
         """(factor k's effects, rows), or a single 1 for all the rows if no term has a slope."""
@@ -105,21 +106,24 @@ class Lanes:
         lane_rows = _LANE_ROWS * WIDTH // padded(max(self.n_columns, 1))
         wanted = self.n_rows // max(lane_rows, _LANE_ROWS_PER_EFFECT * self.layout.rest_size)
         wanted = min(max(wanted, 1 + (self.n_rows >= 2 * lane_rows)), _MAX_LANES)
-        costs = self.starts + _ROWS_PER_LEVEL * np.arange(len(self.starts))
-        shares = np.linspace(0, costs[-1], (1 << (wanted.bit_length() - 1)) + 1)
-        edges = np.unique(costs.searchsorted(shares)).tolist()
-        return [self._run(first, last) for first, last in pairwise(edges)]
+        return self.even_runs(self.run(0, len(self.starts) - 1), 1 << (wanted.bit_length() - 1))
 
-    def _run(self, first: int, last: int) -> Run:
+    def even_runs(self, whole: Run, count: int) -> list[Run]:
+        levels = np.arange(whole.first, whole.last + 1)
+        costs = self.starts[levels] + _ROWS_PER_LEVEL * levels
+        edges = np.unique(levels[costs.searchsorted(np.linspace(costs[0], costs[-1], count + 1))])
+        return [self.run(first, last) for first, last in pairwise(edges.tolist())]
+
+    def run(self, first: int, last: int) -> Run:
         return Run(first, last, slice(int(self.starts[first]), int(self.starts[last])))
 
-    def chunks(self, lane: Run) -> Iterator[Run]:
+    def chunks(self, lane: Run, size: int = _CHUNK_ROWS) -> Iterator[Run]:
         first = lane.first
         while first < lane.last:
             begin, last = int(self.starts[first]), lane.last
-            if lane.rows.stop - begin >= 1.5 * _CHUNK_ROWS:
-                last = int(self.starts.searchsorted(begin + _CHUNK_ROWS))
-            yield self._run(first, last)
+            if lane.rows.stop - begin >= 1.5 * size:
+                last = int(self.starts.searchsorted(begin + size))
+            yield self.run(first, last)
             first = last
 
     def add_up(self, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:

@@ -1,22 +1,52 @@
 """Passes that give something for each row. They serve results, and no estimator needs them."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
+from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.families.base import Family, central_differences
+from cdemodels.rows.integrating.lead import averaged_batches
 from cdemodels.rows.lanes import Lanes, Run
+from cdemodels.rows.protocol import Grid, LeadPosterior, Point
 
-# For a threshold's score. The objective is smooth on a scale of one.
+# For a family value's score. The objective is smooth on a scale of one.
 _STEP = 1e-6
+# Gives a lane's runs, with their unweighted scores for eta and for the family's values.
+_Scores = Callable[[Run], Iterator[tuple[Run, Array, Array]]]
 
 
 def linear_predictor(rows: Lanes, coefficients: Array, effects: Array | None) -> Array:
     """eta for every row."""
     chunks = [chunk for lane in rows.lanes for chunk in rows.chunks(lane)]
     return np.concatenate(map_threads(rows.predictor(coefficients, effects), chunks))
+
+
+def _plain_scores(rows: Lanes, at: Point, with_values: bool, marginal: bool) -> _Scores:
+    family, values, predict = at[0], at[1][rows.n_columns :], rows.predictor(*at[1:])
+    fixed = rows.predictor(at[1], None)
+
+    def of_chunk(chunk: Run) -> tuple[Run, Array, Array]:
+        y, eta = rows.y[chunk.rows], predict(chunk)
+        terms = family.terms(y, eta, values, rows.weights_of(chunk) if with_values else None)
+        shift, by_value = eta - fixed(chunk) if marginal else np.zeros(len(y)), NOTHING
+        if terms.parameters is not None:
+            by_value = central_differences(partial(family.objective, y, eta), values, _STEP)
+            by_value += terms.parameters.cross * shift[:, None]
+        return chunk, terms.score + terms.curvature * shift, by_value
+
+    return lambda lane: map(of_chunk, rows.chunks(lane))
+
+
+def _mean_scores(rows: Lanes, at: Point, with_values: bool, grid: Grid) -> _Scores:
+    batches = averaged_batches(rows, at, LeadPosterior.empty(grid))
+    return lambda lane: (
+        (own.batch.run, own.score, own.value_scores(_STEP) if with_values else NOTHING)
+        for own in batches(lane)
+    )
 
 
 def influence(
@@ -29,12 +59,17 @@ def influence(
     *,
     marginal: bool = False,
 ) -> Array:
-    """Each row's gradient by the locations and the effects, times these two matrices.
+    """Each row's gradient by the first coefficients and by the effects, times these two matrices.
 
-    With `marginal`, the gradient is carried back, linearly, to effects of zero.
+    With `marginal`, the gradient is carried back, linearly, to effects of zero. Integrated rows
+    give its posterior mean instead.
     """
-    p, values = rows.n_columns, coefficients[rows.n_columns :]
-    predict, fixed = rows.predictor(coefficients, effects), rows.predictor(coefficients, None)
+    p, at = rows.n_columns, (family, coefficients, effects)
+    with_values = len(by_coefficient) > p
+    if rows.grid is None:
+        scores = _plain_scores(rows, at, with_values, marginal)
+    else:
+        scores = _mean_scores(rows, at, with_values, rows.grid)
     out = np.empty((rows.n_rows, by_coefficient.shape[1]))
     directors = [
         rows.predictor(column, None if by_effect is None else by_effect[:, j].copy(), False)
@@ -42,16 +77,12 @@ def influence(
     ]
 
     def work(lane: Run) -> list[Array]:
-        for chunk in rows.chunks(lane):
-            y, eta, weights = rows.y[chunk.rows], predict(chunk), rows.weights_of(chunk)
-            terms = family.terms(y, eta, values, weights if family.has_thresholds else None)
-            shift = eta - fixed(chunk) if marginal else np.zeros(len(y))
-            directions = np.reshape([direct(chunk) for direct in directors], (-1, len(y)))
-            block = (directions * (terms.score + terms.curvature * shift)).T
-            if terms.parameters is not None:
-                scores = central_differences(partial(family.objective, y, eta), values, _STEP)
-                block += (scores + terms.parameters.cross * shift[:, None]) @ by_coefficient[p:]
-            out[chunk.rows] = block * weights[:, None]
+        for run, score, by_value in scores(lane):
+            directions = np.reshape([direct(run) for direct in directors], (-1, len(score)))
+            block = (directions * score).T
+            if with_values:
+                block += by_value @ by_coefficient[p:]
+            out[run.rows] = block * rows.weights_of(run)[:, None]
         return []
 
     rows.add_up(work)

@@ -1,6 +1,7 @@
 """The rows together with their family: what an estimator is given."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 from cdemodels._types import Array
 from cdemodels.families.base import Family
@@ -30,3 +31,6 @@ class LocalProblem(Problem):
     """One whose rows are in memory, for what needs whole columns."""
 
     rows: Rows
+
+
+Posed = TypeVar("Posed", bound=Problem)

@@ -22,8 +22,95 @@ from cdemodels.rows.layout import Layout
 
 # Stands for an array with an entry for each row. Only the rows that made it can read it.
 Handle = Any
+# A family, the coefficients and the effects.
+Point = tuple[Family, Array, Array]
 # Of a mean level's curvature: enough to invert that of a level whose slopes are collinear.
 _RIDGE = 1e-12
+
+
+class Grid(NamedTuple):
+    """How the lead's effects are integrated out.
+
+    Attributes
+    ----------
+    root
+        L, a root of their covariance.
+    sizes
+        (levels, width): the nodes along each axis.
+    error
+        About how far the sum of the levels' log integrals is off.
+    line_sizes
+        For each of the rest's factors, the nodes of a `Line`, with its centre.
+    """
+
+    root: Array
+    sizes: Array
+    error: float
+    line_sizes: dict[int, int]
+
+
+class Centres(NamedTuple):
+    """For each lead level: its whitened mode, a root of its covariance there, and its height."""
+
+    modes: Array
+    scales: Array
+    peaks: Array
+
+    @classmethod
+    def empty(cls, n_levels: int, width: int) -> Centres:
+        return cls(*(np.zeros((n_levels, width, width)[:rank]) for rank in (2, 3, 1)))
+
+    def of(self, levels: slice) -> Centres:
+        return Centres(self.modes[levels], self.scales[levels], self.peaks[levels])
+
+
+class LeadPosterior(NamedTuple):
+    """What quadrature says of each lead level's whitened effects, given the rest's.
+
+    Attributes
+    ----------
+    shares
+        The share of its rows' mean curvature that they keep as w.
+    """
+
+    grid: Grid
+    centres: Centres
+    means: Array
+    covariances: Array
+    shares: Array
+
+    @classmethod
+    def empty(cls, grid: Grid) -> LeadPosterior:
+        shape = grid.sizes.shape
+        return cls(grid, Centres.empty(*shape), *Centres.empty(*shape))
+
+
+class Line(NamedTuple):
+    """Each of a factor's levels has its effects moved by `nodes` times its row of `directions`.
+
+    The nodes are symmetric about zero, and leave it out.
+    """
+
+    factor: int
+    directions: Array
+    nodes: Array
+
+
+class LineSlopes(NamedTuple):
+    """A derivative by the coefficients and the rest's effects, and what the lead's variance needs.
+
+    Attributes
+    ----------
+    lead_squares
+        What is added to the sum of the lead's posterior E bb'.
+    pull_covariances
+        As in `Leverages`.
+    """
+
+    by_coefficient: Array
+    by_effect: Array
+    lead_squares: Array
+    pull_covariances: Array
 
 
 @dataclass
@@ -44,6 +131,8 @@ class Sums:
         Z'WX, then the like for the family's values: a level matrix, one column a coefficient.
     weights
         w itself.
+    lead
+        Only from `integrated` rows.
     """
 
     objective: float
@@ -54,6 +143,7 @@ class Sums:
     score: Array
     cross: Array
     weights: Handle
+    lead: LeadPosterior | None = None
 
     def release(self) -> None:
         """Free the large arrays now, whoever still holds this record."""
@@ -83,15 +173,12 @@ class Leverages(NamedTuple):
         The slopes of -logdet(A) / 2 through w.
     width
         The root mean square of h, weighted by w.
-    variances
-        h itself, if it was kept for `tilted`.
     """
 
     pull_covariances: Array
     by_coefficient: Array
     by_effect: Array
     width: float = 0.0
-    variances: Handle = None
 
 
 class Passes(Protocol):
@@ -159,13 +246,37 @@ class Passes(Protocol):
         weights: Handle,
         covariances: Array,
         pairs: Array,
-        at: tuple[Family, Array, Array] | None = None,
-        keep: bool = False,
+        at: Point | None = None,
     ) -> Leverages:
-        """The slopes are zero, unless `at` gives a family, the coefficients and the effects."""
+        """The slopes are zero, unless `at` is given."""
 
-    def tilted(self, variances: Handle) -> Passes:
-        """The same rows, whose terms are averaged over these variances of eta."""
+    def fitting_grid(self, at: Point, root: Array, tol: float) -> Grid:
+        """One on which the lead's log integrals err by at most `tol` in all, if that can be."""
+
+    def integrated(self, grid: Grid) -> Passes:
+        """The same rows, whose `sums` integrate the lead out. Its given effects are only a start.
+
+        Their s and w are those of gaussian rows that give its levels the same posterior means and
+        variances. The coefficients gain one for each pair of its effects, which stands for the
+        way in which a larger variance acts like a change in eta.
+        """
+
+    def line_heights(self, at: Point, sums: Sums, lines: Sequence[Line]) -> Sequence[Array]:
+        """Of `integrated` rows, (nodes, levels): the gain in log-likelihood if one level moves."""
+
+    def line_slopes(
+        self,
+        at: Point,
+        sums: Sums,
+        lines: Sequence[Line],
+        masses: Sequence[Array],
+        covariances: Array,
+        pairs: Array,
+    ) -> LineSlopes:
+        """Those of the sum of `masses` times `line_heights`, less half that of h w.
+
+        h is held, and is the part of a row's posterior variance that comes from `pairs`.
+        """
 
     def with_factors(self, kept: Sequence[int]) -> Passes:
         """The same rows with only these factors."""

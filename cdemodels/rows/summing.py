@@ -1,5 +1,6 @@
 """The pass that adds up the family's objective and its derivatives."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
 from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 from cdemodels.rows import kernels
+from cdemodels.rows.integrating.lead import averaged_batches
 from cdemodels.rows.lanes import Lanes, Run
-from cdemodels.rows.protocol import Sums
-from cdemodels.rows.tilting import tilted_terms
+from cdemodels.rows.protocol import LeadPosterior, Sums
 
 
 class _Totals(NamedTuple):
@@ -34,13 +35,22 @@ def sums(
     by_level: bool = True,
     by_coefficient: bool = True,
 ) -> Sums:
-    values, predict = coefficients[rows.n_columns :], rows.predictor(coefficients, effects)
-    job = _Pass(rows, len(values) * by_coefficient, by_level, by_coefficient)
+    d, lead = len(coefficients) - rows.n_columns, None
+    if rows.grid is None:
+        terms_of = _plain_terms(rows, family, coefficients, effects, by_coefficient and d > 0)
+    else:
+        d, lead = d + rows.layout.lead_width**2, LeadPosterior.empty(rows.grid)
+        assert effects is not None
+        averaged = averaged_batches(rows, (family, coefficients, effects), lead)
+
+        def terms_of(lane: Run) -> Iterator[tuple[Run, RowTerms]]:
+            return ((own.batch.run, own.weighted_terms(by_coefficient)) for own in averaged(lane))
+
+    job = _Pass(rows, d * by_coefficient, by_level, by_coefficient)
 
     def work(lane: Run) -> _Totals:
         totals = job.zeros()
-        for chunk in rows.chunks(lane):
-            terms = _weighted_terms(rows, family, chunk, predict(chunk), values, job.d > 0)
+        for chunk, terms in terms_of(lane):
             job.add_by_level(chunk, terms, totals)
             if by_coefficient:
                 job.add_by_column(chunk, terms, totals)
@@ -48,21 +58,27 @@ def sums(
                 job.add_by_value(chunk, terms.parameters, totals)
         return totals
 
-    return job.assemble(_Totals(*rows.add_up(work)))
+    return job.assemble(_Totals(*rows.add_up(work)), lead)
 
 
-def _weighted_terms(
-    rows: Lanes, family: Family, chunk: Run, eta: Array, values: Array, with_values: bool
-) -> RowTerms:
-    arguments = rows.y[chunk.rows], eta, values, rows.weights_of(chunk) if with_values else None
-    if rows.tilt is None:
-        terms = family.terms(*arguments)
-    else:
-        terms = tilted_terms(family, *arguments, *rows.tilt[:, chunk.rows])
-    if rows.weights is None:
-        return terms
-    weights = rows.weights[chunk.rows]
-    return RowTerms(terms[0] * weights, terms[1] * weights, terms[2] * weights, terms[3])
+def _plain_terms(
+    rows: Lanes, family: Family, coefficients: Array, effects: Array | None, with_values: bool
+) -> Callable[[Run], Iterator[tuple[Run, RowTerms]]]:
+    """A function that gives a lane's chunks, each with its weighted terms."""
+    values, predict = coefficients[rows.n_columns :], rows.predictor(coefficients, effects)
+
+    def terms_of(lane: Run) -> Iterator[tuple[Run, RowTerms]]:
+        for chunk in rows.chunks(lane):
+            weights = rows.weights_of(chunk)
+            given = rows.y[chunk.rows], predict(chunk), values, weights if with_values else None
+            terms = family.terms(*given)
+            if rows.weights is not None:
+                terms = RowTerms(
+                    terms[0] * weights, terms[1] * weights, terms[2] * weights, terms[3]
+                )
+            yield chunk, terms
+
+    return terms_of
 
 
 class _Pass:
@@ -113,7 +129,7 @@ class _Pass:
             out = self.value_cross, totals.value_cross
             kernels.level_products(self.rows.structure(chunk), flat, self.d, 0, chunk.ones, *out)
 
-    def assemble(self, totals: _Totals) -> Sums:
+    def assemble(self, totals: _Totals, lead: LeadPosterior | None) -> Sums:
         layout, p, d, gram = self.rows.layout, self.p, self.d, totals.gram[: self.p, : self.p]
         gradient = np.concatenate([totals.gram[-1, :p], totals.by_value[0]])
         information = np.empty((p + d, p + d))
@@ -127,7 +143,7 @@ class _Pass:
         total = float((by_level[layout.lead] if by_level else totals.objective).sum())
         score = np.concatenate([self.lead[:, 1], totals.by_level[:, 1]])
         return Sums(
-            total, gradient, information, by_level, curvature, score, self.cross, self.weights
+            total, gradient, information, by_level, curvature, score, self.cross, self.weights, lead
         )
 
 

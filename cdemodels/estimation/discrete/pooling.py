@@ -163,6 +163,8 @@ def pool_effects(
         factor, lengths = layout.factors[k], np.linalg.norm(roots[k], axis=0)
         root = roots[k][:, lengths > tuning.DEAD_AXIS * lengths.max()]
         sums = rows.sums(problem.family, state.coefficients, effects, by_coefficient=False)
+        if sums.lead is not None:
+            layout.factors[layout.lead].of(effects)[:] = sums.lead.means @ roots[layout.lead].T
         linear = factor.of(sums.score) + blocks.apply(sums.curvature[k], factor.of(effects))
         mixtures[k] = _mixture(root, linear, sums.curvature[k], sizes[k])
         factor.of(effects)[:] = mixtures[k].posterior()[0]

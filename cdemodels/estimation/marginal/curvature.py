@@ -70,7 +70,7 @@ class Chart:
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
         steps = np.zeros((self.size, self.size - first))
         steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
-        is_fine = laplace.has_exact_value and tol < tuning.FINE_TOL
+        is_fine = laplace.columns.is_exact and tol < tuning.FINE_TOL
         steps *= tuning.FINE_STEP if is_fine else tuning.COARSE_STEP
         # A forward difference depends on its direction, which a column's sign must not set.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
@@ -104,9 +104,8 @@ def _first_measured(
     if (
         (is_cheap and at.edf >= tuning.SHARE_FOR_ALL * nobs)
         or at.width > tuning.BENDING_WIDTH
+        or (at.sums.lead is not None and laplace.columns.is_exact)
         or _coupling(laplace, at, alive, cov) > tuning.BENDING_COUPLING
-        # Expectation propagation shows neither sign, but is meant for data that have them.
-        or at.row_variances is not None
     ):
         return 0
     return laplace.n_locations if at.edf >= tuning.SHARE_FOR_VARIANCES * nobs else None
@@ -122,18 +121,27 @@ def least_squares_covariance(laplace: Laplace, at: Evaluation) -> Array:
     return positive_inverse(at.information[: laplace.n_locations, : laplace.n_locations])
 
 
-def location_covariance(
+def parameter_covariance(
     laplace: Laplace, at: Evaluation, alive: Sequence[Array] | None, tol: float
 ) -> Array:
-    """The locations' covariance. `alive` marks the axes with variance, if the fit converged."""
-    n, least_squares = laplace.n_locations, least_squares_covariance(laplace, at)
+    """That of all the parameters, or of the locations alone where the others count as known.
+
+    `alive` marks the axes with variance, if the fit converged.
+    """
+    least_squares = least_squares_covariance(laplace, at)
     if alive is None or laplace.problem.family.is_location_scale:
         return least_squares
     first = _first_measured(laplace, at, alive, least_squares)
-    if first is None or is_separated(laplace, at):
+    # On integrated rows even the working curvature ties the locations to the lead's variance.
+    if (first is None and at.sums.lead is None) or is_separated(laplace, at):
         return least_squares
-    chart = Chart(laplace, at, alive)
-    measured = chart.measure(first, tol)
-    if measured is None:
-        return least_squares
-    return positive_inverse(with_curvature(chart.information, *measured))[:n, :n]
+    draft = None if first is None else laplace.draft()
+    drafted = draft and draft.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
+    chart = Chart(draft, drafted, alive) if draft and drafted else Chart(laplace, at, alive)
+    information, derivative = chart.information, chart.at(np.zeros(chart.size))[1]
+    if first is not None:
+        measured = chart.measure(first, tol)
+        if measured is None:
+            return least_squares
+        information = with_curvature(information, *measured)
+    return derivative @ positive_inverse(information) @ derivative.T

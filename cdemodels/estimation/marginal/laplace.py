@@ -4,10 +4,8 @@ The *parameters* are the coefficients followed by the free entries of the covari
 docs/derivation.md derives each step, in these symbols.
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +15,12 @@ from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.determinant import Likelihood, laplace_loglik
 from cdemodels.estimation.solve.newton import Mode, find_mode
+from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import Solution
 from cdemodels.rows.problem import Problem
-from cdemodels.rows.protocol import Handle, Leverages, Sums
+from cdemodels.rows.protocol import Leverages, Sums
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,6 @@ class Evaluation:
         For each factor, the information that an average level has about one effect.
     width
         The root mean square of the rows' posterior variances, weighted by w.
-    row_variances
-        Under expectation propagation, what the next evaluation tilts the rows by.
     """
 
     parameters: Array
@@ -74,10 +72,10 @@ class Evaluation:
     learnt: list[Array]
     mean_curvature: list[float]
     width: float
-    row_variances: Handle
 
 
-class _Posterior(NamedTuple):
+@dataclass(frozen=True)
+class Posterior:
     """What is known of the effects at the mode.
 
     Attributes
@@ -99,6 +97,12 @@ class _Posterior(NamedTuple):
     def edf(self) -> float:
         return float(sum(map(np.trace, self.freedoms)))
 
+    def determinant_slope(self, n_columns: int) -> Array:
+        """The slope of -logdet(A) / 2 by the coefficients of the first columns."""
+        slope, direct = -self.through_mode[:n_columns], self.leverages.by_coefficient
+        slope[: len(direct)] += direct
+        return slope
+
 
 class Laplace:
     """Evaluates the likelihood with one fixed set of probes."""
@@ -119,6 +123,18 @@ class Laplace:
     @property
     def default_tol(self) -> float:
         return tuning.EXACT_TOL if self.columns.is_exact else tuning.PROBED_TOL
+
+    @property
+    def start_tol(self) -> float:
+        return tuning.MODE_START_TOL * self.layout.size
+
+    def loglik(self, state: State, seed: int) -> Likelihood:
+        """The value with the whole determinant."""
+        return laplace_loglik(self.problem, state, seed)
+
+    def draft(self) -> "Laplace | None":
+        """A cheaper likelihood with nearly the same curvature and peak, if there is one."""
+        return None
 
     def covariances(self, parameters: Array) -> list[Array]:
         return self.space.unpack(parameters[self.n_coefficients :])
@@ -149,16 +165,15 @@ class Laplace:
 
         Returns None where the likelihood is not finite.
         """
-        at = self.evaluate_once(self.problem, parameters, effects, tol, near, sums)
+        at = self.evaluate_once(parameters, effects, tol, near, sums)
         if at is None or at.mode_error < tuning.MISSED_MODE * tol:
             return at
         # The mode was judged level by level, which misses what nested levels gain only together.
         effects = self.layout.transform(at.roots, at.whitened)
-        return self.evaluate_once(self.problem, parameters, effects, tol**2 / at.mode_error, at)
+        return self.evaluate_once(parameters, effects, tol**2 / at.mode_error, at)
 
     def evaluate_once(
         self,
-        problem: Problem,
         parameters: Array,
         effects: Array,
         tol: float,
@@ -166,6 +181,7 @@ class Laplace:
         sums: Sums | None = None,
     ) -> Evaluation | None:
         """The six steps of docs/derivation.md."""
+        problem = self._problem_at(parameters, effects, near)
         mode = self._mode(problem, parameters, effects, tol, sums)
         if mode is None:
             return None
@@ -174,7 +190,7 @@ class Laplace:
         solution, squares = self.columns.solve(mode, tol, is_rough, earlier)
         posterior = self._posterior(mode, solution)
         value, mode_error = self._value(mode, solution, posterior)
-        response = self._response(system.roots)
+        response = self._response(list(system.roots))
         gradient, determinant_slope, by_pair = self._gradient(mode, solution, posterior, response)
         balance, ridge = self._balance(posterior, by_pair)
         bend = squares - solution.forms + np.diag(ridge)
@@ -203,8 +219,10 @@ class Laplace:
             learnt,
             [float(np.trace(block)) / len(block) for block in kept.mean_curvature],
             posterior.leverages.width,
-            posterior.leverages.variances,
         )
+
+    def _problem_at(self, parameters: Array, effects: Array, near: Evaluation | None) -> Problem:
+        return self.problem
 
     def _mode(
         self, problem: Problem, parameters: Array, effects: Array, tol: float, sums: Sums | None
@@ -219,26 +237,24 @@ class Laplace:
         mode = find_mode(problem, coefficients, whitened, roots, tol, sums=sums)
         return mode if np.isfinite(mode.objective + mode.decrement) else None
 
-    def _posterior(self, mode: Mode, solution: Solution) -> _Posterior:
+    def _posterior(self, mode: Mode, solution: Solution) -> Posterior:
         system, probes, freedoms = mode.system, self.columns.probes, []
         solved, residual = self.columns.solved_probes(system, solution)
-        leverages = system.leverages(solved, probes.matrix, **self.wanted_leverages(mode))
+        family = self.problem.family
+        # A gaussian w does not depend on eta, so it needs no slopes from the rows.
+        at = None if family.is_location_scale else (family, mode.coefficients, mode.effects)
+        leverages = system.leverages(solved, probes.matrix, at=at)
         for k, factor in enumerate(self.layout.factors):
             if k == self.layout.lead:
-                total = system.lead_variances(leverages).sum(axis=0)
+                total = system.lead_variances(leverages.pull_covariances).sum(axis=0)
             else:
                 total = probes.block_total(k, solved, residual)
             freedoms.append(factor.n_levels * np.eye(factor.width) - symmetric(total))
         slope = self.layout.transform([root.T for root in system.roots], leverages.by_effect)
         whitened = mode.whitened + solution.vectors[:, self.columns.slope]
-        return _Posterior(whitened, freedoms, slope @ solution.vectors, leverages)
+        return Posterior(whitened, freedoms, slope @ solution.vectors, leverages)
 
-    def wanted_leverages(self, mode: Mode) -> dict[str, Any]:
-        """A gaussian w does not depend on eta, so it needs no slopes from the rows."""
-        family = self.problem.family
-        return {} if family.is_location_scale else {"at": (family, mode.coefficients, mode.effects)}
-
-    def _value(self, mode: Mode, solution: Solution, posterior: _Posterior) -> tuple[float, float]:
+    def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:
         """The value after the last Newton step for b, and its `mode_error`."""
         system, n = mode.system, self.columns.slope
         logdet = system.exact_logdet if self.columns.is_exact else system.block_logdet
@@ -248,7 +264,7 @@ class Laplace:
             return value, float(np.square(solution.residual[:, n : n + 1]).sum())
         return value, float(solution.forms[n, n])
 
-    def _response(self, roots: Sequence[Array]) -> Array:
+    def _response(self, roots: list[Array]) -> Array:
         """J: how much of each column a unit of each parameter adds to the mode's slope."""
         n = self.n_coefficients
         response = np.zeros((self.columns.size, n + self.space.size))
@@ -259,15 +275,12 @@ class Laplace:
         return response
 
     def _gradient(
-        self, mode: Mode, solution: Solution, posterior: _Posterior, response: Array
+        self, mode: Mode, solution: Solution, posterior: Posterior, response: Array
     ) -> tuple[Array, Array, list[Array]]:
         """The gradient, the `determinant_slope`, and each factor's slope G by its pairs."""
-        n, forms, through_mode = self.n_coefficients, solution.forms, posterior.through_mode
-        determinant_slope = -through_mode[:n]
-        if len(posterior.leverages.by_coefficient):
-            determinant_slope += posterior.leverages.by_coefficient
-        gradient, by_pair = np.zeros(response.shape[1]), []
-        gradient[:n] = mode.system.sums.gradient - forms[:n, n] + determinant_slope
+        n, forms, through_mode = self.columns.slope, solution.forms, posterior.through_mode
+        determinant_slope, by_pair = posterior.determinant_slope(n), []
+        gradient = (forms[:n, n] - mode.system.sums.gradient - determinant_slope) @ response[:n]
         if self.problem.family.is_location_scale:
             # The last step's one second-order term, and the slope of w = 1 / sigma2.
             step = solution.vectors[:, n]
@@ -279,7 +292,7 @@ class Laplace:
             gradient += by_pair[-1].ravel() @ response[columns]
         return gradient, determinant_slope, by_pair
 
-    def _balance(self, posterior: _Posterior, by_pair: list[Array]) -> tuple[Array, Array]:
+    def _balance(self, posterior: Posterior, by_pair: list[Array]) -> tuple[Array, Array]:
         """A scale and a ridge for each column, which turn average information into expected.
 
         That is Fisher scoring, which needs one step in a balanced design however far off it starts.
@@ -299,9 +312,9 @@ class Laplace:
         The determinant's own curvature cancels that half on average.
         """
         n, n_locations = self.n_coefficients, self.n_locations
-        information = response.T @ bend @ response
-        information[:n, :n] += given_effects
-        information[n_locations:n, n_locations:n] += given_effects[n_locations:, n_locations:]
+        direct, spreads = response[: len(given_effects)], np.s_[n_locations:n, n_locations:n]
+        information = response.T @ bend @ response + direct.T @ given_effects @ direct
+        information[spreads] += given_effects[spreads]
         across = information[:n_locations, n_locations:]
         explained = across.T @ positive_inverse(information[:n_locations, :n_locations]) @ across
         information[n_locations:, n_locations:] += explained
@@ -309,7 +322,7 @@ class Laplace:
         return information
 
     def _mend_vanishing_spread(
-        self, information: Array, gradient: Array, determinant_slope: Array, posterior: _Posterior
+        self, information: Array, gradient: Array, determinant_slope: Array, posterior: Posterior
     ) -> None:
         """Likelihood and determinant both turn linear in exp(-value), where curvature is slope."""
         j, direct = self.n_coefficients - 1, posterior.leverages.by_coefficient[-1:].sum()

@@ -119,6 +119,14 @@ class _Search:
                 self.secants.clear()
                 return
 
+    def leave_draft(self, laplace: Laplace, step: Array, tol: float) -> bool:
+        """Take a short step on trust, onto the likelihood itself. The secants still hold."""
+        n = laplace.n_coefficients
+        length = next(step_lengths(laplace.problem, self.at.parameters[:n], step[:n]), 0.0)
+        there = laplace.move(self.at, length * step, tol)
+        self.laplace, self.at = laplace, there or self.at
+        return there is not None
+
     def start_afresh(self, tol: float) -> bool:
         """After a failed step, drop what may have misled it. False if there is nothing to drop."""
         at, had_secants = self.at, bool(self.secants)
@@ -184,7 +192,7 @@ def climb(
 
     None if the likelihood is not finite at the start, or the search is bound for a `known` peak.
     """
-    search = _begin(laplace, start, sums)
+    search = _begin(laplace.draft() or laplace, start, sums)
     if search is None:
         return None
     history, before, caution = [search.at.value], tol, tuning.CAUTION if known else ()
@@ -197,9 +205,14 @@ def climb(
         if iteration >= tuning.SLOW_ITERATIONS and is_separated(laplace, search.at):
             # There is no peak to find exactly, only a slope that flattens for ever.
             tol = max(tol, tuning.PROBED_TOL)
-        if search.is_last(step, decrement, before, tol):
+        if search.laplace is not laplace and decrement < max(tuning.DRAFT_DECREMENT, tol):
+            before = max(decrement, tol)
+            if not search.leave_draft(laplace, step, tuning.MODE_SHARE * before):
+                return None
+            history.append(search.at.value)
+        elif search.laplace is laplace and search.is_last(step, decrement, before, tol):
             return _end(laplace, start, search.at, history, step)
-        if search.take(step, decrement, tol):
+        elif search.take(step, decrement, tol):
             # Measuring takes an evaluation for each parameter, so it is done that seldom.
             if iteration >= tuning.SLOW_ITERATIONS and iteration % len(step) == 0:
                 search.take_measured(tol)
@@ -215,8 +228,7 @@ def _begin(laplace: Laplace, start: State, sums: Sums | None) -> _Search | None:
     floor = tuning.SMALLEST_START / laplace.problem.rows.nobs
     entries = laplace.space.pack(laplace.space.raised(start.covariances, floor))
     parameters = np.concatenate([start.coefficients, entries])
-    tol = tuning.MODE_START_TOL * len(start.effects)
-    first = laplace.evaluate(parameters, start.effects, tol, sums=sums)
+    first = laplace.evaluate(parameters, start.effects, laplace.start_tol, sums=sums)
     return None if first is None else _Search(laplace, first)
 
 

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,11 @@ import numpy as np
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal.curvature import is_separated, location_covariance
+from cdemodels.estimation.marginal.curvature import is_separated, parameter_covariance
 from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.rivals import flattered_starts, rival_starts
 from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.settings import Settings
-from cdemodels.estimation.solve.determinant import laplace_loglik
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
@@ -60,11 +58,10 @@ class Survey:
             best = peak if self._is_above(peak, best) else best
         return best
 
-    @cached_property
     def covariance(self) -> Array:
-        """The locations' covariance, once the searching is over."""
+        """See `parameter_covariance`."""
         alive = self.best.alive if self.best.converged else None
-        return location_covariance(self.laplace, self.best.at, alive, self.tol)
+        return parameter_covariance(self.laplace, self.best.at, alive, self.tol)
 
     def second_peak(self) -> SecondPeak | None:
         """The highest peak that is nearly as high as the best, and a standard error off."""
@@ -82,14 +79,10 @@ class Survey:
         if self.laplace.has_exact_value:
             return peak.at.value
         if peak not in self._heights:
-            problem, seed = self.laplace.problem, self.settings.seed
-            self._heights[peak] = laplace_loglik(problem, peak.state, seed).value
+            self._heights[peak] = self.laplace.loglik(peak.state, self.settings.seed).value
         return self._heights[peak]
 
     def _is_above(self, peak: Peak, best: Peak) -> bool:
-        if peak.converged != best.converged and self.laplace.name != "laplace":
-            # The height is Laplace's, which says nothing of another search that lost its way.
-            return peak.converged
         margin = tuning.HIGHER_PEAK * (-1 if peak.converged and not best.converged else 1)
         return self._height(peak) > self._height(best) + margin
 
@@ -107,7 +100,8 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
         scales = rng.lognormal(sigma=tuning.START_SCATTER, size=len(order))[np.argsort(order)]
         survey.search(replace(start, covariances=list(map(np.multiply, start.covariances, scales))))
     # Any other choice would give Laplace's approximation up at a peak that it flatters.
-    finders = [rival_starts] + [flattered_starts] * (settings.approximation == "laplace")
+    is_sought = settings.approximation == "laplace" and problem.rows.n_rows <= tuning.FEW_ROWS
+    finders = [rival_starts] + [flattered_starts] * is_sought
     for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best
         if len(best.history) > settings.maxiter or is_separated(laplace, best.at):

@@ -11,6 +11,7 @@ from cdemodels._runtime.panels import WIDTH, panel_zeros
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
+from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem, is_small
 from cdemodels.rows.problem import Problem
@@ -56,21 +57,27 @@ def laplace_loglik(
     problem: Problem, state: State, seed: int, n_probes: int = N_PROBES
 ) -> Likelihood:
     """The Laplace marginal likelihood, less the constant that depends on the response alone."""
-    problem, state = _without_dead_factors(problem, state)
-    rows = problem.rows
+    problem, state = without_dead_factors(problem, state)
     if not state.covariances:
-        return Likelihood(rows.sums(problem.family, state.coefficients, None).objective)
-    is_dense = can_factorise(rows) or dense_is_cheaper(rows, n_probes)
+        return Likelihood(problem.rows.sums(problem.family, state.coefficients, None).objective)
+    return around_mode(problem, state, seed, n_probes)[1]
+
+
+def around_mode(
+    problem: Problem, state: State, seed: int, n_probes: int
+) -> tuple[Mode, Likelihood]:
+    """The effects' mode, and Laplace's formula there."""
+    is_dense = can_factorise(problem.rows) or dense_is_cheaper(problem.rows, n_probes)
     mode = normal_mode(problem, state, tuning.DENSE_MODE_TOL if is_dense else tuning.LARGE_MODE_TOL)
     logdet = mode.system.exact_logdet if is_dense else sparse_logdet(mode.system)
     if logdet is not None:
-        return Likelihood(mode.objective - logdet / 2)
+        return mode, Likelihood(mode.objective - logdet / 2)
     rng, batches = np.random.default_rng([seed, 3]), range(0, n_probes, N_PROBES)
     draws = mode.objective - np.concatenate([_lanczos(mode.system, rng) for _ in batches]) / 2
-    return Likelihood(float(draws.mean()), draws - draws.mean())
+    return mode, Likelihood(float(draws.mean()), draws - draws.mean())
 
 
-def _without_dead_factors(problem: Problem, state: State) -> tuple[Problem, State]:
+def without_dead_factors(problem: Problem, state: State) -> tuple[Problem, State]:
     """The same model without the factors of no variance, so that both get the same `llf`."""
     rows = problem.rows
     alive = [k for k, covariance in enumerate(state.covariances) if covariance.any()]

@@ -118,6 +118,13 @@ class Mode:
         """About twice what is left to gain from the effects."""
         return float(self.slope @ self.block_step)
 
+    def is_no_worse_than(self, other: "Mode") -> bool:
+        """Within the error of a quadrature, the slope knows better than the objective."""
+        lead, slack = self.system.sums.lead, rounding(other.objective)
+        if lead is not None and self.decrement < other.decrement:
+            slack += lead.grid.error
+        return self.objective >= other.objective - slack
+
 
 def mode_at(
     problem: Problem,
@@ -127,12 +134,20 @@ def mode_at(
     level_weights: Array | None = None,
     sums: Sums | None = None,
 ) -> Mode:
-    """`sums` spares the pass, if it was already made at this point."""
+    """`sums` spares the pass, if it was already made at this point.
+
+    A lead that is integrated out is put at its posterior means, where it has no slope.
+    """
     rows, layout = problem.rows, problem.rows.layout
     effects = layout.transform(roots, whitened)
     sums = sums or rows.sums(problem.family, coefficients, effects)
+    if sums.lead is not None:
+        whitened = np.concatenate([sums.lead.means.ravel(), whitened[layout.lead_size :]])
+        effects = layout.transform(roots, whitened)
     pull = whitened if level_weights is None else level_weights * whitened
     slope = layout.transform([root.T for root in roots], sums.score) - pull
+    if sums.lead is not None:
+        slope[: layout.lead_size] = 0.0
     system = EffectsSystem(rows, sums, roots, level_weights)
     pairs = zip(layout.factors, system.level_inverses, strict=True)
     block_step = layout.join([blocks.apply(inverse, factor.of(slope)) for factor, inverse in pairs])
@@ -156,7 +171,7 @@ def coefficient_columns(system: EffectsSystem, n_extra: int) -> tuple[Array, Arr
 
 def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
     """Newton's step for the first `n_free` coefficients and for b, and its decrement."""
-    system, column = mode.system, len(mode.coefficients) if n_free else 0
+    system, column = mode.system, len(mode.system.sums.gradient) if n_free else 0
     if n_free:
         rhs, limits = coefficient_columns(system, 1)
     else:
@@ -203,7 +218,7 @@ def find_mode(
         for length in step_lengths(problem, mode.coefficients, step, reach):
             moved = mode.coefficients + length * step, mode.whitened + length * change
             trial = mode_at(problem, *moved, roots, level_weights)
-            if trial.objective >= mode.objective - rounding(mode.objective):
+            if trial.is_no_worse_than(mode):
                 break
         else:
             return mode_at(problem, mode.coefficients, mode.whitened, roots, level_weights)

@@ -255,19 +255,29 @@ class EffectsSystem:
 
         return rest, residual, converged
 
-    def leverages(self, left: Array, right: Array, **wanted: Any) -> Leverages:
-        """Pass over the rows, with S^-1 taken as ``left @ right.T``."""
-        # `kernels.leverages` reads their panels in turn.
+    def pairs(self, left: Array, right: Array, off_diagonal: bool = False) -> Array:
+        """S^-1, taken as ``left @ right.T``, in the form that `kernels.leverages` reads.
+
+        With `off_diagonal`, the inverses of S's diagonal blocks are taken off.
+        """
+        if off_diagonal:
+            whole = panel_zeros(*right.shape)
+            whole[:, : right.shape[1]] = right
+            left = left - self.precondition(whole)[:, : right.shape[1]]
         n_panels = -(-left.shape[1] // WIDTH)
         pairs = panel_zeros(len(left), 2 * WIDTH * n_panels)
         for side, matrix in enumerate((left, right)):
             for panel, span in enumerate(spans(left.shape[1], WIDTH)):
                 first = (2 * panel + side) * WIDTH
                 pairs[:, first : first + span.stop - span.start] = matrix[:, span]
-        pairs = self.multiply_rest(self._stacked, pairs)
+        return self.multiply_rest(self._stacked, pairs)
+
+    def leverages(self, left: Array, right: Array, **wanted: Any) -> Leverages:
+        """Pass over the rows, with S^-1 taken as ``left @ right.T``."""
+        pairs = self.pairs(left, right)
         return self.rows.leverages(self.sums.weights, self.lead_covariance, pairs, **wanted)
 
-    def lead_variances(self, leverages: Leverages) -> Array:
+    def lead_variances(self, pull_covariances: Array) -> Array:
         """The lead's diagonal blocks of A^-1."""
-        pulls = blocks.congruence(self.roots[self.layout.lead].T, leverages.pull_covariances)
+        pulls = blocks.congruence(self.roots[self.layout.lead].T, pull_covariances)
         return self.lead_inverse + blocks.sandwich(self.lead_inverse, pulls)

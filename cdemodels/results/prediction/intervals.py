@@ -159,7 +159,8 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
         z[unseen] = 0.0
         entries.append((outline.layout.factors[k].rank[term.codes], z))
     if fit.estimate.is_pooled:
-        slopes, of_seen = predictor_variance.pooled_uncertainty(prepared.problem, state, entries)
+        problem = fit.estimate.as_integrated(prepared.problem)
+        slopes, of_seen = predictor_variance.pooled_uncertainty(problem, state, entries)
         jacobian = outline.units.jacobian(outline.family, len(fit.params))
         return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
 

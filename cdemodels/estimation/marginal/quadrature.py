@@ -1,0 +1,167 @@
+"""The marginal likelihood by quadrature, for data on which Laplace's approximation is poor.
+
+The lead's levels are independent given the rest, so each is integrated over nodes of its own. Each
+of the rest's levels is then integrated too, with the others at their modes. Only how those move
+together is left to Laplace. docs/derivation.md has the formulas.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cdemodels._runtime.matrices import symmetric
+from cdemodels._types import Array
+from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal.columns import Columns
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace, Posterior
+from cdemodels.estimation.marginal.lines import Lines, line_size
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.determinant import (
+    N_PROBES,
+    Likelihood,
+    around_mode,
+    laplace_loglik,
+    without_dead_factors,
+)
+from cdemodels.estimation.solve.newton import Mode
+from cdemodels.estimation.solve.start import State
+from cdemodels.estimation.solve.system import Solution
+from cdemodels.rows.problem import Posed, Problem
+from cdemodels.rows.protocol import Grid
+
+
+def fitting_grid(problem: Problem, state: State, tol: float, for_llf: bool = False) -> Grid:
+    """Enough nodes near this state for the lead's log integrals to err by `tol` in all."""
+    rows, layout = problem.rows, problem.rows.layout
+    at = problem.family, state.coefficients, state.effects
+    roots, curvatures = CovarianceSpace(layout).roots(state.covariances), rows.sums(*at).curvature
+    grid = rows.fitting_grid(at, roots[layout.lead], tol)
+    sizes = {k: line_size(roots[k], curvatures[k], for_llf) for k in layout.rest}
+    return grid._replace(line_sizes=sizes)
+
+
+def on_grid(problem: Posed, grid: Grid, covariances: list[Array]) -> Posed:
+    """The problem whose passes integrate the lead out, under these covariances."""
+    layout = problem.rows.layout
+    root = CovarianceSpace(layout).roots(covariances)[layout.lead]
+    return replace(problem, rows=problem.rows.integrated(grid._replace(root=root)))
+
+
+def quadrature_loglik(
+    problem: Problem, state: State, seed: int, n_probes: int = N_PROBES
+) -> Likelihood:
+    """As `laplace_loglik`."""
+    problem, state = without_dead_factors(problem, state)
+    if not state.covariances:
+        return laplace_loglik(problem, state, seed)
+    grid = fitting_grid(problem, state, tuning.LLF_ERROR, for_llf=True)
+    mode, found = around_mode(on_grid(problem, grid, state.covariances), state, seed, n_probes)
+    gain = _gain(mode, Lines(problem.family, mode, grid.line_sizes))
+    return found._replace(value=found.value + gain)
+
+
+def _gain(mode: Mode, lines: Lines) -> float:
+    """Over Laplace's formula. The lead's integrals are whole, so its determinant goes back."""
+    return lines.gain + mode.system.lead_logdet / 2
+
+
+@dataclass(frozen=True)
+class _Integrated(Posterior):
+    """Its own fields are those of gaussian rows, for the curvature. `exact` gives the gradient."""
+
+    exact: Posterior
+    lines: Lines
+
+
+class Quadrature(Laplace):
+    """Laplace's machinery on integrated rows, with the true value and gradient put in.
+
+    Without `has_lines`, the rest are left wholly to Laplace.
+    """
+
+    name = "quadrature"
+    # Its gradient is that of the integrals, and not quite that of the sums over their nodes.
+    has_exact_value = False
+    has_lines = True
+
+    def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
+        super().__init__(problem, n_coefficients, seed)
+        self.columns = Columns(problem.rows, n_coefficients + self.layout.lead_width**2, seed)
+        error = tuning.QUADRATURE_ERROR if self.columns.is_exact else tuning.PROBED_QUADRATURE_ERROR
+        self.grid_tol = error * self.layout.factors[self.layout.lead].n_levels ** 0.5
+
+    @property
+    def default_tol(self) -> float:
+        return tuning.EXACT_TOL if self.columns.is_exact else tuning.PROBED_QUADRATURE_TOL
+
+    @property
+    def start_tol(self) -> float:
+        return tuning.QUADRATURE_START_TOL * (1 + self.layout.rest_size)
+
+    def loglik(self, state: State, seed: int) -> Likelihood:
+        return quadrature_loglik(self.problem, state, seed)
+
+    def draft(self) -> Laplace | None:
+        """The lines are most of a large fit's cost."""
+        if self.columns.is_exact:
+            return None
+        draft = copy.copy(self)
+        draft.has_lines = False
+        return draft
+
+    def _problem_at(self, parameters: Array, effects: Array, near: Evaluation | None) -> Problem:
+        """Short steps keep their grid, so that the gradient is smooth where the search ends."""
+        state = State(parameters[: self.n_coefficients], effects, self.covariances(parameters))
+        lead = near.sums.lead if near and self._is_short(near, state.covariances) else None
+        grid = fitting_grid(self.problem, state, self.grid_tol) if lead is None else lead.grid
+        return on_grid(self.problem, grid, state.covariances)
+
+    def _is_short(self, near: Evaluation, covariances: list[Array]) -> bool:
+        return all(
+            np.abs(new - old).max() < tuning.SAME_GRID * (np.trace(old) + tuning.MILD_VARIANCE)
+            for new, old in zip(covariances, self.covariances(near.parameters), strict=True)
+        )
+
+    def _response(self, roots: list[Array]) -> Array:
+        response = super()._response(roots)
+        bends = slice(self.n_coefficients, self.columns.slope)
+        response[bends] = -response[self.columns.pairs[self.layout.lead]]
+        return response
+
+    def _posterior(self, mode: Mode, solution: Solution) -> _Integrated:
+        system, layout, lead = mode.system, self.layout, mode.system.sums.lead
+        assert lead is not None
+        gaussian = super()._posterior(mode, solution)
+        lines = Lines(self.problem.family, mode, lead.grid.line_sizes if self.has_lines else {})
+        freedoms = [own - more for own, more in zip(gaussian.freedoms, lines.squares, strict=True)]
+        squares, slope = lead.covariances.sum(axis=0), -lines.shifts
+        by_coefficient = np.zeros(self.n_coefficients)
+        if layout.rest:
+            solved, probes = self.columns.solved_probes(system, solution)[0], self.columns.probes
+            # The lines take over from S's diagonal blocks.
+            pairs = system.pairs(solved, probes.matrix, off_diagonal=self.has_lines)
+            given = lines.lines, lines.masses, system.lead_covariance, pairs
+            found = system.rows.line_slopes(lines.at, system.sums, *given)
+            by_effect = np.concatenate([np.zeros(layout.lead_size), found.by_effect])
+            slope += layout.transform([root.T for root in system.roots], by_effect)
+            pulled = system.lead_variances(found.pull_covariances) - system.lead_inverse
+            squares += found.lead_squares + pulled.sum(axis=0)
+            by_coefficient = found.by_coefficient
+        freedoms[layout.lead] = len(lead.means) * np.eye(layout.lead_width) - symmetric(squares)
+        leverages = gaussian.leverages._replace(by_coefficient=by_coefficient)
+        exact = Posterior(gaussian.whitened, freedoms, slope @ solution.vectors, leverages)
+        return _Integrated(**vars(gaussian), exact=exact, lines=lines)
+
+    def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:
+        assert isinstance(posterior, _Integrated)
+        value, mode_error = super()._value(mode, solution, posterior.exact)
+        # The lines gained half their decrement, and `through_mode` takes off the whole of it.
+        return value + _gain(mode, posterior.lines) + posterior.lines.decrement / 2, mode_error
+
+    def _gradient(
+        self, mode: Mode, solution: Solution, posterior: Posterior, response: Array
+    ) -> tuple[Array, Array, list[Array]]:
+        assert isinstance(posterior, _Integrated)
+        gradient, _, by_pair = super()._gradient(mode, solution, posterior.exact, response)
+        return gradient, posterior.determinant_slope(self.n_coefficients), by_pair

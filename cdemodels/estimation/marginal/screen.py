@@ -1,0 +1,63 @@
+"""Whether Laplace's approximation may be off, from what its own fit has at hand.
+
+Its first neglected term is about the sum over the rows of k w h**2 / 8, where the *bend* k is the
+larger of w''/w and the square of w'/w. For gaussian rows that is zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdemodels._types import TINY, Array
+from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.marginal.search import Peak
+from cdemodels.families.base import Family, RowTerms
+
+
+@dataclass(frozen=True)
+class _Bends(Family):
+    """Turns a pass into the sums of k w and of w."""
+
+    family: Family
+    values: Array
+
+    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
+        step = tuning.BEND_STEP
+        low, w, high = (
+            self.family.terms(y, eta + by, self.values, None)[2] for by in (-step, 0, step)
+        )
+        second, first = np.abs(low - 2 * w + high), (high - low) ** 2 / (low + 2 * w + high + TINY)
+        return RowTerms(np.maximum(second, first) / step**2, w, w)
+
+
+def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float]) -> float:
+    """That term's slope by each log variance and by a coefficient, times the standard error.
+
+    `bends` has each factor's k, for each level or for all.
+    """
+    layout, errors = laplace.layout, []
+    total = at.mean_curvature[layout.lead] * layout.factors[layout.lead].n_levels + TINY
+    has_spread = laplace.n_locations < laplace.n_coefficients
+    noise = max(1 / total, 2 * has_spread / laplace.problem.rows.nobs)
+    for root, learnt, bend in zip(at.roots, at.learnt, bends, strict=True):
+        of_others = max(at.edf - learnt.sum(), 0.0) / total
+        bent = bend * ((1 - learnt) @ np.square(root).sum(axis=0) + of_others)
+        information = np.square(learnt).sum(axis=0) / 2 + TINY
+        errors += list(bent @ (learnt * (1 - learnt)) / 4 / np.sqrt(information))
+        errors.append((bent @ learnt).sum() / 8 * noise**0.5)
+    return float(max(errors))
+
+
+def may_be_off(laplace: Laplace, peak: Peak) -> bool:
+    """The rows are asked for their bends only if the most that they could be is too much."""
+    rows, family = laplace.problem.rows, laplace.problem.family
+    most = [tuning.MOST_BEND.get(family.link, tuning.ANY_BEND)] * len(rows.layout.factors)
+    if likely_error(laplace, peak.at, most) < tuning.SUSPECT_ERROR:
+        return False
+    beta, values = np.split(peak.state.coefficients, [rows.n_columns])
+    sums = rows.sums(_Bends(family, values), beta, peak.state.effects, by_coefficient=False)
+    pairs = zip(sums.level_objective, sums.curvature, strict=True)
+    bends = [own / (np.einsum("laa->l", stack) / stack.shape[1] + TINY) for own, stack in pairs]
+    return not likely_error(laplace, peak.at, bends) < tuning.SUSPECT_ERROR

@@ -1,0 +1,70 @@
+"""How far each row moves a pooled fit's locations, which clusters and resampling add up."""
+
+import numpy as np
+
+from cdemodels._runtime.matrices import positive_inverse
+from cdemodels._types import Array
+from cdemodels.estimation import tuning
+from cdemodels.estimation.discrete.quantise import totals
+from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
+from cdemodels.estimation.solve.newton import Mode, coefficient_columns
+from cdemodels.estimation.solve.start import normal_mode
+from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.rows.problem import LocalProblem
+
+
+def least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
+    """The generalised least squares covariance, and how the effects give way to each location."""
+    rhs, scales = coefficient_columns(system, 0)
+    solution = system.solve(rhs, len(scales), tuning.COVARIANCE_ACCURACY * scales)
+    information = system.sums.information[:n, :n] - solution.forms[:n, :n]
+    effects = [system.layout.transform(system.roots, column) for column in solution.vectors.T[:n]]
+    return positive_inverse(information), np.reshape(effects, (n, system.layout.size)).T
+
+
+def pooled_influence(problem: LocalProblem, fit: Estimate) -> Array:
+    """(rows, locations). Under Laplace's approximation, the variances are held."""
+    problem, state = fit.as_integrated(problem), fit.restart
+    n, mode = problem.n_locations(state.coefficients), normal_mode(problem, state)
+    if fit.joint_cov is not None:
+        return _with_variances(problem, mode, fit.joint_cov)[:, :n]
+    bread, giving_way = least_squares(mode.system, n)
+    at = problem.family, state.coefficients, mode.effects
+    # It is a generalised least squares fit, so its residuals include the effects.
+    return problem.rows.influence(*at, bread, -giving_way @ bread, marginal=True)
+
+
+def _with_variances(problem: LocalProblem, mode: Mode, joint_cov: Array) -> Array:
+    """The influence on all the coefficients, directly and through the effects' covariances.
+
+    What a level says as a whole is shared evenly among its rows. Sharing it by their w, which for
+    rare events or counts grows with the effects, would swamp multi-way clustering in noise.
+    """
+    rows, system, size = problem.rows, mode.system, len(mode.coefficients)
+    space, giving_way = CovarianceSpace(rows.layout), least_squares(system, size)[1]
+    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
+
+    def shared(k: int, by_level: Array) -> Array:
+        codes = rows.codes(k)
+        return by_level[codes] * (counts / np.bincount(codes, counts)[codes])[:, None]
+
+    at = problem.family, mode.coefficients, mode.effects
+    scores = rows.influence(*at, np.eye(size), -giving_way)
+    for k, factor in enumerate(rows.layout.factors):
+        own = factor.of(system.sums.score)
+        scores += shared(k, np.einsum("la,lap->lp", own, factor.of(giving_way)))
+    across = joint_cov[size:, :size]
+    following = across.T @ positive_inverse(joint_cov[size:, size:])
+    influence = scores @ (joint_cov[:size, :size] - following @ across)
+    for k, factor in enumerate(rows.layout.factors):
+        entries = [owner == k for owner, _, _ in space.entries]
+        own, inward = factor.of(mode.whitened), inverse(system.roots[k])
+        squares = own[:, :, None] * own[:, None] + system.block_inverses[k] - np.eye(factor.width)
+        # A level's score for an entry, when the coefficients follow that entry.
+        by_level = (
+            np.einsum("lab,eab->le", squares, inward @ space.units[k][entries] @ inward.T) / 2
+        )
+        by_level += totals(rows.codes(k), scores, factor.n_levels) @ following[:, entries]
+        influence += shared(k, by_level @ across[entries])
+    return influence

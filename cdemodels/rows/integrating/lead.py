@@ -1,0 +1,115 @@
+"""The lead's levels, integrated: how many nodes they need, and the rows' terms that result."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from cdemodels._types import TINY, Array
+from cdemodels.families.base import ParameterTerms, RowTerms, central_differences
+from cdemodels.rows.integrating import node_kernels
+from cdemodels.rows.integrating.nodes import Batch, Integrand, Nodes
+from cdemodels.rows.integrating.rules import Rule, fewest_nodes, finer
+from cdemodels.rows.lanes import Lanes, Run
+from cdemodels.rows.protocol import Centres, Grid, LeadPosterior, Point
+
+
+def fitting_grid(rows: Lanes, at: Point, root: Array, tol: float) -> Grid:
+    integrand = Integrand(rows, root, *at)
+    centres, sizes = Centres.empty(*integrand.guesses.shape), np.zeros_like(integrand.guesses, int)
+
+    def work(lane: Run) -> list[Array]:
+        errors = np.zeros(1)
+        for chunk in rows.chunks(lane):
+            batch = Batch(integrand, chunk)
+            batch.find_centres(centres)
+            # The error comes from the levels, and the cost from the rows.
+            share = (len(batch.guesses) / len(sizes) + len(batch.y) / rows.n_rows) / 2
+            sizes[batch.levels], error = _enough_nodes(integrand, chunk, centres, share * tol)
+            errors += error
+        return [errors]
+
+    return Grid(root, sizes, float(rows.add_up(work)[0][0]), {})
+
+
+def _enough_nodes(
+    integrand: Integrand, chunk: Run, centres: Centres, tol: float
+) -> tuple[tuple[int, ...], float]:
+    """Refine the worst axis until more nodes change little. Also returns that change."""
+    known: dict[tuple[int, ...], Array] = {}
+
+    def integrals(sizes: tuple[int, ...]) -> Array:
+        if sizes not in known:
+            batches = integrand.cut(chunk, sizes)
+            parts = [Nodes(batch, centres, rule).log_integrals for batch, rule in batches]
+            known[sizes] = np.concatenate(parts)
+        return known[sizes]
+
+    sizes, error = fewest_nodes(len(integrand.root)), 0.0
+    while options := list(filter(None, (finer(sizes, axis) for axis in range(len(sizes))))):
+        changes = [np.abs(integrals(option) - integrals(sizes)).sum() for option in options]
+        error = float(sum(changes))
+        if not error > tol:
+            break
+        sizes = options[int(np.argmax(changes))]
+    return sizes, error
+
+
+class Averaged:
+    """A batch's rows as gaussian ones that give each level its true posterior mean and variance.
+
+    The lead's moments go into `posterior`.
+    """
+
+    def __init__(self, batch: Batch, rule: Rule, posterior: LeadPosterior) -> None:
+        batch.find_centres(posterior.centres)
+        self.batch, self.nodes = batch, Nodes(batch, posterior.centres, rule)
+        nodes, (n_rows, width) = self.nodes, batch.loads.shape
+        by_level = posterior.means, posterior.covariances, posterior.shares
+        self.means, _, self.shares = own = tuple(part[batch.levels] for part in by_level)
+        by_row = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, width**2))
+        self.score, self.curvature, self.bends = by_row
+        at_nodes = (nodes.score, nodes.curvature), nodes.points, nodes.masses
+        node_kernels.average(batch.starts, batch.loads, batch.counts, *at_nodes, own, by_row)
+
+    def weighted_terms(self, with_values: bool) -> RowTerms:
+        """A level's first row carries its log integral, and what the prior will take off that."""
+        batch, objective = self.batch, np.zeros(len(self.score))
+        squares = np.einsum("la,la->l", self.means, self.means)
+        objective[batch.starts[:-1]] = self.nodes.log_integrals + squares / 2
+        parameters = self.parameter_terms() if with_values else None
+        return RowTerms(
+            objective, self.score * batch.counts, self.curvature * batch.counts, parameters
+        )
+
+    def parameter_terms(self) -> ParameterTerms:
+        """Those of the family's values, and then of the columns that the `bends` amount to."""
+        nodes, d = self.nodes, len(self.batch.values)
+        size, cross = d + self.bends.shape[1], self.bends
+        score, information = np.zeros(size), np.empty((size, size))
+        if d:
+            score[:d] = nodes.parameter_terms(nodes.eta, nodes.row_masses).score
+            # Scaled as the curvature is, so that moving eta and all thresholds together stays free.
+            masses = self.batch.by_row(nodes.masses * self.shares[:, None])
+            _, information[:d, :d], at_nodes = nodes.parameter_terms(nodes.eta, masses)
+            means = masses[:, None] @ at_nodes.reshape(*masses.shape, d)
+            cross = np.hstack([means[:, 0], cross])
+        columns = self.bends * (self.batch.counts / (self.curvature + TINY))[:, None]
+        information[d:] = np.dot(columns.T, cross)
+        information[:d, d:] = information[d:, :d].T
+        return ParameterTerms(score, information, cross)
+
+    def value_scores(self, step: float) -> Array:
+        """Each row's mean score for the family's values."""
+        y, eta, values = self.nodes.arguments(self.nodes.eta)
+        scores = central_differences(partial(self.batch.family.objective, y, eta), values, step)
+        masses = self.nodes.row_masses
+        return (masses[:, None] @ scores.reshape(*masses.shape, -1))[:, 0]
+
+
+def averaged_batches(
+    rows: Lanes, at: Point, posterior: LeadPosterior
+) -> Callable[[Run], Iterator[Averaged]]:
+    """A function that gives a lane's batches, and fills in their part of `posterior`."""
+    integrand, sizes = Integrand(rows, posterior.grid.root, *at), posterior.grid.sizes
+    return lambda lane: (Averaged(*own, posterior) for own in integrand.batches(lane, sizes))

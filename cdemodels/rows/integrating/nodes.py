@@ -1,0 +1,131 @@
+"""A batch of the lead's levels, and its rows' terms at each level's own nodes."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from cdemodels._runtime.blocks import NOTHING
+from cdemodels._runtime.memory import work_array
+from cdemodels._types import Array
+from cdemodels.families.base import Family, ParameterTerms
+from cdemodels.rows.integrating import node_kernels
+from cdemodels.rows.integrating.rules import Rule, grid_rule
+from cdemodels.rows.lanes import Lanes, Run
+from cdemodels.rows.protocol import Centres
+
+# Rows x nodes at a time: enough that threads seldom wait for Python, and few enough for the cache.
+_BATCH_ENTRIES = 262_144
+# The nodes are centred once every squared step is below this, in SDs. Only rough starts need
+# more than a few steps.
+_CENTRED, _MOST_STEPS = 1e-6, 60
+
+
+class Integrand:
+    """The rows' likelihood as a function of the lead's whitened effects, with all else held."""
+
+    def __init__(
+        self, rows: Lanes, root: Array, family: Family, coefficients: Array, effects: Array
+    ) -> None:
+        lead = rows.layout.factors[rows.layout.lead]
+        self.rows, self.root, self.family = rows, root, family
+        self.values = coefficients[rows.n_columns :]
+        self.guesses = np.dot(lead.of(effects), np.linalg.pinv(root).T)
+        others = effects.copy()
+        others[lead.span] = 0.0
+        self.predict = rows.predictor(coefficients, others)
+
+    def cut(self, run: Run, sizes: tuple[int, ...]) -> Iterator[tuple["Batch", Rule]]:
+        """The batches of levels that all have these nodes along each axis."""
+        rule = grid_rule(sizes)
+        for part in self.rows.chunks(run, 1 + _BATCH_ENTRIES // len(rule.log_weights)):
+            yield Batch(self, part), rule
+
+    def batches(self, lane: Run, sizes: Array) -> Iterator[tuple["Batch", Rule]]:
+        changes = np.flatnonzero(np.diff(sizes[lane.first : lane.last], axis=0).any(axis=1))
+        for first, last in pairwise([lane.first, *(lane.first + 1 + changes).tolist(), lane.last]):
+            yield from self.cut(self.rows.run(first, last), tuple(sizes[first].tolist()))
+
+
+class Batch:
+    """A run of levels, in the arrays that `node_kernels` describes."""
+
+    def __init__(self, integrand: Integrand, run: Run) -> None:
+        rows, self.run, self.levels = integrand.rows, run, slice(run.first, run.last)
+        self.family, self.values = integrand.family, integrand.values
+        self.guesses = integrand.guesses[self.levels]
+        self.starts = rows.starts[run.first : run.last + 1] - run.rows.start
+        self.y, self.counts, self.fixed = (
+            rows.y[run.rows],
+            rows.weights_of(run),
+            integrand.predict(run),
+        )
+        self.loads = np.empty((len(self.y), len(integrand.root)))
+        self.loads[:] = np.dot(rows.multipliers_of(rows.layout.lead, run.rows).T, integrand.root)
+
+    def by_row(self, by_level: Array) -> Array:
+        return np.repeat(by_level, np.diff(self.starts), axis=0)
+
+    def find_centres(self, centres: Centres) -> None:
+        """Fill in this batch's part, by Newton's method for all its levels at once."""
+        own, trials, eta = centres.of(self.levels), self.guesses.copy(), np.empty(len(self.y))
+        own.peaks[:] = -np.inf
+        for _ in range(_MOST_STEPS):
+            node_kernels.eta_at(self.starts, self.loads, self.fixed, trials, eta)
+            terms = self.family.terms(self.y, eta, self.values, None)[:3]
+            given = self.starts, self.loads, self.counts, terms, tuple(own), trials
+            if node_kernels.step_to_modes(*given) < _CENTRED:
+                return
+
+
+class Nodes:
+    """M, s and w for each row and node, and the posterior that they give.
+
+    Attributes
+    ----------
+    points, masses
+        As in `node_kernels`.
+    totals
+        Each level's sum over its nodes, before the `masses` were normalised.
+    """
+
+    def __init__(self, batch: Batch, centres: Centres, rule: Rule) -> None:
+        self.batch, self.centres, self.rule = batch, centres.of(batch.levels), rule
+        (n_levels, width), size = self.centres.modes.shape, len(rule.log_weights)
+        self.y, self.eta = work_array(len(batch.y), size), work_array(len(batch.y), size)
+        self.points, self.masses = work_array(n_levels * width, size), work_array(n_levels, size)
+        self.totals = np.empty(n_levels)
+        node_kernels.spread(batch.y, NOTHING, self.y)
+        placing = tuple(self.centres), rule.nodes, self.points, self.eta
+        node_kernels.place(batch.starts, batch.loads, batch.fixed, *placing)
+        self.objective, self.score, self.curvature = self.terms(self.eta)
+        heights = self.objective, self.points, self.centres.peaks, rule.log_weights[None]
+        node_kernels.weigh(batch.starts, batch.counts, *heights, self.masses, self.totals)
+
+    @property
+    def log_integrals(self) -> Array:
+        """Each level's log-likelihood with its effects integrated out."""
+        volumes = np.einsum("laa->al", self.centres.scales).prod(axis=0)
+        return self.centres.peaks + np.log(self.totals * volumes)
+
+    @cached_property
+    def row_masses(self) -> Array:
+        return self.batch.by_row(self.masses)
+
+    def arguments(self, eta: Array) -> tuple[Array, Array, Array]:
+        """What the family's methods take, for every row and node."""
+        return self.y.ravel(), eta.ravel(), self.batch.values
+
+    def terms(self, eta: Array) -> list[Array]:
+        found = self.batch.family.terms(*self.arguments(eta), None)
+        return [term.reshape(eta.shape) for term in found[:3]]
+
+    def parameter_terms(self, eta: Array, masses: Array) -> ParameterTerms:
+        weights = masses * self.batch.counts[:, None]
+        return self.batch.family.parameter_terms(*self.arguments(eta), weights.ravel())
+
+    def row_means(self, values: Array, masses: Array) -> Array:
+        means = np.empty(len(self.y))
+        node_kernels.row_means(self.batch.starts, masses, values.reshape(self.y.shape), means)
+        return means

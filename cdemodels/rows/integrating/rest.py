@@ -1,0 +1,193 @@
+"""The likelihood along lines through each of the rest's levels, with the lead integrated out.
+
+A *cell* is the rows that share a lead level and one of the rest's. Moving its eta reweights that
+lead level's nodes, which gives the change in the level's integral. One pass adds these changes up
+along each line, and a second takes the derivative of any weighted sum of them.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cdemodels._runtime.memory import work_array
+from cdemodels._types import TINY, Array
+from cdemodels.rows import kernels
+from cdemodels.rows.integrating import node_kernels
+from cdemodels.rows.integrating.nodes import Integrand, Nodes
+from cdemodels.rows.lanes import Lanes, Run
+from cdemodels.rows.protocol import Line, LineSlopes, Point, Sums
+
+# A posterior that has moved by more than this share of the way to its last node is ill covered.
+_COVERED = 0.7
+
+
+class _Move(NamedTuple):
+    """All cells at one of a line's nodes; see `node_kernels.reweigh`."""
+
+    eta: Array
+    score: Array
+    masses: Array
+    ratios: Array
+
+
+class _Cells:
+    """A batch's cells along one line.
+
+    Where a whole step would take the lead's posterior off its nodes, a cell takes a shorter one,
+    and the parabola through that and its opposite is followed the rest of the way: `stretch` times
+    as far. Such a lead level is well known, so the parabola is nearly exact.
+    """
+
+    def __init__(
+        self, rows: Lanes, nodes: Nodes, line: Line, weights: Array, last_seen: Array
+    ) -> None:
+        batch, span, n_rows = nodes.batch, nodes.batch.run.rows, len(nodes.y)
+        self.nodes, self.members = nodes, rows.codes(line.factor, span)
+        directions = line.directions.take(self.members, axis=0)
+        reach = np.einsum("ar,ra->r", rows.multipliers_of(line.factor, span), directions)
+        self.owners, drifts = np.empty(n_rows, np.intp), np.empty(n_rows)
+        scales = nodes.centres.scales / (_COVERED * nodes.rule.nodes.max(axis=1))
+        cells = self.members, weights[span] * reach, batch.loads, scales
+        node_kernels.find_cells(batch.starts, span.start, *cells, last_seen, self.owners, drifts)
+        self.steps, self.stretch = line.nodes[:, None] * reach, None
+        if drifts.max() * line.nodes.max() > 1:
+            self.stretch = np.maximum(np.abs(line.nodes[:, None]) * drifts, 1.0)
+            self.steps /= self.stretch
+
+    def extrapolated(self, values: Array) -> Array:
+        """From (nodes, rows) at the steps taken to the whole steps. It is its own transpose."""
+        if self.stretch is None:
+            return values
+        even, odd = (values + values[::-1]) / 2, (values - values[::-1]) / 2
+        return self.stretch * (odd + self.stretch * even)
+
+    def moves(self) -> Iterator[_Move]:
+        nodes, batch = self.nodes, self.nodes.batch
+        eta, masses = work_array(*nodes.eta.shape), work_array(*nodes.eta.shape)
+        for step in self.steps:
+            node_kernels.spread(step, nodes.eta, eta)
+            (objective, score, _), ratios = nodes.terms(eta), np.empty(len(eta))
+            given = batch.counts, (nodes.objective, objective), nodes.masses
+            node_kernels.reweigh(batch.starts, self.owners, *given, masses, ratios)
+            yield _Move(eta, score, masses, ratios + TINY)
+
+
+class _Walk:
+    """What the two passes share."""
+
+    def __init__(self, rows: Lanes, at: Point, sums: Sums, lines: Sequence[Line]) -> None:
+        assert sums.lead is not None
+        self.rows, self.lines, self.posterior, self.weights = rows, lines, sums.lead, sums.weights
+        self.integrand = Integrand(rows, sums.lead.grid.root, *at)
+
+    def over(self, lane: Run) -> Iterator[tuple[Nodes, Iterator[_Cells]]]:
+        seen = [np.full(len(line.directions), -1) for line in self.lines]
+        for batch, rule in self.integrand.batches(lane, self.posterior.grid.sizes):
+            nodes = Nodes(batch, self.posterior.centres, rule)
+            yield nodes, self._cells(nodes, seen)
+
+    def _cells(self, nodes: Nodes, seen: list[Array]) -> Iterator[_Cells]:
+        for line, last_seen in zip(self.lines, seen, strict=True):
+            yield _Cells(self.rows, nodes, line, self.weights, last_seen)
+
+
+def line_heights(rows: Lanes, at: Point, sums: Sums, lines: Sequence[Line]) -> Sequence[Array]:
+    walk = _Walk(rows, at, sums, lines)
+
+    def work(lane: Run) -> list[Array]:
+        heights = [np.zeros((len(line.nodes), len(line.directions))) for line in lines]
+        for _, along in walk.over(lane):
+            for cells, own in zip(along, heights, strict=True):
+                changes = cells.extrapolated(np.log([move.ratios for move in cells.moves()]))
+                for change, out in zip(changes, own, strict=True):
+                    node_kernels.add_by_member(cells.members, change, out)
+        return heights
+
+    return rows.add_up(work)
+
+
+def line_slopes(
+    rows: Lanes,
+    at: Point,
+    sums: Sums,
+    lines: Sequence[Line],
+    masses: Sequence[Array],
+    covariances: Array,
+    pairs: Array,
+) -> LineSlopes:
+    walk, layout = _Walk(rows, at, sums, lines), rows.layout
+    pull_covariances = np.zeros_like(covariances)
+    lead_sums = np.zeros((layout.lead_size, 2 + layout.lead_width))
+
+    def work(lane: Run) -> list[Array]:
+        gradient, squares = np.zeros(len(at[1])), np.zeros(covariances.shape[1:])
+        rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
+        for nodes, along in walk.over(lane):
+            run, derivative = nodes.batch.run, _Derivative(nodes)
+            for cells, own in zip(along, masses, strict=True):
+                derivative.add_cells(cells, own)
+            structure, h = rows.structure(run), np.zeros(len(nodes.y))
+            out = pull_covariances, h, False
+            kernels.leverages(structure, sums.weights, covariances, pairs, *out)
+            shares = nodes.batch.by_row(walk.posterior.shares[nodes.batch.levels])
+            derivative.add_curvatures(-h * shares / 2)
+            slopes, by_value, own_squares = derivative.finish()
+            gradient += np.concatenate([np.dot(slopes, rows.matrix[run.rows]), by_value])
+            squares += own_squares
+            kernels.level_sums(structure, slopes, slopes, slopes, lead_sums, rest_sums, np.empty(0))
+        return [gradient, rest_sums, squares]
+
+    gradient, rest_sums, squares = rows.add_up(work)
+    return LineSlopes(gradient, rest_sums[:, 1], squares, pull_covariances)
+
+
+class _Derivative:
+    """That of sums over a batch's posteriors, by each row's eta and by the family's values.
+
+    Whatever moves a level's posterior enters as `extra` masses, which add up to zero.
+    """
+
+    def __init__(self, nodes: Nodes) -> None:
+        self.nodes, self.batch, self.extra = nodes, nodes.batch, np.zeros(nodes.masses.shape)
+        self.slopes, self.by_value = np.zeros(len(nodes.y)), np.zeros(len(nodes.batch.values))
+        # What the rows' scores for the values lose in weight where they were before the moves.
+        self.left = np.zeros(nodes.y.shape if len(self.by_value) else 0)
+
+    def add_cells(self, cells: _Cells, masses: Array) -> None:
+        """Of each cell's log ratio at each of a line's nodes, times its level's mass there."""
+        nodes, importances = self.nodes, cells.extrapolated(masses.take(cells.members, axis=1))
+        for importance, move in zip(importances, cells.moves(), strict=True):
+            given = (nodes.score, move.score), nodes.masses, move.masses, move.ratios
+            out = self.extra, self.slopes
+            node_kernels.pull_back(self.batch.starts, cells.owners, importance, *given, *out)
+            if len(self.by_value):
+                weights = (move.masses * (importance / move.ratios)[:, None])[cells.owners]
+                self.by_value += nodes.parameter_terms(move.eta, weights).score
+                self.left += weights
+
+    def add_curvatures(self, importance: Array) -> None:
+        """Of each row's mean curvature, times its importance."""
+        nodes, batch, totals = self.nodes, self.batch, np.empty(self.extra.shape)
+        weights = importance * batch.counts
+        node_kernels.level_totals(batch.starts, weights, nodes.curvature, totals)
+        totals -= np.einsum("lk,lk->l", totals, nodes.masses)[:, None]
+        self.extra += totals * nodes.masses
+        # Only the family's values need the weights by node.
+        by_node = nodes.row_masses * weights[:, None] if len(self.by_value) else nodes.y
+        by_eta, by_value = batch.family.curvature_slopes(
+            *nodes.arguments(nodes.eta), by_node.ravel()
+        )
+        self.slopes += importance * nodes.row_means(by_eta, nodes.masses)
+        self.by_value += by_value
+
+    def finish(self) -> tuple[Array, Array, Array]:
+        """The slopes by eta, those by the values, and the gain in the lead's sum of E bb'."""
+        nodes, batch = self.nodes, self.batch
+        slopes = (self.slopes + nodes.row_means(nodes.score, self.extra)) * batch.counts
+        if len(self.by_value):
+            weights = batch.by_row(self.extra) - self.left
+            self.by_value += nodes.parameter_terms(nodes.eta, weights).score
+        by_level = nodes.points.reshape(len(self.extra), batch.loads.shape[1], -1)
+        points = by_level.transpose(1, 0, 2).reshape(batch.loads.shape[1], -1)
+        return slopes, self.by_value, np.dot(points * self.extra.ravel(), points.T)
