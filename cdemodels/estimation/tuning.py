@@ -77,6 +77,8 @@ LEAST_LEARNT = 1e-12
 # The error allowed in the sum of the lead's log integrals: for `llf`, and for a search, times the
 # root of the levels. That moves the peak by a fiftieth of a standard error; with probes, a tenth.
 LLF_ERROR, QUADRATURE_ERROR, PROBED_QUADRATURE_ERROR = 5e-3, 1e-3, 5e-3
+# The most for one level, as a few levels tell less of a variance than that rule assumes.
+LEVEL_ERROR = 1e-5
 # The nodes through one of the rest's levels, while the wider ones' posterior variance is below each
 # limit. `llf` starts from the second.
 LINE_SIZES = ((0.05, 3), (1.0, 5), (2.5, 9), (6.0, 17), (float("inf"), 25))
@@ -91,6 +93,8 @@ QUADRATURE_START_TOL = 1e-3
 MATERIAL_ERROR = 0.17
 # It is checked from this `likely_error`, and passes at once if a first step is as short as this.
 SUSPECT_ERROR, NEAR_ERROR = 0.1, 0.1
+# A check that needs more iterations is following a variance to infinity.
+MAX_CHECK_ITERATIONS = 40
 # A grid that has run out of nodes is in doubt from this many times the error allowed.
 DOUBTFUL_GRID = 20
 # The bend of w is found over this step in eta. It is at most this under these links, and this under

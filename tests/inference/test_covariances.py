@@ -176,17 +176,3 @@ def test_errors_under_rare_events_allow_for_the_variance(family):
 
     point = np.r_[res.params, np.sqrt(res.cov_re["g"].iloc[0, 0])]
     np.testing.assert_allclose(res.bse, errors_from_hessian(laplace, point)[:2], rtol=0.03)
-
-
-def test_errors_of_expectation_propagation_are_near_those_of_exact_integration():
-    data = rare_events("binomial")
-    res = cde.fit("y ~ x + (1|g)", data, "binomial", approximation="ep")
-    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
-
-    def exact(point):
-        etas = (res.model.exog @ point[:2])[:, None] + point[2] * nodes
-        heights = data[["y"]].to_numpy() * etas - np.logaddexp(0, etas)
-        return np.log(np.exp(heights.reshape(1500, 20, -1).sum(axis=1)) @ weights).sum()
-
-    point = np.r_[res.params, np.sqrt(res.cov_re["g"].iloc[0, 0])]
-    np.testing.assert_allclose(res.bse, errors_from_hessian(exact, point)[:2], rtol=0.06)

@@ -1,7 +1,8 @@
 """The estimators need nothing but the protocol, which partitions can meet by adding up."""
 
 import copy
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import Settings
 from cdemodels.rows.lanes import Run
 from cdemodels.rows.problem import Problem
-from cdemodels.rows.protocol import Leverages, Passes, Sums
+from cdemodels.rows.protocol import Passes, Sums
 
 
 def total(parts):
@@ -21,6 +22,8 @@ def total(parts):
         return {key: total([part[key] for part in parts]) for key in first}
     if isinstance(first, list):
         return [total(same) for same in zip(*parts, strict=True)]
+    if isinstance(first, tuple):
+        return type(first)(*total([list(part) for part in parts]))
     return sum(parts)
 
 
@@ -47,8 +50,10 @@ class Partitioned:
 
     def sums(self, *given, **options):
         found = [part.sums(*given, **options) for part in self._parts]
-        added = [total([getattr(sums, f.name) for sums in found]) for f in fields(Sums)[:-1]]
-        return Sums(*added, [sums.weights for sums in found])
+        added = [total([getattr(sums, f.name) for sums in found]) for f in fields(Sums)[:-2]]
+        lead = found[0].lead and total([sums.lead._replace(grid=0) for sums in found])
+        lead = lead and lead._replace(grid=found[0].lead.grid)
+        return Sums(*added, [sums.weights for sums in found], lead)
 
     def eliminate(self, *given, **options):
         return total(self._each("eliminate", *given, **options))
@@ -58,8 +63,20 @@ class Partitioned:
 
     def leverages(self, *given, **options):
         found = self._each("leverages", *given, **options)
-        *added, widths, handles = zip(*found, strict=True)
-        return Leverages(*map(total, added), np.mean(widths), handles)
+        return total(found)._replace(width=np.mean([own.width for own in found]))
+
+    def fitting_grid(self, at, root, tol):
+        return total([part.fitting_grid(at, root, tol) for part in self._parts])._replace(root=root)
+
+    def integrated(self, grid):
+        return Partitioned([part.integrated(grid) for part in self._parts])
+
+    def _with_sums(self, name, at, sums, *given):
+        pairs = zip(self._parts, sums.weights, strict=True)
+        return total([getattr(p, name)(at, replace(sums, weights=w), *given) for p, w in pairs])
+
+    line_heights = partialmethod(_with_sums, "line_heights")
+    line_slopes = partialmethod(_with_sums, "line_slopes")
 
 
 @pytest.mark.parametrize("method", ["pooled", "smoothed"])
@@ -75,3 +92,13 @@ def test_partitions_give_the_fit_of_the_whole(method, family, formula):
     expected, found = (astuple(estimate(problem, settings).state) for problem in (whole, cut))
     for one, other in zip(expected, found, strict=True):
         np.testing.assert_allclose(other, one, atol=1e-5)
+
+
+def test_partitions_give_the_quadrature_of_the_whole():
+    data = crossed("ordered_logit", n=900, levels=(300, 41), sd=(1.5, 0.8))
+    whole = cde.CDE.from_formula(FORMULA, data, "ordered_logit").prepared.problem
+    cut = Problem(Partitioned.of(whole.rows, [0, 1, 125, 300]), whole.family)
+    settings = Settings("pooled", (4, 3), 1, 500, None, 0, "quadrature")
+    expected, found = (astuple(estimate(problem, settings).state) for problem in (whole, cut))
+    for one, other in zip(expected, found, strict=True):
+        np.testing.assert_allclose(other, one, atol=1e-3)

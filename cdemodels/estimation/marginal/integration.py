@@ -1,5 +1,7 @@
 """Chooses the approximation whose marginal fit a pooled table reports."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse
@@ -18,22 +20,29 @@ from cdemodels.rows.problem import Problem
 
 def largest_error(laplace: Laplace, at: Evaluation, gap: Array) -> float:
     """The most standard errors by which a gap moves any coefficient or SD, however it is coded."""
-    n, cov = laplace.n_coefficients, positive_inverse(at.information)
-    factors = [2 + k for k, _, _ in laplace.space.entries]
-    kinds = np.concatenate([np.arange(n) >= laplace.n_locations, factors])
-    parts = [kinds == kind for kind in np.unique(kinds)]
-    return (
-        max(gap[own] @ positive_inverse(cov[np.ix_(own, own)]) @ gap[own] for own in parts) ** 0.5
-    )
+    cov, squares = positive_inverse(at.information), []
+    for own in laplace.owners == np.unique(laplace.owners)[:, None]:
+        squares.append(gap[own] @ positive_inverse(cov[np.ix_(own, own)]) @ gap[own])
+    return float(max(squares) ** 0.5)
 
 
 def _parameters(laplace: Laplace, state: State) -> Array:
     return np.concatenate([state.coefficients, laplace.space.pack(state.covariances)])
 
 
+def _is_sound(laplace: Laplace, peak: Peak) -> bool:
+    """Whether to go on from Laplace's peak: not at a flattered variance, or a vanished spread."""
+    spreads = np.diag(peak.at.information)[laplace.owners == -1]
+    return (
+        peak.converged
+        and peak.at.width < tuning.RUGGED_WIDTH
+        and all(spreads > tuning.SPENT_SPREAD)
+    )
+
+
 def _stays_near(quadrature: Quadrature, peak: Peak) -> bool:
     """Whether a first step from Laplace's peak is short, which spares a small fit a long search."""
-    if not (peak.converged and quadrature.columns.is_exact) or peak.at.width > tuning.RUGGED_WIDTH:
+    if not (quadrature.columns.is_exact and _is_sound(quadrature, peak)):
         return False
     first = climb(quadrature, peak.state, 1, tuning.NEAR_ERROR**2)
     return first is not None and first.converged
@@ -56,11 +65,10 @@ def reliable_survey(
     quadrature = Quadrature(problem, laplace.n_coefficients, settings.seed)
     if is_auto and len(survey.peaks) == 1 and _stays_near(quadrature, best):
         return survey, False
-    finer = Survey(quadrature, settings)
+    patience = min(settings.maxiter, tuning.MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
+    finer = Survey(quadrature, replace(settings, maxiter=patience))
     for peak in sorted(survey.peaks, key=lambda peak: peak.at.width):
-        # A peak that Laplace's approximation flatters is further from the truth than its start.
-        is_rugged = peak.at.width > tuning.RUGGED_WIDTH or not peak.converged
-        finer.search(peak.start if is_rugged else peak.state)
+        finer.search(peak.state if _is_sound(laplace, peak) else peak.start)
     if not finer.peaks or (is_auto and best.converged and not finer.best.converged):
         return survey, True
     gap = _parameters(laplace, finer.best.state) - _parameters(laplace, best.state)

@@ -128,6 +128,12 @@ class Laplace:
     def start_tol(self) -> float:
         return tuning.MODE_START_TOL * self.layout.size
 
+    @property
+    def owners(self) -> Array:
+        """Each parameter's factor, or -2 for a location and -1 for a spread."""
+        kinds = np.where(np.arange(self.n_coefficients) < self.n_locations, -2, -1)
+        return np.append(kinds, [k for k, _, _ in self.space.entries])
+
     def loglik(self, state: State, seed: int) -> Likelihood:
         """The value with the whole determinant."""
         return laplace_loglik(self.problem, state, seed)

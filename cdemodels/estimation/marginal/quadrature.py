@@ -88,8 +88,12 @@ class Quadrature(Laplace):
     def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
         super().__init__(problem, n_coefficients, seed)
         self.columns = Columns(problem.rows, n_coefficients + self.layout.lead_width**2, seed)
-        error = tuning.QUADRATURE_ERROR if self.columns.is_exact else tuning.PROBED_QUADRATURE_ERROR
-        self.grid_tol = error * self.layout.factors[self.layout.lead].n_levels ** 0.5
+        n_levels = self.layout.factors[self.layout.lead].n_levels
+        self.grid_tol = tuning.PROBED_QUADRATURE_ERROR * n_levels**0.5
+        if self.columns.is_exact:
+            self.grid_tol = min(
+                tuning.QUADRATURE_ERROR * n_levels**0.5, tuning.LEVEL_ERROR * n_levels
+            )
 
     @property
     def default_tol(self) -> float:

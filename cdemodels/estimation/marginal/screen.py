@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
@@ -41,10 +42,14 @@ def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float
     total = at.mean_curvature[layout.lead] * layout.factors[layout.lead].n_levels + TINY
     has_spread = laplace.n_locations < laplace.n_coefficients
     noise = max(1 / total, 2 * has_spread / laplace.problem.rows.nobs)
-    for root, learnt, bend in zip(at.roots, at.learnt, bends, strict=True):
+    cov, owners = positive_inverse(at.information), laplace.owners
+    for k, (root, learnt, bend) in enumerate(zip(at.roots, at.learnt, bends, strict=True)):
+        # Variances that are hard to tell apart, as nested ones can be, have larger errors.
+        own = np.ix_(owners == k, owners == k)
+        inflation = np.vdot(cov[own], at.information[own]) / (owners == k).sum()
         of_others = max(at.edf - learnt.sum(), 0.0) / total
         bent = bend * ((1 - learnt) @ np.square(root).sum(axis=0) + of_others)
-        information = np.square(learnt).sum(axis=0) / 2 + TINY
+        information = np.square(learnt).sum(axis=0) / 2 / inflation + TINY
         errors += list(bent @ (learnt * (1 - learnt)) / 4 / np.sqrt(information))
         errors.append((bent @ learnt).sum() / 8 * noise**0.5)
     return float(max(errors))

@@ -53,8 +53,7 @@ class _Search:
         if self.reach(step) < tuning.LONG_REACH or len(self.secants) >= tuning.TRUSTED_SECANTS:
             return step, decrement
         # How locations, spreads and variances follow each other holds only nearby.
-        edges = [self.laplace.n_locations, self.laplace.n_coefficients]
-        kinds = np.searchsorted(edges, np.arange(len(step)), side="right")
+        kinds = self.laplace.owners.clip(max=0)
         return self._maximise(self.at.information * (kinds == kinds[:, None]), keep)
 
     def _maximise(self, information: Array, keep: float) -> tuple[Array, float]:

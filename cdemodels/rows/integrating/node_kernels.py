@@ -18,7 +18,7 @@ import numpy as np
 from cdemodels._runtime.compiler import inlined, kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels._runtime.panels import HALF, accumulate, at, fma, half_of, load_half, store, total
-from cdemodels._types import Array
+from cdemodels._types import TINY, Array
 
 # A quadratic model says nothing about a longer move on a log or logit scale.
 _LONGEST_STEP = 4.0
@@ -277,37 +277,45 @@ def find_cells(
     starts: Array,
     origin: int,
     members: Array,
-    pushes: Array,
+    weights: Array,
     loads: Array,
     scales: Array,
+    covered: Array,
     last_seen: Array,
-    owners: Array,
-    drifts: Array,
+    cells: tuple[Array, Array, Array, Array],
 ) -> None:
     """Find each row's *owner*, the first row with its lead level and its one of `members`.
 
-    `drifts` gets how far all that cell's `pushes` move the lead's posterior, in its `scales`.
-    `last_seen` holds a row for each member, counted from `origin`, and lasts between batches.
+    When a cell's rows move by their `reach`, the lead's posterior gives way. If the cell is the
+    whole level, its nodes `follow`, which changes the reach. Otherwise they must stay, and `drifts`
+    gets how far it goes, in units of the SDs that are `covered`. `last_seen` holds a row for each
+    member, counted from `origin`, and lasts between batches.
     """
-    width = loads.shape[1]
-    pulls = np.zeros(loads.shape)
+    reach, owners, follow, drifts = cells
+    width, pulls = loads.shape[1], np.zeros(loads.shape)
     for level in range(len(scales)):
-        begin, end = at(starts, level), at(starts, level + 1)
+        begin, end, is_whole = at(starts, level), at(starts, level + 1), True
         for row in range(begin, end):
             member = np.uintp(at(members, row))
             if not origin + begin <= last_seen[member] < origin + end:
                 last_seen[member] = origin + row
             owner = owners[np.uintp(row)] = last_seen[member] - origin
+            is_whole &= owner == begin
             for a in range(width):
-                pulls[np.uintp(owner), a] += at(pushes, row) * at(loads, row * width + a)
+                push = at(weights, row) * at(reach, row)
+                pulls[np.uintp(owner), a] += push * at(loads, row * width + a)
         for row in range(begin, end):
             squares = 0.0
             for c in range(width):
                 drift = 0.0
                 for a in range(width):
                     drift += scales[level, a, c] * at(pulls, at(owners, row) * width + a)
-                squares += drift * drift
-            drifts[np.uintp(row)] = math.sqrt(squares)
+                squares += (drift / covered[c]) ** 2
+                for a in range(width * (is_whole and row == begin)):
+                    follow[level, a] -= scales[level, a, c] * drift
+            drifts[np.uintp(row)] = 0.0 if is_whole else math.sqrt(squares)
+            for a in range(width * is_whole):
+                reach[np.uintp(row)] += at(loads, row * width + a) * follow[level, a]
 
 
 @kernel
@@ -316,23 +324,29 @@ def reweigh(
     owners: Array,
     counts: Array,
     objectives: tuple[Array, Array],
-    masses: Array,
-    cell_masses: Array,
-    ratios: Array,
+    posterior: tuple[Array, Array],
+    moved: tuple[Array, Array, Array],
 ) -> None:
     """For each cell alone, the masses and the level's likelihood ratio once its rows have moved.
 
     Both go in the owner's row, and the masses add up to the ratio. Other rows get a ratio of one.
     """
-    before, after = objectives
-    for row in range(len(owners)):
-        _fill(cell_masses, row, 0.0)
-        _add(cell_masses, at(owners, row), at(counts, row), after, row)
-        _add(cell_masses, at(owners, row), -at(counts, row), before, row)
+    (before, after), (points, masses), (follow, cell_masses, ratios) = objectives, posterior, moved
+    width = follow.shape[1]
+    for level in range(len(masses)):
+        begin, squares = at(starts, level), 0.0
+        for a in range(level * width, (level + 1) * width):
+            squares += at(follow, a) ** 2
+        for row in range(begin, at(starts, level + 1)):
+            _fill(cell_masses, row, -squares / 2 if row == begin else 0.0)
+            _add(cell_masses, at(owners, row), at(counts, row), after, row)
+            _add(cell_masses, at(owners, row), -at(counts, row), before, row)
+        for a in range(level * width, (level + 1) * width):
+            _add(cell_masses, begin, -at(follow, a), points, a)
     _exponentiate(cell_masses)
     for level in range(len(masses)):
         for row in range(at(starts, level), at(starts, level + 1)):
-            ratios[np.uintp(row)] = _dot(cell_masses, row, masses, level)
+            ratios[np.uintp(row)] = _dot(cell_masses, row, masses, level) + TINY
             _multiply(cell_masses, row, cell_masses, row, masses, level)
 
 
@@ -342,20 +356,22 @@ def pull_back(
     owners: Array,
     importance: Array,
     scores: tuple[Array, Array],
-    masses: Array,
-    cell_masses: Array,
-    ratios: Array,
-    extra_masses: Array,
-    slopes: Array,
+    posterior: tuple[Array, Array],
+    moved: tuple[Array, Array, Array],
+    out: tuple[Array, Array, Array],
 ) -> None:
     """Add the derivative of the sum of `importance` times each cell's log ratio.
 
-    It comes in two parts: a row's own change of score goes to `slopes`, and the change in the
-    level's posterior goes to `extra_masses`, which weight the scores of all its rows.
+    A row's own change of score goes to `slopes`. The change in the level's posterior goes to
+    `extra_masses`, which weight the scores of all its rows. What nodes that follow add to the sum
+    of E bb' goes to `squares`, once that is made symmetric.
     """
-    before, after = scores
+    (before, after), (points, masses), (follow, cell_masses, ratios) = scores, posterior, moved
+    slopes, extra_masses, squares = out
+    width = follow.shape[1]
     for level in range(len(masses)):
-        for row in range(at(starts, level), at(starts, level + 1)):
+        begin = at(starts, level)
+        for row in range(begin, at(starts, level + 1)):
             owner = at(owners, row)
             factor = at(importance, row) / at(ratios, owner)
             change = _dot(cell_masses, owner, after, row) - _dot(cell_masses, owner, before, row)
@@ -363,6 +379,12 @@ def pull_back(
             if owner == row:
                 _add(extra_masses, level, factor, cell_masses, row)
                 _add(extra_masses, level, -at(importance, row), masses, level)
+        for a in range(width):
+            mean = _dot(cell_masses, begin, points, level * width + a) / at(ratios, begin)
+            for c in range(width):
+                squares[a, c] += (
+                    importance[begin] * (2 * mean + follow[level, a]) * follow[level, c]
+                )
 
 
 @kernel

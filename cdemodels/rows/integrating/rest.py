@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels._runtime.memory import work_array
-from cdemodels._types import TINY, Array
+from cdemodels._types import Array
 from cdemodels.rows import kernels
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.nodes import Integrand, Nodes
@@ -27,6 +27,7 @@ class _Move(NamedTuple):
 
     eta: Array
     score: Array
+    follow: Array
     masses: Array
     ratios: Array
 
@@ -34,9 +35,8 @@ class _Move(NamedTuple):
 class _Cells:
     """A batch's cells along one line.
 
-    Where a whole step would take the lead's posterior off its nodes, a cell takes a shorter one,
-    and the parabola through that and its opposite is followed the rest of the way: `stretch` times
-    as far. Such a lead level is well known, so the parabola is nearly exact.
+    Where a whole step would take the lead's posterior off nodes that cannot follow it, a cell takes
+    a shorter one. The parabola through that and its opposite then goes `stretch` times as far.
     """
 
     def __init__(
@@ -46,10 +46,11 @@ class _Cells:
         self.nodes, self.members = nodes, rows.codes(line.factor, span)
         directions = line.directions.take(self.members, axis=0)
         reach = np.einsum("ar,ra->r", rows.multipliers_of(line.factor, span), directions)
+        self.line, self.follow = line, np.zeros(nodes.centres.modes.shape)
         self.owners, drifts = np.empty(n_rows, np.intp), np.empty(n_rows)
-        scales = nodes.centres.scales / (_COVERED * nodes.rule.nodes.max(axis=1))
-        cells = self.members, weights[span] * reach, batch.loads, scales
-        node_kernels.find_cells(batch.starts, span.start, *cells, last_seen, self.owners, drifts)
+        lead = batch.loads, nodes.centres.scales, _COVERED * nodes.rule.nodes.max(axis=1)
+        given = batch.starts, span.start, self.members, weights[span], *lead, last_seen
+        node_kernels.find_cells(*given, (reach, self.owners, self.follow, drifts))
         self.steps, self.stretch = line.nodes[:, None] * reach, None
         if drifts.max() * line.nodes.max() > 1:
             self.stretch = np.maximum(np.abs(line.nodes[:, None]) * drifts, 1.0)
@@ -65,12 +66,13 @@ class _Cells:
     def moves(self) -> Iterator[_Move]:
         nodes, batch = self.nodes, self.nodes.batch
         eta, masses = work_array(*nodes.eta.shape), work_array(*nodes.eta.shape)
-        for step in self.steps:
+        for node, step in zip(self.line.nodes, self.steps, strict=True):
             node_kernels.spread(step, nodes.eta, eta)
-            (objective, score, _), ratios = nodes.terms(eta), np.empty(len(eta))
-            given = batch.counts, (nodes.objective, objective), nodes.masses
-            node_kernels.reweigh(batch.starts, self.owners, *given, masses, ratios)
-            yield _Move(eta, score, masses, ratios + TINY)
+            objective, score, _ = nodes.terms(eta)
+            move = _Move(eta, score, node * self.follow, masses, np.empty(len(eta)))
+            given = batch.counts, (nodes.objective, objective), (nodes.points, nodes.masses)
+            node_kernels.reweigh(batch.starts, self.owners, *given, move[2:])
+            yield move
 
 
 class _Walk:
@@ -151,6 +153,7 @@ class _Derivative:
     def __init__(self, nodes: Nodes) -> None:
         self.nodes, self.batch, self.extra = nodes, nodes.batch, np.zeros(nodes.masses.shape)
         self.slopes, self.by_value = np.zeros(len(nodes.y)), np.zeros(len(nodes.batch.values))
+        self.squares = np.zeros(nodes.centres.scales.shape[1:])
         # What the rows' scores for the values lose in weight where they were before the moves.
         self.left = np.zeros(nodes.y.shape if len(self.by_value) else 0)
 
@@ -158,9 +161,9 @@ class _Derivative:
         """Of each cell's log ratio at each of a line's nodes, times its level's mass there."""
         nodes, importances = self.nodes, cells.extrapolated(masses.take(cells.members, axis=1))
         for importance, move in zip(importances, cells.moves(), strict=True):
-            given = (nodes.score, move.score), nodes.masses, move.masses, move.ratios
-            out = self.extra, self.slopes
-            node_kernels.pull_back(self.batch.starts, cells.owners, importance, *given, *out)
+            given = (nodes.score, move.score), (nodes.points, nodes.masses), move[2:]
+            out = self.slopes, self.extra, self.squares
+            node_kernels.pull_back(self.batch.starts, cells.owners, importance, *given, out)
             if len(self.by_value):
                 weights = (move.masses * (importance / move.ratios)[:, None])[cells.owners]
                 self.by_value += nodes.parameter_terms(move.eta, weights).score
@@ -190,4 +193,4 @@ class _Derivative:
             self.by_value += nodes.parameter_terms(nodes.eta, weights).score
         by_level = nodes.points.reshape(len(self.extra), batch.loads.shape[1], -1)
         points = by_level.transpose(1, 0, 2).reshape(batch.loads.shape[1], -1)
-        return slopes, self.by_value, np.dot(points * self.extra.ravel(), points.T)
+        return slopes, self.by_value, self.squares + np.dot(points * self.extra.ravel(), points.T)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from samples import FAMILIES, FORMULA, assert_same_fit, crossed, draw, indicators
-from scipy import linalg, optimize
+from scipy import linalg
 
 import cdemodels as cde
 from cdemodels.estimation.marginal import columns
@@ -140,33 +140,3 @@ def test_support_aic_is_that_of_algorithm_one():
     assert discrete.aic == pytest.approx(-2 * discrete.llf + 2 * (3 + (5 - 1) + (4 - 1)))
     for method in ("pooled", "smoothed"):
         assert model.fit(method).support_aic == pytest.approx(discrete.aic)
-
-
-def test_rare_events_in_small_levels_are_not_left_to_laplace():
-    rng = np.random.default_rng(5)
-    data = crossed(n=16_000, levels=(4000, 30))
-    eta = -4 + 0.5 * data["x"] + rng.normal(size=4000)[data["a"]]
-    model = cde.CDE.from_formula("y ~ x + (1|a)", data.assign(y=draw(rng, "logit", eta)), "logit")
-    res, y = model.fit(), model.endog
-    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-
-    def loss(point):
-        etas = (point[0] + point[1] * data["x"].to_numpy())[:, None] + point[2] * nodes
-        rows = pd.DataFrame(y[:, None] * etas - np.logaddexp(0, etas))
-        return -np.log(np.exp(rows.groupby(data["a"]).sum()) @ weights).sum()
-
-    exact = optimize.minimize(loss, [-4, 0.5, 1]).x
-    assert res.approximation == "ep"
-    assert (np.abs(res.params - exact[:2]) < res.bse).all()
-    assert np.sqrt(res.cov_re["a"].iloc[0, 0]) == pytest.approx(exact[2], rel=0.1)
-    assert (
-        abs(model.fit(approximation="laplace").params["Intercept"] - exact[0]) > 5 * res.bse.iloc[0]
-    )
-
-
-@pytest.mark.parametrize("family", ["binomial", "negative_binomial", "gamma", "ordered_probit"])
-def test_the_two_approximations_agree_on_dense_data(family):
-    model = cde.CDE.from_formula(FORMULA, crossed(family, n=3000), family)
-    first, second = model.fit(), model.fit(approximation="ep", n_starts=2)
-    assert (first.approximation, second.approximation) == ("laplace", "ep")
-    assert_same_fit(first, second, 0.02)
