@@ -1,14 +1,47 @@
-"""Checks on callers' arguments: levels of confidence, names, and support sizes."""
+"""Checks on callers' arguments: levels of confidence, names, keywords and support sizes."""
 
+import inspect
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import wraps
 from numbers import Real
 from statistics import NormalDist
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_integer, suggest
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# R's names for arguments that have another one here, and what to do for those that have none.
+_R_SPELLINGS = {
+    "REML": "reml",
+    "lmer.df": "ddf",
+    "na.action": "missing",
+    "nAGQ": "approximation",
+    "verbose": "progress",
+    "ncpus": "n_jobs",
+    "nsim": "n_sim",
+    "newdata": "data",
+    "newparams": "params",
+    "re.form": "effects",
+    "use.u": "effects",
+    "allow.new.levels": "new_levels",
+    "specs": "variables",
+    "type": "scale",
+    "level": "alpha",
+}
+_R_ADVICE = {
+    "control": "Pass maxiter= and tol= to the fit.",
+    "subset": "Filter the data first.",
+    "contrasts": "Write C(x, Sum) in the formula. anova() is the same under any coding.",
+    "random": "Write random terms in the formula, such as (1|subject).",
+    "ddf": "Pass ddf= to the fit.",
+}
 
 
 def critical_value(alpha: float) -> float:
@@ -18,6 +51,47 @@ def critical_value(alpha: float) -> float:
             f"alpha={alpha!r} must lie between 0 and 1. Use alpha=0.05 for 95% intervals."
         )
     return -NormalDist().inv_cdf(float(alpha) / 2)
+
+
+def critical_values(alpha: float, df: Array) -> Array:
+    """Return the same for t intervals. Infinite degrees of freedom give the normal one."""
+    normal = critical_value(alpha)
+    if np.isinf(df).all():
+        return np.full(np.shape(df), normal)
+    from scipy.special import stdtrit
+
+    return -stdtrit(df, float(alpha) / 2)
+
+
+def two_sided_pvalues(statistics: Array, df: Array) -> Array:
+    """Return the p-values of t statistics, or of z statistics where `df` is infinite."""
+    if np.isinf(df).all():
+        return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistics])
+    from scipy.special import stdtr
+
+    return 2 * stdtr(df, -np.abs(statistics))
+
+
+def check_keywords(function: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Raise Python's error for an unknown keyword, with a pointer if it is R's or misspelt."""
+    for name in given:
+        if name not in known:
+            ours = _R_SPELLINGS.get(name.replace("_", "."))
+            advice = f"Write {ours}= here." if ours in known else _R_ADVICE.get(name)
+            pointer = f" {advice}" if advice else suggest(name, known)
+            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.{pointer}")
+
+
+def with_pointers(function: Callable[P, T]) -> Callable[P, T]:
+    """Have a function's keywords checked by `check_keywords`."""
+    known = list(inspect.signature(function).parameters)
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        check_keywords(function.__name__, kwargs, known)
+        return function(*args, **kwargs)
+
+    return checked
 
 
 def pick_names(kind: str, wanted: str | Sequence[str], known: Sequence[str]) -> list[str]:

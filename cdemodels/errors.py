@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 
+import numpy as np
+
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _is_muted: ContextVar[bool] = ContextVar("muted", default=False)
 
@@ -81,6 +83,13 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
             f"{argument}={value!r} is not known.{suggest(value, choices)} "
             f"Choose from {', '.join(map(repr, choices))}."
         )
+
+
+def check_flag(argument: str, value: object) -> bool:
+    """Return `value` as a bool, or raise unless it is one."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{argument}={value!r} must be True or False.")
+    return bool(value)
 
 
 def check_integer(argument: str, value: object, smallest: int) -> int:

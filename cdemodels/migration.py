@@ -18,7 +18,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from cdemodels.errors import CDEError, OptionError
+from cdemodels.errors import CDEError, OptionError, check_flag
 from cdemodels.inference.covariance import scale_correction
 from cdemodels.model import CDE
 from cdemodels.results.core import CDEResults
@@ -110,8 +110,7 @@ def load(path: str | os.PathLike[str], trusted: bool = False) -> Any:
     """
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
-    if not isinstance(trusted, bool | np.bool_):
-        raise OptionError(f"trusted={trusted!r} must be True or False.")
+    check_flag("trusted", trusted)
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
         head = file.read(4096)

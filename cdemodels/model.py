@@ -9,14 +9,16 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cdemodels import families
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.arguments import support_sizes
+from cdemodels.arguments import check_keywords, support_sizes, with_pointers
 from cdemodels.errors import DataError, warn
+from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
 from cdemodels.estimation.solve.newton import fit_given_effects
@@ -33,11 +35,13 @@ from cdemodels.formula import (
 )
 from cdemodels.inference.covariance import scale_correction
 from cdemodels.results.core import CDEResults, forwarded
-from cdemodels.results.cov_types import CovarianceRequest
+from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
 from cdemodels.results.notes import fit_notes
 from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.rows.arrange import arrange
+from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.units import Units
 from cdemodels.warm_start import starting_state
 
 # Entries of the design matrix below which arranging it is quicker on one thread.
@@ -188,6 +192,7 @@ class CDE:
             nobs=int(rows.nobs) if rows.nobs.is_integer() else rows.nobs,
             df_model=rows.n_columns - rows.has_intercept,
             notes=notes,
+            aliases=_aliases(rows, units, design) if self.dropped_columns else None,
         )
         self.exog_names = outline.exog_names
         self.prepared = PreparedRows(
@@ -213,6 +218,7 @@ class CDE:
         CDE._set_support(other, n_support)
         return other
 
+    @with_pointers
     def fit(
         self,
         method: str = "pooled",
@@ -226,10 +232,14 @@ class CDE:
         n_jobs: int | None = None,
         progress: bool | str = "auto",
         approximation: str = "auto",
+        *,
+        reml: bool = False,
+        ddf: str | None = "auto",
     ) -> CDEResults:
         """Fit the model. See `cdemodels.fit` for the arguments."""
         prepared, sizes = self.prepared, tuple(self.n_support.values())
-        settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation)
+        settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation, reml, ddf)
+        check_small_sample(prepared, settings, cov_type)
         request = CovarianceRequest(prepared, settings, cov_type, cov_kwds or {}, n_jobs, progress)
         with using_threads(n_jobs), reporting(progress, "fitting"):
             found = estimate(prepared.problem, settings, starting_state(prepared, start))
@@ -257,6 +267,20 @@ def _arrange(family: Family, response: Response, design: Design, terms: tuple[Te
     return arrange(
         family, response, design.columns, intercept, terms, design.weights, design.offset
     )
+
+
+def _aliases(rows: Rows, units: Units, design: Design) -> Array:
+    """Regress each dropped column on the kept ones, which are stored orthonormal."""
+    sizes, solved = np.linalg.norm(np.linalg.inv(units.basis), axis=0), []
+    for j in np.setdiff1d(range(len(design.columns)), units.kept):
+        column = np.empty(rows.n_rows)
+        column[rows.destination] = design.columns[j]
+        weighted = column * (1.0 if rows.weights is None else rows.weights) / rows.total_weight
+        # Thresholds leave the intercept out of the stored columns.
+        intercept = [weighted.sum()] * (len(sizes) - rows.n_columns)
+        own = units.basis @ np.concatenate([intercept, weighted @ rows.matrix])
+        solved.append(own * (np.abs(own) * sizes > tuning.NEGLIGIBLE * np.sqrt(weighted @ column)))
+    return np.column_stack(solved)
 
 
 def _with_thresholds_held(family: Family, response: Response, design: Design) -> Family:
@@ -315,7 +339,7 @@ def fit(
     method : {"pooled", "smoothed", "discrete"}
         "pooled" gives the table of a mixed model. "smoothed" is the estimator of Takeishi and
         Sugasawa, and "discrete" its first stage.
-    cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "cluster"}, optional
+    cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "parametric", "cluster"}, optional
         By default "marginal" for a pooled fit, and otherwise "plugin".
     cov_kwds : dict, optional
         See `CDEResults.get_robustcov_results`.
@@ -337,6 +361,11 @@ def fit(
         How a pooled fit integrates the effects out. "laplace" is lme4's way. "ep", expectation
         propagation, is slower, and far closer with few binary rows a level. "auto" turns to it
         only where Laplace's error exceeds half a standard error.
+    reml : bool
+        Estimate a gaussian model's variances by restricted maximum likelihood, as lmer does.
+    ddf : {"auto", "satterthwaite", "kenward-roger", None}
+        The degrees of freedom of a gaussian model's t and F tests. None gives z and chi-squared
+        tests. "auto" is Satterthwaite's under REML, and otherwise None.
 
     Returns
     -------
@@ -350,8 +379,7 @@ def fit(
     >>> list(res.params.index)
     ['age', '1|2', '2|3', '3|4', '4|5']
     """
-    for name in options.keys() - FIT_OPTIONS.keys():
-        raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
+    check_keywords("fit", options, [*(argument.name for argument in _own), *FIT_OPTIONS])
     with using_threads(options.get("n_jobs")):
         model = CDE.from_formula(formula, data, family, n_support, weights, offset, missing)
     return model.fit(**options)

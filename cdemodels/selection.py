@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Only the best fit needs these.
-_REFIT_OPTIONS = ("cov_type", "cov_kwds")
+_REFIT_OPTIONS = ("cov_type", "cov_kwds", "reml", "ddf")
 
 
 @dataclass(frozen=True, repr=False)

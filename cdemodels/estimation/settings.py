@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from cdemodels.errors import OptionError, check_choice, check_integer
+from cdemodels.errors import OptionError, check_choice, check_flag, check_integer
 
 METHODS = ("pooled", "smoothed", "discrete")
 APPROXIMATIONS = ("auto", "laplace", "quadrature", "ep")
+DDF_METHODS = ("auto", "satterthwaite", "kenward-roger")
 DEFAULT_MAXITER = 500
 
 
@@ -20,10 +21,15 @@ class Settings:
     tol: float | None
     seed: int
     approximation: str
+    reml: bool = False
+    ddf: str | None = "auto"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("approximation", self.approximation, APPROXIMATIONS)
+        object.__setattr__(self, "reml", check_flag("reml", self.reml))
+        if self.ddf is not None:
+            check_choice("ddf", self.ddf, DDF_METHODS)
         if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):
             raise OptionError(f"tol={self.tol!r} is not valid. Give a positive number, or None.")
         for name, smallest in (("n_starts", 1), ("maxiter", 1), ("seed", 0)):

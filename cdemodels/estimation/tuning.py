@@ -274,3 +274,51 @@ NO_PATTERN, NO_PART = 1e-7, 1e-6
 MOST_EFFECTS_TO_INVERT = 3000
 # Its gradient may be a small difference of large numbers. Rounding may be this share of a variance.
 PREDICTION_ACCURACY, SPOILT_SHARE = 1e-18, 0.01
+
+# ---- Degrees of freedom
+# Levels x colours behind a trace, whose relative noise is at most about one over the root of that:
+# the least, which is exact up to 64 levels, and the most, which is taken where it is cheap.
+LEVELS_BY_COLOURS = 4096, 65_536
+# Colours x rows that are cheap beside a fit, and the entries of the probes solved at one time.
+CHEAP_TRACES, PROBE_ENTRIES = 6e5, 2**20
+# The squared residual of a probe's solve, relative. Its errors average out over the levels.
+TRACE_ACCURACY = 1e-6
+# A direction with less information is not identified. One level has about a half.
+NO_INFORMATION = 1e-7
+# This near to two degrees of freedom, Kenward and Roger's ratio of moments is 0 / 0.
+NO_MOMENT = 1e-4
+# Below this many, a 5% z test rejects over 6% of true nulls, and its table gets a note.
+FEW_DEGREES = 30
+# With this many more levels than coefficients in every factor, no pass is spent on that note.
+PLAINLY_MANY_LEVELS = 90
+
+# ---- Profiles and the parametric bootstrap
+# A profile's penalty, in units of the component's own information. It holds the component within
+# about a percent of its target, and a stiffer one makes the search for a correlation crawl.
+TETHER = 100.0
+# In standard errors: how far past a bound a target goes, and from where a limit is infinite.
+OVERSHOOT, FARTHEST_LIMIT = 3.0, 1e6
+# A residual variance this much smaller on the log scale is as good as none.
+FARTHEST_LOG_VARIANCE = 12.0
+# The relative error in a limit's likelihood-ratio root, and the `tol` of the searches behind it.
+PROFILE_ACCURACY, PROFILE_TOL = 3e-4, 1e-5
+# A search for a limit multiplies its distance by at most the square of this.
+LONGEST_STRIDE = 2.0
+# A search from a neighbouring point that needs more iterations has lost its way.
+MAX_PROFILE_ITERATIONS = 200
+# Simpson's rule is far closer than its gap to the trapezoid, which may be this share of the rise.
+SIMPSON_GAP, MOST_BISECTIONS = 0.02, 6
+# The most rows into which frequency weights are spelt out.
+MOST_COPIES = 20_000_000
+
+# ---- Contrasts
+# A combination of columns this small beside its parts is rounding error.
+ALIASED = 1e-7
+# The entries of the largest grid of categories that is averaged over.
+LARGEST_GRID = 1e8
+# A difference step on eta's scale. It is taken twice over, which a shorter one would not bear.
+DELTA_STEP = 1e-4
+# The smallest p-value for which the studentised range is integrated.
+TUKEY_TAIL = 1e-8
+# Its quantiles are interpolated from this many, or from one if 1 / df varies by less than this.
+TUKEY_NODES, SAME_FREEDOM = 4, 1e-4

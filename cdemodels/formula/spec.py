@@ -128,6 +128,14 @@ class Spec:
                 unseen[grouping.name] = labels
         return NewRows(table.index, exog, total_offset, tuple(terms), unseen)
 
+    def own_levels(self, data: Any, groups: Any = None) -> list[Array]:
+        """Number each factor's levels in new rows, whether the fit saw them or not."""
+        on_complete_rows, found = self._evaluators(self._table(data, groups, True)), []
+        for grouping in self.groupings:
+            evaluate = on_complete_rows(variables_of([grouping.parts]))
+            found.append(evaluate.rows.spread(grouping.number_levels(evaluate), MISSING))
+        return found
+
     def grid(self, name: str, n: int = 100) -> tuple[Array, Array]:
         """Vary one variable, and hold the others at their mean or commonest category.
 
@@ -159,8 +167,11 @@ class Spec:
         variable = self.variable_of(name)
         values = self.described[variable].grid(n)
         columns = {key: [other.typical] * len(values) for key, other in self.described.items()}
-        table = Table({**columns, variable: values})
-        return values, _matrix(self.fixed, self._evaluators(table))
+        return values, self.design_at({**columns, variable: values})
+
+    def design_at(self, columns: Mapping[str, Any]) -> Array:
+        """Return the fixed part's rows for these values of all its variables."""
+        return _matrix(self.fixed, self._evaluators(Table(columns)))
 
     def variable_of(self, name: str) -> str:
         """Return the data column behind a fixed term of one variable, or that column itself."""

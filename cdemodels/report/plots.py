@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 _MOST_LABELLED_LEVELS = 40
+_MOST_MARKED_VALUES = 8
 
 
 def coefficients(ax: Any, names: list[str], estimates: Array, reach: Array, alpha: float) -> Axes:
@@ -64,6 +65,39 @@ def term(ax: Any, name: str, values: Array, curve: Array, reach: Array, alpha: f
         labels = label, str(name)
     ax.set_xlabel(labels[0], **_LITERAL)
     ax.set_ylabel(labels[1], **_LITERAL)
+    return ax
+
+
+def means(ax: Any, table: pd.DataFrame, response: str, alpha: float) -> Axes:
+    """Plot a table of marginal means against its first index, with a line for each of the rest."""
+    (ax,) = _axes(ax, 1, (5.6, 3.8))
+    first, *others = table.index.names
+    codes, labels = pd.factorize(table.index.get_level_values(0))
+    is_numeric = labels.dtype.kind in "fiu" and len(labels) > 2
+    places = labels.to_numpy(float) if is_numeric else np.arange(len(labels), dtype=float)
+    lines, names = np.zeros(len(table), int), [""]
+    if others:
+        lines, names = pd.factorize(table.index.droplevel(0))
+    gap = np.diff(np.sort(places)).min() if len(places) > 1 else 1.0
+    shifts = (np.arange(len(names)) - (len(names) - 1) / 2) * gap * min(0.08, 0.5 / len(names))
+    handles = []
+    for line, shift in enumerate(shifts):
+        order = np.flatnonzero(lines == line)[np.argsort(places[codes[lines == line]])]
+        mean, lower, upper = table[["mean", "ci_lower", "ci_upper"]].to_numpy()[order].T
+        how: dict[str, Any] = {"fmt": "o-" if others or is_numeric else "o", "capsize": 3}
+        x = places[codes[order]] + shift
+        handles.append(ax.errorbar(x, mean, [mean - lower, upper - mean], **how))
+    if not is_numeric or len(labels) <= _MOST_MARKED_VALUES:
+        ax.set_xticks(places, [str(label) for label in labels], **_LITERAL)
+    ax.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
+    ax.set_xlabel(str(first), **_LITERAL)
+    ax.set_ylabel(f"{response} (mean, {_level(alpha)} interval)", **_LITERAL)
+    if others:
+        # The text is set afterwards, as a legend hides labels that begin with an underscore.
+        legend = ax.legend(handles, ["line"] * len(handles), title=", ".join(others), frameon=False)
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set(text=", ".join(map(str, name)) if len(others) > 1 else str(name), **_LITERAL)
+        legend.get_title().set(**_LITERAL)
     return ax
 
 

@@ -17,6 +17,8 @@ class Sheet:
         Only those that are not among `params`.
     support_aic
         None where it would cost a second fit.
+    ddf_method
+        None under z tests.
     """
 
     formula: str | None
@@ -25,6 +27,7 @@ class Sheet:
     family: str
     link: str
     is_ordinal: bool
+    is_count: bool
     family_params: dict[str, float]
     n_rows: int
     n_dropped: int
@@ -39,6 +42,9 @@ class Sheet:
     params: pd.Series
     bse: pd.Series
     pvalues: pd.Series
+    ddf: pd.Series
+    ddf_method: str | None
+    reml: bool
     threshold_names: list[str]
     n_support: dict[str, int]
     cov_re: dict[str, pd.DataFrame]

@@ -49,7 +49,9 @@ def side_by_side(
     notes = ["Standard errors in parentheses."]
     if stars:
         notes.append(", ".join(f"{'*' * n} p<{p}" for n, p in enumerate(_STAR_LEVELS, 1)))
-    if len({fit.likelihood_kind for fit in fits if fit.cov_re}) > 1:
+    if len(fits) > 1 and any(fit.reml for fit in fits):
+        notes.append("REML criteria compare only among REML fits with the same fixed part.")
+    if len({fit.likelihood_kind == "conditional" for fit in fits if fit.cov_re}) > 1:
         notes.append("The criteria of pooled fits cannot be compared with those of the others.")
     notes += [f"{name}: {note}" for name, fit in named.items() for note in fit.notes]
     table = Table(["", *named], rows, "l" + "c" * len(fits), sorted(set(rules) - {0}))
@@ -88,8 +90,9 @@ def _facts(fit: Sheet) -> dict[str, str]:
         "Dep. Variable": fit.response,
         "Family": fit.family,
         "Link": fit.link,
-        "Method": fit.method,
+        "Method": f"{fit.method}, REML" if fit.reml else fit.method,
         "Covariance": fit.cov_type,
+        **({"Degrees of Freedom": fit.ddf_method.title()} if fit.ddf_method else {}),
         "Observations": format_count(fit.nobs),
         **{f"Levels: {f}": format_count(count) for f, count in fit.n_levels.items()},
         "Log-Likelihood": format_criterion(fit.llf),

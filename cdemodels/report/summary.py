@@ -1,21 +1,27 @@
 """The regression table of one fit."""
 
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
+import pandas as pd
 
-from cdemodels.arguments import critical_value
+from cdemodels._types import Array
+from cdemodels.arguments import critical_value, critical_values, two_sided_pvalues
+from cdemodels.errors import OptionError
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
 from cdemodels.report.formatting import format_count, format_criterion, format_number
 from cdemodels.report.sheet import Sheet
 
 
-def summarise(fit: Sheet, alpha: float, title: str | None) -> Summary:
+def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -> Summary:
     """Lay one fit out, with intervals of level ``1 - alpha``."""
     tables = [_overview(fit)]
     if len(fit.params):
         tables.append(_coefficients(fit, alpha))
+    if exponentiate:
+        tables.append(_ratios(fit, alpha))
     if fit.cov_re:
         tables.append(_factors(fit))
     return Summary(
@@ -36,6 +42,8 @@ def _overview(fit: Sheet) -> Table:
         ("Converged", "yes" if fit.converged else "NO"),
         ("No. Iterations", str(fit.n_iter)),
     ]
+    if fit.ddf_method is not None:
+        left.insert(5, ("Degrees of Freedom", fit.ddf_method.title()))
     if fit.success is not None:
         left.insert(1, ("Success", fit.success))
     left += [
@@ -48,7 +56,7 @@ def _overview(fit: Sheet) -> Table:
     right += [
         ("Rows Dropped", format_count(fit.n_dropped)),
         ("No. Parameters", format_count(fit.n_params)),
-        ("Likelihood", fit.likelihood_kind),
+        ("Likelihood", "REML" if fit.reml else fit.likelihood_kind),
         ("Log-Likelihood", format_criterion(fit.llf)),
         ("AIC", format_criterion(fit.aic)),
         ("BIC", format_criterion(fit.bic)),
@@ -59,20 +67,54 @@ def _overview(fit: Sheet) -> Table:
     return Table((), [(*a, *b) for a, b in zip_longest(*sides, fillvalue=("", ""))], "lrlr")
 
 
-def _coefficients(fit: Sheet, alpha: float) -> Table:
-    rows, reach = [], critical_value(alpha) * fit.bse
-    numbers = np.column_stack([fit.params, fit.bse, fit.params / fit.bse, fit.pvalues, reach])
-    for name, (estimate, error, z, p, half) in zip(fit.params.index, numbers, strict=True):
+def estimates_table(
+    heading: str, estimates: pd.Series, errors: Array, df: Array, alpha: float
+) -> Table:
+    """Estimates with their tests and intervals: by t if there are finite degrees of freedom."""
+    rows, use_t = [], bool(np.isfinite(df).any())
+    ratios = (estimates / errors).to_numpy()
+    reach = critical_values(alpha, df) * errors
+    numbers = np.column_stack([estimates, errors, df, ratios, two_sided_pvalues(ratios, df), reach])
+    for name, (estimate, error, own, z, p, half) in zip(estimates.index, numbers, strict=True):
         ends = [format_number(end, error) for end in (estimate - half, estimate + half)]
         statistic = f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}"
         pvalue = "<0.001" if p < 0.001 else f"{p:.3f}"
-        cells = [format_number(estimate, error), format_number(error), statistic, pvalue]
-        rows.append([str(name), *cells, *ends])
-    n_slopes = len(rows) - len(fit.threshold_names)
-    if fit.threshold_names:
-        rows.insert(n_slopes, ["Thresholds:", *[""] * 6])
-    header = ("", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]")
-    return Table(header, rows, "lrrrrrr", (n_slopes,) if fit.threshold_names and n_slopes else ())
+        cells = [format_number(estimate, error), format_number(error), *[f"{own:.1f}"] * use_t]
+        rows.append([str(name), *cells, statistic, pvalue, *ends])
+    tests = ("df", "t", "P>|t|") if use_t else ("z", "P>|z|")
+    header = ("", heading, "std err", *tests, *_interval_headings(alpha))
+    return Table(header, rows, "l".ljust(len(header), "r"))
+
+
+def _interval_headings(alpha: float) -> tuple[str, str]:
+    return f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"
+
+
+def _coefficients(fit: Sheet, alpha: float) -> Table:
+    table = estimates_table("coef", fit.params, fit.bse.to_numpy(), fit.ddf.to_numpy(), alpha)
+    if not fit.threshold_names:
+        return table
+    rows, n_slopes = list(table.rows), len(fit.params) - len(fit.threshold_names)
+    rows.insert(n_slopes, ["Thresholds:", *[""] * (len(table.header) - 1)])
+    return replace(table, rows=rows, rules=(n_slopes,) if n_slopes else ())
+
+
+def _ratios(fit: Sheet, alpha: float) -> Table:
+    by_link = {"logit": "odds", "log": "rate" if fit.is_count else "mean", "cloglog": "hazard"}
+    if fit.link not in by_link:
+        raise OptionError(
+            f"Under the {fit.link} link an exponentiated coefficient is no ratio. Leave out "
+            "exponentiate, and see get_margeff or marginal_means."
+        )
+    estimates = fit.params.drop(fit.threshold_names)
+    reach = critical_value(alpha) * fit.bse[estimates.index]
+    with np.errstate(over="ignore"):
+        numbers = np.exp(np.column_stack([estimates, estimates - reach, estimates + reach]))
+    rows = [
+        [str(name), *(format_number(value, error * value) for value in own)]
+        for name, error, own in zip(estimates.index, fit.bse, numbers, strict=False)
+    ]
+    return Table(("", f"{by_link[fit.link]} ratio", *_interval_headings(alpha)), rows, "lrrr")
 
 
 def _factors(fit: Sheet) -> Table:

@@ -14,14 +14,15 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.arguments import critical_value
-from cdemodels.errors import OptionError
+from cdemodels.arguments import critical_value, critical_values, two_sided_pvalues, with_pointers
+from cdemodels.errors import OptionError, check_flag
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
 from cdemodels.report.sheet import Sheet
 from cdemodels.report.summary import summarise
-from cdemodels.results import findings, hypotheses, plotting
+from cdemodels.results import findings, hypotheses, plotting, variances
+from cdemodels.results.contrasts import anova, margins, means
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import predicting, simulation, targets
@@ -38,6 +39,7 @@ def forwarded(path: str, doc: str) -> Any:
 
 def _on_fit(function: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Any, P], T]:
     """Make a method of a function that needs only what the fit learnt."""
+    function = with_pointers(function)
 
     @wraps(function)
     def method(self: CDEResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -50,6 +52,7 @@ def _with_rows(
     function: Callable[Concatenate[Fit, PreparedRows, P], T],
 ) -> Callable[Concatenate[Any, P], T]:
     """Make a method of a function that may need the rows as well."""
+    function = with_pointers(function)
 
     @wraps(function)
     def method(self: CDEResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -74,8 +77,6 @@ class CDEResults(TableHooks):
         How a pooled fit integrated the effects out: "laplace" or "ep".
     nobs : int or float
         The rows in use, counting frequency weights.
-    notes : tuple of str
-        Every warning and remark, as in the summary.
 
     Examples
     --------
@@ -87,7 +88,7 @@ class CDEResults(TableHooks):
     ['user', 'movie']
     """
 
-    use_t = False
+    reml: bool = forwarded("record.estimate.settings.reml", "Whether the fit is by REML.")
     family: Family = forwarded("record.family", "The outcome's family.")
     family_values: Array = forwarded(
         "record.family_values", "The family's own parameters, as its methods take them."
@@ -112,7 +113,13 @@ class CDEResults(TableHooks):
         self.n_iter = len(estimate.history) - 1
         self.n_support = dict(zip(outline.levels, estimate.settings.sizes, strict=True))
         self.cov_type, self.cov_description = fit.covariance.kind, fit.covariance.description
-        self.notes = (*outline.notes, *fit.notes, *fit.covariance.notes)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Every warning and remark, as in the summary."""
+        fit = self.record
+        on_tests = findings.small_sample_notes(fit, self.model.prepared)
+        return (*fit.outline.notes, *fit.notes, *fit.covariance.notes, *on_tests)
 
     def __repr__(self) -> str:
         return f"<CDEResults of {self.model!r}: call .summary() for the table>"
@@ -132,17 +139,29 @@ class CDEResults(TableHooks):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The z statistics."""
+        """The z statistics, or the t statistics if `use_t`."""
         return self.params / self.bse
 
     @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t distribution, with `ddf` degrees of freedom."""
+        return self.record.covariance.freedom is not None
+
+    @property
+    def ddf(self) -> pd.Series:
+        """Each coefficient's denominator degrees of freedom, which are infinite under z tests."""
+        return self._series(self.record.covariance.ddf())
+
+    @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
-        return self._series(np.array([math.erfc(abs(z) / math.sqrt(2)) for z in self.tvalues]))
+        """Two-sided p-values."""
+        return self._series(
+            two_sided_pvalues(self.tvalues.to_numpy(), self.record.covariance.ddf())
+        )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals of level ``1 - alpha``, in columns 0 and 1."""
-        reach = critical_value(alpha) * self.bse
+        reach = critical_values(alpha, self.record.covariance.ddf()) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def cov_params(self) -> pd.DataFrame:
@@ -157,19 +176,21 @@ class CDEResults(TableHooks):
 
         Parameters
         ----------
-        cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "cluster"}
+        cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "parametric", "cluster"}
         use_t : None or False
-            As in statsmodels. Tables always use the normal distribution.
+            As in statsmodels. The fit's `ddf` decides: "marginal" and "parametric" keep its t
+            tests, and the others use the normal distribution.
         groups : str, list of str or array-like
             For "cluster": one grouping or several. By default the model's factors.
         use_correction : bool
             For "cluster": whether to apply the small-sample correction, as by default.
         n_boot : int
-            For "bootstrap": the draws for each kind of weight, by default 200.
+            For "bootstrap": the draws for each kind of weight. For "parametric": the data sets
+            to simulate and refit. By default 200.
         resample : {"levels", "rows"}
             For "bootstrap": what gets a weight. By default levels if the fit is pooled.
         seed, n_jobs, progress
-            For "bootstrap": as for the fit.
+            For "bootstrap" and "parametric": as for the fit.
 
         Examples
         --------
@@ -179,7 +200,7 @@ class CDEResults(TableHooks):
         'cluster'
         """
         if use_t:
-            raise OptionError("Tables always use the normal distribution. Leave out use_t.")
+            raise OptionError("t tests come from the fit's reml= and ddf=. Leave out use_t.")
         fit, prepared, settings = self.record, self.model.prepared, self.record.estimate.settings
         request = CovarianceRequest(prepared, settings, cov_type, cov_kwds, fit.n_jobs, "auto")
         return CDEResults(self.model, replace(fit, covariance=request.compute(fit.estimate)))
@@ -200,12 +221,17 @@ class CDEResults(TableHooks):
 
     @property
     def likelihood_kind(self) -> str:
-        """Whether `llf` is "marginal" over the effects or "conditional" on them."""
+        """Whether `llf` is "marginal" over the effects, "conditional" on them or "restricted"."""
+        if self.reml:
+            return "restricted"
         return "marginal" if self.record.estimate.discrete is None else "conditional"
 
     @property
     def llf(self) -> float:
-        """The log-likelihood: Laplace's marginal one if pooled, otherwise given the effects."""
+        """The log-likelihood: Laplace's marginal one if pooled, otherwise given the effects.
+
+        Under REML it is the restricted one, so that lme4's REML criterion is ``-2 * llf``.
+        """
         return findings.likelihood(self.record, self.model.prepared).value
 
     @property
@@ -223,16 +249,9 @@ class CDEResults(TableHooks):
         """Schwarz's criterion, with `nobs` as the sample size."""
         return math.log(self.nobs) * self.n_params - 2 * self.llf
 
-    @property
-    def effect_variance(self) -> dict[str, float]:
-        """For each factor, the variance that it adds to the linear predictor of an average row."""
-        outline, covariances = self.record.outline, self.record.estimate.state.covariances
-        return {
-            name: float(np.trace(covariance)) * outline.units.spread**2
-            for name, covariance in zip(outline.levels, covariances, strict=True)
-        }
-
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, title: str | None = None, *, exponentiate: bool = False
+    ) -> Summary:
         """Summarise the model, its coefficients, its factors and its warnings.
 
         Parameters
@@ -241,6 +260,9 @@ class CDEResults(TableHooks):
             The intervals have level ``1 - alpha``.
         title : str, optional
             Replaces the default title.
+        exponentiate : bool
+            Add a table of odds ratios under the logit link, rate or mean ratios under the log
+            link, or hazard ratios under cloglog.
 
         Returns
         -------
@@ -256,10 +278,15 @@ class CDEResults(TableHooks):
         **Ratings**
         """
         critical_value(alpha)
-        return summarise(sheet_of(self), alpha, title)
+        return summarise(sheet_of(self), alpha, title, check_flag("exponentiate", exponentiate))
 
     support_aic = cached_property(_with_rows(findings.support_aic))
     residual_variance = cached_property(_with_rows(findings.residual_variance))
+    effect_variance = property(_on_fit(variances.effect_variance))
+    variance_components = _with_rows(variances.variance_components)
+    rsquared_marginal = property(_with_rows(variances.rsquared_marginal))
+    rsquared_conditional = property(_with_rows(variances.rsquared_conditional))
+    icc = property(_with_rows(variances.icc))
     history = property(_with_rows(findings.history))
     random_effects = cached_property(_with_rows(findings.random_effects))
     random_effects_se = cached_property(_with_rows(findings.random_effects_se))
@@ -276,6 +303,9 @@ class CDEResults(TableHooks):
     t_test = _on_fit(hypotheses.t_test)
     wald_test = _on_fit(hypotheses.wald_test)
     wald_test_terms = _on_fit(hypotheses.wald_test_terms)
+    anova = _with_rows(anova.anova)
+    marginal_means = _with_rows(means.marginal_means)
+    get_margeff = _with_rows(margins.get_margeff)
     plot_coefficients = _on_fit(plotting.plot_coefficients)
     plot_effects = _with_rows(plotting.plot_effects)
     plot_term = _with_rows(plotting.plot_term)
@@ -285,6 +315,7 @@ class CDEResults(TableHooks):
 def sheet_of(res: CDEResults) -> Sheet:
     """Copy out what reports show."""
     model, family, categories, own = res.model, res.family, res.model.categories, res.family_params
+    freedom = res.record.covariance.freedom
     values = {
         "formula": model.formula,
         "response": str(model.endog_names),
@@ -292,6 +323,8 @@ def sheet_of(res: CDEResults) -> Sheet:
         "family": family.name,
         "link": family.link,
         "is_ordinal": family.kind == "ordinal",
+        "is_count": family.kind == "count",
+        "ddf_method": freedom and freedom.method,
         "family_params": {k: v for k, v in own.items() if k not in res.threshold_names},
         "n_rows": model.n_rows,
         "n_dropped": len(model.input_index) - model.n_rows,

@@ -15,6 +15,8 @@ from cdemodels.formula import read_groups
 from cdemodels.inference import covariance
 from cdemodels.inference.bootstrap import bootstrap
 from cdemodels.inference.diagnostics import between_level_columns
+from cdemodels.inference.parametric import check_drawable, parametric_bootstrap
+from cdemodels.inference.small_sample.freedom import degrees_of_freedom
 from cdemodels.results.records import Covariance, PreparedRows
 
 _MOST_NAMES = 8
@@ -23,8 +25,46 @@ _KEYWORDS = {
     "plugin": (),
     "sandwich": (),
     "bootstrap": ("n_boot", "resample", "seed", "n_jobs", "progress"),
+    "parametric": ("n_boot", "seed", "n_jobs", "progress"),
     "cluster": ("groups", "use_correction"),
 }
+
+
+def check_small_sample(prepared: PreparedRows, settings: Settings, kind: str | None) -> None:
+    """Refuse `reml` and `ddf` where they have no meaning."""
+    rows, family = prepared.problem.rows, prepared.problem.family
+    ddf = None if settings.ddf == "auto" else settings.ddf
+    if not (settings.reml or ddf):
+        return
+    asked = "reml=True" if settings.reml else f"ddf={ddf!r}"
+    if not family.is_location_scale:
+        raise OptionError(
+            f"{asked} is for the gaussian family, not {family.name}. Leave it out, and test terms "
+            "with cde.compare."
+        )
+    if settings.method != "pooled":
+        raise OptionError(f'{asked} needs method="pooled", not {settings.method!r}.')
+    if ddf == "kenward-roger" and not settings.reml:
+        raise OptionError('ddf="kenward-roger" needs reml=True. Add that, or use "satterthwaite".')
+    if ddf and _ddf_for(settings, "marginal" if kind is None else kind) != ddf:
+        raise OptionError(
+            f"ddf={ddf!r} does not hold for cov_type={kind!r}. Leave one of them out."
+        )
+    if rows.nobs <= rows.n_columns:
+        raise DataError(
+            f"{asked} needs more observations than coefficients, but there are {rows.nobs:g} for "
+            f"{rows.n_columns}. Drop some terms."
+        )
+
+
+def _ddf_for(settings: Settings, kind: str) -> str | None:
+    """Degrees of freedom belong to the covariances that trust the model."""
+    asked = settings.ddf
+    if asked is None or (asked == "auto" and not settings.reml):
+        return None
+    if kind == "marginal" and asked == "kenward-roger":
+        return asked
+    return "satterthwaite" if kind in ("marginal", "parametric") else None
 
 
 class CovarianceRequest:
@@ -54,6 +94,9 @@ class CovarianceRequest:
         if kind == "bootstrap":
             resample = options.setdefault("resample", "levels" if pooled else "rows")
             check_choice("resample", resample, ("rows", "levels"))
+        if kind == "parametric":
+            check_drawable(prepared.problem, settings.method)
+        if "n_boot" in _KEYWORDS[kind]:
             options["n_boot"] = check_integer("n_boot", options.get("n_boot", 200), 2)
             options["seed"] = check_integer("seed", options.get("seed", settings.seed), 0)
         if kind == "cluster":
@@ -61,10 +104,10 @@ class CovarianceRequest:
         self.prepared, self.kind, self.options = prepared, kind, options
 
     def compute(self, fit: Estimate) -> Covariance:
-        prepared = self.prepared
+        prepared, notes = self.prepared, list[str]()
         with using_threads(self.options["n_jobs"]):
-            internal, description = self._internal(fit)
-            notes = [] if self._sees_levels(fit) else _between_level_notes(prepared, self.kind)
+            internal, description = self._internal(fit, notes)
+            notes += [] if self._sees_levels(fit) else _between_level_notes(prepared, self.kind)
         if self.kind in ("bootstrap", "cluster") and fit.approximation == "ep":
             notes.append(
                 f"The {self.kind} covariance holds the variances at their estimates. With so "
@@ -81,11 +124,24 @@ class CovarianceRequest:
         for note in notes:
             warn(note)
         jacobian = prepared.outline.units.jacobian(prepared.outline.family, len(internal))
-        matrix = symmetric(jacobian @ internal @ jacobian.T)
-        return Covariance(self.kind, matrix, description, tuple(notes))
+        matrix, freedom = jacobian @ internal @ jacobian.T, None
+        if ddf := _ddf_for(fit.settings, self.kind):
+            with using_threads(self.options["n_jobs"]):
+                freedom, added = degrees_of_freedom(prepared.problem, fit, ddf, jacobian)
+            matrix += added
+        return Covariance(self.kind, symmetric(matrix), description, tuple(notes), freedom)
 
-    def _internal(self, fit: Estimate) -> tuple[Array, str]:
+    def _internal(self, fit: Estimate, notes: list[str]) -> tuple[Array, str]:
         problem, options = self.prepared.problem, self.options
+        if self.kind == "parametric":
+            arguments = [options[name] for name in _KEYWORDS[self.kind]]
+            matrix, n_failed = parametric_bootstrap(problem, fit, *arguments)
+            if n_failed:
+                notes.append(
+                    f"{n_failed} of {options['n_boot']} simulated data sets had no finite or "
+                    "converged fit and were left out, so the errors may be too small."
+                )
+            return matrix, f"parametric bootstrap ({options['n_boot'] - n_failed})"
         if self.kind == "bootstrap":
             by_level = options["resample"] == "levels" and bool(self.prepared.outline.levels)
             arguments = [options[name] for name in ("seed", "n_jobs", "progress")]
@@ -104,7 +160,7 @@ class CovarianceRequest:
         """Whether it allows for the effects being a sample."""
         if self.kind == "bootstrap":
             return self.options["resample"] == "levels"
-        return self.kind == "marginal" or (self.kind == "cluster" and fit.is_pooled)
+        return self.kind == "marginal" or (self.kind in ("cluster", "parametric") and fit.is_pooled)
 
 
 def _groupings(groups: Any) -> list[Any]:

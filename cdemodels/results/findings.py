@@ -16,13 +16,18 @@ from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, check_choice, warn
+from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate, best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
+from cdemodels.formula import INTERCEPT
 from cdemodels.inference.effects import effect_covariances
 from cdemodels.inference.likelihood import constant, of_fit
+from cdemodels.inference.small_sample.freedom import rough_degrees_of_freedom
+from cdemodels.inference.small_sample.restriction import restriction, restriction_constant
 from cdemodels.results.records import Fit, Outline, PreparedRows
+from cdemodels.tables.labels import show
 
 Finding = TypeVar("Finding")
 
@@ -55,6 +60,9 @@ def likelihood(fit: Fit, prepared: PreparedRows) -> Likelihood:
 def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likelihood:
     with using_threads(fit.n_jobs), reporting("auto", "likelihood"):
         found = of_fit(prepared.problem, fit.estimate, n_probes)
+        if fit.estimate.settings.reml:
+            gain = restriction(prepared.problem, fit.estimate, fit.outline.units)
+            found = found._replace(value=found.value + gain)
     return found._replace(value=found.value + log_constant(fit, prepared))
 
 
@@ -76,6 +84,8 @@ def support_aic(fit: Fit, prepared: PreparedRows) -> float:
 def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
     """The objective at the start and after each iteration, on the scale of `llf`."""
     values = np.array(fit.estimate.history) + log_constant(fit, prepared)
+    if fit.estimate.settings.reml and fit.estimate.is_pooled:
+        values += restriction_constant(fit.outline.units)
     return pd.Series(values, pd.RangeIndex(len(values), name="iteration"), name="objective")
 
 
@@ -84,6 +94,43 @@ def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
     """The row-level variance on the scale of the link."""
     mean = float(np.average(prepared.problem.rows.y, weights=prepared.problem.rows.weights))
     return fit.family.residual_variance(fit.family_values, mean)
+
+
+@_kept_in_fit
+def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
+    """The sample variance of the fixed part of the linear predictor, without the offset."""
+    rows = prepared.problem.rows
+    eta = rows.matrix @ fit.estimate.state.coefficients[: rows.n_columns]
+    squares = np.square(eta - np.average(eta, weights=rows.weights))
+    correction = rows.total_weight / max(rows.total_weight - 1, 1)
+    return (
+        float(np.average(squares, weights=rows.weights)) * correction * fit.outline.units.spread**2
+    )
+
+
+@_kept_in_fit
+def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
+    """The remark on z tests that should be t tests. An intercept counts only if it is alone."""
+    outline = fit.outline
+    if fit.covariance.freedom is not None or not outline.exog_names:
+        return ()
+    jacobian = outline.units.jacobian(fit.family, len(fit.params))
+    df = rough_degrees_of_freedom(prepared.problem, fit.estimate, jacobian)
+    by_name = dict(zip(outline.exog_names, df, strict=False))
+    names = [name for name in by_name if name != INTERCEPT] or [INTERCEPT]
+    few = sorted(
+        (name for name in names if by_name[name] < tuning.FEW_DEGREES), key=by_name.__getitem__
+    )
+    if not few:
+        return ()
+    cure = "This family has no t tests: cde.compare's likelihood-ratio tests err less."
+    if fit.family.is_location_scale:
+        cure = 'For t tests, fit with reml=True and ddf="satterthwaite" or "kenward-roger"'
+        cure += "." if fit.covariance.kind == "marginal" else ", and the default cov_type."
+    return (
+        f"The z tests of {show(few)} rest on as few as about {max(by_name[few[0]], 1):.0f} degrees "
+        f"of freedom, so their p-values are too small and their intervals too narrow. {cure}",
+    )
 
 
 @_kept_in_fit

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import OptionError, suggest
+from cdemodels.errors import OptionError, suggest, warn
+from cdemodels.formula.syntax.expression import name_of
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.constraints import read_constraints
 from cdemodels.results.records import Fit
+from cdemodels.tables.labels import show
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -31,7 +33,8 @@ def t_test(
     cov_p : array, optional
         A covariance to use in place of ``cov_params()``.
     use_t : bool, optional
-        Refer to a t distribution with ``df_resid`` degrees of freedom, not to the normal.
+        Whether to refer to a t distribution, as by default if the fit has `ddf` and `cov_p` is
+        not given. Otherwise a t test has ``df_resid`` degrees of freedom.
 
     Returns
     -------
@@ -53,6 +56,9 @@ def t_test(
     sd = np.sqrt(np.diag(_contrast_covariance(fit, matrix, cov_p)))
     statistic = (effect - targets) / sd
     shared = {"effect": effect, "sd": sd, "df_denom": fit.df_resid}
+    if fit.covariance.freedom is not None and cov_p is None and use_t in (None, True):
+        df = fit.covariance.ddf(matrix)
+        shared["df_denom"], use_t = df if len(df) > 1 else float(df[0]), True
     if use_t:
         return ContrastResults(t=statistic, **shared)
     return ContrastResults(statistic=statistic, distribution="norm", **shared)
@@ -70,7 +76,7 @@ def wald_test(
     cov_p : array, optional
         A covariance to use in place of ``cov_params()``.
     use_f : bool, optional
-        Refer to an F distribution with ``df_resid`` degrees of freedom, not to chi-squared.
+        Whether to refer to an F distribution and not to chi-squared, as `use_t` in `t_test`.
     scalar : bool
         If False, the statistic is a 1 x 1 array.
 
@@ -91,6 +97,9 @@ def wald_test(
     matrix, targets = read_constraints(r_matrix, fit.outline.param_names)
     value, df = _wald_statistic(fit, matrix, targets, cov_p)
     statistic = value if scalar else np.array([[value]])
+    if fit.covariance.freedom is not None and cov_p is None and use_f in (None, True):
+        df_denom, scale = fit.covariance.freedom.of_all(matrix, df)
+        return ContrastResults(F=scale * statistic / df, df_num=df, df_denom=df_denom)
     if use_f:
         return ContrastResults(F=statistic / df, df_num=df, df_denom=fit.df_resid)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
@@ -104,6 +113,9 @@ def wald_test_terms(
     scalar: bool = True,
 ) -> WaldTestResults:
     """Test, for each fixed term, that all its coefficients are zero.
+
+    For a term that is part of an interaction that depends on the coding, and it warns. `anova`
+    tests main effects.
 
     Parameters
     ----------
@@ -119,7 +131,8 @@ def wald_test_terms(
     Returns
     -------
     statsmodels.stats.contrast.WaldTestResults
-        Its ``table`` has the columns ``statistic``, ``pvalue`` and ``df_constraint``.
+        Its ``table`` has the columns ``statistic``, ``pvalue`` and ``df_constraint``; and
+        ``df_denom`` if the fit has `ddf`, which makes the statistic F.
 
     Examples
     --------
@@ -142,12 +155,26 @@ def wald_test_terms(
     hypotheses += extra_constraints or ()
 
     tests = [wald_test(fit, hypothesis) for _, hypothesis in hypotheses]
+    has_f = fit.covariance.freedom is not None
     table = pd.DataFrame(
-        [(test.statistic, float(test.pvalue), test.df_denom) for test in tests],
+        [(test.statistic, float(test.pvalue), *test.dist_args) for test in tests],
         index=[label for label, _ in hypotheses],
-        columns=["statistic", "pvalue", "df_constraint"],
+        columns=["statistic", "pvalue", "df_constraint", *["df_denom"] * has_f],
     )
-    return WaldTestResults(None, "chi2", None, table=table)
+    _warn_of_simple_effects(fit, [term for term, _ in tested])
+    return WaldTestResults(None, "F" if has_f else "chi2", None, table=table)
+
+
+def _warn_of_simple_effects(fit: Fit, tested: list[str]) -> None:
+    terms = {name_of(product): set(product) for product in fit.outline.spec.fixed.products}
+    kept = [terms[name] for name in fit.outline.term_positions]
+    inner = [t for t in tested if terms.get(t) and any(terms[t] < other for other in kept)]
+    if inner:
+        warn(
+            f"{show(inner)}: a term that is part of an interaction is tested where the other "
+            "variables' columns are zero. Under the default coding that is a simple effect, at "
+            "their reference categories. For main effects use anova()."
+        )
 
 
 def _contrast_covariance(fit: Fit, matrix: Array, cov_p: Any) -> Array:

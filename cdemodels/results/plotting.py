@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.arguments import critical_value, pick_names
+from cdemodels.arguments import critical_value, critical_values, pick_names
 from cdemodels.errors import OptionError, check_choice
 from cdemodels.formula import INTERCEPT
 from cdemodels.inference.predictor_variance import quadratic_form
@@ -39,7 +39,8 @@ def plot_coefficients(
     -------
     matplotlib.axes.Axes
     """
-    reach = critical_value(alpha) * np.sqrt(np.diag(fit.covariance.matrix).clip(0))
+    errors = np.sqrt(np.diag(fit.covariance.matrix).clip(0))
+    reach = critical_values(alpha, fit.covariance.ddf()) * errors
     known = fit.outline.param_names
     if not known:
         raise OptionError("The model has no coefficients. See plot_effects for its factors.")
@@ -121,7 +122,6 @@ def plot_term(
     -------
     matplotlib.axes.Axes
     """
-    z = critical_value(alpha)
     values, design = fit.outline.spec.grid(name)
     exog = design[:, fit.outline.exog_columns]
     varying = np.flatnonzero(np.ptp(exog, axis=0) > 0)
@@ -133,6 +133,7 @@ def plot_term(
     else:
         centre = np.average(prepared.exog[:, varying], axis=0, weights=prepared.weights)
     contrasts = exog[:, varying] - centre
+    z = critical_values(alpha, fit.covariance.ddf(contrasts @ np.eye(len(fit.params))[varying]))
     reach = z * np.sqrt(quadratic_form(contrasts, fit.covariance.matrix[np.ix_(varying, varying)]))
     return plots.term(ax, name, np.asarray(values), contrasts @ fit.params[varying], reach, alpha)
 

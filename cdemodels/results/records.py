@@ -19,6 +19,7 @@ from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.formula import Spec, Term
+from cdemodels.inference.small_sample.freedom import Freedom
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
@@ -29,7 +30,8 @@ class Outline:
     """What is known of a model before it is fitted, apart from its rows.
 
     `units` and `layout` lead from the estimators' coordinates to the caller's, and `effect_names`
-    has each factor's intercept and slopes. The rest is as in `CDE`.
+    has each factor's intercept and slopes. `aliases` has each dropped column as a combination of
+    the kept ones. The rest is as in `CDE`.
     """
 
     spec: Spec
@@ -44,6 +46,7 @@ class Outline:
     nobs: float
     df_model: int
     notes: tuple[str, ...]
+    aliases: Array | None = None
 
     @cached_property
     def exog_columns(self) -> Array:
@@ -99,12 +102,22 @@ class Outline:
 
 @dataclass(frozen=True)
 class Covariance:
-    """The covariance of the reported coefficients, and what a summary says about it."""
+    """The covariance of the reported coefficients, and what a summary says about it.
+
+    Without `freedom`, tests use the normal distribution.
+    """
 
     kind: str
     matrix: Array
     description: str
     notes: tuple[str, ...]
+    freedom: Freedom | None = None
+
+    def ddf(self, contrasts: Array | None = None) -> Array:
+        """The degrees of freedom of each row's combination of the coefficients, or of each one."""
+        if self.freedom is None:
+            return np.full(len(self.matrix if contrasts is None else contrasts), np.inf)
+        return self.freedom.of_each(np.eye(len(self.matrix)) if contrasts is None else contrasts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,11 +175,12 @@ class Fit:
     def probabilities(self, eta: Array) -> Array:
         return self.family.probabilities(eta, self.family_values)
 
-    def response_mean(self, eta: Array) -> Array:
+    def response_mean(self, eta: Array, values: Array | None = None) -> Array:
         """The expected response, which for an ordinal one is the expected score."""
+        values = self.family_values if values is None else values
         if self.family.kind == "ordinal":
-            return self.probabilities(eta) @ self.outline.category_scores
-        return self.family.mean(eta, self.family_values)
+            return self.family.probabilities(eta, values) @ self.outline.category_scores
+        return self.family.mean(eta, values)
 
     def response_variance(self, eta: Array) -> Array:
         """The variance of one observation, or of one trial, about `response_mean`."""
@@ -213,10 +227,14 @@ class PreparedRows:
 
     @property
     def exog(self) -> Array:
+        return self.exog_at(slice(None))
+
+    def exog_at(self, positions: list[int] | slice) -> Array:
         inverse, stored = np.linalg.inv(self.outline.units.basis), self.problem.rows.matrix
         if self.outline.family.has_thresholds:
-            return self.in_input_order(stored) @ inverse[1:, 1:] + inverse[0, 1:]
-        return self.in_input_order(stored) @ inverse
+            inverse = inverse[:, 1:][:, positions]
+            return self.in_input_order(stored @ inverse[1:] + inverse[0])
+        return self.in_input_order(stored @ inverse[:, positions])
 
     @property
     def trials(self) -> Array | None:

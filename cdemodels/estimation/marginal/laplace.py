@@ -108,6 +108,7 @@ class Laplace:
     """Evaluates the likelihood with one fixed set of probes."""
 
     name = "laplace"
+    is_restricted = False
 
     def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
         self.problem, self.layout = problem, problem.rows.layout

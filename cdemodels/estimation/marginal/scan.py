@@ -17,7 +17,8 @@ class Scan:
         self, laplace: Laplace, at: Evaluation, k: int, axis: int, whitening: Array
     ) -> None:
         factor, n = laplace.layout.factors[k], laplace.n_locations
-        self.has_spread, self.nobs = n < laplace.n_coefficients, laplace.problem.rows.nobs
+        self.has_spread, self.is_restricted = n < laplace.n_coefficients, laplace.is_restricted
+        self.nobs = laplace.problem.rows.nobs - n * self.is_restricted
         learnt = at.learnt[k][:, axis].clip(tuning.LEAST_LEARNT, 1 - tuning.LEAST_LEARNT)
         bins = (tuning.BINS_PER_OCTAVE * np.log2(learnt / (1 - learnt))).round().astype(np.int16)
         order = np.argsort(bins, kind="stable")
@@ -43,6 +44,8 @@ class Scan:
         gain = gains[:, -1, -1] + (pulls**2 / left).sum(axis=1)
         if self.has_spread:
             gain = -self.nobs * np.log(np.maximum(1 - gain / self.nobs, tuning.NEGLIGIBLE))
+        if self.is_restricted:
+            gain -= np.log(np.maximum(1 - lost, np.minimum(1 / ratios, 1)[:, None])).sum(axis=1)
         return (gain - np.log(totals) @ self.counts) / 2
 
     def other_peaks(self, largest_ratio: float) -> list[float]:

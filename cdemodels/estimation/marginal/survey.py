@@ -11,6 +11,7 @@ from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import is_separated, parameter_covariance
 from cdemodels.estimation.marginal.laplace import Laplace
+from cdemodels.estimation.marginal.restricted import Restricted
 from cdemodels.estimation.marginal.rivals import flattered_starts, rival_starts
 from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.settings import Settings
@@ -80,6 +81,9 @@ class Survey:
             return peak.at.value
         if peak not in self._heights:
             self._heights[peak] = self.laplace.loglik(peak.state, self.settings.seed).value
+            if self.laplace.is_restricted:
+                n = self.laplace.n_locations
+                self._heights[peak] -= np.linalg.slogdet(peak.at.information[:n, :n])[1] / 2
         return self._heights[peak]
 
     def _is_above(self, peak: Peak, best: Peak) -> bool:
@@ -90,7 +94,8 @@ class Survey:
 def survey_laplace(problem: Problem, settings: Settings, start: State | None) -> Survey:
     """Search from the start, and then from wherever the best peak hints at a higher one."""
     start, sums = cold_start(problem) if start is None else (start, None)
-    laplace = Laplace(problem, len(start.coefficients), settings.seed)
+    kind = Restricted if settings.reml else Laplace
+    laplace = kind(problem, len(start.coefficients), settings.seed)
     survey = Survey(laplace, settings)
     survey.search(start, sums)
     if not survey.peaks:

@@ -81,6 +81,14 @@ class Grouping:
         blocks = tuple(tuple(range(*pair)) for pair in itertools.pairwise(edges))
         return Term(self.name, codes, self.labels, names, multipliers, blocks)
 
+    def number_levels(self, evaluate: Evaluator) -> Array:
+        """Return a code for each new row, from the levels that occur in those rows alone."""
+        levels = np.zeros(len(evaluate.rows), np.int32)
+        for part in self.parts if len(levels) else ():
+            codes, labels = _encode_part(evaluate, part)
+            levels = encode_integers(_pair(levels, codes, len(labels)))[0]
+        return levels
+
     def find_levels(self, evaluate: Evaluator) -> tuple[Array, list[Any]]:
         """Return the fitted level of each new row, and a few labels that have none."""
         if len(evaluate.rows) == 0:

@@ -15,6 +15,7 @@ from cdemodels.report.formatting import format_count
 from cdemodels.report.side_by_side import side_by_side
 from cdemodels.results.comparison import likelihood_ratio
 from cdemodels.results.comparison.nesting import Structure, row_order
+from cdemodels.results.comparison.refitting import on_one_likelihood
 from cdemodels.results.core import CDEResults, sheet_of
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -50,6 +51,9 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
 
     Notes
     -----
+    Fits by REML are refitted by maximum likelihood, with a warning, unless all the fits are by REML
+    and have the same fixed part.
+
     A test that a variance is zero lies on the boundary, so its p-value is conservative.
 
     Log-likelihoods with a Monte Carlo error are refined until that of each difference is below
@@ -71,6 +75,7 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
         reason = _why_incomparable(fits[first], fits[second])
         if reason:
             raise OptionError(f"{first!r} and {second!r} cannot be compared: {reason}")
+    fits = on_one_likelihood(fits)
     for name, res in fits.items():
         if not res.converged:
             warn(f"{name!r} did not converge, so its rank may be wrong.", ConvergenceWarning)
@@ -222,7 +227,8 @@ def _why_incomparable(first: CDEResults, second: CDEResults) -> str | None:
             "by their index labels. Fit both to the same data frame."
         )
     # Without factors the two kinds of likelihood are the same thing.
-    if first.cov_re and second.cov_re and first.likelihood_kind != second.likelihood_kind:
+    kinds = {first.likelihood_kind, second.likelihood_kind}
+    if first.cov_re and second.cov_re and len(kinds) > 1 and "conditional" in kinds:
         return (
             f"they have different kinds of likelihood: {first.likelihood_kind} for "
             f"method={first.method!r} and {second.likelihood_kind} for method={second.method!r}. "

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
-from cdemodels.arguments import critical_value
+from cdemodels.arguments import critical_value, critical_values
 from cdemodels.formula import UNSEEN
 from cdemodels.inference import predictor_variance
 from cdemodels.results.findings import random_effects_se, reported_estimate
@@ -23,9 +24,13 @@ _ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 class PredictionResults:
     """Predictions and their uncertainty, as returned by ``get_prediction``."""
 
+    # The fit's degrees of freedom are those of its coefficients, and say nothing of the effects.
+    _use_t = False
+
     def __init__(self, fit: Fit, prepared: PreparedRows, rows: Targets, which: str) -> None:
         self._fit, self._which = fit, which
         self._index, self._usable, self._eta = rows.index, rows.usable, rows.eta
+        self._use_t = fit.covariance.freedom is not None and not rows.terms
         with using_threads(fit.n_jobs):
             self._gradient, self._effect_variance = _uncertainty(fit, prepared, rows)
 
@@ -66,8 +71,10 @@ class PredictionResults:
             ``mean_ci_upper``. A gaussian mean also has ``obs_ci_lower`` and ``obs_ci_upper``,
             for a new observation. With ``which="prob"`` the columns repeat under each category.
         """
-        z = critical_value(alpha)
+        z: Any = critical_value(alpha)
         fit = self._fit
+        if self._use_t:
+            z = critical_values(alpha, fit.covariance.ddf(self._gradient))
         names = pd.Index(_COLUMNS)
         if self._which == "prob":
             labels = fit.outline.category_labels

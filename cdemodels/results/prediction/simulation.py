@@ -1,16 +1,37 @@
 """New responses drawn from a fitted model."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import OptionError, check_choice, check_integer
+from cdemodels.arguments import pick_names
+from cdemodels.errors import CDEError, DataError, OptionError, check_choice, check_integer
+from cdemodels.formula import UNSEEN, Term, build_design
+from cdemodels.formula.evaluation.reading import read_numbers
 from cdemodels.report.correlations import deviations_and_correlations
-from cdemodels.results.findings import support
-from cdemodels.results.prediction.targets import effect_by_row, linear_predictor
+from cdemodels.results.findings import random_effects, support
+from cdemodels.results.prediction.targets import (
+    effect_by_row,
+    linear_predictor,
+    read_targets,
+    spread,
+)
 from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.tables.table import Table
+
+
+class _Plan(NamedTuple):
+    """The rows to draw for: `eta` lacks the effects of the `redrawn` terms' levels."""
+
+    index: pd.Index
+    usable: Array
+    eta: Array
+    redrawn: list[Term]
+    trials: Array | None
 
 
 def simulate(
@@ -19,8 +40,14 @@ def simulate(
     n_sim: int = 1,
     effects: str = "new",
     seed: int | np.random.Generator | None = None,
+    *,
+    data: Any = None,
+    params: Any = None,
+    trials: Any = None,
+    offset: Any = None,
+    groups: Any = None,
 ) -> pd.DataFrame:
-    """Draw responses for the rows in use, at the estimated parameters.
+    """Draw responses: by default for the rows in use, at the estimated parameters.
 
     Parameters
     ----------
@@ -29,15 +56,25 @@ def simulate(
     effects : {"new", "fitted"}
         "new" draws every level's effects afresh for each data set: from a normal with
         covariance ``cov_re`` under "pooled", and from the support under the other methods.
-        "fitted" keeps the estimated effects.
+        "fitted" keeps the estimated effects, and draws only those of levels that are new in `data`.
     seed : int or numpy.random.Generator, optional
         Makes the draws repeatable.
+    data : data frame, optional
+        A planned design, with any number of levels. The response is not needed.
+    params : dict, Series or list, optional
+        Coefficients to use in place of the estimates: some by name, or all in order. The
+        variances stay as estimated.
+    trials : int, str or array-like, optional
+        The binomial trials of the rows in `data`, if it lacks the response's two columns.
+    offset, groups
+        As for `predict`.
 
     Returns
     -------
     DataFrame
         One column per data set, in the response's own labels; the number of successes for
-        ``cbind(successes, failures)``. A row with a frequency weight gets one draw.
+        ``cbind(successes, failures)``. A row with a frequency weight gets one draw, and one
+        of `data` that lacks a value gets none.
 
     Examples
     --------
@@ -56,19 +93,99 @@ def simulate(
         raise OptionError(
             f"seed={seed!r} must be a whole number, 0 or more, or a NumPy Generator."
         ) from None
-    known_part = linear_predictor(fit, prepared, effects == "fitted")
-    redrawn = prepared.terms if effects == "new" else ()
+    chosen = _chosen_params(fit, params)
+    if data is not None:
+        plan = _planned(fit, prepared, data, effects == "fitted", chosen, trials, offset, groups)
+    elif trials is None and offset is None and groups is None:
+        eta = linear_predictor(fit, prepared, effects == "fitted")
+        eta += 0.0 if params is None else _shift(fit, prepared.exog, chosen)
+        redrawn = list(prepared.terms) if effects == "new" else []
+        plan = _Plan(prepared.index, np.ones(len(eta), bool), eta, redrawn, prepared.trials)
+    else:
+        raise OptionError("trials, offset and groups describe new rows. Pass those as data too.")
+    values = (
+        chosen[len(fit.outline.exog_names) :] if fit.family.has_thresholds else fit.family_values
+    )
+    if not fit.family.admits(values) and fit.family.has_thresholds:
+        raise OptionError("The thresholds in params must increase.")
     draws = {}
     for number in range(n_sim):
-        eta = known_part + sum(
-            effect_by_row(term, _draw_effects(fit, prepared, term.factor, rng)) for term in redrawn
+        eta = plan.eta + sum(
+            effect_by_row(term, _draw_effects(fit, prepared, term, rng)) for term in plan.redrawn
         )
-        draws[number] = _draw_response(fit, prepared.trials, eta, rng)
-    return pd.DataFrame(draws, index=prepared.index)
+        draws[number] = _labelled(fit, plan, fit.family.sample(rng, eta, values, plan.trials))
+    return pd.DataFrame(draws, index=plan.index)
 
 
-def _draw_effects(fit: Fit, prepared: PreparedRows, factor: str, rng: np.random.Generator) -> Array:
-    n_levels = len(fit.outline.levels[factor])
+def _chosen_params(fit: Fit, params: Any) -> Array:
+    if params is None:
+        return fit.params
+    names = fit.outline.param_names
+    try:
+        given = pd.Series(params, None if isinstance(params, Mapping | pd.Series) else names, float)
+    except (TypeError, ValueError):
+        given = pd.Series([np.nan])
+    if np.isscalar(params) or not (np.isfinite(given).all() and given.index.is_unique):
+        raise OptionError(
+            f"params must be finite numbers for {names}: some in a dict, or all in a list."
+        )
+    if len(given):
+        pick_names("coefficient", list(given.index), names)
+    return np.array([given.get(name, own) for name, own in zip(names, fit.params, strict=True)])
+
+
+def _shift(fit: Fit, exog: Array, chosen: Array) -> Array:
+    return exog @ (chosen - fit.params)[: exog.shape[1]]
+
+
+def _planned(
+    fit: Fit,
+    prepared: PreparedRows,
+    data: Any,
+    keep_effects: bool,
+    chosen: Array,
+    trials: Any,
+    offset: Any,
+    groups: Any,
+) -> _Plan:
+    rows = read_targets(fit, prepared, data, True, "population", offset, groups)
+    eta, redrawn = rows.eta + _shift(fit, rows.exog, chosen), []
+    for term, codes in zip(rows.terms, fit.outline.spec.own_levels(data, groups), strict=True):
+        codes = codes[rows.usable]
+        if keep_effects:
+            codes = np.where(term.codes == UNSEEN, codes, UNSEEN)
+        else:
+            eta -= effect_by_row(term, random_effects(fit, prepared)[term.factor].to_numpy())
+        redrawn.append(replace(term, codes=codes, labels=pd.RangeIndex(codes.max(initial=0) + 1)))
+    if prepared.trials is not None:
+        trials = _planned_trials(fit, data, trials, rows.usable)
+    elif trials is not None:
+        raise OptionError("trials is for a response given as cbind(successes, failures).")
+    return _Plan(rows.index, rows.usable, eta, redrawn, trials)
+
+
+def _planned_trials(fit: Fit, data: Any, given: Any, usable: Array) -> Array:
+    """Those given, or else the sum of the response's two columns."""
+    try:
+        if given is None:
+            formula, context = f"{fit.outline.endog_names} ~ 1", fit.outline.spec.context.restore()
+            design = build_design(formula, data, context=context)
+            kept = np.ones(len(usable), bool) if design.kept is None else design.kept
+            trials = spread(np.asarray(design.response.trials), kept)
+        else:
+            table = Table(data)
+            trials = read_numbers(table[table.argument("trials=", given)], "trials")
+    except CDEError as error:
+        raise DataError(
+            f"The new rows need their numbers of trials: pass trials=. {error}"
+        ) from None
+    if not (trials[usable] >= 0).all() or (trials[usable] % 1).any():
+        raise DataError("trials must be whole numbers from 0 up, with none missing.")
+    return trials[usable]
+
+
+def _draw_effects(fit: Fit, prepared: PreparedRows, term: Term, rng: np.random.Generator) -> Array:
+    factor, n_levels = term.factor, len(term.labels)
     if fit.estimate.is_pooled:
         # Through the correlations, so that the units of the slopes do not matter.
         deviations, correlations = deviations_and_correlations(fit.cov_re[factor])
@@ -80,10 +197,9 @@ def _draw_effects(fit: Fit, prepared: PreparedRows, factor: str, rng: np.random.
     return rng.choice(table[:, :-1], size=n_levels, p=table[:, -1] / table[:, -1].sum())
 
 
-def _draw_response(fit: Fit, trials: Array | None, eta: Array, rng: np.random.Generator) -> Any:
-    values = fit.family.sample(rng, eta, fit.family_values, trials)
-    if trials is not None:
-        return np.rint(values).astype(np.int64)
-    if fit.family.kind in ("binary", "ordinal"):
-        return fit.outline.labels_at(np.rint(values).astype(np.int64))
-    return values
+def _labelled(fit: Fit, plan: _Plan, values: Array) -> Any:
+    if plan.trials is not None:
+        values = np.rint(values).astype(np.int64)
+    elif fit.family.kind in ("binary", "ordinal"):
+        return fit.outline.labels_at(spread(np.rint(values), plan.usable, -1).astype(np.int64))
+    return values if plan.usable.all() else spread(values, plan.usable)

@@ -1,0 +1,48 @@
+"""The restricted likelihood (REML) of a gaussian model, which integrates the locations out too.
+
+It adds -logdet(X'V^-1 X) / 2 to the marginal likelihood. That does not depend on the locations,
+so they stay among the parameters, and the same search finds their least squares values.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cdemodels._runtime.matrices import inverse_root
+from cdemodels._types import Array
+from cdemodels.estimation.marginal.laplace import Laplace
+from cdemodels.estimation.solve.newton import Mode
+from cdemodels.estimation.solve.system import Solution
+
+
+class Restricted(Laplace):
+    """The evaluation's own solve has all that this needs, so it makes no further pass."""
+
+    is_restricted = True
+
+    def _covariance_root(self, mode: Mode, solution: Solution) -> Array:
+        n = self.n_locations
+        return inverse_root(mode.system.sums.information[:n, :n] - solution.forms[:n, :n])
+
+    def _posterior(self, mode: Mode, solution: Solution) -> Any:
+        """Each factor loses the degrees of freedom that the locations take from it."""
+        posterior = super()._posterior(mode, solution)
+        giving_way = solution.vectors[:, : self.n_locations] @ self._covariance_root(mode, solution)
+        for freedom, factor in zip(posterior.freedoms, self.layout.factors, strict=True):
+            own = factor.of(giving_way)
+            freedom -= np.einsum("lap,lbp->ab", own, own)
+        return posterior
+
+    def _value(self, mode: Mode, solution: Solution, posterior: Any) -> tuple[float, float]:
+        value, mode_error = super()._value(mode, solution, posterior)
+        return value + np.linalg.slogdet(self._covariance_root(mode, solution))[1], mode_error
+
+    def _gradient(
+        self, mode: Mode, solution: Solution, posterior: Any, response: Array
+    ) -> tuple[Array, Array, list[Array]]:
+        gradient, determinant_slope, by_pair = super()._gradient(
+            mode, solution, posterior, response
+        )
+        # The residuals lose one degree of freedom for each location, less what the factors lost.
+        gradient[self.n_locations] += self.n_locations / 2
+        return gradient, determinant_slope, by_pair

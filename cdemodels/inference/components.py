@@ -1,0 +1,205 @@
+"""Confidence limits for the effects' variances and correlations, and the residual variance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cdemodels._runtime.matrices import positive_inverse
+from cdemodels._types import Array
+from cdemodels.errors import DataError
+from cdemodels.estimation import tuning
+from cdemodels.estimation.fit import Estimate, estimate
+from cdemodels.estimation.marginal.curvature import Chart, with_curvature
+from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.marginal.propagation import Propagation
+from cdemodels.estimation.marginal.restricted import Restricted
+from cdemodels.estimation.marginal.search import Peak, climb
+from cdemodels.estimation.solve.start import State
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import Sums
+
+
+def evaluator_of(problem: Problem, fit: Estimate) -> Laplace:
+    """The likelihood that a pooled fit maximised."""
+    kind = Propagation if fit.approximation == "ep" else Laplace
+    n_coefficients, settings = len(fit.state.coefficients), fit.settings
+    return (Restricted if settings.reml else kind)(problem, n_coefficients, settings.seed)
+
+
+class Component(NamedTuple):
+    """The variance of the caller's effect a of factor k, or its correlation with effect b.
+
+    Without a factor it is the log of the residual variance.
+    """
+
+    k: int | None
+    a: int = 0
+    b: int = 0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        if self.k is None:
+            return -np.inf, np.inf
+        return (0.0, np.inf) if self.a == self.b else (-1.0, 1.0)
+
+    def at(self, laplace: Laplace, parameters: Array) -> tuple[float, Array]:
+        """Its value, and its gradient by the parameters."""
+        n = laplace.n_coefficients
+        if self.k is None:
+            return float(parameters[n - 1]), np.eye(len(parameters))[n - 1]
+        basis = laplace.layout.factors[self.k].basis[[self.a, self.b]]
+        slopes = np.concatenate(
+            [np.zeros((n, 2, 2)), basis @ laplace.space.units[self.k] @ basis.T]
+        )
+        (first, both), (_, second) = np.tensordot(parameters, slopes, 1)
+        if self.a == self.b:
+            return float(first), slopes[:, 0, 0]
+        shrinkage = both * (slopes[:, 0, 0] / first + slopes[:, 1, 1] / second) / 2
+        scale = np.sqrt(first * second)
+        return float(both / scale), (slopes[:, 0, 1] - shrinkage) / scale
+
+
+class _Tethered(Laplace):
+    """A likelihood with a quadratic penalty that draws one component towards a target.
+
+    Wherever its peak is, that is the highest point with that value of the component: a point of
+    the profile. So the fit's own search finds the profile, and keeps the covariances valid.
+    """
+
+    def __init__(self, free: Laplace, component: Component, target: float, weight: float) -> None:
+        vars(self).update(vars(free))
+        self.free, self.component, self.target, self.weight = free, component, target, weight
+
+    @property
+    def has_exact_value(self) -> bool:
+        return self.free.has_exact_value
+
+    def evaluate(
+        self,
+        parameters: Array,
+        effects: Array,
+        tol: float,
+        near: Evaluation | None = None,
+        sums: Sums | None = None,
+    ) -> Evaluation | None:
+        at = self.free.evaluate(parameters, effects, tol, near, sums)
+        return at and self.penalised(at, self.weight)
+
+    def penalised(self, at: Evaluation, weight: float) -> Evaluation:
+        value, slope = self.component.at(self, at.parameters)
+        return replace(
+            at,
+            value=at.value - weight * (value - self.target) ** 2 / 2,
+            gradient=at.gradient - weight * (value - self.target) * slope,
+            information=at.information + weight * np.outer(slope, slope),
+        )
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A point of a profile, `fall` below the peak."""
+
+    value: float
+    fall: float
+    at: Evaluation
+    state: State
+
+
+class Limits:
+    """A fit's likelihood around its peak. `is_sure` turns false once a search fails."""
+
+    def __init__(self, problem: Problem, fit: Estimate, is_restricted: bool) -> None:
+        if fit.settings.reml != is_restricted:
+            fit = estimate(problem, replace(fit.settings, reml=is_restricted), fit.restart)
+        self.laplace, self.is_sure = evaluator_of(problem, fit), True
+        self.tol = self.laplace.default_tol
+        peak = self._climb(self.laplace, fit.restart, self.tol)
+        if peak is None:
+            raise DataError("The likelihood is not finite at the estimates. See the fit's notes.")
+        self.peak = peak
+
+    def _climb(self, laplace: Laplace, start: State, tol: float) -> Peak | None:
+        peak = climb(laplace, start, tuning.MAX_PROFILE_ITERATIONS, tol)
+        self.is_sure &= peak is not None and peak.converged
+        return peak
+
+    def rough_error(self, component: Component) -> float:
+        """A standard error from the search's own curvature, which is defined at a boundary too."""
+        slope = component.at(self.laplace, self.peak.at.parameters)[1]
+        return float(np.sqrt(slope @ positive_inverse(self.peak.at.information) @ slope))
+
+    def error(self, component: Component) -> float:
+        """The standard error from the measured curvature, with each covariance's rank held."""
+        slope = component.at(self.laplace, self.peak.at.parameters)[1]
+        return float(np.sqrt(slope @ self._covariance @ slope))
+
+    @cached_property
+    def _covariance(self) -> Array:
+        laplace = self.laplace
+        chart = Chart(laplace, self.peak.at, self.peak.alive)
+        first = laplace.n_locations * laplace.problem.family.is_location_scale
+        measured = chart.measure(first, self.tol) if chart.size else None
+        information = (
+            with_curvature(chart.information, *measured) if measured else chart.information
+        )
+        derivative = chart.at(np.zeros(chart.size))[1]
+        return derivative @ positive_inverse(information) @ derivative.T
+
+    def profile_limit(self, component: Component, z: float) -> float:
+        """Where the signed root of the likelihood-ratio statistic is z, or else the bound."""
+        from scipy.optimize import brentq
+
+        centre, side = component.at(self.laplace, self.peak.at.parameters)[0], np.sign(z)
+        bound, z = component.bounds[int(z > 0)], abs(z)
+        error = self.rough_error(component)
+        error = error if component.a == component.b else min(error, 1.0)
+        # The target goes past a bound, so as to pull the component all the way there.
+        farthest = min(abs(bound - centre) / error + tuning.OVERSHOOT, tuning.FARTHEST_LIMIT)
+        if component.k is None:
+            farthest = tuning.FARTHEST_LOG_VARIANCE / error
+        points = {0.0: _Point(centre, 0.0, self.peak.at, self.peak.state)}
+
+        def excess(distance: float) -> float:
+            """By how much the root exceeds z, with the target this many standard errors out."""
+            if distance not in points:
+                target, weight = centre + side * distance * error, tuning.TETHER / error**2
+                nearest = points[min(points, key=lambda known: abs(known - distance))]
+                tethered = _Tethered(self.laplace, component, target, weight)
+                points[distance] = self._point(tethered, nearest)
+            gap = np.sqrt(2 * max(points[distance].fall, 0.0)) - z
+            return 0.0 if abs(gap) < tuning.PROFILE_ACCURACY * z else float(gap)
+
+        inside, outside = 0.0, min(z, farthest)
+        while excess(outside) < 0:
+            if outside == farthest:
+                return bound
+            growth = (z / max(z + excess(outside), z / tuning.LONGEST_STRIDE)) ** 2
+            inside, outside = outside, min(outside * growth, farthest)
+        found = brentq(excess, inside, outside, rtol=tuning.PROFILE_ACCURACY / 10)
+        return points[found].value
+
+    def _point(self, tethered: _Tethered, near: _Point) -> _Point:
+        peak = self._climb(tethered, near.state, max(self.tol / 10, tuning.PROFILE_TOL))
+        if peak is None:
+            return replace(near, fall=tuning.FARTHEST_LIMIT)
+        at = tethered.penalised(peak.at, -tethered.weight)
+        value = tethered.component.at(self.laplace, at.parameters)[0]
+        fall = near.fall - self._rise(near.at, at, tuning.MOST_BISECTIONS)
+        return _Point(value, fall, at, peak.state)
+
+    def _rise(self, start: Evaluation, end: Evaluation, depth: int) -> float:
+        """Where the value is approximate, integrate the gradient by Simpson's adaptive rule."""
+        if self.laplace.has_exact_value:
+            return end.value - start.value
+        step = end.parameters - start.parameters
+        middle = self.laplace.move(start, step / 2, tuning.MODE_SHARE * self.tol)
+        trapezoid = float((start.gradient + end.gradient) @ step) / 2
+        if middle is None:
+            self.is_sure = False
+            return trapezoid
+        simpson = (trapezoid + 2 * float(middle.gradient @ step)) / 3
+        if depth == 0 or abs(simpson - trapezoid) < tuning.SIMPSON_GAP * max(abs(simpson), 1.0):
+            return simpson
+        return self._rise(start, middle, depth - 1) + self._rise(middle, end, depth - 1)

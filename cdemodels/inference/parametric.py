@@ -1,0 +1,102 @@
+"""The parametric bootstrap: whole refits to responses that are drawn from the fit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cdemodels._runtime.panels import overreadable
+from cdemodels._runtime.parallel import run_repeated
+from cdemodels._types import Array
+from cdemodels.errors import CDEError, DataError, OptionError
+from cdemodels.estimation import tuning
+from cdemodels.estimation.fit import Estimate, estimate
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.inference.covariance import marginal, scale_correction
+from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.problem import LocalProblem
+
+
+class _Shared(NamedTuple):
+    problem: LocalProblem
+    fit: Estimate
+    seed: int
+
+
+def check_drawable(problem: LocalProblem, method: str) -> None:
+    """Refuse a model whose data cannot be drawn again."""
+    rows = problem.rows
+    if method != "pooled" and rows.layout.factors:
+        raise OptionError(
+            f'cov_type="parametric" draws normal effects, which method={method!r} does not '
+            'estimate. Use method="pooled", or cov_type="bootstrap".'
+        )
+    if rows.frequencies is not None and (
+        (rows.frequencies % 1).any() or rows.nobs > max(tuning.MOST_COPIES, rows.n_rows)
+    ):
+        raise OptionError(
+            'cov_type="parametric" draws a response for each copy of a row, so the weights must '
+            f'be whole numbers that sum to at most {tuning.MOST_COPIES:,}. Use "bootstrap".'
+        )
+
+
+def _with_copies(rows: Rows) -> Rows:
+    """The same data with every frequency spelt out, as each copy needs its own response."""
+    if rows.frequencies is None:
+        return rows
+    counts = rows.frequencies.astype(np.int64)
+    taken, firsts = np.repeat(np.arange(rows.n_rows), counts), np.append(0, counts.cumsum())
+    x = overreadable(len(taken), rows.n_columns)
+    x[: len(taken) * rows.n_columns] = rows.matrix[taken].ravel()
+    arrays = {
+        name: getattr(rows, name) for name in ("index", "multipliers", "y", "offset", "trials")
+    }
+    copies = {name: v.take(taken, axis=-1) for name, v in arrays.items() if v is not None}
+    return replace(rows, starts=firsts[rows.starts], x=x, frequencies=None, **copies)
+
+
+def _refit(shared: _Shared, number: int) -> Array | None:
+    """The locations from one draw, or None if it has no finite estimate."""
+    fit, rows, family = shared.fit, shared.problem.rows, shared.problem.family
+    rng, layout, state = np.random.default_rng([shared.seed, 6, number]), rows.layout, fit.restart
+    roots = CovarianceSpace(layout).roots(state.covariances)
+    effects = layout.transform(roots, rng.standard_normal(layout.size))
+    values = state.coefficients[rows.n_columns :] + np.log(scale_correction(shared.problem, fit))
+    eta = rows.linear_predictor(state.coefficients, effects)
+    y = np.asarray(family.sample(rng, eta, values, rows.trials), dtype=float)
+    y = y if rows.trials is None else y / np.maximum(rows.trials, 1)
+    if np.ptp(y) == 0 or (family.has_thresholds and len(np.unique(y)) <= len(values)):
+        return None
+    problem = LocalProblem(replace(rows, y=y), family)
+    settings = replace(fit.settings, n_starts=1, approximation=fit.approximation or "auto")
+    try:
+        refit = estimate(problem, settings, replace(state, effects=effects))
+    except (CDEError, np.linalg.LinAlgError):
+        return None
+    is_gaussian, variances = family.is_location_scale, np.diag(marginal(problem, refit))
+    if not refit.converged or not (is_gaussian or (variances < tuning.SEPARATED).all()):
+        return None
+    return refit.state.coefficients[: len(variances)]
+
+
+def parametric_bootstrap(
+    problem: LocalProblem,
+    fit: Estimate,
+    n_boot: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | str,
+) -> tuple[Array, int]:
+    """The locations' covariance over the refits, and how many of them it had to leave out."""
+    shared = _Shared(replace(problem, rows=_with_copies(problem.rows)), fit, seed)
+    outcomes = run_repeated(
+        _refit, shared, range(n_boot), n_jobs=n_jobs, progress=progress, description="bootstrap"
+    )
+    draws = np.array([outcome for outcome in outcomes if outcome is not None])
+    if len(draws) < 2:
+        raise DataError(
+            f"Only {len(draws)} of {n_boot} simulated data sets could be fitted, as happens under "
+            'separation or with a very rare category. Simplify the model, or use "marginal".'
+        )
+    centred = draws - draws.mean(axis=0)
+    return centred.T @ centred / (len(draws) - 1), n_boot - len(draws)

@@ -1,0 +1,1 @@
+"""Degrees of freedom for tests in designs with few levels."""

@@ -1,0 +1,28 @@
+"""What turns a gaussian fit's likelihood into the restricted one, which is lme4's REML."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cdemodels.estimation.fit import Estimate
+from cdemodels.inference.covariance import marginal, scale_correction
+from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.units import Units
+
+
+def restriction_constant(units: Units) -> float:
+    """The part that depends on the columns alone. It changes with their coding."""
+    jacobian = np.linalg.slogdet(units.basis * units.spread)[1]
+    return float(jacobian + len(units.basis) * math.log(2 * math.pi) / 2)
+
+
+def restriction(problem: LocalProblem, fit: Estimate, units: Units) -> float:
+    """The log of the likelihood's integral over the coefficients, less that of its peak."""
+    # The search's own covariance is from before its last step.
+    covariance, n = marginal(problem, replace(fit, marginal_cov=None)), problem.rows.n_columns
+    gain = np.linalg.slogdet(covariance)[1] / 2 + restriction_constant(units)
+    if not fit.is_pooled:
+        # Least squares keeps the maximum-likelihood variance, and corrects it afterwards.
+        gain += (n - (problem.rows.nobs - n) * math.log(scale_correction(problem, fit))) / 2
+    return float(gain)

@@ -1,0 +1,171 @@
+"""How well the variances are known, and how the locations' covariance depends on them.
+
+All of it comes from solves with the effects' system, so no matrix of rows by rows is formed.
+docs/derivation.md has the formulas, in these symbols.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cdemodels._runtime import blocks
+from cdemodels._runtime.matrices import inverse_root, symmetric
+from cdemodels._runtime.panels import WIDTH, panel_zeros
+from cdemodels._runtime.threads import spans
+from cdemodels._types import Array
+from cdemodels.estimation import tuning
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.newton import coefficient_columns, mode_at
+from cdemodels.estimation.solve.start import State
+from cdemodels.estimation.solve.system import Solution
+from cdemodels.rows.problem import Problem
+
+
+class Sensitivity:
+    """The rows' covariance V, varied along *directions* in which it is linear.
+
+    The first direction scales all of V. Each of the others changes one entry of a factor's
+    covariance, from LL' to L(I + E)L'. With `is_rough`, the traces are good to some percent.
+
+    Attributes
+    ----------
+    root
+        A root of the locations' covariance. Other matrices take the locations in these units.
+    giving_way
+        C: how the whitened effects give way to each location.
+    alive
+        For each factor, which of its principal axes have any variance.
+    changes
+        For each factor, E of every direction but the first.
+    """
+
+    def __init__(
+        self, problem: Problem, state: State, seed: int, is_restricted: bool, is_rough: bool = False
+    ) -> None:
+        self.rows, self.layout = problem.rows, problem.rows.layout
+        self.seed, self.is_restricted, self.is_rough = seed, is_restricted, is_rough
+        space, n = CovarianceSpace(self.layout), problem.n_locations(state.coefficients)
+        sums = self.rows.sums(problem.family, state.coefficients, state.effects)
+        roots, self.alive = [], []
+        for k, covariance in enumerate(state.covariances):
+            # An axis of no variance gets a trace of one, so that E can still act on it.
+            values, axes = space.axes(k, covariance)
+            floor = tuning.VARIANCE_FLOOR * len(values) / np.trace(sums.mean_curvature[k])
+            self.alive.append(values > max(floor, tuning.ROUNDING * values.max()))
+            roots.append(axes * np.sqrt(np.maximum(values, floor)))
+        whitened = self.layout.transform(list(map(np.linalg.inv, roots)), state.effects)
+        mode = mode_at(problem, state.coefficients, whitened, roots, sums=sums)
+        self.system, self.whitened = mode.system, whitened + mode.block_step
+
+        rhs, scales = coefficient_columns(self.system, 0)
+        solution = self.system.solve(rhs, len(scales), tuning.COVARIANCE_ACCURACY * scales)
+        self.root = inverse_root(sums.information[:n, :n] - solution.forms[:n, :n])
+        self.giving_way = solution.vectors[:, :n] @ self.root
+        self.learnt = [
+            (1 - np.diag(blocks.mean_block(inverses))).clip(tuning.LEAST_LEARNT)
+            for inverses in self.system.block_inverses
+        ]
+        # In these units each level has an information of about one, however small its variance.
+        pairs = zip(space.units, self.learnt, strict=True)
+        self.changes = [units / np.sqrt(np.outer(learnt, learnt)) for units, learnt in pairs]
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The derivative of the locations' covariance along each direction."""
+        slopes = 0.0
+        for factor, changes in zip(self.layout.factors, self.changes, strict=True):
+            own = factor.of(self.giving_way)
+            slopes = slopes + np.einsum("iab,apbq->ipq", changes, np.tensordot(own, own, (0, 0)))
+        return np.concatenate([np.eye(len(self.root))[None], slopes])
+
+    def expected_information(self) -> Array:
+        """Fisher's information about the directions."""
+        freedoms, products = self._traces
+        return self._bordered(freedoms, products) / 2
+
+    def observed_information(self) -> tuple[Array, Array]:
+        """Minus the Hessian, and which directions it covers: those that keep each rank."""
+        effects = [factor.of(self.whitened) for factor in self.layout.factors]
+        squares, size = [own.T @ own for own in effects], len(self.changes[0])
+        changed = np.hstack([self._changed(self.whitened[:, None], e) for e in np.eye(size)])
+        information = self._bordered(squares, self._form(changed)) - self.expected_information()
+        is_free = np.ones(1 + size, dtype=bool)
+        for k, (changes, alive) in enumerate(zip(self.changes, self.alive, strict=True)):
+            is_free[1:] &= ~changes[:, ~alive][:, :, ~alive].any(axis=(1, 2))
+            # Turning an axis towards a dead one is a curved path, on which the gradient bears.
+            turns, slope = changes * np.outer(~alive, alive), squares[k] - self._traces[0][k]
+            information[1:, 1:] -= np.einsum("iac,ab,jbc->ij", turns, slope, turns)
+        return information, is_free
+
+    def inflation(self, direction: Array) -> Array:
+        """What an error of this size in the variances adds to the locations' covariance."""
+        return self._form(self._changed(self.giving_way, direction[1:]))
+
+    def _bordered(self, totals: list[Array], inner: Array) -> Array:
+        """Put the first direction's row and column around the others' block."""
+        edge = sum(np.tensordot(e, total) for e, total in zip(self.changes, totals, strict=True))
+        corner = self.rows.nobs - len(self.root) * self.is_restricted
+        return np.block([[corner, edge], [np.reshape(edge, (-1, 1)), inner]])
+
+    def _changed(self, vectors: Array, amounts: Array) -> Array:
+        """E times a level matrix, for this mix of directions."""
+        out = np.empty_like(vectors, order="C")
+        for factor, changes in zip(self.layout.factors, self.changes, strict=True):
+            factor.of(out)[:] = np.tensordot(amounts, changes, 1) @ factor.of(vectors)
+        return out
+
+    def _solve(self, vectors: Array, limits: Array) -> Solution:
+        rhs = panel_zeros(*vectors.shape)
+        rhs[:, : len(limits)] = vectors
+        return self.system.solve(rhs, len(limits), limits)
+
+    def _form(self, vectors: Array) -> Array:
+        """v'Mv, with the locations taken out."""
+        shared, squares = self.giving_way.T @ vectors, vectors.T @ vectors
+        learnt = np.concatenate(self.learnt).min()
+        limits = tuning.TRACE_ACCURACY * np.maximum(learnt * np.diag(squares), tuning.ROUNDING)
+        return squares - self._solve(vectors, limits).forms - shared.T @ shared
+
+    @cached_property
+    def _traces(self) -> tuple[list[Array], Array]:
+        """Each factor's sum of M's diagonal blocks, and tr(M E M E) for each two directions."""
+        factors, order, size = self.layout.factors, self.layout.order, len(self.changes[0])
+        freedoms, products = [np.zeros((f.width, f.width)) for f in factors], np.zeros((size, size))
+        rng = np.random.default_rng([self.seed, 5])
+        for position, k in enumerate(order):
+            signs, n_colours = rng.choice([-1.0, 1.0], factors[k].n_levels), self._n_colours(k)
+            batch = max(WIDTH, tuning.PROBE_ENTRIES // self.layout.size) // factors[k].width
+            for colours in spans(n_colours, max(batch, 1)):
+                dealt = np.arange(len(signs))[:, None] % n_colours == np.r_[colours]
+                probes = signs[:, None] * dealt
+                solved = self._probed(k, probes)
+                freedoms[k] += np.einsum("labc,lc->ab", factors[k].of(solved), probes)
+                # Two factors' entries come from the smaller one's probes, which are more exact.
+                for other in order[position:]:
+                    own = factors[other].of(solved)
+                    squares = np.tensordot(own, own, ([0, 3], [0, 3]))
+                    half = np.tensordot(self.changes[other], squares, ([1, 2], [0, 2]))
+                    block = np.tensordot(half, self.changes[k], ([1, 2], [1, 2]))
+                    products += block if other == k else block + block.T
+        return list(map(symmetric, freedoms)), symmetric(products)
+
+    def _probed(self, k: int, probes: Array) -> Array:
+        """M times the probes, set in the place of each of factor k's effects in turn."""
+        factor, n_colours = self.layout.factors[k], probes.shape[1]
+        placed = np.zeros((self.layout.size, factor.width, n_colours))
+        for a in range(factor.width):
+            factor.of(placed)[:, a, a] = probes
+        vectors = placed.reshape(self.layout.size, -1)
+        accuracy = tuning.ROUGH_SOLVE_ACCURACY if self.is_rough else tuning.TRACE_ACCURACY
+        limits = accuracy * np.outer(self.learnt[k] ** 2, np.square(probes).sum(axis=0)).ravel()
+        solved = vectors - self._solve(vectors, limits).vectors
+        if self.is_restricted:
+            solved -= self.giving_way @ (self.giving_way[factor.span].T @ vectors[factor.span])
+        return solved.reshape(placed.shape)
+
+    def _n_colours(self, k: int) -> int:
+        """With a colour for each level the traces are exact."""
+        n_levels, (least, most) = self.layout.factors[k].n_levels, tuning.LEVELS_BY_COLOURS
+        cheap = min(most / n_levels, tuning.CHEAP_TRACES / self.rows.n_rows)
+        wanted = 0 if self.is_rough else max(least / n_levels, cheap)
+        return min(n_levels, WIDTH * max(round(wanted / WIDTH), 1))

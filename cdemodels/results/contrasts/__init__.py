@@ -1,0 +1,1 @@
+"""Combinations of the coefficients that answer a question: terms, means and slopes."""

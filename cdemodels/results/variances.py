@@ -1,0 +1,162 @@
+"""The variance components with their intervals, and the shares of variance that they imply."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._runtime.progress import reporting
+from cdemodels._runtime.threads import using_threads
+from cdemodels.arguments import critical_value
+from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
+from cdemodels.estimation import tuning
+from cdemodels.inference.components import Component, Limits
+from cdemodels.report.correlations import deviations_and_correlations
+from cdemodels.results import findings
+from cdemodels.results.records import Fit, PreparedRows
+
+
+def variance_components(
+    fit: Fit, prepared: PreparedRows, alpha: float = 0.05, method: str = "profile"
+) -> pd.DataFrame:
+    """Tabulate the effects' standard deviations and correlations, with intervals.
+
+    Parameters
+    ----------
+    alpha : float
+        The intervals have level ``1 - alpha``.
+    method : {"profile", "profile-reml", "wald"}
+        "profile" inverts the likelihood-ratio test, and reaches zero where the data allow that.
+        As in lme4 it uses the full likelihood, also after REML. "profile-reml" uses the
+        restricted one. "wald" is quick, and symmetric in log SD and in Fisher's z.
+
+    Returns
+    -------
+    DataFrame
+        With ``factor``, ``term``, ``estimate``, ``ci_lower`` and ``ci_upper``. Each factor has its
+        SDs, then its correlations, as ``corr(a, b)``. A gaussian fit ends with its residual SD.
+        The correlation with an effect of no variance is undefined: NaN, between -1 and 1.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", cde.datasets.simulate_ratings())
+    >>> res.variance_components(method="wald")["factor"].tolist()
+    ['user', 'movie', 'Residual']
+    """
+    z, settings = critical_value(alpha), fit.estimate.settings
+    _check(fit, method)
+    rows = _estimates(fit)
+    with using_threads(fit.n_jobs), reporting("auto", "intervals"):
+        is_restricted = settings.reml and method != "profile"
+        limits = Limits(prepared.problem, fit.estimate, is_restricted)
+        ends: dict[Component, tuple[float, float]] = {}
+        for part, (_, _, value) in rows.items():
+            if part.a != part.b and not all(ends[Component(part.k, i, i)][0] for i in part[1:]):
+                # If either SD may be zero, any correlation fits as well.
+                ends[part] = part.bounds
+            elif method == "wald":
+                ends[part] = _wald(fit, limits, part, value, z)
+            else:
+                low, high = (_reported(fit, part, limits.profile_limit(part, s)) for s in (-z, z))
+                ends[part] = low, high
+    table = pd.DataFrame(
+        [(*rows[part], *ends[part]) for part in rows],
+        columns=["factor", "term", "estimate", "ci_lower", "ci_upper"],
+    )
+    if not limits.is_sure:
+        message = "A search for these intervals did not converge, so they may be too narrow."
+        warn(f"{message} Simplify the random terms.", ConvergenceWarning)
+    if settings.reml and not is_restricted and (table["estimate"] > table["ci_upper"]).any():
+        warn(
+            "A REML estimate lies above its interval, which comes from the full likelihood. With "
+            'so many coefficients for these levels, use method="profile-reml".'
+        )
+    return table
+
+
+def _check(fit: Fit, method: str) -> None:
+    check_choice("method", method, ("profile", "profile-reml", "wald"))
+    if not fit.outline.levels:
+        raise OptionError("The model has no factors, and so no variance components. See scale.")
+    if not fit.estimate.is_pooled:
+        raise OptionError(
+            f"method={fit.estimate.settings.method!r} has no likelihood for the variances, so "
+            'they have no intervals. See cov_re, or fit with method="pooled".'
+        )
+    if method == "profile-reml" and not fit.estimate.settings.reml:
+        raise OptionError('method="profile-reml" needs a fit with reml=True. Use "profile".')
+
+
+def _estimates(fit: Fit) -> dict[Component, tuple[str, str, float]]:
+    rows = {}
+    for k, (name, covariance) in enumerate(fit.cov_re.items()):
+        terms, (deviations, correlations) = (
+            covariance.index,
+            deviations_and_correlations(covariance),
+        )
+        for a, term in enumerate(terms):
+            rows[Component(k, a, a)] = name, term, float(deviations[a])
+        for block in fit.outline.layout.factors[k].blocks:
+            for a, b in combinations(block, 2):
+                value = float(correlations[a, b].clip(-1, 1))
+                rows[Component(k, a, b)] = name, f"corr({terms[a]}, {terms[b]})", value
+    if fit.family.is_location_scale:
+        rows[Component(None)] = "Residual", "Residual", fit.family.scale(fit.family_values) ** 0.5
+    return rows
+
+
+def _reported(fit: Fit, part: Component, value: float) -> float:
+    """A component's value as an SD in the caller's units, or as a correlation."""
+    if part.a != part.b:
+        return value
+    return fit.outline.units.spread * float(np.sqrt(np.exp(value) if part.k is None else value))
+
+
+def _wald(fit: Fit, limits: Limits, part: Component, value: float, z: float) -> tuple[float, float]:
+    reach = z * limits.error(part) * np.array([-1.0, 1.0])
+    if part.a != part.b:
+        if 1 - abs(value) < tuning.DEAD_AXIS:
+            return part.bounds
+        return tuple(np.tanh(np.arctanh(value) + reach / (1 - value**2)))
+    if value == 0:
+        return 0.0, _reported(fit, part, z * limits.rough_error(part))
+    if part.k is not None:
+        reach /= (value / fit.outline.units.spread) ** 2
+    with np.errstate(over="ignore"):
+        return tuple(value * np.exp(reach / 2))
+
+
+def effect_variance(fit: Fit) -> dict[str, float]:
+    """For each factor, the variance that it adds to the linear predictor of an average row."""
+    pairs = zip(fit.outline.levels, fit.estimate.state.covariances, strict=True)
+    return {name: float(np.trace(cov)) * fit.outline.units.spread**2 for name, cov in pairs}
+
+
+def _unexplained(fit: Fit, prepared: PreparedRows) -> tuple[float, float]:
+    """The variance of all the effects, and that of the residuals."""
+    residual = findings.residual_variance(fit, prepared)
+    if residual is None:
+        raise OptionError(
+            f"R-squared and the ICC need a residual variance, which the family {fit.family.name!r} "
+            "does not define. Give it a `residual_variance` method."
+        )
+    return sum(effect_variance(fit).values()), residual
+
+
+def rsquared_marginal(fit: Fit, prepared: PreparedRows) -> float:
+    """Nakagawa's R-squared of the fixed part: its share of the variance on the link's scale."""
+    fixed = findings.fixed_variance(fit, prepared)
+    return fixed / (fixed + sum(_unexplained(fit, prepared)))
+
+
+def rsquared_conditional(fit: Fit, prepared: PreparedRows) -> float:
+    """Nakagawa's R-squared of the fixed part and the factors together."""
+    effects, residual = _unexplained(fit, prepared)
+    return 1 - residual / (findings.fixed_variance(fit, prepared) + effects + residual)
+
+
+def icc(fit: Fit, prepared: PreparedRows) -> dict[str, float]:
+    """Each factor's intraclass correlation: its share of what the fixed part leaves."""
+    total = sum(_unexplained(fit, prepared))
+    return {name: variance / total for name, variance in effect_variance(fit).items()}
