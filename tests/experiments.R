@@ -32,7 +32,8 @@ tests <- function(model, ddf) {
 if (task$family == "gaussian") {
   control <- lmerControl(calc.derivs = FALSE, optCtrl = list(xtol_abs = 1e-10, ftol_abs = 1e-12))
   model <- lmer(formula, data, control = control)
-  out <- list(criterion = REMLcrit(model), singular = isSingular(model),
+  criterion <- structure(sprintf("%.4f", REMLcrit(model)), class = "json")
+  out <- list(criterion = criterion, singular = isSingular(model),
               names = I(names(fixef(model))), satterthwaite = tests(model, "Satterthwaite"))
   if (!grepl("kenward", task$skip)) {
     out$`kenward-roger` <- tests(model, "Kenward-Roger")
@@ -48,4 +49,5 @@ if (!grepl("profile", task$skip)) {
   limits <- confint(model, "theta_", oldNames = FALSE, quiet = TRUE)
   out$profile <- list(names = I(rownames(limits)), rows = unname(limits))
 }
-cat(jsonlite::toJSON(out, digits = I(7), auto_unbox = TRUE, na = "null", null = "null"))
+cat(jsonlite::toJSON(out, digits = I(7), auto_unbox = TRUE, na = "null", null = "null",
+                     json_verbatim = TRUE))

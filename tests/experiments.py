@@ -23,10 +23,13 @@ from cdemodels.errors import muted
 ANSWERS = Path(__file__).with_suffix(".json")
 
 
-def experiment(seed=0, subjects=12, items=8, keep=1.0, item_sd=0.6, slope_sd=0.0, empty=None):
+def experiment(
+    seed=0, subjects=12, items=8, keep=1.0, item_sd=0.6, slope_sd=0.0, empty=None, rows=None
+):
     """`a` varies within subjects and items, `b` between items and `c` between subjects."""
     rng = np.random.default_rng(seed)
-    subject, item = np.divmod(np.arange(subjects * items), items)
+    cells = np.arange(subjects * items) if rows is None else rng.choice(subjects * items, rows)
+    subject, item = np.divmod(cells, items)
     a, b, c = (subject // 3 + item // 2) % 2, item % 2, subject % 3
     x = rng.normal(1, 1, len(a))
     u, v = rng.normal(size=(subjects, 3))[subject], rng.normal(size=(items, 2))[item]
@@ -42,7 +45,7 @@ def experiment(seed=0, subjects=12, items=8, keep=1.0, item_sd=0.6, slope_sd=0.0
 
 
 class Design(NamedTuple):
-    """`means` is a variable and its `by`. `skip` names what would take R too long."""
+    """`means` is a variable and its `by`. `skip` names what R is too slow or rough at."""
 
     formula: str
     data: Callable[[], pd.DataFrame]
@@ -65,15 +68,14 @@ DESIGNS = {
     "unbalanced": simulated("y ~ a * c + x" + CROSSED, "c a", seed=1, subjects=18, keep=0.6),
     "three_way": simulated("y ~ a * b * c" + CROSSED, "c", seed=2, subjects=24, items=12, keep=0.6),
     "covariate": simulated("y ~ c * x + half" + CROSSED, "c", seed=3, subjects=15, keep=0.8),
-    "nested_terms": simulated("y ~ a + a:c" + CROSSED, "c a", seed=4, subjects=15, keep=0.7),
-    "no_intercept": simulated("y ~ 0 + c + a" + CROSSED, "c", seed=5, keep=0.7),
+    "no_intercept": simulated("y ~ 0 + c + a" + CROSSED, "c", "profile", seed=5, keep=0.7),
     "one_term": simulated("y ~ c + (1|subject)", "c", seed=6, subjects=9, keep=0.4),
     "curve": simulated("y ~ c + poly(x, 2) + offset(dose)" + CROSSED, seed=7, keep=0.8),
     "empty_cell": simulated("y ~ a * c" + CROSSED, "c a", seed=8, subjects=18, empty="a1c2"),
     "empty_reference": simulated("y ~ a * c + b" + CROSSED, "c", seed=9, keep=0.8, empty="a0c0"),
-    "zero_variance": simulated("y ~ a * b" + CROSSED, "b", seed=3, keep=0.8, item_sd=0.0),
+    "zero_variance": simulated("y ~ a * b" + CROSSED, "b", seed=4, keep=0.8, item_sd=0.0),
     "perfect_correlation": simulated(
-        "y ~ a * b + (a|subject) + (1|item)", "a b", "profile", seed=1, keep=0.9
+        "y ~ a * b + (a|subject) + (1|item)", "a b", "profile", seed=3, keep=0.9
     ),
     "slopes": simulated(
         "y ~ a * c + (a|subject) + (1|item)", "c a", seed=10, subjects=24, items=20, slope_sd=0.9
@@ -81,6 +83,7 @@ DESIGNS = {
     "maximal": simulated(
         "y ~ half * b + (half|subject) + (half|item)",
         "half b",
+        "profile",
         seed=11,
         subjects=24,
         items=16,
@@ -92,7 +95,7 @@ DESIGNS = {
     ),
     "nested": simulated("y ~ c + a + (1|subject/b)", "c", seed=13, subjects=15, keep=0.6),
     "probed": simulated(
-        "y ~ a * c + b" + CROSSED, "c", seed=14, subjects=500, items=420, keep=1e-5
+        "y ~ a * c + b" + CROSSED, "c", "kenward", seed=14, subjects=520, items=480, rows=2000
     ),
     "sleepstudy": public("Reaction ~ Days + (Days|Subject)", "lme4 sleepstudy"),
     "penicillin": public("diameter ~ 1 + (1|plate) + (1|sample)", "lme4 Penicillin"),

@@ -73,6 +73,18 @@ def test_old_fits_are_tested_against_each_other_and_bootstrapped():
     assert (small.get_robustcov_results("bootstrap", n_boot=20).bse > 0).all()
 
 
+@pytest.mark.parametrize("name", ["pooled", "ordinal", "weights", "arrays"])
+def test_an_old_fit_has_the_methods_for_experiments(name, new_fits):
+    def numbers(res):
+        means = res.marginal_means("x", at={"x": [0, 1]}).table
+        components = res.variance_components(method="wald")[["ci_lower", "ci_upper"]]
+        draws = res.simulate(params={"x": 0.0}, seed=0).shape
+        parts = [res.anova(), means, components, res.get_margeff().margeff, res.ddf, draws]
+        return np.concatenate([*map(np.ravel, parts), [res.rsquared_conditional]])
+
+    assert_allclose(numbers(stored(name)), numbers(new_fits[name]), rtol=0.02)
+
+
 def test_an_old_file_of_joblib(data):
     assert_numbers(stored("pooled.joblib"), data, "pooled")
 

@@ -275,7 +275,10 @@ MOST_EFFECTS_TO_INVERT = 3000
 # Its gradient may be a small difference of large numbers. Rounding may be this share of a variance.
 PREDICTION_ACCURACY, SPOILT_SHARE = 1e-18, 0.01
 
-# ---- Degrees of freedom
+# ---- REML and degrees of freedom
+# REML is flat in the variance of a factor that the fixed part absorbs. Leaving it this share of
+# its degrees of freedom sends that variance to zero, where the search would otherwise be lost.
+LEAST_FREEDOM_LEFT = 1e-4
 # Levels x colours behind a trace, whose relative noise is at most about one over the root of that:
 # the least, which is exact up to 64 levels, and the most, which is taken where it is cheap.
 LEVELS_BY_COLOURS = 4096, 65_536

@@ -118,9 +118,7 @@ def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     df = rough_degrees_of_freedom(prepared.problem, fit.estimate, jacobian)
     by_name = dict(zip(outline.exog_names, df, strict=False))
     names = [name for name in by_name if name != INTERCEPT] or [INTERCEPT]
-    few = sorted(
-        (name for name in names if by_name[name] < tuning.FEW_DEGREES), key=by_name.__getitem__
-    )
+    few = {name: by_name[name] for name in names if by_name[name] < tuning.FEW_DEGREES}
     if not few:
         return ()
     cure = "This family has no t tests: cde.compare's likelihood-ratio tests err less."
@@ -128,8 +126,9 @@ def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
         cure = 'For t tests, fit with reml=True and ddf="satterthwaite" or "kenward-roger"'
         cure += "." if fit.covariance.kind == "marginal" else ", and the default cov_type."
     return (
-        f"The z tests of {show(few)} rest on as few as about {max(by_name[few[0]], 1):.0f} degrees "
-        f"of freedom, so their p-values are too small and their intervals too narrow. {cure}",
+        f"The z tests of {show(list(few))} have few degrees of freedom (the least is about "
+        f"{max(min(few.values()), 1):.0f}), so their p-values are too small and their intervals "
+        f"too narrow. {cure}",
     )
 
 

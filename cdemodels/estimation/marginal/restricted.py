@@ -10,6 +10,7 @@ import numpy as np
 
 from cdemodels._runtime.matrices import inverse_root
 from cdemodels._types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.system import Solution
@@ -30,7 +31,9 @@ class Restricted(Laplace):
         giving_way = solution.vectors[:, : self.n_locations] @ self._covariance_root(mode, solution)
         for freedom, factor in zip(posterior.freedoms, self.layout.factors, strict=True):
             own = factor.of(giving_way)
+            least = tuning.LEAST_FREEDOM_LEFT * np.diag(freedom)
             freedom -= np.einsum("lap,lbp->ab", own, own)
+            np.fill_diagonal(freedom, np.maximum(np.diag(freedom), least))
         return posterior
 
     def _value(self, mode: Mode, solution: Solution, posterior: Any) -> tuple[float, float]:

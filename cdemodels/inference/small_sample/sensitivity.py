@@ -57,10 +57,6 @@ class Sensitivity:
         mode = mode_at(problem, state.coefficients, whitened, roots, sums=sums)
         self.system, self.whitened = mode.system, whitened + mode.block_step
 
-        rhs, scales = coefficient_columns(self.system, 0)
-        solution = self.system.solve(rhs, len(scales), tuning.COVARIANCE_ACCURACY * scales)
-        self.root = inverse_root(sums.information[:n, :n] - solution.forms[:n, :n])
-        self.giving_way = solution.vectors[:, :n] @ self.root
         self.learnt = [
             (1 - np.diag(blocks.mean_block(inverses))).clip(tuning.LEAST_LEARNT)
             for inverses in self.system.block_inverses
@@ -68,6 +64,14 @@ class Sensitivity:
         # In these units each level has an information of about one, however small its variance.
         pairs = zip(space.units, self.learnt, strict=True)
         self.changes = [units / np.sqrt(np.outer(learnt, learnt)) for units, learnt in pairs]
+        # A solve must be accurate on the scale of the axis about which the rows say least.
+        accuracy = tuning.ROUGH_SOLVE_ACCURACY if is_rough else tuning.TRACE_ACCURACY
+        self.accuracy = accuracy * np.concatenate(self.learnt).min()
+
+        rhs, scales = coefficient_columns(self.system, 0)
+        solution = self.system.solve(rhs, len(scales), self.accuracy * scales)
+        self.root = inverse_root(sums.information[:n, :n] - solution.forms[:n, :n])
+        self.giving_way = solution.vectors[:, :n] @ self.root
 
     @cached_property
     def slopes(self) -> Array:
@@ -122,8 +126,7 @@ class Sensitivity:
     def _form(self, vectors: Array) -> Array:
         """v'Mv, with the locations taken out."""
         shared, squares = self.giving_way.T @ vectors, vectors.T @ vectors
-        learnt = np.concatenate(self.learnt).min()
-        limits = tuning.TRACE_ACCURACY * np.maximum(learnt * np.diag(squares), tuning.ROUNDING)
+        limits = self.accuracy * np.diag(squares).clip(tuning.ROUNDING)
         return squares - self._solve(vectors, limits).forms - shared.T @ shared
 
     @cached_property
@@ -156,8 +159,7 @@ class Sensitivity:
         for a in range(factor.width):
             factor.of(placed)[:, a, a] = probes
         vectors = placed.reshape(self.layout.size, -1)
-        accuracy = tuning.ROUGH_SOLVE_ACCURACY if self.is_rough else tuning.TRACE_ACCURACY
-        limits = accuracy * np.outer(self.learnt[k] ** 2, np.square(probes).sum(axis=0)).ravel()
+        limits = self.accuracy * np.outer(self.learnt[k], np.square(probes).sum(axis=0)).ravel()
         solved = vectors - self._solve(vectors, limits).vectors
         if self.is_restricted:
             solved -= self.giving_way @ (self.giving_way[factor.span].T @ vectors[factor.span])

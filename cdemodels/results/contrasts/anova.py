@@ -74,8 +74,9 @@ def _hypotheses(outline: Outline, kind: int) -> dict[str, Array]:
     hypotheses = {}
     for t in tested:
         own, above = owners == t, np.isin(owners, terms[t].within)
-        # For a lone term the two types test the same, and lmerTest takes type 2's rows.
-        if kind == 2 or len(tested) == 1:
+        # The types agree on a term that none contains. The rows for it still sway Satterthwaite's
+        # degrees of freedom a little, and these are lmerTest's.
+        if (kind == 2 and above.any()) or len(tested) == 1:
             rows = _after_the_others(columns, own, above)
         else:
             rows = _averaged(recoded @ indicators, own, above)

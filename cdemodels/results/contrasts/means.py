@@ -241,11 +241,9 @@ class MarginalMeans:
         se, df = delta_method.errors_and_freedom(self._fit, weights @ self._gradients[own])
         # Means that the model makes equal differ by nothing, with no error.
         statistic = estimate / np.where(se > 0, se, np.inf)
-        pvalue, reach, tested = np.ones(len(se)), np.zeros(len(se)), is_estimable & (se > 0)
-        # The number of means that have as many pairs as are tested.
-        n_means = math.ceil((1 + math.sqrt(1 + 8 * tested.sum())) / 2)
-        found = adjusted(adjust, statistic[tested], df[tested], n_means, self._alpha)
-        pvalue[tested], reach[tested] = found
+        df[se == 0] = np.inf
+        tested = np.where(is_estimable, statistic, 0.0)
+        pvalue, reach = adjusted(adjust, tested, df, self._n_means, self._alpha)
         columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}
         ends = {"ci_lower": estimate - reach * se, "ci_upper": estimate + reach * se}
         return pd.DataFrame(columns | {"pvalue": pvalue} | ends), is_estimable

@@ -15,7 +15,7 @@ def adjusted(adjust: str, t: Array, df: Array, n_means: int, alpha: float) -> tu
     Holm's method has no intervals of its own, and takes Bonferroni's.
     """
     raw, size = two_sided_pvalues(t, df), len(t)
-    if adjust == "none" or size <= 1:
+    if adjust == "none" or size == 1:
         return raw, critical_values(alpha, df)
     pvalues, reach = np.minimum(size * raw, 1.0), critical_values(alpha / size, df)
     if adjust == "holm":

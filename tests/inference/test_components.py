@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from dense_gaussian import Dense
+from experiments import CROSSED, experiment, fitted
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.tools.numdiff import approx_hess
+
+import cdemodels as cde
+from cdemodels.estimation.marginal.laplace import Laplace
+
+ENDS = ["ci_lower", "ci_upper"]
+
+
+@pytest.fixture(scope="module")
+def sloped():
+    data = experiment(2, subjects=10, items=8, slope_sd=1.5)
+    return cde.fit("y ~ x + c + (x|subject) + (1|item)", data, reml=True)
+
+
+@pytest.mark.parametrize("method", ["profile", "profile-reml"])
+@pytest.mark.parametrize("name", ["sloped", "no_intercept", "perfect_correlation"])
+def test_the_literal_likelihood_falls_by_the_right_amount_at_each_limit(name, method, sloped):
+    res = sloped if name == "sloped" else fitted(name, reml=True)
+    table, dense, reml = res.variance_components(0.1, method), Dense(res), method != "profile"
+    peak, critical = dense.least_deviance(table, reml), stats.chi2.ppf(0.9, 1)
+    for row, ends in enumerate(table[ENDS].to_numpy()):
+        for end in ends:
+            fall = dense.least_deviance(table, reml, row, end) - peak
+            if end in (-1, 0, 1):
+                assert fall < critical
+            else:
+                assert fall == pytest.approx(critical, abs=0.01)
+
+
+def test_wald_limits_come_from_the_literal_curvature(sloped):
+    table, dense = sloped.variance_components(method="wald"), Dense(sloped)
+    is_sd = ~table["term"].str.startswith("corr(").to_numpy()
+    point = np.where(is_sd, np.log(table["estimate"].abs()), np.arctanh(table["estimate"] * ~is_sd))
+
+    def natural(values):
+        return np.where(is_sd, np.exp(values), np.tanh(values))
+
+    hessian = approx_hess(point, lambda values: dense.deviance(natural(values), True) / 2, 1e-3)
+    reach = 1.96 * np.sqrt(np.diag(np.linalg.inv(hessian)))
+    assert_allclose(table[ENDS].T, [natural(point - reach), natural(point + reach)], 0.02, 0.01)
+    assert table["term"].tolist() == [
+        "Intercept",
+        "x",
+        "corr(Intercept, x)",
+        "Intercept",
+        "Residual",
+    ]
+
+
+@pytest.mark.parametrize("name", ["slopes", "zero_variance", "counts"])
+def test_integrating_the_gradient_gives_the_limits_that_the_value_does(name, monkeypatch):
+    exact = fitted(name).variance_components()
+    monkeypatch.setattr(Laplace, "has_exact_value", False)
+    assert_allclose(fitted(name).variance_components()[ENDS], exact[ENDS], atol=2e-3)
+
+
+@pytest.mark.parametrize("method", ["profile", "wald"])
+def test_intervals_respect_the_boundary(method):
+    zero = fitted("zero_variance").variance_components(method=method).iloc[1]
+    assert zero["estimate"] == zero["ci_lower"] == 0 < zero["ci_upper"] < 1
+    perfect = fitted("perfect_correlation").variance_components(method=method).iloc[2]
+    assert [abs(perfect["estimate"]), *perfect[ENDS]] == pytest.approx([1, -1, 1])
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "options"),
+    [
+        ("hit", "probit", {"approximation": "ep"}),
+        ("I(count + 0.5)", "gamma", {}),
+        ("count", "negative_binomial", {}),
+        ("I(hit + (y > 0))", "ordered_logit", {}),
+    ],
+)
+def test_with_many_levels_both_methods_agree_in_other_families(response, family, options):
+    res = cde.fit(f"{response} ~ x + (1|subject)", experiment(subjects=150), family, **options)
+    profile, wald = (res.variance_components(method=method) for method in ("profile", "wald"))
+    assert_allclose(profile[ENDS], wald[ENDS], rtol=0.04)
+    assert profile["estimate"].item() ** 2 == pytest.approx(res.cov_re["subject"].iloc[0, 0])
+
+
+def test_what_has_no_intervals_is_refused():
+    for res, method, message in [
+        (cde.fit("y ~ x", experiment()), "profile", "no factors"),
+        (cde.fit("y ~ x" + CROSSED, experiment(), method="discrete"), "wald", "See cov_re"),
+        (fitted("balanced"), "profile-reml", "needs a fit with reml=True"),
+        (fitted("balanced"), "Wald", "Did you mean 'wald'"),
+    ]:
+        with pytest.raises(cde.OptionError, match=message):
+            res.variance_components(method=method)
+
+
+def test_rsquared_of_the_sleep_study_is_the_published_one(sleep):
+    """As MuMIn and performance give it, with Johnson's mean variance for the slopes."""
+    res = cde.fit("Reaction ~ Days + (Days|Subject)", sleep, reml=True)
+    assert_allclose([res.rsquared_marginal, res.rsquared_conditional], [0.279, 0.799], atol=5e-4)
+    assert res.icc == {"Subject": pytest.approx(0.722, abs=5e-4)}
+
+
+def test_rsquared_under_a_link_counts_weights_and_leaves_out_the_offset():
+    data = experiment().assign(w=lambda d: 1 + d["item"] % 3)
+    res = cde.fit("hit ~ x + c + offset(dose)" + CROSSED, data, "binomial", weights="w")
+    fixed = np.repeat(res.model.exog @ res.params, data["w"]).var(ddof=1)
+    effects = np.array([cov.iloc[0, 0] for cov in res.cov_re.values()])
+    left = effects.sum() + np.pi**2 / 3
+    assert res.rsquared_marginal == pytest.approx(fixed / (fixed + left))
+    assert res.rsquared_conditional == pytest.approx((fixed + effects.sum()) / (fixed + left))
+    assert_allclose(list(res.icc.values()), effects / left)
