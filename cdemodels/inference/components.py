@@ -1,5 +1,6 @@
 """Confidence limits for the effects' variances and correlations, and the residual variance."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -121,7 +122,10 @@ class Limits:
         self.peak = peak
 
     def _climb(self, laplace: Laplace, start: State, tol: float) -> Peak | None:
-        peak = climb(laplace, start, tuning.MAX_PROFILE_ITERATIONS, tol)
+        peak = None
+        # A far target may break the arithmetic down.
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            peak = climb(laplace, start, tuning.MAX_PROFILE_ITERATIONS, tol)
         self.is_sure &= peak is not None and peak.converged
         return peak
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 _MOST_LABELLED_LEVELS = 40
-_MOST_MARKED_VALUES = 8
+_MOST_MARKED_VALUES, _MOST_LINES_INSIDE = 8, 3
 
 
 def coefficients(ax: Any, names: list[str], estimates: Array, reach: Array, alpha: float) -> Axes:
@@ -93,8 +93,11 @@ def means(ax: Any, table: pd.DataFrame, response: str, alpha: float) -> Axes:
     ax.set_xlabel(str(first), **_LITERAL)
     ax.set_ylabel(f"{response} (mean, {_level(alpha)} interval)", **_LITERAL)
     if others:
+        how = {"title": ", ".join(others), "frameon": False}
+        if len(handles) > _MOST_LINES_INSIDE:
+            how |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         # The text is set afterwards, as a legend hides labels that begin with an underscore.
-        legend = ax.legend(handles, ["line"] * len(handles), title=", ".join(others), frameon=False)
+        legend = ax.legend(handles, ["line"] * len(handles), **how)
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=", ".join(map(str, name)) if len(others) > 1 else str(name), **_LITERAL)
         legend.get_title().set(**_LITERAL)

@@ -17,6 +17,7 @@ from cdemodels.inference.bootstrap import bootstrap
 from cdemodels.inference.diagnostics import between_level_columns
 from cdemodels.inference.parametric import check_drawable, parametric_bootstrap
 from cdemodels.inference.small_sample.freedom import degrees_of_freedom
+from cdemodels.inference.small_sample.restriction import final_covariance
 from cdemodels.results.records import Covariance, PreparedRows
 
 _MOST_NAMES = 8
@@ -153,7 +154,8 @@ class CovarianceRequest:
             return matrix, f"cluster ({' x '.join(f'{codes.max() + 1:,}' for codes in groups)})"
         if self.kind == "sandwich":
             return covariance.sandwich(problem, fit), self.kind
-        matrix = (covariance.plugin if self.kind == "plugin" else covariance.marginal)(problem, fit)
+        marginal = final_covariance if fit.settings.reml else covariance.marginal
+        matrix = (covariance.plugin if self.kind == "plugin" else marginal)(problem, fit)
         return matrix * covariance.scale_correction(problem, fit), self.kind
 
     def _sees_levels(self, fit: Estimate) -> bool:

@@ -112,10 +112,14 @@ def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
 def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on z tests that should be t tests. An intercept counts only if it is alone."""
     outline = fit.outline
-    if fit.covariance.freedom is not None or not outline.exog_names:
+    if fit.covariance.freedom is not None or not (outline.exog_names and fit.estimate.converged):
         return ()
     jacobian = outline.units.jacobian(fit.family, len(fit.params))
-    df = rough_degrees_of_freedom(prepared.problem, fit.estimate, jacobian)
+    try:
+        with np.errstate(all="ignore"):
+            df = rough_degrees_of_freedom(prepared.problem, fit.estimate, jacobian)
+    except np.linalg.LinAlgError:  # A fit that is all but exact, which has its own warning.
+        return ()
     by_name = dict(zip(outline.exog_names, df, strict=False))
     names = [name for name in by_name if name != INTERCEPT] or [INTERCEPT]
     few = {name: by_name[name] for name in names if by_name[name] < tuning.FEW_DEGREES}

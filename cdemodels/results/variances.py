@@ -84,6 +84,8 @@ def _check(fit: Fit, method: str) -> None:
             f"method={fit.estimate.settings.method!r} has no likelihood for the variances, so "
             'they have no intervals. See cov_re, or fit with method="pooled".'
         )
+    if not fit.estimate.converged:
+        raise OptionError("The fit did not converge, so it has no intervals. See its notes.")
     if method == "profile-reml" and not fit.estimate.settings.reml:
         raise OptionError('method="profile-reml" needs a fit with reml=True. Use "profile".')
 

@@ -89,6 +89,7 @@ def test_what_has_no_intervals_is_refused():
         (cde.fit("y ~ x", experiment()), "profile", "no factors"),
         (cde.fit("y ~ x" + CROSSED, experiment(), method="discrete"), "wald", "See cov_re"),
         (fitted("balanced"), "profile-reml", "needs a fit with reml=True"),
+        (fitted("maximal", maxiter=1), "wald", "did not converge"),
         (fitted("balanced"), "Wald", "Did you mean 'wald'"),
     ]:
         with pytest.raises(cde.OptionError, match=message):

@@ -107,7 +107,10 @@ def _barrier(target: Array, room: Array, units: Array, point: Array) -> Array:
         relative = whitening @ units @ whitening.T
         flat = relative.reshape(len(point), -1)
         slope = target - point + weight * np.trace(relative, axis1=1, axis2=2)
-        step = np.linalg.solve(identity + weight * flat @ flat.T, slope)
+        try:
+            step = np.linalg.solve(identity + weight * flat @ flat.T, slope)
+        except np.linalg.LinAlgError:  # Rounding has swallowed the identity, on a flat likelihood.
+            break
         shrinkage = -np.linalg.eigvalsh((step @ flat).reshape(room.shape))[0]
         point = point + step * (tuning.BARRIER_REACH / max(shrinkage, tuning.BARRIER_REACH))
         if step @ slope < weight:

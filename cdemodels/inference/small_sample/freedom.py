@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
@@ -91,6 +92,7 @@ def degrees_of_freedom(
         directions = _standard_errors(found.expected_information())
         # Once as the variances' errors spread the estimates, and once as they bias the covariance.
         added += 2 * sum(map(found.inflation, directions if n else ()))
+        added = clip_eigenvalues(added)
     return Freedom(method, root, np.tensordot(directions, found.slopes, 1)), root @ added @ root.T
 
 

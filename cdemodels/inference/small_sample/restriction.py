@@ -5,10 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdemodels._types import Array
 from cdemodels.estimation.fit import Estimate
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
+
+
+def final_covariance(problem: LocalProblem, fit: Estimate) -> Array:
+    """The least squares covariance at the estimates. The search's is from before its last step."""
+    return marginal(problem, replace(fit, marginal_cov=None))
 
 
 def restriction_constant(units: Units) -> float:
@@ -19,8 +25,7 @@ def restriction_constant(units: Units) -> float:
 
 def restriction(problem: LocalProblem, fit: Estimate, units: Units) -> float:
     """The log of the likelihood's integral over the coefficients, less that of its peak."""
-    # The search's own covariance is from before its last step.
-    covariance, n = marginal(problem, replace(fit, marginal_cov=None)), problem.rows.n_columns
+    covariance, n = final_covariance(problem, fit), problem.rows.n_columns
     gain = np.linalg.slogdet(covariance)[1] / 2 + restriction_constant(units)
     if not fit.is_pooled:
         # Least squares keeps the maximum-likelihood variance, and corrects it afterwards.

@@ -87,7 +87,7 @@ def marginal_means(
         raise OptionError(f"offset={offset!r} must be one number, on the scale of the link.")
     values = reference_grid.reference_values(prepared, compared + groups, at)
     rows = reference_grid.averaged_rows(fit.outline, values, groups + compared)
-    labels = {name: as_index(map(tidy, values[name])) for name in groups + compared}
+    labels = {name: as_index(map(tidy, values[name])).infer_objects() for name in groups + compared}
     return MarginalMeans(fit, rows, offset, labels, len(groups), scale == "response", alpha)
 
 

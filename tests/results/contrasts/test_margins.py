@@ -20,6 +20,7 @@ import cdemodels as cde
     ],
 )
 @pytest.mark.parametrize("family", ["logit", "probit", "poisson"])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
 def test_without_factors_they_are_statsmodels(family, options):
     data, formula = experiment(subjects=25, items=9), "hit ~ a + x + item"
     theirs = getattr(smf, family)(formula, data).fit(disp=0).get_margeff(**options)
