@@ -1,5 +1,6 @@
-"""How often a 5% test rejects a true null: ``python benchmarks/small_samples.py [runs] [design ...]``.
+"""How often a 5% test rejects a true null.
 
+``python benchmarks/small_samples.py [test] [runs] [design number ...]``, with a test from `FITS`.
 Every run has the seed (design number, run number). The tested term is `c`, and has no effect.
 """
 
@@ -32,7 +33,7 @@ DESIGNS = {
 }
 FITS = {
     "z": {},
-    "reml=True": {"reml": True},
+    "reml": {"reml": True},
     "kenward-roger": {"reml": True, "ddf": "kenward-roger"},
 }
 
@@ -49,21 +50,22 @@ def simulate(design, rng):
     return data[rng.uniform(size=len(c)) < design.kept]
 
 
-def null_run(number, run):
+def null_run(test, number, run):
     name, design = list(DESIGNS.items())[number]
     effects = "c" if design.varies == "within" else "1"
     data = simulate(design, np.random.default_rng([number, run]))
-    model = cde.CDE.from_formula(f"y ~ c + ({effects}|subject) + ({effects}|item)", data)
-    fits = {test: model.fit(progress=False, **options) for test, options in FITS.items()}
-    rejects = {test: res.anova().loc["c", "pvalue"] < 0.05 for test, res in fits.items()}
-    return [{"design": name, **rejects, "converged": all(res.converged for res in fits.values())}]
+    formula = f"y ~ c + ({effects}|subject) + ({effects}|item)"
+    res = cde.fit(formula, data, progress=False, **FITS[test])
+    rejects = res.anova().loc["c", "pvalue"] < 0.05
+    return [{"design": name, "rejects": rejects, "converged": res.converged}]
 
 
-def main(runs=2000, *numbers):
-    tasks = [(number, run) for number in numbers or range(len(DESIGNS)) for run in range(runs)]
+def main(test="reml", runs=2000, *numbers):
+    chosen = map(int, numbers or range(len(DESIGNS)))
+    tasks = [(test, number, run) for number in chosen for run in range(int(runs))]
     rates = 100 * repeat(null_run, tasks).groupby("design", sort=False).mean()
-    show(f"Rejections (%) in {runs:,} runs", rates, ".2f")
+    show(f"{test}: percent of {int(runs):,} runs", rates, ".2f")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

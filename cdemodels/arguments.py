@@ -32,7 +32,7 @@ _R_SPELLINGS = {
     "use.u": "effects",
     "allow.new.levels": "new_levels",
     "specs": "variables",
-    "type": "scale",
+    "type": "scale which",
     "level": "alpha",
 }
 _R_ADVICE = {
@@ -76,8 +76,8 @@ def check_keywords(function: str, given: Iterable[str], known: Collection[str]) 
     """Raise Python's error for an unknown keyword, with a pointer if it is R's or misspelt."""
     for name in given:
         if name not in known:
-            ours = _R_SPELLINGS.get(name.replace("_", "."))
-            advice = f"Write {ours}= here." if ours in known else _R_ADVICE.get(name)
+            ours = set(_R_SPELLINGS.get(name.replace("_", "."), "").split()).intersection(known)
+            advice = f"Write {min(ours)}= here." if ours else _R_ADVICE.get(name)
             pointer = f" {advice}" if advice else suggest(name, known)
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.{pointer}")
 

@@ -68,9 +68,10 @@ def _refit(shared: _Shared, number: int) -> Array | None:
     if np.ptp(y) == 0 or (family.has_thresholds and len(np.unique(y)) <= len(values)):
         return None
     problem = LocalProblem(replace(rows, y=y), family)
-    settings = replace(fit.settings, n_starts=1, approximation=fit.approximation or "auto")
     try:
-        refit = estimate(problem, settings, replace(state, effects=effects))
+        refit = estimate(
+            problem, replace(fit.settings, n_starts=1), replace(state, effects=effects)
+        )
     except (CDEError, np.linalg.LinAlgError):
         return None
     is_gaussian, variances = family.is_location_scale, np.diag(marginal(problem, refit))

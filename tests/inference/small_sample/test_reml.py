@@ -200,6 +200,7 @@ def test_rs_spellings_get_a_pointer():
         (lambda: cde.fit(FORMULA, None, REML=True), "Write reml= here"),
         (lambda: cde.fit(FORMULA, None, na_action="omit"), "Write missing= here"),
         (lambda: res.model.fit(REML=False), "Write reml= here"),
+        (lambda: res.predict(type="response"), "Write which= here"),
         (lambda: res.simulate(nsim=2), "Write n_sim= here"),
         (lambda: res.anova(ddf="Kenward-Roger"), "Pass ddf= to the fit"),
         (lambda: res.marginal_means("a", type="response"), "Write scale= here"),
