@@ -128,8 +128,8 @@ class CovarianceRequest:
         matrix, freedom = jacobian @ internal @ jacobian.T, None
         if ddf := _ddf_for(fit.settings, self.kind):
             with using_threads(self.options["n_jobs"]):
-                freedom, added = degrees_of_freedom(prepared.problem, fit, ddf, jacobian)
-            matrix += added
+                freedom, marginal = degrees_of_freedom(prepared.problem, fit, ddf, jacobian)
+            matrix = marginal if self.kind == "marginal" else matrix
         return Covariance(self.kind, symmetric(matrix), description, tuple(notes), freedom)
 
     def _internal(self, fit: Estimate, notes: list[str]) -> tuple[Array, str]:
@@ -154,7 +154,9 @@ class CovarianceRequest:
             return matrix, f"cluster ({' x '.join(f'{codes.max() + 1:,}' for codes in groups)})"
         if self.kind == "sandwich":
             return covariance.sandwich(problem, fit), self.kind
-        marginal = final_covariance if fit.settings.reml else covariance.marginal
+        # Degrees of freedom bring the final covariance with them, which saves a solve here.
+        needs_final = fit.settings.reml and fit.settings.ddf is None
+        marginal = final_covariance if needs_final else covariance.marginal
         matrix = (covariance.plugin if self.kind == "plugin" else marginal)(problem, fit)
         return matrix * covariance.scale_correction(problem, fit), self.kind
 

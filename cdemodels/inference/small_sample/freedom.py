@@ -8,6 +8,7 @@ from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
+from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.inference.small_sample.sensitivity import Sensitivity
 from cdemodels.rows.problem import Problem
 
@@ -79,11 +80,12 @@ def _standard_errors(information: Array, is_free: Array | None = None) -> Array:
 def degrees_of_freedom(
     problem: Problem, fit: Estimate, method: str, jacobian: Array
 ) -> tuple[Freedom, Array]:
-    """Those of a gaussian fit, and what the method adds to its reported covariance."""
+    """Those of a gaussian fit, and the marginal covariance that goes with them."""
     n = problem.rows.n_columns
     if not fit.is_pooled:
         error = np.eye(n) * np.sqrt(2 / (problem.rows.nobs - n))
-        return Freedom(method, jacobian, error[None]), np.zeros((n, n))
+        covariance = marginal(problem, fit) * scale_correction(problem, fit)
+        return Freedom(method, jacobian, error[None]), jacobian @ covariance @ jacobian.T
     found = Sensitivity(problem, fit.restart, fit.settings.seed, fit.settings.reml)
     root, added = jacobian @ found.root, np.zeros((n, n))
     if method == "satterthwaite":
@@ -91,9 +93,9 @@ def degrees_of_freedom(
     else:
         directions = _standard_errors(found.expected_information())
         # Once as the variances' errors spread the estimates, and once as they bias the covariance.
-        added += 2 * sum(map(found.inflation, directions if n else ()))
-        added = clip_eigenvalues(added)
-    return Freedom(method, root, np.tensordot(directions, found.slopes, 1)), root @ added @ root.T
+        added = clip_eigenvalues(2 * sum(map(found.inflation, directions if n else ()), added))
+    freedom = Freedom(method, root, np.tensordot(directions, found.slopes, 1))
+    return freedom, root @ (np.eye(n) + added) @ root.T
 
 
 def rough_degrees_of_freedom(problem: Problem, fit: Estimate, jacobian: Array) -> Array:

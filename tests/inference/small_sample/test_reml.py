@@ -130,7 +130,7 @@ def test_z_tests_remain_by_default_on_request_and_for_robust_covariances():
     robust = res.get_robustcov_results("cluster", groups="subject")
     for other in (fitted("balanced"), plain, robust):
         assert not other.use_t and np.isinf(other.ddf).all()
-    assert plain.bse.equals(res.bse)
+    assert_allclose(plain.bse, res.bse, rtol=1e-10)
     assert robust.get_robustcov_results("marginal").ddf.equals(res.ddf)
 
 
