@@ -14,7 +14,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.marginal.curvature import Chart, with_curvature
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
-from cdemodels.estimation.marginal.propagation import Propagation
+from cdemodels.estimation.marginal.quadrature import Quadrature
 from cdemodels.estimation.marginal.restricted import Restricted
 from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.solve.start import State
@@ -24,7 +24,7 @@ from cdemodels.rows.protocol import Sums
 
 def evaluator_of(problem: Problem, fit: Estimate) -> Laplace:
     """The likelihood that a pooled fit maximised."""
-    kind = Propagation if fit.approximation == "ep" else Laplace
+    kind = Laplace if fit.approximation == "laplace" else Quadrature
     n_coefficients, settings = len(fit.state.coefficients), fit.settings
     return (Restricted if settings.reml else kind)(problem, n_coefficients, settings.seed)
 
@@ -76,6 +76,10 @@ class _Tethered(Laplace):
     @property
     def has_exact_value(self) -> bool:
         return self.free.has_exact_value
+
+    @property
+    def start_tol(self) -> float:
+        return self.free.start_tol
 
     def evaluate(
         self,

@@ -71,7 +71,7 @@ def test_intervals_respect_the_boundary(method):
 @pytest.mark.parametrize(
     ("response", "family", "options"),
     [
-        ("hit", "probit", {"approximation": "ep"}),
+        ("hit", "probit", {"approximation": "quadrature"}),
         ("I(count + 0.5)", "gamma", {}),
         ("count", "negative_binomial", {}),
         ("I(hit + (y > 0))", "ordered_logit", {}),

@@ -4,14 +4,12 @@ It adds -logdet(X'V^-1 X) / 2 to the marginal likelihood. That does not depend o
 so they stay among the parameters, and the same search finds their least squares values.
 """
 
-from typing import Any
-
 import numpy as np
 
 from cdemodels._runtime.matrices import inverse_root
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal.laplace import Laplace
+from cdemodels.estimation.marginal.laplace import Laplace, Posterior
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.system import Solution
 
@@ -25,7 +23,7 @@ class Restricted(Laplace):
         n = self.n_locations
         return inverse_root(mode.system.sums.information[:n, :n] - solution.forms[:n, :n])
 
-    def _posterior(self, mode: Mode, solution: Solution) -> Any:
+    def _posterior(self, mode: Mode, solution: Solution) -> Posterior:
         """Each factor loses the degrees of freedom that the locations take from it."""
         posterior = super()._posterior(mode, solution)
         giving_way = solution.vectors[:, : self.n_locations] @ self._covariance_root(mode, solution)
@@ -36,12 +34,12 @@ class Restricted(Laplace):
             np.fill_diagonal(freedom, np.maximum(np.diag(freedom), least))
         return posterior
 
-    def _value(self, mode: Mode, solution: Solution, posterior: Any) -> tuple[float, float]:
+    def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:
         value, mode_error = super()._value(mode, solution, posterior)
         return value + np.linalg.slogdet(self._covariance_root(mode, solution))[1], mode_error
 
     def _gradient(
-        self, mode: Mode, solution: Solution, posterior: Any, response: Array
+        self, mode: Mode, solution: Solution, posterior: Posterior, response: Array
     ) -> tuple[Array, Array, list[Array]]:
         gradient, determinant_slope, by_pair = super()._gradient(
             mode, solution, posterior, response
