@@ -10,7 +10,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.inference.small_sample.sensitivity import Sensitivity
-from cdemodels.rows.problem import Problem
+from cdemodels.rows.problem import LocalProblem, Problem
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _standard_errors(information: Array, is_free: Array | None = None) -> Array:
 
 
 def degrees_of_freedom(
-    problem: Problem, fit: Estimate, method: str, jacobian: Array
+    problem: LocalProblem, fit: Estimate, method: str, jacobian: Array
 ) -> tuple[Freedom, Array]:
     """Those of a gaussian fit, and the marginal covariance that goes with them."""
     n = problem.rows.n_columns
