@@ -357,10 +357,10 @@ def fit(
         Threads for the fit, and joblib workers for a bootstrap. By default a fit uses all cores.
     progress : bool or "auto"
         Whether to show a progress bar. "auto" shows one after two seconds.
-    approximation : {"auto", "laplace", "ep"}
-        How a pooled fit integrates the effects out. "laplace" is lme4's way. "ep", expectation
-        propagation, is slower, and far closer with few binary rows a level. "auto" turns to it
-        only where Laplace's error exceeds half a standard error.
+    approximation : {"auto", "laplace", "quadrature"}
+        How a pooled fit integrates the effects out. "laplace" is lme4's default. "quadrature" is
+        slower, and right with few binary rows a level; "ep" means the same. "auto" turns to it
+        where Laplace's error in a coefficient or SD would reach a fifth of a standard error.
     reml : bool
         Estimate a gaussian model's variances by restricted maximum likelihood, as lmer does.
     ddf : {"auto", "satterthwaite", "kenward-roger", None}

@@ -12,7 +12,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
-from cdemodels.estimation.marginal.curvature import Chart, with_curvature
+from cdemodels.estimation.marginal.curvature import Chart
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.quadrature import Quadrature
 from cdemodels.estimation.marginal.restricted import Restricted
@@ -148,12 +148,7 @@ class Limits:
         laplace = self.laplace
         chart = Chart(laplace, self.peak.at, self.peak.alive)
         first = laplace.n_locations * laplace.problem.family.is_location_scale
-        measured = chart.measure(first, self.tol) if chart.size else None
-        information = (
-            with_curvature(chart.information, *measured) if measured else chart.information
-        )
-        derivative = chart.at(np.zeros(chart.size))[1]
-        return derivative @ positive_inverse(information) @ derivative.T
+        return chart.covariance(chart.measure(first, self.tol) if chart.size else None)
 
     def profile_limit(self, component: Component, z: float) -> float:
         """Where the signed root of the likelihood-ratio statistic is z, or else the bound."""

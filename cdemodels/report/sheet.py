@@ -35,6 +35,7 @@ class Sheet:
     n_levels: dict[str, int]
     support_aic: float | None
     method: str
+    approximation: str | None
     converged: bool
     n_iter: int
     cov_type: str

@@ -42,6 +42,8 @@ def _overview(fit: Sheet) -> Table:
         ("Converged", "yes" if fit.converged else "NO"),
         ("No. Iterations", str(fit.n_iter)),
     ]
+    if fit.approximation is not None and fit.link != "identity":
+        left.insert(4, ("Approximation", fit.approximation))
     if fit.ddf_method is not None:
         left.insert(5, ("Degrees of Freedom", fit.ddf_method.title()))
     if fit.success is not None:

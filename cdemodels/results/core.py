@@ -74,7 +74,7 @@ class CDEResults(TableHooks):
     n_iter : int
     method, cov_type : str
     approximation : str or None
-        How a pooled fit integrated the effects out: "laplace" or "ep".
+        How a pooled fit integrated the effects out: "laplace" or "quadrature".
     nobs : int or float
         The rows in use, counting frequency weights.
 
@@ -228,7 +228,7 @@ class CDEResults(TableHooks):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood: Laplace's marginal one if pooled, otherwise given the effects.
+        """The log-likelihood: the marginal one if pooled, and otherwise given the effects.
 
         Under REML it is the restricted one, so that lme4's REML criterion is ``-2 * llf``.
         """

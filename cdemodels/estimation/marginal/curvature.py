@@ -85,6 +85,12 @@ class Chart:
             fall[:] = self.gradient - moved.gradient @ derivative
         return steps, falls
 
+    def covariance(self, measured: tuple[Array, Array] | None) -> Array:
+        """The parameters' covariance, from the working curvature and whatever was measured."""
+        information = with_curvature(self.information, *measured) if measured else self.information
+        derivative = self.at(np.zeros(self.size))[1]
+        return derivative @ positive_inverse(information) @ derivative.T
+
 
 def _coupling(laplace: Laplace, at: Evaluation, alive: Sequence[Array], cov: Array) -> float:
     """Roughly the share by which not knowing the variances widens `cov`, where it does so most."""
@@ -138,10 +144,4 @@ def parameter_covariance(
     draft = None if first is None else laplace.draft()
     drafted = draft and draft.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
     chart = Chart(draft, drafted, alive) if draft and drafted else Chart(laplace, at, alive)
-    information, derivative = chart.information, chart.at(np.zeros(chart.size))[1]
-    if first is not None:
-        measured = chart.measure(first, tol)
-        if measured is None:
-            return least_squares
-        information = with_curvature(information, *measured)
-    return derivative @ positive_inverse(information) @ derivative.T
+    return chart.covariance(None if first is None else chart.measure(first, tol))

@@ -69,12 +69,10 @@ def nested_tests(
         tests.setdefault(large, {"lr_against": small} | test)
         if is_below:
             tests[large] |= {"lr_stat": math.nan, "lr_pvalue": math.nan}
-            cure = f"Refit it with start= the fit {small!r}."
-            if "ep" in (fits[large].estimate.approximation, fits[small].estimate.approximation):
-                cure = 'Expectation propagation does not maximise llf: use approximation="laplace".'
             warn(
                 f"{large!r} contains {small!r}, yet its log-likelihood is {-gain:.3g} lower. So it "
-                f"is not at its maximum, its rank is too low, and its test is withheld. {cure}",
+                f"is not at its maximum, its rank is too low, and its test is withheld. Refit "
+                f"it with start= the fit {small!r}.",
                 ConvergenceWarning,
             )
     return tests

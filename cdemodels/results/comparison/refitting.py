@@ -1,4 +1,4 @@
-"""Restricted likelihoods compare only under one fixed part. Other fits are made again."""
+"""Fits whose likelihoods do not compare as they are, made again so that they do."""
 
 import numpy as np
 
@@ -8,7 +8,31 @@ from cdemodels.results.core import CDEResults
 
 
 def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
-    """The fits, with any by REML refitted by maximum likelihood unless they compare as they are."""
+    return _on_one_approximation(_unrestricted(fits))
+
+
+def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
+    """Laplace's error in `llf` can dwarf any difference, so if one fit left it, all do."""
+    rough = [
+        name
+        for name, res in fits.items()
+        if res.approximation not in (None, "quadrature") and not res.family.is_location_scale
+    ]
+    if all(res.approximation in (None, "laplace") for res in fits.values()):
+        return fits
+    forced = [
+        name for name in rough if fits[name].record.estimate.settings.approximation == "laplace"
+    ]
+    if forced:
+        warn(
+            f"Refitted {', '.join(map(repr, forced))} by quadrature, which another fit uses. To "
+            'compare by Laplace\'s approximation, give approximation="laplace" to them all.'
+        )
+    return fits | {name: _refitted(fits[name], "quadrature") for name in rough}
+
+
+def _unrestricted(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
+    """Restricted likelihoods compare only with each other, and under one fixed part."""
     restricted, (first, *others) = [name for name in fits if fits[name].reml], fits.values()
     is_mixed = len(restricted) < len(fits)
     if not restricted or (not is_mixed and all(_same_fixed_part(first, res) for res in others)):
@@ -17,7 +41,7 @@ def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
         f"Refitted {', '.join(map(repr, restricted))} by maximum likelihood, as REML's criteria "
         + ("do not compare with it." if is_mixed else "do not compare across fixed parts.")
     )
-    return fits | {name: _by_maximum_likelihood(fits[name]) for name in restricted}
+    return fits | {name: _refitted(fits[name], "auto") for name in restricted}
 
 
 def _same_fixed_part(first: CDEResults, second: CDEResults) -> bool:
@@ -33,8 +57,11 @@ def _same_fixed_part(first: CDEResults, second: CDEResults) -> bool:
     return bool((np.abs(ours - theirs) <= 1e-10 * np.abs(ours).max(axis=0)).all())
 
 
-def _by_maximum_likelihood(res: CDEResults) -> CDEResults:
+def _refitted(res: CDEResults, approximation: str) -> CDEResults:
+    """By maximum likelihood."""
     settings = res.record.estimate.settings
     options = {name: getattr(settings, name) for name in ("n_starts", "maxiter", "tol", "seed")}
     with muted():
-        return res.model.fit(start=res, n_jobs=res.record.n_jobs, **options)
+        return res.model.fit(
+            start=res, approximation=approximation, n_jobs=res.record.n_jobs, **options
+        )

@@ -37,6 +37,7 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
 
         - ``n_support``, ``llf``, ``n_params``, ``aic``, ``bic`` and ``support_aic``, and
           ``llf_error`` if a log-likelihood has a Monte Carlo error;
+        - ``approximation``, if any fit uses quadrature. The others are then refitted with it;
         - ``ranked_by``: "support_aic" if the fits differ only in the size of their supports,
           and otherwise "aic";
         - ``delta`` and ``weight``: that criterion less its best value, and the Akaike weight;
@@ -79,11 +80,6 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     for name, res in fits.items():
         if not res.converged:
             warn(f"{name!r} did not converge, so its rank may be wrong.", ConvergenceWarning)
-    if {"laplace", "ep"} <= {res.approximation for res in fits.values()}:
-        warn(
-            "Some of these fits use Laplace's approximation and some expectation propagation, "
-            "whose llf is lower for that alone. Fit them all with the same approximation=."
-        )
 
     records = {name: res.record for name, res in fits.items()}
     prepared = {name: res.model.prepared for name, res in fits.items()}
@@ -94,6 +90,8 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     )
     if not table["llf_error"].any():
         del table["llf_error"]
+    if any(res.approximation == "quadrature" for res in fits.values()):
+        table["approximation"] = [res.approximation or "exact" for res in fits.values()]
     structures = _structures(records, prepared)
     criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"
     table["ranked_by"] = criterion

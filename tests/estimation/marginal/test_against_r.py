@@ -52,6 +52,7 @@ CASES = {
     "ml100k_gaussian": ("MovieLens", "rating" + RATINGS, "gaussian"),
     "ml100k_liked": ("MovieLens", "I(rating >= 4)" + RATINGS, "binomial"),
 }
+BEYOND_LAPLACE = {"verbagg_slopes", "bacteria_slopes"}
 
 
 def load(source):
@@ -65,7 +66,10 @@ def load(source):
 @cache
 def fitted(case):
     source, formula, family = CASES[case]
-    return cde.fit(formula, load(source), family)
+    res = cde.fit(formula, load(source), family)
+    # R's fits are by Laplace's approximation, which is a fifth of an error off or more in these.
+    assert (res.approximation == "quadrature") == (case in BEYOND_LAPLACE)
+    return res.model.fit(approximation="laplace") if case in BEYOND_LAPLACE else res
 
 
 @pytest.mark.parametrize("case", FITS)
