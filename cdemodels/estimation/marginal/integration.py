@@ -55,25 +55,35 @@ def reliable_survey(
 
     Also returns whether it may be wrong all the same.
     """
-    survey = survey_laplace(problem, settings, start)
-    laplace, best, is_auto = survey.laplace, survey.best, settings.approximation == "auto"
     if settings.approximation == "laplace" or problem.family.is_location_scale:
-        return survey, False
+        return survey_laplace(problem, settings, start), False
+    # Under wider posteriors Laplace's search is slow, and ends at a peak that is not there.
+    survey = survey_laplace(problem, settings, start, tuning.RUGGED_WIDTH)
+    is_cut_short = any(peak.at.width > tuning.RUGGED_WIDTH for peak in survey.peaks)
+    finer, is_doubtful = _by_quadrature(survey, settings)
+    if finer is None and is_cut_short:
+        survey = survey_laplace(problem, settings, start)
+    return finer or survey, is_doubtful
+
+
+def _by_quadrature(survey: Survey, settings: Settings) -> tuple[Survey | None, bool]:
+    """None if it is not needed, or fails; and whether the fit that is left is in doubt."""
+    laplace, best, is_auto = survey.laplace, survey.best, settings.approximation == "auto"
     # Both are wrong by any amount under separation, which has its own warning.
     if is_auto and (is_separated(laplace, best.at) or not may_be_off(laplace, best)):
-        return survey, False
-    quadrature = Quadrature(problem, laplace.n_coefficients, settings.seed)
+        return None, False
+    quadrature = Quadrature(laplace.problem, laplace.n_coefficients, settings.seed)
     if is_auto and len(survey.peaks) == 1 and _stays_near(quadrature, best):
-        return survey, False
+        return None, False
     patience = min(settings.maxiter, tuning.MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
     finer = Survey(quadrature, replace(settings, maxiter=patience))
     for peak in sorted(survey.peaks, key=lambda peak: peak.at.width):
         finer.search(peak.state if _is_sound(laplace, peak) else peak.start)
-    if not finer.peaks or (is_auto and best.converged and not finer.best.converged):
-        return survey, True
+    if not finer.peaks or (is_auto and not finer.best.converged):
+        return None, True
     gap = _parameters(laplace, finer.best.state) - _parameters(laplace, best.state)
     is_close = largest_error(laplace, finer.best.at, gap) < tuning.MATERIAL_ERROR
     if is_auto and best.converged and is_close:
-        return survey, False
+        return None, False
     lead = finer.best.at.sums.lead
     return finer, lead is None or not lead.grid.error < tuning.DOUBTFUL_GRID * quadrature.grid_tol

@@ -186,10 +186,12 @@ def climb(
     tol: float,
     sums: Sums | None = None,
     known: Sequence[Peak] = (),
+    widest: float = np.inf,
 ) -> Peak | None:
     """Iterate until the next step's squared length, in standard errors, is below `tol`.
 
     None if the likelihood is not finite at the start, or the search is bound for a `known` peak.
+    It gives up, unconverged, once the rows' posterior variance is beyond `widest`.
     """
     search = _begin(laplace.draft() or laplace, start, sums)
     if search is None:
@@ -198,6 +200,8 @@ def climb(
     for iteration in range(maxiter):
         if any(p.converged and p.distance(search.at.parameters) < tuning.SAME_PEAK for p in known):
             return None
+        if search.at.width > widest:
+            break
         step, decrement = search.propose(caution[iteration] if iteration < len(caution) else 0.0)
         if decrement < tol and iteration < len(caution):
             step, decrement = search.propose(0.0)

@@ -30,8 +30,8 @@ class SecondPeak(NamedTuple):
 class Survey:
     """The peaks found so far under one approximation, in the order of finding."""
 
-    def __init__(self, laplace: Laplace, settings: Settings) -> None:
-        self.laplace, self.settings = laplace, settings
+    def __init__(self, laplace: Laplace, settings: Settings, widest: float = np.inf) -> None:
+        self.laplace, self.settings, self.widest = laplace, settings, widest
         self.tol = settings.tol or laplace.default_tol
         self.peaks: list[Peak] = []
         self._heights: dict[Peak, float] = {}
@@ -40,7 +40,7 @@ class Survey:
         maxiter = limit = self.settings.maxiter
         if self.peaks:
             limit = min(maxiter, tuning.PATIENCE + 2 * len(self.peaks[0].history))
-        peak = climb(self.laplace, start, limit, self.tol, sums, self.peaks)
+        peak = climb(self.laplace, start, limit, self.tol, sums, self.peaks, self.widest)
         if peak and limit < min(len(peak.history), maxiter) and self._is_above(peak, self.best):
             further = climb(self.laplace, peak.state, maxiter - limit, self.tol)
             peak = further and replace(further, start=start)
@@ -91,12 +91,14 @@ class Survey:
         return self._height(peak) > self._height(best) + margin
 
 
-def survey_laplace(problem: Problem, settings: Settings, start: State | None) -> Survey:
+def survey_laplace(
+    problem: Problem, settings: Settings, start: State | None, widest: float = np.inf
+) -> Survey:
     """Search from the start, and then from wherever the best peak hints at a higher one."""
     start, sums = cold_start(problem) if start is None else (start, None)
     kind = Restricted if settings.reml else Laplace
     laplace = kind(problem, len(start.coefficients), settings.seed)
-    survey = Survey(laplace, settings)
+    survey = Survey(laplace, settings, widest)
     survey.search(start, sums)
     if not survey.peaks:
         raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
@@ -109,7 +111,8 @@ def survey_laplace(problem: Problem, settings: Settings, start: State | None) ->
     finders = [rival_starts] + [flattered_starts] * is_sought
     for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best
-        if len(best.history) > settings.maxiter or is_separated(laplace, best.at):
+        is_over = len(best.history) > settings.maxiter or best.at.width > widest
+        if is_over or is_separated(laplace, best.at):
             break
         for finder in finders:
             # A far start may break the arithmetic down. The peaks at hand still stand.
