@@ -62,7 +62,7 @@ def pairs_run(cell, run):
     data, truth = simulate(rng, a, b, intercept, sd_a, sd_b)
     model = cde.CDE.from_formula(FORMULA, data, "binomial")
     labels = {"rows": sizes[0], "intercept": intercept, "SDs": sd_a}
-    fits = {how: model.fit(approximation=how, progress=False) for how in ("laplace", "auto")}
+    fits = {how: model.fit(approximation=how, progress=False) for how in ("auto", "ep")}
     return [row for how in fits for row in errors(fits[how], truth, **labels, approximation=how)]
 
 

@@ -357,10 +357,11 @@ def fit(
         Threads for the fit, and joblib workers for a bootstrap. By default a fit uses all cores.
     progress : bool or "auto"
         Whether to show a progress bar. "auto" shows one after two seconds.
-    approximation : {"auto", "laplace", "quadrature"}
+    approximation : {"auto", "laplace", "quadrature", "ep"}
         How a pooled fit integrates the effects out. "laplace" is lme4's default. "quadrature" is
-        slower, and right with few binary rows a level; "ep" means the same. "auto" turns to it
-        where Laplace's error in a coefficient or SD would reach a fifth of a standard error.
+        slower, and right with few binary rows a level. "auto" turns to it where Laplace's error in
+        a coefficient or SD would reach a fifth of a standard error. "ep", expectation propagation,
+        is a little closer only if two factors both have about three such rows a level.
     reml : bool
         Estimate a gaussian model's variances by restricted maximum likelihood, as lmer does.
     ddf : {"auto", "satterthwaite", "kenward-roger", None}

@@ -18,7 +18,7 @@ from cdemodels.estimation.marginal.quadrature import on_grid
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.newton import fit_given_effects
-from cdemodels.estimation.solve.start import State, cold_start
+from cdemodels.estimation.solve.start import State, cold_start, normal_mode
 from cdemodels.rows.problem import Posed, Problem
 from cdemodels.rows.protocol import Grid
 
@@ -133,6 +133,8 @@ def _published(problem: Problem, settings: Settings, start: State | None) -> Est
 def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     survey, is_doubtful = reliable_survey(problem, settings, start)
     peak, state = survey.best, survey.best.state
+    if survey.laplace.name == "ep":
+        state = replace(state, effects=normal_mode(problem, state).effects)
     lead, cov, n = peak.at.sums.lead, survey.covariance(), survey.laplace.n_locations
     size = len(state.coefficients)
     return Estimate(

@@ -72,6 +72,10 @@ SLOPE_SHARE = 1e-2
 WARM_CHANGE = 0.3
 # The least share of a variance that the rows are taken to have removed.
 LEAST_LEARNT = 1e-12
+# The default `tol` of expectation propagation, whose iterations are dear and end less sharply.
+PROPAGATION_TOL = 1e-2
+# How often its rows' variances are refreshed at most, and how often before they are averaged.
+MAX_REFRESHES, PLAIN_REFRESHES = 10, 2
 
 # ---- Quadrature
 # The error allowed in the sum of the lead's log integrals: for `llf`, and for a search, times the

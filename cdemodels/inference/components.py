@@ -13,8 +13,8 @@ from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.marginal.curvature import Chart
+from cdemodels.estimation.marginal.integration import EVALUATORS
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
-from cdemodels.estimation.marginal.quadrature import Quadrature
 from cdemodels.estimation.marginal.restricted import Restricted
 from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.solve.start import State
@@ -24,7 +24,7 @@ from cdemodels.rows.protocol import Sums
 
 def evaluator_of(problem: Problem, fit: Estimate) -> Laplace:
     """The likelihood that a pooled fit maximised."""
-    kind = Laplace if fit.approximation == "laplace" else Quadrature
+    kind = EVALUATORS[fit.approximation or "laplace"]
     n_coefficients, settings = len(fit.state.coefficients), fit.settings
     return (Restricted if settings.reml else kind)(problem, n_coefficients, settings.seed)
 

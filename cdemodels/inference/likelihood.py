@@ -3,8 +3,8 @@
 import numpy as np
 
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.marginal.quadrature import quadrature_loglik
-from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, laplace_loglik
+from cdemodels.estimation.marginal.integration import EVALUATORS
+from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.units import Units
 
@@ -17,9 +17,10 @@ def constant(problem: Problem, units: Units) -> float:
 
 def of_fit(problem: Problem, fit: Estimate, n_probes: int = N_PROBES) -> Likelihood:
     """The likelihood that belongs to the fit's method."""
-    if fit.is_pooled:
-        loglik = laplace_loglik if fit.grid is None else quadrature_loglik
-        return loglik(problem, fit.restart, fit.settings.seed, n_probes)
+    if fit.approximation is not None:
+        return EVALUATORS[fit.approximation].loglik(
+            problem, fit.restart, fit.settings.seed, n_probes
+        )
     state = fit.state
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects, by_level=False)
     return Likelihood(sums.objective)

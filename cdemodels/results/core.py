@@ -74,7 +74,7 @@ class CDEResults(TableHooks):
     n_iter : int
     method, cov_type : str
     approximation : str or None
-        How a pooled fit integrated the effects out: "laplace" or "quadrature".
+        How a pooled fit integrated the effects out: "laplace", "quadrature" or "ep".
     nobs : int or float
         The rows in use, counting frequency weights.
 

@@ -109,12 +109,11 @@ class CovarianceRequest:
         with using_threads(self.options["n_jobs"]):
             internal, description = self._internal(fit, notes)
             notes += [] if self._sees_levels(fit) else _between_level_notes(prepared, self.kind)
-        # Only a fit stored by version 0.1.0 is by expectation propagation.
         if self.kind in ("bootstrap", "cluster") and fit.approximation == "ep":
             notes.append(
                 f"The {self.kind} covariance holds the variances at their estimates. With so "
                 "little data in a level its errors are too small, above all the intercept's. Use "
-                'cov_type="marginal", or fit the model again.'
+                'cov_type="marginal", or approximation="quadrature".'
             )
         values = np.linalg.eigvalsh(internal)
         if len(values) and values[0] < -1e-10 * values[-1]:

@@ -13,6 +13,7 @@ from cdemodels._types import TINY, Array
 from cdemodels.rows import kernels
 from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Leverages, Point
+from cdemodels.rows.tilting import tilt_of
 
 _SAMPLED_LEVELS = 256
 
@@ -78,9 +79,11 @@ def leverages(
     covariances: Array,
     pairs: Array,
     at: Point | None = None,
+    keep: bool = False,
 ) -> Leverages:
     layout, p, pull_covariances = rows.layout, rows.n_columns, np.zeros_like(covariances)
     predict = at and rows.predictor(*at[1:])
+    kept = np.zeros(rows.n_rows * keep)
     lead_sums = np.zeros((layout.lead_size, 2 + layout.lead_width))
 
     def work(lane: Run) -> list[Array]:
@@ -88,7 +91,7 @@ def leverages(
         rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
         for chunk in rows.chunks(lane):
             structure, w = rows.structure(chunk), weights[chunk.rows]
-            h = np.zeros(len(w) if at else 0)
+            h = np.zeros(len(w)) if at else kept[chunk.rows]
             kernels.leverages(structure, weights, covariances, pairs, pull_covariances, h, True)
             if not (at and predict):
                 continue
@@ -108,4 +111,5 @@ def leverages(
         -0.5 * gradient,
         -0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]),
         float(np.sqrt(abs(moments[1] / (moments[0] + TINY)))),
+        tilt_of(kept, weights, rows.weights) if keep else None,
     )

@@ -56,6 +56,11 @@ class Rows(Lanes):
             beta = level * unit_sums(self).gradient / self.total_weight
         return np.concatenate([beta, np.asarray(values, dtype=float)])
 
+    def tilted(self, variances: Array | None) -> Rows:
+        other = copy.copy(self)
+        other.tilt = variances
+        return other
+
     def integrated(self, grid: Grid) -> Rows:
         other = copy.copy(self)
         # Rows now cost more, and unequally, so threads need more lanes to share them evenly.

@@ -57,6 +57,8 @@ class Lanes:
         The position here of each of the caller's rows.
     weights
         Frequencies times trials, or None.
+    tilt
+        Under expectation propagation, each row's posterior variance and its leverage.
     grid
         How the lead is integrated out, if it is.
     """
@@ -73,6 +75,7 @@ class Lanes:
     offset: Array | None
     frequencies: Array | None
     trials: Array | None
+    tilt: Array | None = None
     grid: Grid | None = None
 
     def __post_init__(self) -> None:

@@ -173,12 +173,15 @@ class Leverages(NamedTuple):
         The slopes of -logdet(A) / 2 through w.
     width
         The root mean square of h, weighted by w.
+    variances
+        h itself, if it was kept for `tilted`.
     """
 
     pull_covariances: Array
     by_coefficient: Array
     by_effect: Array
     width: float = 0.0
+    variances: Handle = None
 
 
 class Passes(Protocol):
@@ -247,8 +250,12 @@ class Passes(Protocol):
         covariances: Array,
         pairs: Array,
         at: Point | None = None,
+        keep: bool = False,
     ) -> Leverages:
         """The slopes are zero, unless `at` is given."""
+
+    def tilted(self, variances: Handle) -> Passes:
+        """The same rows, whose terms are averaged over these variances of eta."""
 
     def fitting_grid(self, at: Point, root: Array, tol: float) -> Grid:
         """One on which the lead's log integrals err by at most `tol` in all, if that can be."""

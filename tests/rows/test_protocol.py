@@ -63,7 +63,9 @@ class Partitioned:
 
     def leverages(self, *given, **options):
         found = self._each("leverages", *given, **options)
-        return total(found)._replace(width=np.mean([own.width for own in found]))
+        return total([own._replace(variances=0) for own in found])._replace(
+            width=np.mean([own.width for own in found])
+        )
 
     def fitting_grid(self, at, root, tol):
         return total([part.fitting_grid(at, root, tol) for part in self._parts])._replace(root=root)

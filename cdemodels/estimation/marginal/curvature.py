@@ -110,6 +110,8 @@ def _first_measured(
     if (
         (is_cheap and at.edf >= tuning.SHARE_FOR_ALL * nobs)
         or at.width > tuning.BENDING_WIDTH
+        # Expectation propagation shows neither sign, but is meant for data that have them.
+        or at.row_variances is not None
         or (at.sums.lead is not None and laplace.columns.is_exact)
         or _coupling(laplace, at, alive, cov) > tuning.BENDING_COUPLING
     ):

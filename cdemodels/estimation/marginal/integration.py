@@ -9,6 +9,7 @@ from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import is_separated
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.marginal.propagation import Propagation
 from cdemodels.estimation.marginal.quadrature import Quadrature
 from cdemodels.estimation.marginal.screen import may_be_off
 from cdemodels.estimation.marginal.search import Peak, climb
@@ -17,6 +18,8 @@ from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 
+EVALUATORS = {kind.name: kind for kind in (Laplace, Quadrature, Propagation)}
+
 
 def largest_error(laplace: Laplace, at: Evaluation, gap: Array) -> float:
     """The most standard errors by which a gap moves any coefficient or SD, however it is coded."""
@@ -24,10 +27,6 @@ def largest_error(laplace: Laplace, at: Evaluation, gap: Array) -> float:
     for own in laplace.owners == np.unique(laplace.owners)[:, None]:
         squares.append(gap[own] @ positive_inverse(cov[np.ix_(own, own)]) @ gap[own])
     return float(max(squares) ** 0.5)
-
-
-def _parameters(laplace: Laplace, state: State) -> Array:
-    return np.concatenate([state.coefficients, laplace.space.pack(state.covariances)])
 
 
 def _is_sound(laplace: Laplace, peak: Peak) -> bool:
@@ -60,10 +59,21 @@ def reliable_survey(
     # Under wider posteriors Laplace's search is slow, and ends at a peak that is not there.
     survey = survey_laplace(problem, settings, start, tuning.RUGGED_WIDTH)
     is_cut_short = any(peak.at.width > tuning.RUGGED_WIDTH for peak in survey.peaks)
-    finer, is_doubtful = _by_quadrature(survey, settings)
+    finer, is_doubtful = (_propagated if settings.approximation == "ep" else _by_quadrature)(
+        survey, settings
+    )
     if finer is None and is_cut_short:
         survey = survey_laplace(problem, settings, start)
     return finer or survey, is_doubtful
+
+
+def _propagated(survey: Survey, settings: Settings) -> tuple[Survey | None, bool]:
+    """Expectation propagation, from each start that led Laplace's approximation to a peak."""
+    laplace = survey.laplace
+    finer = Survey(Propagation(laplace.problem, laplace.n_coefficients, settings.seed), settings)
+    for peak in sorted(survey.peaks, key=lambda peak: peak.at.width):
+        finer.search(peak.start)
+    return (finer, False) if finer.peaks else (None, True)
 
 
 def _by_quadrature(survey: Survey, settings: Settings) -> tuple[Survey | None, bool]:
@@ -81,7 +91,7 @@ def _by_quadrature(survey: Survey, settings: Settings) -> tuple[Survey | None, b
         finer.search(peak.state if _is_sound(laplace, peak) else peak.start)
     if not finer.peaks or (is_auto and not finer.best.converged):
         return None, True
-    gap = _parameters(laplace, finer.best.state) - _parameters(laplace, best.state)
+    gap = laplace.parameters_of(finer.best.state) - laplace.parameters_of(best.state)
     is_close = largest_error(laplace, finer.best.at, gap) < tuning.MATERIAL_ERROR
     if is_auto and best.converged and is_close:
         return None, False

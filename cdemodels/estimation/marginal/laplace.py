@@ -15,12 +15,17 @@ from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
-from cdemodels.estimation.solve.determinant import Likelihood, laplace_loglik
+from cdemodels.estimation.solve.determinant import (
+    N_PROBES,
+    Likelihood,
+    around_mode,
+    without_dead_factors,
+)
 from cdemodels.estimation.solve.newton import Mode, find_mode
 from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import Solution
 from cdemodels.rows.problem import Problem
-from cdemodels.rows.protocol import Leverages, Sums
+from cdemodels.rows.protocol import Handle, Leverages, Sums
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Evaluation:
         For each factor, the information that an average level has about one effect.
     width
         The root mean square of the rows' posterior variances, weighted by w.
+    row_variances
+        Under expectation propagation, what the next evaluation tilts the rows by.
     """
 
     parameters: Array
@@ -72,6 +79,7 @@ class Evaluation:
     learnt: list[Array]
     mean_curvature: list[float]
     width: float
+    row_variances: Handle
 
 
 @dataclass(frozen=True)
@@ -135,13 +143,30 @@ class Laplace:
         kinds = np.where(np.arange(self.n_coefficients) < self.n_locations, -2, -1)
         return np.append(kinds, [k for k, _, _ in self.space.entries])
 
-    def loglik(self, state: State, seed: int) -> Likelihood:
-        """The value with the whole determinant."""
-        return laplace_loglik(self.problem, state, seed)
+    @classmethod
+    def loglik(
+        cls, problem: Problem, state: State, seed: int, n_probes: int = N_PROBES
+    ) -> Likelihood:
+        """The value with the whole determinant, in which factors of no variance have no part."""
+        problem, state = without_dead_factors(problem, state)
+        if not state.covariances:
+            return Likelihood(problem.rows.sums(problem.family, state.coefficients, None).objective)
+        return cls._loglik(problem, state, seed, n_probes)
+
+    @classmethod
+    def _loglik(cls, problem: Problem, state: State, seed: int, n_probes: int) -> Likelihood:
+        return around_mode(problem, state, seed, n_probes)[1]
 
     def draft(self) -> "Laplace | None":
         """A cheaper likelihood with nearly the same curvature and peak, if there is one."""
         return None
+
+    def parameters_of(self, state: State) -> Array:
+        """With no variance quite at zero, where nothing can be evaluated."""
+        raised = self.space.raised(
+            state.covariances, tuning.SMALLEST_START / self.problem.rows.nobs
+        )
+        return np.concatenate([state.coefficients, self.space.pack(raised)])
 
     def covariances(self, parameters: Array) -> list[Array]:
         return self.space.unpack(parameters[self.n_coefficients :])
@@ -226,6 +251,7 @@ class Laplace:
             learnt,
             [float(np.trace(block)) / len(block) for block in kept.mean_curvature],
             posterior.leverages.width,
+            posterior.leverages.variances,
         )
 
     def _problem_at(self, parameters: Array, effects: Array, near: Evaluation | None) -> Problem:
@@ -247,10 +273,7 @@ class Laplace:
     def _posterior(self, mode: Mode, solution: Solution) -> Posterior:
         system, probes, freedoms = mode.system, self.columns.probes, []
         solved, residual = self.columns.solved_probes(system, solution)
-        family = self.problem.family
-        # A gaussian w does not depend on eta, so it needs no slopes from the rows.
-        at = None if family.is_location_scale else (family, mode.coefficients, mode.effects)
-        leverages = system.leverages(solved, probes.matrix, at=at)
+        leverages = self._leverages(mode, solved)
         for k, factor in enumerate(self.layout.factors):
             if k == self.layout.lead:
                 total = system.lead_variances(leverages.pull_covariances).sum(axis=0)
@@ -260,6 +283,12 @@ class Laplace:
         slope = self.layout.transform([root.T for root in system.roots], leverages.by_effect)
         whitened = mode.whitened + solution.vectors[:, self.columns.slope]
         return Posterior(whitened, freedoms, slope @ solution.vectors, leverages)
+
+    def _leverages(self, mode: Mode, solved: Array) -> Leverages:
+        """A gaussian w does not depend on eta, so it needs no slopes from the rows."""
+        family = self.problem.family
+        at = None if family.is_location_scale else (family, mode.coefficients, mode.effects)
+        return mode.system.leverages(solved, self.columns.probes.matrix, at=at)
 
     def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:
         """The value after the last Newton step for b, and its `mode_error`."""

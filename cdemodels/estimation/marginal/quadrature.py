@@ -18,11 +18,8 @@ from cdemodels.estimation.marginal.laplace import Evaluation, Laplace, Posterior
 from cdemodels.estimation.marginal.lines import Lines, line_size
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.determinant import (
-    N_PROBES,
     Likelihood,
     around_mode,
-    laplace_loglik,
-    without_dead_factors,
 )
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.start import State
@@ -46,19 +43,6 @@ def on_grid(problem: Posed, grid: Grid, covariances: list[Array]) -> Posed:
     layout = problem.rows.layout
     root = CovarianceSpace(layout).roots(covariances)[layout.lead]
     return replace(problem, rows=problem.rows.integrated(grid._replace(root=root)))
-
-
-def quadrature_loglik(
-    problem: Problem, state: State, seed: int, n_probes: int = N_PROBES
-) -> Likelihood:
-    """As `laplace_loglik`."""
-    problem, state = without_dead_factors(problem, state)
-    if not state.covariances:
-        return laplace_loglik(problem, state, seed)
-    grid = fitting_grid(problem, state, tuning.LLF_ERROR, for_llf=True)
-    mode, found = around_mode(on_grid(problem, grid, state.covariances), state, seed, n_probes)
-    gain = _gain(mode, Lines(problem.family, mode, grid.line_sizes))
-    return found._replace(value=found.value + gain)
 
 
 def _gain(mode: Mode, lines: Lines) -> float:
@@ -103,8 +87,12 @@ class Quadrature(Laplace):
     def start_tol(self) -> float:
         return tuning.QUADRATURE_START_TOL * (1 + self.layout.rest_size)
 
-    def loglik(self, state: State, seed: int) -> Likelihood:
-        return quadrature_loglik(self.problem, state, seed)
+    @classmethod
+    def _loglik(cls, problem: Problem, state: State, seed: int, n_probes: int) -> Likelihood:
+        grid = fitting_grid(problem, state, tuning.LLF_ERROR, for_llf=True)
+        mode, found = around_mode(on_grid(problem, grid, state.covariances), state, seed, n_probes)
+        gain = _gain(mode, Lines(problem.family, mode, grid.line_sizes))
+        return found._replace(value=found.value + gain)
 
     def draft(self) -> Laplace | None:
         """The lines are most of a large fit's cost."""

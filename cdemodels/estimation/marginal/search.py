@@ -228,9 +228,7 @@ def climb(
 
 
 def _begin(laplace: Laplace, start: State, sums: Sums | None) -> _Search | None:
-    floor = tuning.SMALLEST_START / laplace.problem.rows.nobs
-    entries = laplace.space.pack(laplace.space.raised(start.covariances, floor))
-    parameters = np.concatenate([start.coefficients, entries])
+    parameters = laplace.parameters_of(start)
     first = laplace.evaluate(parameters, start.effects, laplace.start_tol, sums=sums)
     return None if first is None else _Search(laplace, first)
 

@@ -80,7 +80,8 @@ class Survey:
         if self.laplace.has_exact_value:
             return peak.at.value
         if peak not in self._heights:
-            self._heights[peak] = self.laplace.loglik(peak.state, self.settings.seed).value
+            problem, seed = self.laplace.problem, self.settings.seed
+            self._heights[peak] = self.laplace.loglik(problem, peak.state, seed).value
             if self.laplace.is_restricted:
                 n = self.laplace.n_locations
                 self._heights[peak] -= np.linalg.slogdet(peak.at.information[:n, :n])[1] / 2

@@ -53,20 +53,10 @@ def dense_is_cheaper(rows: Passes, n_probes: int) -> bool:
     return n_probes > N_PROBES and rows.layout.rest_size <= largest
 
 
-def laplace_loglik(
-    problem: Problem, state: State, seed: int, n_probes: int = N_PROBES
-) -> Likelihood:
-    """The Laplace marginal likelihood, less the constant that depends on the response alone."""
-    problem, state = without_dead_factors(problem, state)
-    if not state.covariances:
-        return Likelihood(problem.rows.sums(problem.family, state.coefficients, None).objective)
-    return around_mode(problem, state, seed, n_probes)[1]
-
-
 def around_mode(
     problem: Problem, state: State, seed: int, n_probes: int
 ) -> tuple[Mode, Likelihood]:
-    """The effects' mode, and Laplace's formula there."""
+    """The effects' mode, and Laplace's formula there, less its constant in the response alone."""
     is_dense = can_factorise(problem.rows) or dense_is_cheaper(problem.rows, n_probes)
     mode = normal_mode(problem, state, tuning.DENSE_MODE_TOL if is_dense else tuning.LARGE_MODE_TOL)
     logdet = mode.system.exact_logdet if is_dense else sparse_logdet(mode.system)

@@ -12,23 +12,21 @@ def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
 
 
 def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
-    """Laplace's error in `llf` can dwarf any difference, so if one fit left it, all do."""
-    rough = [
-        name
-        for name, res in fits.items()
-        if res.approximation not in (None, "quadrature") and not res.family.is_location_scale
-    ]
-    if all(res.approximation in (None, "laplace") for res in fits.values()):
-        return fits
+    """An approximation's error in `llf` can dwarf any difference, so all take the finest in use."""
+    used = {
+        name: res.approximation for name, res in fits.items() if not res.family.is_location_scale
+    }
+    finest = next((kind for kind in ("quadrature", "ep") if kind in used.values()), "laplace")
+    others = [name for name in used if used[name] not in (None, finest)]
     forced = [
-        name for name in rough if fits[name].record.estimate.settings.approximation == "laplace"
+        name for name in others if fits[name].record.estimate.settings.approximation != "auto"
     ]
     if forced:
         warn(
-            f"Refitted {', '.join(map(repr, forced))} by quadrature, which another fit uses. To "
-            'compare by Laplace\'s approximation, give approximation="laplace" to them all.'
+            f"Refitted {', '.join(map(repr, forced))} with approximation={finest!r}, which another "
+            "fit uses. To compare by a different one, give it to them all."
         )
-    return fits | {name: _refitted(fits[name], "quadrature") for name in rough}
+    return fits | {name: _refitted(fits[name], finest) for name in others}
 
 
 def _unrestricted(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:

@@ -37,7 +37,7 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
 
         - ``n_support``, ``llf``, ``n_params``, ``aic``, ``bic`` and ``support_aic``, and
           ``llf_error`` if a log-likelihood has a Monte Carlo error;
-        - ``approximation``, if any fit uses quadrature. The others are then refitted with it;
+        - ``approximation``, if any fit went beyond Laplace's. The others are refitted to match;
         - ``ranked_by``: "support_aic" if the fits differ only in the size of their supports,
           and otherwise "aic";
         - ``delta`` and ``weight``: that criterion less its best value, and the Akaike weight;
@@ -90,7 +90,7 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     )
     if not table["llf_error"].any():
         del table["llf_error"]
-    if any(res.approximation == "quadrature" for res in fits.values()):
+    if any(res.approximation in ("quadrature", "ep") for res in fits.values()):
         table["approximation"] = [res.approximation or "exact" for res in fits.values()]
     structures = _structures(records, prepared)
     criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"

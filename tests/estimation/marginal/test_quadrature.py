@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess1
 
 import cdemodels as cde
 from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.quadrature import Quadrature
 from cdemodels.rows.integrating.rules import SIZES, grid_rule
 
@@ -56,7 +57,7 @@ def test_one_factor_is_exact(family, design):
     assert_exact(cde.fit(ONE, panel(family, **design), family, approximation="quadrature"), 121)
 
 
-@pytest.mark.parametrize("family", ["logit", "ordered_probit"])
+@pytest.mark.parametrize("family", ["logit", "ordered_logit"])
 def test_an_intercept_with_a_slope_is_exact(family):
     data = panel(family, n_levels=80, size=5, slope=1.0)
     assert_exact(cde.fit("y ~ x + (x|g)", data, family, approximation="quadrature"), 35)
@@ -134,10 +135,11 @@ def test_large_fits_agree_with_those_by_exact_solves(monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial", "gamma", "ordered_probit"])
-def test_the_two_approximations_agree_on_dense_data(family):
+@pytest.mark.parametrize("finer", ["quadrature", "ep"])
+def test_the_approximations_agree_on_dense_data(family, finer):
     model = cde.CDE.from_formula(FORMULA, crossed(family, n=3000), family)
-    first, second = model.fit(), model.fit(approximation="quadrature", n_starts=2)
-    assert (first.approximation, second.approximation) == ("laplace", "quadrature")
+    first, second = model.fit(), model.fit(approximation=finer, n_starts=2)
+    assert (first.approximation, second.approximation) == ("laplace", finer)
     assert_same_fit(first, second, 0.02)
 
 
@@ -152,9 +154,26 @@ def test_auto_is_never_a_fifth_of_an_error_off(seed):
     assert np.abs((auto.point - exact.point) / errors).max() < 0.2
 
 
-def test_ep_is_a_name_for_quadrature_and_a_gaussian_fit_needs_none():
-    model = cde.CDE.from_formula(ONE, panel("logit"), "logit")
-    assert model.fit(approximation="ep").params.equals(model.fit(approximation="quadrature").params)
+def test_expectation_propagation_is_exact_with_one_row_a_level():
+    res = cde.fit(ONE, panel("poisson", 600, 1, 0.0, 0.8), "poisson", approximation="ep")
+    assert res.llf == pytest.approx(BruteForce(res).peak()[2], abs=0.02)
+
+
+@pytest.mark.parametrize("family", ["logit", "ordered_logit"])
+def test_expectation_propagation_has_its_own_likelihood(family):
+    model = cde.CDE.from_formula(ONE, panel(family, sd=1.0), family)
+    res, laplace = model.fit(approximation="ep"), model.fit(approximation="laplace")
+    errors = [own.llf - BruteForce(own).loglike(BruteForce(own).point) for own in (res, laplace)]
+    assert res.approximation == "ep"
+    assert abs(errors[0]) < 0.25 * abs(errors[1])
+    np.testing.assert_allclose(res.bse, model.fit(approximation="quadrature").bse, rtol=0.06)
+    with pytest.warns(cde.CDEWarning, match="holds the variances"):
+        res.get_robustcov_results("cluster")
+    with pytest.warns(cde.CDEWarning, match="Refitted 'model 2' with approximation='ep'"):
+        assert np.ptp(cde.compare(res, laplace)["llf"]) < 0.01
+
+
+def test_a_gaussian_fit_needs_no_quadrature():
     assert cde.fit(ONE, panel("gaussian"), approximation="quadrature").approximation == "laplace"
 
 
@@ -278,7 +297,7 @@ def test_compare_puts_its_fits_on_one_approximation():
     assert table["llf"].iloc[1] == pytest.approx(BruteForce(fits[1]).peak()[2], abs=5e-3)
     assert abs(table["llf"].iloc[1] - fits[1].llf) > 0.02
     assert "approximation" not in cde.compare(fits[1:])
-    with pytest.warns(cde.CDEWarning, match="Refitted 'model 2' by quadrature"):
+    with pytest.warns(cde.CDEWarning, match="Refitted 'model 2' with approximation='quadr"):
         table = cde.compare(fits[0], fits[0].model.fit(approximation="laplace"))
     assert np.ptp(table["llf"]) < 1e-3
 
@@ -289,3 +308,19 @@ def test_profile_limits_are_those_of_the_true_likelihood():
     for sd in limits[["ci_lower", "ci_upper"]]:
         best = optimize.minimize(lambda beta, sd=sd: -exact.loglike(np.r_[beta, sd]), res.params)
         assert 2 * (res.llf + best.fun) == pytest.approx(3.84, abs=0.05)
+
+
+def test_laplaces_search_is_not_followed_to_a_flattered_variance(monkeypatch):
+    widths, evaluate = [], Laplace.evaluate_once
+
+    def recorded(self, *given):
+        at = evaluate(self, *given)
+        widths.extend([at.width] * (at is not None and self.name == "laplace"))
+        return at
+
+    monkeypatch.setattr(Laplace, "evaluate_once", recorded)
+    model = cde.CDE.from_formula(ONE, panel("logit", 1000, 2, -3.5, 1.5), "logit")
+    assert_exact(model.fit())
+    n_auto = len(widths)
+    assert model.fit(approximation="laplace").cov_re["g"].iloc[0, 0] > 25
+    assert sum(width > tuning.RUGGED_WIDTH for width in widths[:n_auto]) == 1
