@@ -70,7 +70,9 @@ class Averaged:
         by_row = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, width**2))
         self.score, self.curvature, self.bends = by_row
         at_nodes = (nodes.score, nodes.curvature), nodes.points, nodes.masses
-        node_kernels.average(batch.starts, batch.loads, batch.counts, *at_nodes, own, by_row)
+        node_kernels.average(
+            batch.shape, batch.starts, batch.loads, batch.counts, *at_nodes, own, by_row
+        )
 
     def weighted_terms(self, with_values: bool) -> RowTerms:
         """A level's first row carries its log integral, and what the prior will take off that."""

@@ -3,6 +3,8 @@
 A kernel takes a batch of the lead's levels, whose rows begin at `starts`. Arrays have a row for
 each data row, level, or level and axis, and a column for each node, in half panels. Also:
 
+shape
+    As long as the lead has effects, so that the loops over them unroll.
 loads
     (rows, axes): how far a unit of each whitened effect moves the row's eta.
 counts
@@ -19,6 +21,7 @@ from cdemodels._runtime.compiler import inlined, kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels._runtime.panels import HALF, accumulate, at, fma, half_of, load_half, store, total
 from cdemodels._types import TINY, Array
+from cdemodels.rows.kernels import Shape
 
 # A quadratic model says nothing about a longer move on a log or logit scale.
 _LONGEST_STEP = 4.0
@@ -67,9 +70,8 @@ def _exponentiate(values: Array) -> None:
 
 
 @inlined
-def _inverse_root(matrix: Array, out: Array, level: int) -> None:
+def _inverse_root(width: int, matrix: Array, out: Array, level: int) -> None:
     """The triangular R with R'(matrix)R = I, by Gram-Schmidt. `matrix` ends as matrix @ R."""
-    width = len(matrix)
     for c in range(width):
         for a in range(width):
             out[level, a, c] = 1.0 if a == c else 0.0
@@ -86,6 +88,7 @@ def _inverse_root(matrix: Array, out: Array, level: int) -> None:
 
 @kernel
 def step_to_modes(
+    shape: Shape,
     starts: Array,
     loads: Array,
     counts: Array,
@@ -99,7 +102,7 @@ def step_to_modes(
     """
     objective, score, curvature = terms
     modes, scales, peaks = centres
-    width, largest = loads.shape[1], 0.0
+    width, largest = len(shape), 0.0
     slope, step, bend = np.empty(width), np.empty(width), np.empty((width, width))
     for level in range(len(modes)):
         begin, end, height = at(starts, level), at(starts, level + 1), 0.0
@@ -122,7 +125,7 @@ def step_to_modes(
                     first += pull * at(score, row)
                     second += pull * at(loads, row * width + c) * at(curvature, row)
                 slope[a], bend[a, c] = first, second
-        _inverse_root(bend, scales, level)
+        _inverse_root(width, bend, scales, level)
         squares, reach = 0.0, _LONGEST_STEP
         for c in range(width):
             standard = 0.0
@@ -143,9 +146,11 @@ def step_to_modes(
 
 
 @kernel
-def eta_at(starts: Array, loads: Array, fixed: Array, effects: Array, eta: Array) -> None:
+def eta_at(
+    shape: Shape, starts: Array, loads: Array, fixed: Array, effects: Array, eta: Array
+) -> None:
     """eta with one value of each level's whitened effects."""
-    width = loads.shape[1]
+    width = len(shape)
     for level in range(len(effects)):
         for row in range(at(starts, level), at(starts, level + 1)):
             value = at(fixed, row)
@@ -156,6 +161,7 @@ def eta_at(starts: Array, loads: Array, fixed: Array, effects: Array, eta: Array
 
 @kernel
 def place(
+    shape: Shape,
     starts: Array,
     loads: Array,
     fixed: Array,
@@ -166,7 +172,7 @@ def place(
 ) -> None:
     """Move the standard nodes to each level's posterior, and find each row's eta at them."""
     modes, scales, _ = centres
-    width = len(nodes)
+    width = len(shape)
     for level in range(len(modes)):
         for a in range(level * width, (level + 1) * width):
             _fill(points, a, at(modes, a))
@@ -189,6 +195,7 @@ def spread(values: Array, addend: Array, out: Array) -> None:
 
 @kernel
 def weigh(
+    shape: Shape,
     starts: Array,
     counts: Array,
     objective: Array,
@@ -199,7 +206,7 @@ def weigh(
     totals: Array,
 ) -> None:
     """Find the `masses`, and the `totals` that they had relative to each level's peak."""
-    width, square = len(points) // len(peaks), np.empty((1, masses.shape[1]))
+    width, square = len(shape), np.empty((1, masses.shape[1]))
     for level in range(len(peaks)):
         _fill(masses, level, -at(peaks, level))
         _add(masses, level, 1.0, log_weights, 0)
@@ -218,6 +225,7 @@ def weigh(
 
 @kernel
 def average(
+    shape: Shape,
     starts: Array,
     loads: Array,
     counts: Array,
@@ -235,7 +243,7 @@ def average(
     score, curvature = terms
     means, covariances, shares = by_level
     mean_score, weight, bends = by_row
-    width, size = loads.shape[1], masses.shape[1]
+    width, size = len(shape), masses.shape[1]
     gaps, weighted = np.empty((width, size)), np.empty((width, size))
     products, skews = np.empty((width * width, size)), np.empty((width * width, width))
     for level in range(len(masses)):
@@ -274,6 +282,7 @@ def average(
 
 @kernel
 def find_cells(
+    shape: Shape,
     starts: Array,
     origin: int,
     members: Array,
@@ -292,7 +301,7 @@ def find_cells(
     member, counted from `origin`, and lasts between batches.
     """
     reach, owners, follow, drifts = cells
-    width, pulls = loads.shape[1], np.zeros(loads.shape)
+    width, pulls = len(shape), np.zeros(loads.shape)
     for level in range(len(scales)):
         begin, end, is_whole = at(starts, level), at(starts, level + 1), True
         for row in range(begin, end):
@@ -320,6 +329,7 @@ def find_cells(
 
 @kernel
 def reweigh(
+    shape: Shape,
     starts: Array,
     owners: Array,
     counts: Array,
@@ -332,7 +342,7 @@ def reweigh(
     Both go in the owner's row, and the masses add up to the ratio. Other rows get a ratio of one.
     """
     (before, after), (points, masses), (follow, cell_masses, ratios) = objectives, posterior, moved
-    width = follow.shape[1]
+    width = len(shape)
     for level in range(len(masses)):
         begin, squares = at(starts, level), 0.0
         for a in range(level * width, (level + 1) * width):
@@ -352,6 +362,7 @@ def reweigh(
 
 @kernel
 def pull_back(
+    shape: Shape,
     starts: Array,
     owners: Array,
     importance: Array,
@@ -368,7 +379,7 @@ def pull_back(
     """
     (before, after), (points, masses), (follow, cell_masses, ratios) = scores, posterior, moved
     slopes, extra_masses, squares = out
-    width = follow.shape[1]
+    width = len(shape)
     for level in range(len(masses)):
         begin = at(starts, level)
         for row in range(begin, at(starts, level + 1)):

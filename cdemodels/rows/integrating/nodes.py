@@ -54,7 +54,7 @@ class Batch:
     def __init__(self, integrand: Integrand, run: Run) -> None:
         rows, self.run, self.levels = integrand.rows, run, slice(run.first, run.last)
         self.family, self.values = integrand.family, integrand.values
-        self.guesses = integrand.guesses[self.levels]
+        self.guesses, self.shape = integrand.guesses[self.levels], (0,) * len(integrand.root)
         self.starts = rows.starts[run.first : run.last + 1] - run.rows.start
         self.y, self.counts, self.fixed = (
             rows.y[run.rows],
@@ -72,9 +72,9 @@ class Batch:
         own, trials, eta = centres.of(self.levels), self.guesses.copy(), np.empty(len(self.y))
         own.peaks[:] = -np.inf
         for _ in range(_MOST_STEPS):
-            node_kernels.eta_at(self.starts, self.loads, self.fixed, trials, eta)
+            node_kernels.eta_at(self.shape, self.starts, self.loads, self.fixed, trials, eta)
             terms = self.family.terms(self.y, eta, self.values, None)[:3]
-            given = self.starts, self.loads, self.counts, terms, tuple(own), trials
+            given = self.shape, self.starts, self.loads, self.counts, terms, tuple(own), trials
             if node_kernels.step_to_modes(*given) < _CENTRED:
                 return
 
@@ -98,10 +98,12 @@ class Nodes:
         self.totals = np.empty(n_levels)
         node_kernels.spread(batch.y, NOTHING, self.y)
         placing = tuple(self.centres), rule.nodes, self.points, self.eta
-        node_kernels.place(batch.starts, batch.loads, batch.fixed, *placing)
+        node_kernels.place(batch.shape, batch.starts, batch.loads, batch.fixed, *placing)
         self.objective, self.score, self.curvature = self.terms(self.eta)
         heights = self.objective, self.points, self.centres.peaks, rule.log_weights[None]
-        node_kernels.weigh(batch.starts, batch.counts, *heights, self.masses, self.totals)
+        node_kernels.weigh(
+            batch.shape, batch.starts, batch.counts, *heights, self.masses, self.totals
+        )
 
     @property
     def log_integrals(self) -> Array:

@@ -49,7 +49,7 @@ class _Cells:
         self.line, self.follow = line, np.zeros(nodes.centres.modes.shape)
         self.owners, drifts = np.empty(n_rows, np.intp), np.empty(n_rows)
         lead = batch.loads, nodes.centres.scales, _COVERED * nodes.rule.nodes.max(axis=1)
-        given = batch.starts, span.start, self.members, weights[span], *lead, last_seen
+        given = batch.shape, batch.starts, span.start, self.members, weights[span], *lead, last_seen
         node_kernels.find_cells(*given, (reach, self.owners, self.follow, drifts))
         self.steps, self.stretch = line.nodes[:, None] * reach, None
         if drifts.max() * line.nodes.max() > 1:
@@ -71,7 +71,7 @@ class _Cells:
             objective, score, _ = nodes.terms(eta)
             move = _Move(eta, score, node * self.follow, masses, np.empty(len(eta)))
             given = batch.counts, (nodes.objective, objective), (nodes.points, nodes.masses)
-            node_kernels.reweigh(batch.starts, self.owners, *given, move[2:])
+            node_kernels.reweigh(batch.shape, batch.starts, self.owners, *given, move[2:])
             yield move
 
 
@@ -163,7 +163,9 @@ class _Derivative:
         for importance, move in zip(importances, cells.moves(), strict=True):
             given = (nodes.score, move.score), (nodes.points, nodes.masses), move[2:]
             out = self.slopes, self.extra, self.squares
-            node_kernels.pull_back(self.batch.starts, cells.owners, importance, *given, out)
+            node_kernels.pull_back(
+                self.batch.shape, self.batch.starts, cells.owners, importance, *given, out
+            )
             if len(self.by_value):
                 weights = (move.masses * (importance / move.ratios)[:, None])[cells.owners]
                 self.by_value += nodes.parameter_terms(move.eta, weights).score
