@@ -24,7 +24,8 @@ SIZES = [10**5, 10**6, 10**7]
 
 
 def fit(data, **options):
-    return cde.fit(FORMULA, data, "binomial", progress=False, **options)
+    # The default turns to quadrature from some size on, which would hide how each part grows.
+    return cde.fit(FORMULA, data, "binomial", progress=False, approximation="laplace", **options)
 
 
 def megabytes(field):

@@ -79,10 +79,15 @@ MAX_REFRESHES, PLAIN_REFRESHES = 10, 2
 
 # ---- Quadrature
 # The error allowed in the sum of the lead's log integrals: for `llf`, and for a search, times the
-# root of the levels. That moves the peak by a fiftieth of a standard error; with probes, a tenth.
-LLF_ERROR, QUADRATURE_ERROR, PROBED_QUADRATURE_ERROR = 5e-3, 1e-3, 5e-3
-# The most for one level, as a few levels tell less of a variance than that rule assumes.
+# root of the levels.
+LLF_ERROR, SEARCH_ERROR = 5e-3, 5e-3
+# With exact solves, the most for each level. Under a huge variance, one tells very little.
 LEVEL_ERROR = 1e-5
+# The standard errors by which a grid may move a variance: with exact solves, and with probes.
+GRID_SHIFT, PROBED_GRID_SHIFT = 0.01, 0.08
+# A level's information about a log variance, over its learnt share squared. Gaussian rows give 0.5,
+# and two binary ones this.
+VARIANCE_INFORMATION = 0.2
 # The nodes through one of the rest's levels, while the wider ones' posterior variance is below each
 # limit. `llf` starts from the second.
 LINE_SIZES = ((0.05, 3), (1.0, 5), (2.5, 9), (6.0, 17), (float("inf"), 25))

@@ -10,6 +10,8 @@ from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
 from cdemodels.results.records import Outline, PreparedRows
 
+_FINER = {"quadrature": "quadrature", "ep": "expectation propagation"}
+
 
 def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     """Give the fit's warnings, and return them with the remarks that need no warning."""
@@ -66,10 +68,11 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
                 f"The covariance of {name!r} is singular (rank {rank} of {factor.width}): a "
                 "variance is at zero, or a correlation at -1 or 1."
             )
-    if fit.grid is not None and fit.settings.approximation == "auto":
+    if fit.approximation in _FINER and fit.settings.approximation == "auto":
         notes.append(
             "The levels have too little data for Laplace's approximation, so the effects were "
-            'integrated out by quadrature. approximation="laplace" gives lme4\'s default fit.'
+            f'integrated out by {_FINER[fit.approximation]}. approximation="laplace" gives '
+            "lme4's default fit."
         )
     if isinstance(family, NegativeBinomial) and np.exp(values[0]) > 1e3 * prepared.endog.mean():
         notes.append("theta is very large: the counts vary no more than the poisson family allows.")

@@ -257,8 +257,11 @@ class Passes(Protocol):
     def tilted(self, variances: Handle) -> Passes:
         """The same rows, whose terms are averaged over these variances of eta."""
 
-    def fitting_grid(self, at: Point, root: Array, tol: float) -> Grid:
-        """One on which the lead's log integrals err by at most `tol` in all, if that can be."""
+    def fitting_grid(self, at: Point, root: Array, tol: Array) -> Grid:
+        """One that keeps these errors within `tol`, if that can be.
+
+        They are those of the sum of the log integrals, and of its slope by each log variance.
+        """
 
     def integrated(self, grid: Grid) -> Passes:
         """The same rows, whose `sums` integrate the lead out. Its given effects are only a start.

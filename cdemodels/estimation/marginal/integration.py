@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._types import Array
+from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import is_separated
-from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.propagation import Propagation
 from cdemodels.estimation.marginal.quadrature import Quadrature
 from cdemodels.estimation.marginal.screen import may_be_off
@@ -16,35 +16,10 @@ from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.marginal.survey import Survey, survey_laplace
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State
+from cdemodels.rows.integrating.rules import MOST_AXES
 from cdemodels.rows.problem import Problem
 
 EVALUATORS = {kind.name: kind for kind in (Laplace, Quadrature, Propagation)}
-
-
-def largest_error(laplace: Laplace, at: Evaluation, gap: Array) -> float:
-    """The most standard errors by which a gap moves any coefficient or SD, however it is coded."""
-    cov, squares = positive_inverse(at.information), []
-    for own in laplace.owners == np.unique(laplace.owners)[:, None]:
-        squares.append(gap[own] @ positive_inverse(cov[np.ix_(own, own)]) @ gap[own])
-    return float(max(squares) ** 0.5)
-
-
-def _is_sound(laplace: Laplace, peak: Peak) -> bool:
-    """Whether to go on from Laplace's peak: not at a flattered variance, or a vanished spread."""
-    spreads = np.diag(peak.at.information)[laplace.owners == -1]
-    return (
-        peak.converged
-        and peak.at.width < tuning.RUGGED_WIDTH
-        and all(spreads > tuning.SPENT_SPREAD)
-    )
-
-
-def _stays_near(quadrature: Quadrature, peak: Peak) -> bool:
-    """Whether a first step from Laplace's peak is short, which spares a small fit a long search."""
-    if not (quadrature.columns.is_exact and _is_sound(quadrature, peak)):
-        return False
-    first = climb(quadrature, peak.state, 1, tuning.NEAR_ERROR**2)
-    return first is not None and first.converged
 
 
 def reliable_survey(
@@ -56,44 +31,69 @@ def reliable_survey(
     """
     if settings.approximation == "laplace" or problem.family.is_location_scale:
         return survey_laplace(problem, settings, start), False
+    kind = _finer_kind(problem, settings.approximation)
     # Under wider posteriors Laplace's search is slow, and ends at a peak that is not there.
     survey = survey_laplace(problem, settings, start, tuning.RUGGED_WIDTH)
-    is_cut_short = any(peak.at.width > tuning.RUGGED_WIDTH for peak in survey.peaks)
-    finer, is_doubtful = (_propagated if settings.approximation == "ep" else _by_quadrature)(
-        survey, settings
-    )
-    if finer is None and is_cut_short:
+    finer, is_doubtful = _refined(survey, kind, settings)
+    if finer is None and any(peak.at.width > tuning.RUGGED_WIDTH for peak in survey.peaks):
         survey = survey_laplace(problem, settings, start)
     return finer or survey, is_doubtful
 
 
-def _propagated(survey: Survey, settings: Settings) -> tuple[Survey | None, bool]:
-    """Expectation propagation, from each start that led Laplace's approximation to a peak."""
-    laplace = survey.laplace
-    finer = Survey(Propagation(laplace.problem, laplace.n_coefficients, settings.seed), settings)
-    for peak in sorted(survey.peaks, key=lambda peak: peak.at.width):
-        finer.search(peak.start)
-    return (finer, False) if finer.peaks else (None, True)
+def _finer_kind(problem: Problem, asked: str) -> type[Laplace]:
+    width = problem.rows.layout.lead_width
+    if asked == "quadrature" and width > MOST_AXES:
+        raise OptionError(
+            f'approximation="quadrature" takes up to {MOST_AXES} effects for each level of the '
+            f'largest factor, but this model has {width}. Use "ep", or drop some slopes.'
+        )
+    return Propagation if asked == "ep" or width > MOST_AXES else Quadrature
 
 
-def _by_quadrature(survey: Survey, settings: Settings) -> tuple[Survey | None, bool]:
+def _refined(survey: Survey, kind: type[Laplace], settings: Settings) -> tuple[Survey | None, bool]:
     """None if it is not needed, or fails; and whether the fit that is left is in doubt."""
     laplace, best, is_auto = survey.laplace, survey.best, settings.approximation == "auto"
     # Both are wrong by any amount under separation, which has its own warning.
     if is_auto and (is_separated(laplace, best.at) or not may_be_off(laplace, best)):
         return None, False
-    quadrature = Quadrature(laplace.problem, laplace.n_coefficients, settings.seed)
-    if is_auto and len(survey.peaks) == 1 and _stays_near(quadrature, best):
+    evaluator = kind(laplace.problem, laplace.n_coefficients, settings.seed)
+    if is_auto and len(survey.peaks) == 1 and _stays_near(evaluator, best):
         return None, False
     patience = min(settings.maxiter, tuning.MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
-    finer = Survey(quadrature, replace(settings, maxiter=patience))
+    finer = Survey(evaluator, replace(settings, maxiter=patience))
     for peak in sorted(survey.peaks, key=lambda peak: peak.at.width):
         finer.search(peak.state if _is_sound(laplace, peak) else peak.start)
     if not finer.peaks or (is_auto and not finer.best.converged):
         return None, True
-    gap = laplace.parameters_of(finer.best.state) - laplace.parameters_of(best.state)
-    is_close = largest_error(laplace, finer.best.at, gap) < tuning.MATERIAL_ERROR
-    if is_auto and best.converged and is_close:
+    if is_auto and best.converged and _error(laplace, best, finer.best) < tuning.MATERIAL_ERROR:
         return None, False
-    lead = finer.best.at.sums.lead
-    return finer, lead is None or not lead.grid.error < tuning.DOUBTFUL_GRID * quadrature.grid_tol
+    return finer, isinstance(evaluator, Quadrature) and evaluator.lacks_nodes(finer.best.at)
+
+
+def _is_sound(laplace: Laplace, peak: Peak) -> bool:
+    """Whether to go on from Laplace's peak: not at a flattered variance, or a vanished spread."""
+    is_spent = np.diag(peak.at.information)[laplace.owners == -1] < tuning.SPENT_SPREAD
+    return peak.converged and peak.at.width < tuning.RUGGED_WIDTH and not is_spent.any()
+
+
+def _stays_near(evaluator: Laplace, peak: Peak) -> bool:
+    """Whether a first step from Laplace's peak is short, which spares a small fit a long search."""
+    if not (evaluator.columns.is_exact and _is_sound(evaluator, peak)):
+        return False
+    first = climb(evaluator, peak.state, maxiter=1, tol=1.0)
+    return bool(first and first.converged and _error(evaluator, peak, first) < tuning.NEAR_ERROR)
+
+
+def _error(laplace: Laplace, peak: Peak, better: Peak) -> float:
+    """The largest gap in standard errors: in any coefficient however coded, or any variance."""
+    gap = laplace.parameters_of(better.state) - laplace.parameters_of(peak.state)
+    cov, n, size = (
+        positive_inverse(better.at.information),
+        laplace.n_locations,
+        laplace.n_coefficients,
+    )
+    squares = [gap[:n] @ positive_inverse(cov[:n, :n]) @ gap[:n], *(gap**2 / np.diag(cov))[n:size]]
+    for factor, units in zip(laplace.layout.factors, laplace.space.units, strict=True):
+        for slopes in np.einsum("eaa->ae", factor.basis @ units @ factor.basis.T):
+            squares.append((slopes @ gap[size:]) ** 2 / (slopes @ cov[size:, size:] @ slopes))
+    return float(max(squares) ** 0.5)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import symmetric
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
@@ -28,12 +29,21 @@ from cdemodels.rows.problem import Posed, Problem
 from cdemodels.rows.protocol import Grid
 
 
-def fitting_grid(problem: Problem, state: State, tol: float, for_llf: bool = False) -> Grid:
-    """Enough nodes near this state for the lead's log integrals to err by `tol` in all."""
-    rows, layout = problem.rows, problem.rows.layout
+def fitting_grid(problem: Problem, state: State, error: float, shift: float | None = None) -> Grid:
+    """Enough nodes near this state for the lead's log integrals to be within `error` in all.
+
+    A search also needs the variances within `shift` standard errors. Without that, it is for `llf`.
+    """
+    rows, layout, for_llf = problem.rows, problem.rows.layout, shift is None
     at = problem.family, state.coefficients, state.effects
     roots, curvatures = CovarianceSpace(layout).roots(state.covariances), rows.sums(*at).curvature
-    grid = rows.fitting_grid(at, roots[layout.lead], tol)
+    root = roots[layout.lead]
+    tol = np.append(error, np.full(len(root), np.inf))
+    if shift is not None:
+        gained = np.einsum("laa->la", blocks.congruence(root.T, curvatures[layout.lead]))
+        information = np.square(gained / (1 + gained)).sum(axis=0) * tuning.VARIANCE_INFORMATION
+        tol[1:] = shift * np.sqrt(information) + tuning.ROUNDING * len(gained)
+    grid = rows.fitting_grid(at, root, tol)
     sizes = {k: line_size(roots[k], curvatures[k], for_llf) for k in layout.rest}
     return grid._replace(line_sizes=sizes)
 
@@ -73,10 +83,11 @@ class Quadrature(Laplace):
         super().__init__(problem, n_coefficients, seed)
         self.columns = Columns(problem.rows, n_coefficients + self.layout.lead_width**2, seed)
         n_levels = self.layout.factors[self.layout.lead].n_levels
-        self.grid_tol = tuning.PROBED_QUADRATURE_ERROR * n_levels**0.5
+        self.error, self.shift = tuning.SEARCH_ERROR * n_levels**0.5, tuning.PROBED_GRID_SHIFT
         if self.columns.is_exact:
-            self.grid_tol = min(
-                tuning.QUADRATURE_ERROR * n_levels**0.5, tuning.LEVEL_ERROR * n_levels
+            self.error, self.shift = (
+                min(self.error, tuning.LEVEL_ERROR * n_levels),
+                tuning.GRID_SHIFT,
             )
 
     @property
@@ -89,7 +100,7 @@ class Quadrature(Laplace):
 
     @classmethod
     def _loglik(cls, problem: Problem, state: State, seed: int, n_probes: int) -> Likelihood:
-        grid = fitting_grid(problem, state, tuning.LLF_ERROR, for_llf=True)
+        grid = fitting_grid(problem, state, tuning.LLF_ERROR)
         mode, found = around_mode(on_grid(problem, grid, state.covariances), state, seed, n_probes)
         gain = _gain(mode, Lines(problem.family, mode, grid.line_sizes))
         return found._replace(value=found.value + gain)
@@ -102,11 +113,17 @@ class Quadrature(Laplace):
         draft.has_lines = False
         return draft
 
+    def lacks_nodes(self, at: Evaluation) -> bool:
+        lead = at.sums.lead
+        return lead is None or not lead.grid.error < tuning.DOUBTFUL_GRID * self.error
+
     def _problem_at(self, parameters: Array, effects: Array, near: Evaluation | None) -> Problem:
         """Short steps keep their grid, so that the gradient is smooth where the search ends."""
         state = State(parameters[: self.n_coefficients], effects, self.covariances(parameters))
         lead = near.sums.lead if near and self._is_short(near, state.covariances) else None
-        grid = fitting_grid(self.problem, state, self.grid_tol) if lead is None else lead.grid
+        grid = (
+            fitting_grid(self.problem, state, self.error, self.shift) if lead is None else lead.grid
+        )
         return on_grid(self.problem, grid, state.covariances)
 
     def _is_short(self, near: Evaluation, covariances: list[Array]) -> bool:

@@ -46,7 +46,7 @@ def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float
     for k, (root, learnt, bend) in enumerate(zip(at.roots, at.learnt, bends, strict=True)):
         # Variances that are hard to tell apart, as nested ones can be, have larger errors.
         own = np.ix_(owners == k, owners == k)
-        inflation = np.vdot(cov[own], at.information[own]) / (owners == k).sum()
+        inflation = max(float(np.vdot(cov[own], at.information[own])) / (owners == k).sum(), 1.0)
         of_others = max(at.edf - learnt.sum(), 0.0) / total
         bent = bend * ((1 - learnt) @ np.square(root).sum(axis=0) + of_others)
         information = np.square(learnt).sum(axis=0) / 2 / inflation + TINY

@@ -5,6 +5,7 @@ import numpy as np
 from cdemodels.errors import muted, warn
 from cdemodels.results.comparison.nesting import row_order
 from cdemodels.results.core import CDEResults
+from cdemodels.rows.integrating.rules import MOST_AXES
 
 
 def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
@@ -17,6 +18,11 @@ def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
         name: res.approximation for name, res in fits.items() if not res.family.is_location_scale
     }
     finest = next((kind for kind in ("quadrature", "ep") if kind in used.values()), "laplace")
+    if (
+        finest == "quadrature"
+        and max(fits[name].record.outline.layout.lead_width for name in used) > MOST_AXES
+    ):
+        finest = "ep"
     others = [name for name in used if used[name] not in (None, finest)]
     forced = [
         name for name in others if fits[name].record.estimate.settings.approximation != "auto"

@@ -1,7 +1,7 @@
 """The lead's levels, integrated: how many nodes they need, and the rows' terms that result."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,8 +13,12 @@ from cdemodels.rows.integrating.rules import Rule, fewest_nodes, finer
 from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Centres, Grid, LeadPosterior, Point
 
+# One of the rest's levels seldom moves the posterior of a lead level with this many rows far.
+# With fewer rows in all than the second, it costs little to assume that it does.
+_STEADY_ROWS, _CHEAP_ROWS = 10, 50_000
 
-def fitting_grid(rows: Lanes, at: Point, root: Array, tol: float) -> Grid:
+
+def fitting_grid(rows: Lanes, at: Point, root: Array, tol: Array) -> Grid:
     integrand = Integrand(rows, root, *at)
     centres, sizes = Centres.empty(*integrand.guesses.shape), np.zeros_like(integrand.guesses, int)
 
@@ -33,25 +37,30 @@ def fitting_grid(rows: Lanes, at: Point, root: Array, tol: float) -> Grid:
 
 
 def _enough_nodes(
-    integrand: Integrand, chunk: Run, centres: Centres, tol: float
+    integrand: Integrand, chunk: Run, centres: Centres, tol: Array
 ) -> tuple[tuple[int, ...], float]:
-    """Refine the worst axis until more nodes change little. Also returns that change."""
-    known: dict[tuple[int, ...], Array] = {}
+    """Refine the worst axis until more nodes change little. Also returns the integrals' change."""
 
-    def integrals(sizes: tuple[int, ...]) -> Array:
-        if sizes not in known:
-            batches = integrand.cut(chunk, sizes)
-            parts = [Nodes(batch, centres, rule).log_integrals for batch, rule in batches]
-            known[sizes] = np.concatenate(parts)
-        return known[sizes]
+    @cache
+    def results(sizes: tuple[int, ...]) -> tuple[Array, Array]:
+        each = (Nodes(batch, centres, rule) for batch, rule in integrand.cut(chunk, sizes))
+        integrals, squares = zip(*((own.log_integrals, own.squares) for own in each), strict=True)
+        return np.concatenate(integrals), np.sum(squares, axis=0)
 
-    sizes, error = fewest_nodes(len(integrand.root)), 0.0
+    def change(sizes: tuple[int, ...], more: tuple[int, ...]) -> Array:
+        integrals, squares = map(np.subtract, results(more), results(sizes))
+        return np.append(np.abs(integrals).sum(), np.abs(squares) / 2)
+
+    rows = integrand.rows
+    smallest = np.diff(rows.starts[chunk.first : chunk.last + 1]).min()
+    is_moved = bool(rows.layout.rest) and (smallest < _STEADY_ROWS or rows.n_rows < _CHEAP_ROWS)
+    sizes, error = fewest_nodes(len(integrand.root), is_moved), 0.0
     while options := list(filter(None, (finer(sizes, axis) for axis in range(len(sizes))))):
-        changes = [np.abs(integrals(option) - integrals(sizes)).sum() for option in options]
-        error = float(sum(changes))
-        if not error > tol:
+        changes = np.array([change(sizes, option) for option in options])
+        error = float(changes[:, 0].sum())
+        if not (changes.sum(axis=0) > tol).any():
             break
-        sizes = options[int(np.argmax(changes))]
+        sizes = options[int((changes / tol).max(axis=1).argmax())]
     return sizes, error
 
 

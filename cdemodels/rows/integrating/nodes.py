@@ -22,6 +22,12 @@ _BATCH_ENTRIES = 262_144
 _CENTRED, _MOST_STEPS = 1e-6, 60
 
 
+def scratch(n_rows: int, n_nodes: int) -> Array:
+    """Batches all differ in size, so their arrays are rounded up, to be recycled."""
+    size = n_rows * n_nodes
+    return work_array(1, 1 << size.bit_length())[0, :size].reshape(n_rows, n_nodes)
+
+
 class Integrand:
     """The rows' likelihood as a function of the lead's whitened effects, with all else held."""
 
@@ -56,11 +62,8 @@ class Batch:
         self.family, self.values = integrand.family, integrand.values
         self.guesses, self.shape = integrand.guesses[self.levels], (0,) * len(integrand.root)
         self.starts = rows.starts[run.first : run.last + 1] - run.rows.start
-        self.y, self.counts, self.fixed = (
-            rows.y[run.rows],
-            rows.weights_of(run),
-            integrand.predict(run),
-        )
+        self.y, self.counts = rows.y[run.rows], rows.weights_of(run)
+        self.fixed = integrand.predict(run)
         self.loads = np.empty((len(self.y), len(integrand.root)))
         self.loads[:] = np.dot(rows.multipliers_of(rows.layout.lead, run.rows).T, integrand.root)
 
@@ -93,8 +96,8 @@ class Nodes:
     def __init__(self, batch: Batch, centres: Centres, rule: Rule) -> None:
         self.batch, self.centres, self.rule = batch, centres.of(batch.levels), rule
         (n_levels, width), size = self.centres.modes.shape, len(rule.log_weights)
-        self.y, self.eta = work_array(len(batch.y), size), work_array(len(batch.y), size)
-        self.points, self.masses = work_array(n_levels * width, size), work_array(n_levels, size)
+        self.y, self.eta = scratch(len(batch.y), size), scratch(len(batch.y), size)
+        self.points, self.masses = scratch(n_levels * width, size), scratch(n_levels, size)
         self.totals = np.empty(n_levels)
         node_kernels.spread(batch.y, NOTHING, self.y)
         placing = tuple(self.centres), rule.nodes, self.points, self.eta
@@ -110,6 +113,12 @@ class Nodes:
         """Each level's log-likelihood with its effects integrated out."""
         volumes = np.einsum("laa->al", self.centres.scales).prod(axis=0)
         return self.centres.peaks + np.log(self.totals * volumes)
+
+    @property
+    def squares(self) -> Array:
+        """For each axis, the sum over the levels of E b**2."""
+        points = self.points.reshape(len(self.masses), len(self.batch.shape), -1)
+        return np.einsum("lak,lak,lk->a", points, points, self.masses)
 
     @cached_property
     def row_masses(self) -> Array:

@@ -10,16 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.memory import work_array
 from cdemodels._types import Array
 from cdemodels.rows import kernels
 from cdemodels.rows.integrating import node_kernels
-from cdemodels.rows.integrating.nodes import Integrand, Nodes
+from cdemodels.rows.integrating.nodes import Integrand, Nodes, scratch
 from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Line, LineSlopes, Point, Sums
-
-# A posterior that has moved by more than this share of the way to its last node is ill covered.
-_COVERED = 0.7
 
 
 class _Move(NamedTuple):
@@ -48,7 +44,7 @@ class _Cells:
         reach = np.einsum("ar,ra->r", rows.multipliers_of(line.factor, span), directions)
         self.line, self.follow = line, np.zeros(nodes.centres.modes.shape)
         self.owners, drifts = np.empty(n_rows, np.intp), np.empty(n_rows)
-        lead = batch.loads, nodes.centres.scales, _COVERED * nodes.rule.nodes.max(axis=1)
+        lead = batch.loads, nodes.centres.scales, nodes.rule.covered
         given = batch.shape, batch.starts, span.start, self.members, weights[span], *lead, last_seen
         node_kernels.find_cells(*given, (reach, self.owners, self.follow, drifts))
         self.steps, self.stretch = line.nodes[:, None] * reach, None
@@ -65,7 +61,7 @@ class _Cells:
 
     def moves(self) -> Iterator[_Move]:
         nodes, batch = self.nodes, self.nodes.batch
-        eta, masses = work_array(*nodes.eta.shape), work_array(*nodes.eta.shape)
+        eta, masses = scratch(*nodes.eta.shape), scratch(*nodes.eta.shape)
         for node, step in zip(self.line.nodes, self.steps, strict=True):
             node_kernels.spread(step, nodes.eta, eta)
             objective, score, _ = nodes.terms(eta)

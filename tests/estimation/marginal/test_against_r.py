@@ -52,7 +52,7 @@ CASES = {
     "ml100k_gaussian": ("MovieLens", "rating" + RATINGS, "gaussian"),
     "ml100k_liked": ("MovieLens", "I(rating >= 4)" + RATINGS, "binomial"),
 }
-BEYOND_LAPLACE = {"verbagg_slopes", "bacteria_slopes"}
+BEYOND_LAPLACE = {"verbagg_slopes", "ml100k_liked"}
 
 
 def load(source):

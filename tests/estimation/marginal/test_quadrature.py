@@ -254,14 +254,13 @@ def test_a_family_of_ones_own_is_integrated_too():
 
 def test_too_few_nodes_are_owned_up_to(monkeypatch):
     monkeypatch.setattr("cdemodels.rows.integrating.rules.MOST_NODES", 8)
-    monkeypatch.setattr(tuning, "DOUBTFUL_GRID", 5)
     with pytest.warns(cde.CDEWarning, match="only be roughly approximated"):
         cde.fit(ONE, panel("logit", size=4, sd=4.0), "logit")
 
 
-@pytest.mark.parametrize("sizes", [*[(size,) for size in SIZES], (3, 5), (3,) * 8])
+@pytest.mark.parametrize("sizes", [*[(size,) for size in SIZES], (3, 5), (3,) * 6])
 def test_rules_integrate_a_normal(sizes):
-    nodes, log_weights = grid_rule(sizes)
+    nodes, log_weights, _ = grid_rule(sizes)
     masses = np.exp(log_weights - (nodes**2).sum(axis=0) / 2)
     assert masses.sum() == pytest.approx(1, abs=1e-8)
     np.testing.assert_allclose((nodes * masses) @ nodes.T, np.eye(len(sizes)), atol=1e-7)
@@ -324,3 +323,34 @@ def test_laplaces_search_is_not_followed_to_a_flattered_variance(monkeypatch):
     n_auto = len(widths)
     assert model.fit(approximation="laplace").cov_re["g"].iloc[0, 0] > 25
     assert sum(width > tuning.RUGGED_WIDTH for width in widths[:n_auto]) == 1
+
+
+def test_too_many_slopes_are_refused_by_name():
+    data = panel("logit", 30, 40).assign(kind=lambda d: pd.Categorical(d.index % 7))
+    with pytest.raises(cde.OptionError, match=r'up to 6 effects.*has 7\. Use "ep"'):
+        cde.fit("y ~ x + (0 + kind||g)", data, "logit", approximation="quadrature")
+
+
+@pytest.mark.parametrize("mean", [1.0, 3.5])
+def test_sparse_crossed_counts_agree_with_expectation_propagation(mean):
+    """One row often holds most of what is known of a level, and moves its posterior far."""
+    data = crossed("poisson", 600, (240, 200), (0.0, 0.0))
+    rng = np.random.default_rng(1)
+    eta = mean + 0.5 * data["x"] + rng.normal(size=240)[data["a"]] + rng.normal(size=200)[data["b"]]
+    model = cde.CDE.from_formula(FORMULA, data.assign(y=draw(rng, "poisson", eta)), "poisson")
+    ours, other = (model.fit(approximation=a, tol=1e-6) for a in ("quadrature", "ep"))
+    np.testing.assert_allclose((ours.params - other.params) / ours.bse, 0, atol=0.05)
+    for name in "ab":
+        np.testing.assert_allclose(ours.cov_re[name], other.cov_re[name], rtol=0.01)
+    assert ours.llf == pytest.approx(other.llf, abs=0.3)
+
+
+@pytest.mark.parametrize(("terms", "within"), [("(1|g)", 0.03), ("(1|g) + (1|other)", 0.1)])
+def test_the_nodes_serve_a_variance_of_which_a_level_says_little(terms, within, monkeypatch):
+    """The integrals are then right with fewer nodes than their slope by the variance is."""
+    data = panel("logit", 20_000, 2, -3.5, 0.7).assign(other=lambda d: d.index % 101)
+    model = cde.CDE.from_formula(f"y ~ x + {terms}", data, "logit")
+    res = model.fit(approximation="quadrature")
+    monkeypatch.setattr(tuning, "SEARCH_ERROR", 1e-8)
+    finer = model.fit(approximation="quadrature", tol=1e-5)
+    np.testing.assert_allclose((res.params - finer.params) / res.bse, 0, atol=within)
