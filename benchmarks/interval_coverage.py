@@ -1,6 +1,7 @@
 """Coverage and bias of 95% intervals: ``python benchmarks/interval_coverage.py [runs]``.
 
-Every run has 10,000 rows and the seed (cell number, run number).
+Every run has 10,000 rows and the seed (cell number, run number). The large sparse cells take far
+longer, and are in sparse_levels.py.
 """
 
 import itertools
