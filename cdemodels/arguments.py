@@ -115,8 +115,10 @@ def unknown_name(kind: str, name: object, known: Sequence[str]) -> OptionError:
     )
 
 
-def support_sizes(n_support: Any, n_levels: Mapping[str, int]) -> tuple[dict[str, int], list[str]]:
-    """Each factor's number of support points, and a note on any that had to be capped."""
+def support_sizes(
+    n_support: Any, n_levels: Mapping[str, int]
+) -> tuple[dict[str, int], tuple[int, ...], list[str]]:
+    """Each factor's number of support points; which were left out; and a note on any capped."""
     if isinstance(n_support, Mapping | pd.Series):
         asked = dict(n_support)
         for name in asked:
@@ -142,4 +144,4 @@ def support_sizes(n_support: Any, n_levels: Mapping[str, int]) -> tuple[dict[str
         if size > count:
             notes.append(f"n_support={size} is capped at the {count} levels of {name!r}.")
         sizes[name] = min(size, count)
-    return sizes, notes
+    return sizes, tuple(k for k, name in enumerate(n_levels) if asked.get(name) is None), notes

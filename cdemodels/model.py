@@ -17,7 +17,7 @@ from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.arguments import check_keywords, support_sizes, with_pointers
-from cdemodels.errors import DataError, warn
+from cdemodels.errors import DataError, check_choice, warn
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
@@ -36,6 +36,7 @@ from cdemodels.formula import (
 from cdemodels.inference.covariance import scale_correction
 from cdemodels.results.core import CDEResults, forwarded
 from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
+from cdemodels.results.membership import read_membership
 from cdemodels.results.notes import fit_notes
 from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.rows.arrange import arrange
@@ -88,6 +89,10 @@ class CDE:
     >>> list(model.fit().params.index)
     ['Intercept', 'x1', 'x2']
     """
+
+    # How a mixture chooses its sizes. A model from an old pickle has them all given.
+    _open_sizes: tuple[int, ...] = ()
+    _by_bic = True
 
     endog: Array = forwarded(
         "prepared.endog",
@@ -208,14 +213,19 @@ class CDE:
 
     def _set_support(self, n_support: Any) -> None:
         counts = {name: len(labels) for name, labels in self.levels.items()}
-        self.n_support, self._support_notes = support_sizes(n_support, counts)
+        self.n_support, self._open_sizes, self._support_notes = support_sizes(n_support, counts)
         for note in self._support_notes:
             warn(note)
 
-    def with_support(self, n_support: Any) -> CDE:
-        """Return this model with other support sizes. The two share their data."""
+    def with_support(self, n_support: Any, *, criterion: str = "bic") -> CDE:
+        """Return this model with other support sizes. The two share their data.
+
+        A mixture chooses any sizes that are left out by `criterion`, "bic" or "aic".
+        """
+        check_choice("criterion", criterion, ("bic", "aic"))
         other = copy.copy(self)
         CDE._set_support(other, n_support)
+        vars(other)["_by_bic"] = criterion == "bic"
         return other
 
     @with_pointers
@@ -235,18 +245,26 @@ class CDE:
         *,
         reml: bool = False,
         ddf: str | None = "auto",
+        membership: Mapping[str, str] | None = None,
     ) -> CDEResults:
         """Fit the model. See `cdemodels.fit` for the arguments."""
         prepared, sizes = self.prepared, tuple(self.n_support.values())
         settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation, reml, ddf)
         check_small_sample(prepared, settings, cov_type)
+        outline = prepared.outline
+        formulas, columns = read_membership(prepared, method, membership)
+        if method == "mixture":
+            outline = replace(outline, membership=formulas)
+            choice: dict[str, Any] = {"open_sizes": self._open_sizes, "by_bic": self._by_bic}
+            settings = replace(settings, membership=columns, **choice)
         request = CovarianceRequest(prepared, settings, cov_type, cov_kwds or {}, n_jobs, progress)
         with using_threads(n_jobs), reporting(progress, "fitting"):
             found = estimate(prepared.problem, settings, starting_state(prepared, start))
-            notes = (*self._support_notes, *fit_notes(prepared, found))
+            of_formulas = (note for own in formulas for note in own.notes)
+            notes = (*self._support_notes, *of_formulas, *fit_notes(prepared, found))
         covariance = request.compute(found)
         correction = scale_correction(prepared.problem, found)
-        return CDEResults(self, Fit(prepared.outline, found, covariance, correction, notes, n_jobs))
+        return CDEResults(self, Fit(outline, found, covariance, correction, notes, n_jobs))
 
     @property
     def data(self) -> SimpleNamespace:
@@ -329,18 +347,20 @@ def fit(
         "gaussian", "binomial" (or its links "logit", "probit" and "cloglog"), "poisson",
         "negative_binomial", "gamma", "ordered_probit" or "ordered_logit".
     n_support : int, sequence or dict, optional
-        Each factor's number of support points, by default the square root of its levels.
+        Each factor's number of support points, by default the square root of its levels. A mixture
+        chooses those that are not given, by BIC.
     weights : str or array-like, optional
         Frequency weights: a weight of 3 equals three copies of the row.
     offset : str or array-like, optional
         Added to the linear predictor.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
-    method : {"pooled", "smoothed", "discrete"}
-        "pooled" gives the table of a mixed model. "smoothed" is the estimator of Takeishi and
+    method : {"pooled", "mixture", "smoothed", "discrete"}
+        "pooled" gives the table of a mixed model. "mixture" puts each factor's levels in a few
+        groups, and integrates their memberships out. "smoothed" is the estimator of Takeishi and
         Sugasawa, and "discrete" its first stage.
     cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "parametric", "cluster"}, optional
-        By default "marginal" for a pooled fit, and otherwise "plugin".
+        By default "marginal" for a pooled fit or a mixture, and otherwise "plugin".
     cov_kwds : dict, optional
         See `CDEResults.get_robustcov_results`.
     n_starts : int
@@ -367,6 +387,9 @@ def fit(
     ddf : {"auto", "satterthwaite", "kenward-roger", None}
         The degrees of freedom of a gaussian model's t and F tests. None gives z and chi-squared
         tests. "auto" is Satterthwaite's under REML, and otherwise None.
+    membership : dict, optional
+        For a mixture, such as ``{"user": "~ age + region"}``: covariates of a factor's levels that
+        inform their groups, through a multinomial logit. Each must be constant within a level.
 
     Returns
     -------

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import html
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from cdemodels._runtime.parallel import run_repeated
@@ -28,9 +30,6 @@ from cdemodels.report import plots
 from cdemodels.results.comparison.tabulating import akaike_weights
 from cdemodels.results.core import CDEResults
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 # Only the best fit needs these.
 _REFIT_OPTIONS = ("cov_type", "cov_kwds", "reml", "ddf")
 
@@ -44,23 +43,36 @@ class SupportSelection:
     table : DataFrame
         One row per candidate, best first, indexed by the support size of each factor. It has
         ``support_aic``, its distance ``delta`` from the best, the Akaike ``weight``, and
-        whether the fit ``converged``.
+        whether the fit ``converged``. A mixture's has ``llf``, ``n_params``, ``aic``, ``bic``
+        and ``level_bic`` in place of the first.
     best : CDEResults
         The fit with the best candidate.
+    criterion : str
+        The column that ranks them: "support_aic", "level_bic" or "aic".
+    notes : tuple of str
+        Any reason to doubt the choice.
     """
 
     table: pd.DataFrame
     best: CDEResults
+    criterion: str = "support_aic"
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return repr(self.table)
+        return "\n".join([repr(self.table), *self.notes])
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(classes="tex2jax_ignore mathjax_ignore", border=0)
+        table = self.table.to_html(classes="tex2jax_ignore mathjax_ignore", border=0)
+        return table + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot how far each candidate's support AIC is from the best, and return the axes."""
-        return plots.support_selection(ax, self.table)
+    def plot(self, ax: Any = None) -> Any:
+        """Plot each candidate's distance from the best, and return the axes.
+
+        A mixture has a panel for each factor, with the best candidate of each size.
+        """
+        if self.criterion == "support_aic":
+            return plots.support_selection(ax, self.table)
+        return plots.size_profiles(ax, self.table["delta"], self.criterion.removeprefix("level_"))
 
 
 def select_support(
@@ -70,6 +82,7 @@ def select_support(
     candidates: Any = None,
     *,
     method: str = FIT_OPTIONS["method"].default,
+    criterion: str | None = None,
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
@@ -77,10 +90,12 @@ def select_support(
     progress: bool | str = FIT_OPTIONS["progress"].default,
     **fit_options: Any,
 ) -> SupportSelection:
-    """Choose the number of support points of each factor by the support AIC.
+    """Choose the number of support points of each factor.
 
-    The criterion belongs to Algorithm 1, so each candidate is fitted with ``method="discrete"``,
-    and the best is then refitted with `method`.
+    ``method="mixture"`` compares marginal likelihoods, and so can find the true number of groups.
+    The other methods use the paper's support AIC, which does not charge for the memberships and
+    mostly picks the largest candidate. Each is then fitted with ``method="discrete"``, and the best
+    is refitted with `method`.
 
     Parameters
     ----------
@@ -88,16 +103,20 @@ def select_support(
         As for `fit`.
     candidates : list or dict, optional
         A list of values of ``n_support``, such as ``[(3, 4), (5, 5), 10]``; or a grid, as a dict
-        of the sizes to try for each factor. By default the paper's five: 1, 0.7 and 1.3 times
-        the square root of each factor's number of levels, 20, and 40.
-    method : {"pooled", "smoothed", "discrete"}
+        of the sizes to try for each factor. By default a mixture searches each factor's sizes from
+        1 to just past the best. The others take the paper's five: 1, 0.7 and 1.3 times the square
+        root of each factor's number of levels, 20, and 40.
+    method : {"pooled", "mixture", "smoothed", "discrete"}
         The method of the fit that is returned.
+    criterion : {"bic", "aic"}, optional
+        For a mixture, by default "bic". That takes a factor's levels as the sample size for the
+        parameters of its groups, and is the table's ``level_bic``.
     n_jobs : int, optional
-        How many candidates joblib fits at once.
+        How many candidates joblib fits at once; or for a mixture, the threads of each fit.
     progress : bool or "auto"
         Whether to show a progress bar.
     **fit_options
-        Further options of `CDE.fit`, such as ``n_starts``, ``seed`` and ``cov_type``.
+        Further options of `CDE.fit`, such as ``n_starts``, ``membership`` and ``cov_type``.
 
     Returns
     -------
@@ -107,13 +126,17 @@ def select_support(
     Examples
     --------
     >>> import cdemodels as cde
-    >>> data = cde.datasets.simulate_ratings()
-    >>> grid = {"user": [1, 5], "movie": [1, 5]}
-    >>> choice = cde.select_support("rating ~ age + (1|user) + (1|movie)", data, candidates=grid)
+    >>> data = cde.datasets.simulate_groups()
+    >>> choice = cde.select_support("y ~ x + (1|shop) + (1|product)", data, method="mixture")
     >>> choice.best.n_support
-    {'user': 5, 'movie': 5}
+    {'shop': 3, 'product': 4}
     """
     check_choice("method", method, METHODS)
+    if criterion is not None and method != "mixture":
+        raise OptionError(
+            f'criterion= needs method="mixture". Under {method!r} the only criterion is the '
+            "paper's support AIC."
+        )
     if "n_support" in fit_options:
         raise OptionError("select_support chooses n_support. Pass the sizes to try as candidates.")
     with using_threads(n_jobs):
@@ -122,6 +145,11 @@ def select_support(
         )
     if not model.levels:
         raise OptionError("The formula has no factor, and so no support. Add a term like (1|user).")
+    if method == "mixture":
+        options = fit_options | {"method": method, "n_jobs": n_jobs, "progress": progress}
+        return _among_mixtures(
+            model, candidates, "bic" if criterion is None else criterion, options
+        )
     sizes = _support_sizes(model, candidates)
 
     options = {name: value for name, value in fit_options.items() if name not in _REFIT_OPTIONS}
@@ -154,7 +182,71 @@ def select_support(
         table = pd.DataFrame({"support_aic": [trial.support_aic for trial in trials]}, index)
         table["delta"], table["weight"] = akaike_weights(table["support_aic"])
         table["converged"] = [trial.converged for trial in trials]
-    return SupportSelection(table, best)
+    cure = (
+        "The support AIC does not charge for the memberships, so it mostly prefers more points, "
+        'whatever the truth. To find the number of groups, use method="mixture".'
+    )
+    return SupportSelection(table, best, notes=_if_largest(table, cure))
+
+
+def _if_largest(table: pd.DataFrame, cure: str) -> tuple[str, ...]:
+    if len(table) == 1 or math.prod(table.index[0]) < max(map(math.prod, table.index)):
+        return ()
+    note = f"The best candidate, {tuple(map(int, table.index[0]))}, is the largest. {cure}"
+    warn(note)
+    return (note,)
+
+
+def _among_mixtures(
+    model: CDE, candidates: Any, criterion: str, options: dict[str, Any]
+) -> SupportSelection:
+    ranking = "level_bic" if criterion == "bic" else "aic"
+    if candidates is None:
+        best = model.with_support(None, criterion=criterion).fit(**options)
+        table = _sizes_tried(best)
+    else:
+        models = [
+            model.with_support(own, criterion=criterion) for own in _listed(model, candidates)
+        ]
+        plain = {name: value for name, value in options.items() if name not in _REFIT_OPTIONS}
+        with muted():
+            tables = [_sizes_tried(own.fit(**plain)) for own in models]
+        best = models[np.argmin([own[ranking].min() for own in tables])].fit(**options)
+        table = pd.concat(tables)
+    # Fits within rounding of each other must not put another first.
+    is_other = table.index != tuple(best.n_support.values())
+    table = table.iloc[np.lexsort([table[ranking], is_other])]
+    table = table[~table.index.duplicated()]
+    delta, weight = akaike_weights(table[ranking])
+    table = table.assign(delta=delta, weight=weight, converged=table.pop("converged"))
+    if unconverged := table.index[1:][~table["converged"].to_numpy()[1:]].tolist():
+        warn(
+            f"The fits with n_support={unconverged} did not converge, so their criteria are too "
+            "high. Raise maxiter.",
+            ConvergenceWarning,
+        )
+    cure = "A larger one may be better: leave out candidates, to search until none is."
+    return SupportSelection(
+        table, best, ranking, () if candidates is None else _if_largest(table, cure)
+    )
+
+
+def _sizes_tried(res: CDEResults) -> pd.DataFrame:
+    latent = res.record.estimate.latent
+    assert latent is not None
+    index = pd.MultiIndex.from_tuples(list(latent.trials), names=list(res.n_support))
+    trials = pd.DataFrame(list(latent.trials.values()), index)
+    llf, n_params = trials["bound"] + (res.llf - latent.bound), trials["n_params"]
+    bic = math.log(res.nobs) * n_params - 2 * llf
+    savings = [
+        own.table.shape[1] * math.log(res.nobs / own.masses.shape[1]) for own in latent.groups
+    ]
+    return pd.DataFrame({"llf": llf, "n_params": n_params}).assign(
+        aic=2 * n_params - 2 * llf,
+        bic=bic,
+        level_bic=bic - (np.array(index.tolist()) - 1) @ savings,
+        converged=trials["converged"],
+    )
 
 
 class _Trial(NamedTuple):
@@ -180,17 +272,22 @@ def _support_sizes(model: CDE, candidates: Any) -> list[tuple[int, ...]]:
         counts = [len(labels) for labels in model.levels.values()]
         candidates = [[max(int(c * math.sqrt(n)), 1) for n in counts] for c in (1, 0.7, 1.3)]
         candidates += [[min(size, n) for n in counts] for size in (20, 40)]
-    elif isinstance(candidates, Mapping):
+    sizes = [model.with_support(own).n_support.values() for own in _listed(model, candidates)]
+    return list(dict.fromkeys(map(tuple, sizes)))
+
+
+def _listed(model: CDE, candidates: Any) -> list[Any]:
+    """Return the candidates as values of ``n_support``."""
+    if isinstance(candidates, Mapping):
         candidates = _expand_grid(candidates, list(model.levels))
     elif isinstance(candidates, str) or not isinstance(candidates, Iterable):
         raise OptionError(
             f"candidates={candidates!r} must be a list such as [(3, 4), (5, 5)], "
             "or a dict of the sizes to try for each factor."
         )
-    sizes = [tuple(model.with_support(size).n_support.values()) for size in candidates]
-    if not sizes:
+    if not (listed := list(candidates)):
         raise OptionError("candidates is empty. Give at least one size for each factor.")
-    return list(dict.fromkeys(sizes))
+    return listed
 
 
 def _expand_grid(grid: Mapping[str, Any], factors: Sequence[str]) -> list[dict[str, int]]:

@@ -1,4 +1,4 @@
-"""The simulation designs of Takeishi and Sugasawa, section 4, and made-up film ratings."""
+"""The simulation designs of Takeishi and Sugasawa, section 4, and made-up ratings and sales."""
 
 import math
 import numbers
@@ -196,6 +196,48 @@ def simulate_ratings(
     )
     genres = {f"genre[T.{name}]": value for name, value in list(_GENRES.items())[1:]}
     data.attrs["params"] = {"age": _PER_YEAR, "gender[T.M]": _MALE, **genres, **_THRESHOLDS}
+    return data
+
+
+def simulate_groups(
+    n: int = 4_000, n_shops: int = 400, n_products: int = 120, seed: int = 0
+) -> pd.DataFrame:
+    """Simulate sales by shops of three kinds, of products of four kinds.
+
+    Parameters
+    ----------
+    n
+        The number of rows. Each gets its shop and product uniformly at random.
+    n_shops, n_products
+        The levels of the two factors.
+    seed
+        Seeds the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        The gaussian ``y``, a standard normal ``x``, the factors ``shop`` and ``product``, and each
+        shop's ``latitude``. A shop's effect is -1.2, 0 or 1.2, and likelier to be high in the
+        north. ``.attrs["params"]`` has the true slope.
+
+    Examples
+    --------
+    >>> simulate_groups().columns.tolist()
+    ['y', 'x', 'shop', 'product', 'latitude']
+    """
+    n, rng = _check_count("n", n), np.random.default_rng(seed)
+    n_shops, n_products = _check_count("n_shops", n_shops), _check_count("n_products", n_products)
+    latitude = rng.uniform(45, 55, n_shops).round(2)
+    odds = np.outer(latitude - 50, [-1, 0, 1]) + np.array([0, 1, 0])
+    by_shop = np.array([-1.2, 0, 1.2])[(odds + rng.gumbel(size=odds.shape)).argmax(axis=1)]
+    by_product = rng.choice([-0.8, 0, 0.8, 1.6], n_products, p=[0.35, 0.35, 0.2, 0.1])
+    shop, product = rng.integers(n_shops, size=n), rng.integers(n_products, size=n)
+    x = rng.standard_normal(n)
+    y = rng.normal(5 + 0.5 * x + by_shop[shop] + by_product[product])
+    data = pd.DataFrame(
+        {"y": y, "x": x, "shop": shop + 1, "product": product + 1, "latitude": latitude[shop]}
+    )
+    data.attrs["params"] = {"x": 0.5}
     return data
 
 

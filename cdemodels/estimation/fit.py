@@ -1,7 +1,8 @@
-"""The three methods, from a start to a finished fit."""
+"""The methods, from a start to a finished fit."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +17,8 @@ from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fi
 from cdemodels.estimation.marginal.integration import reliable_survey
 from cdemodels.estimation.marginal.quadrature import on_grid
 from cdemodels.estimation.marginal.survey import SecondPeak
+from cdemodels.estimation.mixture.sizes import SizeSearch
+from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start, normal_mode
@@ -36,7 +39,7 @@ class Estimate:
     information
         The coefficients' information given the effects, at or very near the solution.
     discrete, supports
-        Unless pooled: Algorithm 1's solution, and its supports located to suit `state`.
+        Of the paper's methods: Algorithm 1's solution, and its supports located to suit `state`.
     mixtures, marginal_cov, ranks, approximation
         If pooled: each factor's prior, the locations' covariance, the rank of each of the
         effects' covariances, and how the effects were integrated out.
@@ -47,6 +50,8 @@ class Estimate:
     grid, joint_cov
         Under quadrature: the nodes that the effects needed, and the covariance of the coefficients
         and the covariances' entries together.
+    latent
+        Of the mixture estimator: its groups. It has a `marginal_cov` too.
     """
 
     settings: Settings
@@ -65,11 +70,22 @@ class Estimate:
     second_peak: SecondPeak | None = None
     grid: Grid | None = None
     joint_cov: Array | None = None
+    latent: MixtureFit | None = None
     _reported: list[Estimate] = field(default_factory=list, init=False, repr=False)
 
     @property
     def is_pooled(self) -> bool:
         return self.approximation is not None
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether it has effects, and integrates them out."""
+        return self.is_pooled or self.latent is not None
+
+    @property
+    def priors(self) -> Sequence[Mixture | FittedGroups]:
+        """Each factor's distribution, with its levels' posteriors, if the method has them."""
+        return self.mixtures if self.latent is None else self.latent.groups
 
     def as_integrated(self, problem: Posed) -> Posed:
         """The problem whose passes see the lead's posterior as this fit's approximation did."""
@@ -154,7 +170,26 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
     )
 
 
+def _mixture(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+    search = SizeSearch(problem, settings, start)
+    found, fit = search.best, MixtureFit.of(search.best.end, search.trials)
+    effects = problem.rows.layout.join([own.posterior()[0] for own in fit.groups])
+    state = State(fit.coefficients, effects, [own.covariance for own in fit.groups])
+    n = problem.n_locations(fit.coefficients)
+    return Estimate(
+        replace(settings, sizes=search.sizes),
+        state,
+        state,
+        found.history,
+        found.converged,
+        found.end.sums.information,
+        marginal_cov=fit.covariance[:n, :n],
+        latent=fit,
+    )
+
+
 def estimate(problem: Problem, settings: Settings, start: State | None = None) -> Estimate:
     if not problem.rows.layout.factors:
         return _plain(problem, settings, start)
-    return (_pooled if settings.method == "pooled" else _published)(problem, settings, start)
+    method = {"pooled": _pooled, "mixture": _mixture}.get(settings.method, _published)
+    return method(problem, settings, start)

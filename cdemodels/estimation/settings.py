@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
+from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice, check_flag, check_integer
 
-METHODS = ("pooled", "smoothed", "discrete")
+METHODS = ("pooled", "smoothed", "discrete", "mixture")
 APPROXIMATIONS = ("auto", "laplace", "quadrature", "ep")
 DDF_METHODS = ("auto", "satterthwaite", "kenward-roger")
 DEFAULT_MAXITER = 500
@@ -14,6 +15,16 @@ DEFAULT_MAXITER = 500
 
 @dataclass(frozen=True)
 class Settings:
+    """Most are arguments of `CDE.fit`. The last three are for a mixture, and name factors by place.
+
+    Attributes
+    ----------
+    open_sizes, by_bic
+        The factors whose sizes it is to choose, and whether by BIC or by AIC.
+    membership
+        Factors, each with the (columns, levels) that inform its groups: orthonormal, ones first.
+    """
+
     method: str
     sizes: tuple[int, ...]
     n_starts: int
@@ -23,6 +34,9 @@ class Settings:
     approximation: str
     reml: bool = False
     ddf: str | None = "auto"
+    open_sizes: tuple[int, ...] = ()
+    by_bic: bool = True
+    membership: tuple[tuple[int, Array], ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)

@@ -252,6 +252,48 @@ NO_SCATTER = 1e-12
 # The shape of the prior is fitted to at least this many levels for each point.
 LEVELS_PER_POINT = 4
 
+# ---- The mixture
+# Up to this many rows a pass costs little beside Python, so searches are thorough.
+CHEAP_MIXTURE_ROWS = 50_000
+# The default `tol`: up to those rows, and beyond, where it is 0.05 standard errors.
+MIXTURE_TOL, LARGE_MIXTURE_TOL = 1e-9, 1e-3
+# Points that the data cannot tell apart leave a flat valley. A search ends if this many iterations
+# have gained less than this in all.
+STALLED_ITERATIONS, STALLED_GAIN = 10, 1e-4
+# The least mass of a point that is summed over, so that it can be divided by.
+LEAST_MASS = 1e-25
+# The precision of a normal prior on each membership slope, for a column of unit variance. It moves
+# an estimate by about a thousandth of a standard error, and keeps one that separates finite.
+MEMBERSHIP_RIDGE = 2.5e-3
+# What is added to each curvature, as a share of what known memberships would give: at first, and
+# at least. It is multiplied by the third after a failed step, and divided after a good one.
+FIRST_DAMPING, LEAST_DAMPING, DAMPING_CHANGE = 3e-3, 1e-7, 8.0
+# A step is good if it gains this share of what it promised.
+GOOD_STEP = 0.5
+# The most that one step moves a point, a coefficient, or a typical level's log odds.
+LONGEST_MIXTURE_STEP = 2.0
+# Squared residuals of the solve for how levels move one another: for a step, and a covariance.
+COUPLING_ACCURACY, FINAL_COUPLING_ACCURACY = 1e-2, 1e-8
+# Levels share a bin if their estimates are within this many standard errors, and their curvatures
+# within this many octaves.
+BIN_ERRORS, BIN_OCTAVES = 0.25, 0.5
+# A start's EM ends after this many rounds, or once a round gains less than this.
+SEED_ROUNDS, SEED_GAIN = 60, 0.02
+# A new point is tried at this many places, with each of these shares.
+SEED_PLACES, SEED_SHARES = 24, (0.003, 0.03, 0.2)
+# Starts whose log-likelihoods are closer than this lead to one peak.
+SAME_SEED = 0.3
+# Sizes go up by one as far as this, and then by this factor, until this many have failed to gain.
+SINGLE_SIZES, SIZE_GROWTH, FAILED_SIZES = 8, 1.25, 2
+# On many rows, a size is left once what it may still gain is this share of its distance behind.
+LOSER_SHARE = 0.03
+# A point is spare if merging it with another costs less log-likelihood, or it has fewer levels.
+SPARE_GAIN, SPARE_LEVELS = 0.01, 0.05
+# A standard error from which a point is running to infinity, on the link's scale.
+RUNAWAY_ERROR = 10.0
+# The share of a level's information that doubt about its neighbours may take without a warning.
+ENTANGLED_SHARE = 0.25
+
 # ---- Standard errors and checks
 # Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
 AFFORDABLE_MEASURING = 1e5

@@ -11,6 +11,7 @@ from cdemodels.errors import OptionError
 from cdemodels.families.response import Response, require_numbers
 
 _STEP = 1e-5
+_FROM_THE_KERNEL = {"terms", "parameter_terms", "value_scores", "curvature_slopes"}
 
 
 class ParameterTerms(NamedTuple):
@@ -176,6 +177,10 @@ class Family:
         hessian = central_differences(lambda v: score(v, 1e-3), values, 1e-3)
         return ParameterTerms(score(values), -hessian, cross)
 
+    def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
+        """dM/dvalues for each row, (n, d). By finite differences unless overridden."""
+        return central_differences(lambda v: self.objective(y, eta, v), values, _STEP)
+
     def curvature_slopes(
         self, y: Array, eta: Array, values: Array, weights: Array
     ) -> tuple[Array, Array]:
@@ -203,7 +208,7 @@ class CompiledFamily(Family):
     def __init_subclass__(cls) -> None:
         # A subclass with its own M must not be bypassed by its parent's kernel.
         if {"objective", "derivatives"} & vars(cls).keys():
-            for name in {"terms", "parameter_terms", "curvature_slopes"} - vars(cls).keys():
+            for name in _FROM_THE_KERNEL - vars(cls).keys():
                 setattr(cls, name, getattr(Family, name))
 
     def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:

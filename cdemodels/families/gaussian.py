@@ -42,6 +42,9 @@ class Gaussian(CompiledFamily):
         score = half_squares - 0.5 * weights.sum()
         return ParameterTerms(np.array([score]), np.array([[half_squares]]), rows[1][:, None])
 
+    def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
+        return (np.square(y - eta) * (0.5 / self.scale(values)) - 0.5)[:, None]
+
     def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         return np.array([-weights.sum() / self.scale(values)])
 

@@ -77,6 +77,11 @@ class Ordinal(CompiledFamily):
         information = np.diag(diagonal) + np.diag(beside[1:], 1) + np.diag(beside[1:], -1)
         return ParameterTerms(score, information, cross)
 
+    def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
+        scores = np.zeros((len(y), len(values)))
+        ordinal_kernels.threshold_scores(np.asarray(y, float), self._rows(y, eta, values), scores)
+        return scores
+
     def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         if len(values) == 0:
             return values

@@ -110,3 +110,14 @@ def threshold_sums(y: Array, weights: Array, rows: Array, sums: Array, cross: Ar
             cross[row, lower] = rows[6, row]
         if 0 < lower <= cross.shape[1]:
             cross[row, lower - 1] = rows[7, row]
+
+
+@kernel
+def threshold_scores(y: Array, rows: Array, scores: Array) -> None:
+    """Each row's dM/dthreshold, which is zero but for the two around its category."""
+    for row in range(len(y)):
+        lower = int(y[row])
+        if lower < scores.shape[1]:
+            scores[row, lower] = rows[4, row]
+        if 0 < lower <= scores.shape[1]:
+            scores[row, lower - 1] = -rows[5, row]

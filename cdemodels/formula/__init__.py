@@ -4,6 +4,7 @@ from cdemodels.formula.arrays import design_from_arrays
 from cdemodels.formula.columns.grouping import Term
 from cdemodels.formula.design import Design, build_design
 from cdemodels.formula.evaluation.context import capture_context
+from cdemodels.formula.level_design import level_design
 from cdemodels.formula.spec import NewRows, Spec
 from cdemodels.formula.syntax.expression import INTERCEPT
 from cdemodels.tables.clusters import read_groups
@@ -21,5 +22,6 @@ __all__ = [
     "build_design",
     "capture_context",
     "design_from_arrays",
+    "level_design",
     "read_groups",
 ]

@@ -18,7 +18,7 @@ from cdemodels.rows.problem import LocalProblem
 
 def scale_correction(problem: LocalProblem, fit: Estimate) -> float:
     """n / (n - p) for a gaussian fit by least squares, as in statsmodels; otherwise 1."""
-    if fit.is_pooled or not problem.family.is_location_scale:
+    if fit.is_marginal or not problem.family.is_location_scale:
         return 1.0
     n_means = (fit.discrete.n_params if fit.discrete else len(fit.state.coefficients)) - 1
     return problem.rows.nobs / max(problem.rows.nobs - n_means, 1.0)

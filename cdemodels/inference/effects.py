@@ -13,6 +13,7 @@ from cdemodels.estimation.solve.determinant import can_factorise
 from cdemodels.estimation.solve.probes import make_probes
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.inference.mixture_errors import posterior_covariances
 from cdemodels.rows.problem import Problem
 
 
@@ -21,6 +22,8 @@ def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     if fit.discrete is not None:
         factors = range(len(fit.supports))
         return [PseudoPosterior(problem, fit.discrete, k).moments()[1] for k in factors]
+    if fit.latent is not None:
+        return [posterior_covariances(fit.latent, k) for k in range(len(fit.priors))]
     if not fit.is_pooled:
         return []
     fit = fit.with_reported_effects(problem)

@@ -21,6 +21,8 @@ def of_fit(problem: Problem, fit: Estimate, n_probes: int = N_PROBES) -> Likelih
         return EVALUATORS[fit.approximation].loglik(
             problem, fit.restart, fit.settings.seed, n_probes
         )
+    if fit.latent is not None:
+        return Likelihood(fit.latent.bound)
     state = fit.state
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects, by_level=False)
     return Likelihood(sums.objective)

@@ -14,6 +14,7 @@ from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
 
 
@@ -26,10 +27,10 @@ class _Shared(NamedTuple):
 def check_drawable(problem: LocalProblem, method: str) -> None:
     """Refuse a model whose data cannot be drawn again."""
     rows = problem.rows
-    if method != "pooled" and rows.layout.factors:
+    if method not in ("pooled", "mixture") and rows.layout.factors:
         raise OptionError(
-            f'cov_type="parametric" draws normal effects, which method={method!r} does not '
-            'estimate. Use method="pooled", or cov_type="bootstrap".'
+            f'cov_type="parametric" draws effects from a distribution, which method={method!r} does '
+            'not estimate. Use method="pooled", or cov_type="bootstrap".'
         )
     if rows.frequencies is not None and (
         (rows.frequencies % 1).any() or rows.nobs > max(tuning.MOST_COPIES, rows.n_rows)
@@ -55,12 +56,19 @@ def _with_copies(rows: Rows) -> Rows:
     return replace(rows, starts=firsts[rows.starts], x=x, frequencies=None, **copies)
 
 
+def _drawn_effects(fit: Estimate, layout: Layout, rng: np.random.Generator) -> Array:
+    if fit.latent is not None:
+        pairs = zip(fit.latent.groups, layout.factors, strict=True)
+        return layout.join([own.drawn(rng, factor.n_levels) for own, factor in pairs])
+    roots = CovarianceSpace(layout).roots(fit.restart.covariances)
+    return layout.transform(roots, rng.standard_normal(layout.size))
+
+
 def _refit(shared: _Shared, number: int) -> Array | None:
     """The locations from one draw, or None if it has no finite estimate."""
     fit, rows, family = shared.fit, shared.problem.rows, shared.problem.family
-    rng, layout, state = np.random.default_rng([shared.seed, 6, number]), rows.layout, fit.restart
-    roots = CovarianceSpace(layout).roots(state.covariances)
-    effects = layout.transform(roots, rng.standard_normal(layout.size))
+    rng, state = np.random.default_rng([shared.seed, 6, number]), fit.restart
+    effects = _drawn_effects(fit, rows.layout, rng)
     values = state.coefficients[rows.n_columns :] + np.log(scale_correction(shared.problem, fit))
     eta = rows.linear_predictor(state.coefficients, effects)
     y = np.asarray(family.sample(rng, eta, values, rows.trials), dtype=float)

@@ -16,17 +16,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Without these, matplotlib typesets or rejects a label that has dollar signs.
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 _MOST_LABELLED_LEVELS = 40
 _MOST_MARKED_VALUES, _MOST_LINES_INSIDE = 8, 3
 
 
 def coefficients(ax: Any, names: list[str], estimates: Array, reach: Array, alpha: float) -> Axes:
-    (ax,) = _axes(ax, 1, (6.0, _height_for(len(names))))
+    (ax,) = new_axes(ax, 1, (6.0, _height_for(len(names))))
     _draw_intervals(ax, names, estimates, reach)
     ax.invert_yaxis()
-    ax.set_xlabel(f"Coefficient, with {_level(alpha)} interval", **_LITERAL)
+    ax.set_xlabel(f"Coefficient, with {_level(alpha)} interval", **LITERAL)
     return ax
 
 
@@ -38,7 +38,7 @@ def effects(ax: Any, kind: str, panels: list[tuple[str, pd.Series, Array]], alph
     """
     counts = [len(values) for _, values, _ in panels]
     labelled = [n for n in counts if kind == "caterpillar" and n <= _MOST_LABELLED_LEVELS]
-    axes = _axes(ax, len(panels), (4.2, max(3.2, _height_for(max(labelled, default=0)))))
+    axes = new_axes(ax, len(panels), (4.2, max(3.2, _height_for(max(labelled, default=0)))))
     for panel, (factor, values, detail) in zip(axes, panels, strict=True):
         if kind == "histogram":
             _draw_histogram(panel, values.to_numpy(), *detail.T)
@@ -46,15 +46,15 @@ def effects(ax: Any, kind: str, panels: list[tuple[str, pd.Series, Array]], alph
             _draw_caterpillar(panel, values, detail)
         label = "Effect" if values.name == INTERCEPT else f"Slope of {values.name}"
         interval = f", with {_level(alpha)} interval" if kind == "caterpillar" else ""
-        panel.set_title(str(factor), **_LITERAL)
-        panel.set_xlabel(label + interval, **_LITERAL)
+        panel.set_title(str(factor), **LITERAL)
+        panel.set_xlabel(label + interval, **LITERAL)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
 def term(ax: Any, name: str, values: Array, curve: Array, reach: Array, alpha: float) -> Axes:
     label = f"Effect on the linear predictor ({_level(alpha)} interval)"
     if values.dtype.kind == "f":
-        (ax,) = _axes(ax, 1, (5.6, 3.8))
+        (ax,) = new_axes(ax, 1, (5.6, 3.8))
         (line,) = ax.plot(values, curve)
         lower, upper = curve - reach, curve + reach
         ax.fill_between(values, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -63,14 +63,14 @@ def term(ax: Any, name: str, values: Array, curve: Array, reach: Array, alpha: f
     else:
         ax = coefficients(ax, list(values), curve, reach, alpha)
         labels = label, str(name)
-    ax.set_xlabel(labels[0], **_LITERAL)
-    ax.set_ylabel(labels[1], **_LITERAL)
+    ax.set_xlabel(labels[0], **LITERAL)
+    ax.set_ylabel(labels[1], **LITERAL)
     return ax
 
 
 def means(ax: Any, table: pd.DataFrame, response: str, alpha: float) -> Axes:
     """Plot a table of marginal means against its first index, with a line for each of the rest."""
-    (ax,) = _axes(ax, 1, (5.6, 3.8))
+    (ax,) = new_axes(ax, 1, (5.6, 3.8))
     first, *others = table.index.names
     codes, labels = pd.factorize(table.index.get_level_values(0))
     is_numeric = labels.dtype.kind in "fiu" and len(labels) > 2
@@ -88,10 +88,10 @@ def means(ax: Any, table: pd.DataFrame, response: str, alpha: float) -> Axes:
         x = places[codes[order]] + shift
         handles.append(ax.errorbar(x, mean, [mean - lower, upper - mean], **how))
     if not is_numeric or len(labels) <= _MOST_MARKED_VALUES:
-        ax.set_xticks(places, [str(label) for label in labels], **_LITERAL)
+        ax.set_xticks(places, [str(label) for label in labels], **LITERAL)
     ax.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
-    ax.set_xlabel(str(first), **_LITERAL)
-    ax.set_ylabel(f"{response} (mean, {_level(alpha)} interval)", **_LITERAL)
+    ax.set_xlabel(str(first), **LITERAL)
+    ax.set_ylabel(f"{response} (mean, {_level(alpha)} interval)", **LITERAL)
     if others:
         how = {"title": ", ".join(others), "frameon": False}
         if len(handles) > _MOST_LINES_INSIDE:
@@ -99,13 +99,13 @@ def means(ax: Any, table: pd.DataFrame, response: str, alpha: float) -> Axes:
         # The text is set afterwards, as a legend hides labels that begin with an underscore.
         legend = ax.legend(handles, ["line"] * len(handles), **how)
         for text, name in zip(legend.get_texts(), names, strict=True):
-            text.set(text=", ".join(map(str, name)) if len(others) > 1 else str(name), **_LITERAL)
-        legend.get_title().set(**_LITERAL)
+            text.set(text=", ".join(map(str, name)) if len(others) > 1 else str(name), **LITERAL)
+        legend.get_title().set(**LITERAL)
     return ax
 
 
 def convergence(ax: Any, history: pd.Series, method: str, converged: bool) -> Axes:
-    (ax,) = _axes(ax, 1, (5.6, 3.4))
+    (ax,) = new_axes(ax, 1, (5.6, 3.4))
     ax.plot(history.index.to_numpy(), history.to_numpy(), marker=".")
     ax.locator_params(axis="x", integer=True)
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -118,7 +118,7 @@ def convergence(ax: Any, history: pd.Series, method: str, converged: bool) -> Ax
 def support_selection(ax: Any, table: pd.DataFrame) -> Axes:
     """Plot the table of `select_support`, with the candidates in order of size."""
     delta = table["delta"].sort_index()
-    (ax,) = _axes(ax, 1, (5.6, _height_for(len(delta))))
+    (ax,) = new_axes(ax, 1, (5.6, _height_for(len(delta))))
     positions = np.arange(len(delta))
     ax.hlines(positions, 0, delta.to_numpy(), color="0.8")
     ax.plot(delta.to_numpy(), positions, "o")
@@ -126,12 +126,29 @@ def support_selection(ax: Any, table: pd.DataFrame) -> Axes:
     ax.set_yticks(positions, [", ".join(map(str, size)) for size in delta.index])
     ax.invert_yaxis()
     ax.set_xlabel("Support AIC, less the best")
-    ax.set_ylabel(f"Support points: {', '.join(delta.index.names)}", **_LITERAL)
+    ax.set_ylabel(f"Support points: {', '.join(delta.index.names)}", **LITERAL)
     ax.legend()
     return ax
 
 
-def _axes(given: Any, count: int, size: tuple[float, float]) -> list[Axes]:
+def size_profiles(ax: Any, delta: pd.Series, criterion: str) -> Any:
+    """Plot, for each factor and each of its sizes, the best of the candidates with that size."""
+    axes = new_axes(ax, delta.index.nlevels, (4.2, 3.2))
+    for level, panel in enumerate(axes):
+        profile = delta.groupby(level=level).min()
+        panel.plot(profile.index, profile.to_numpy(), "o-")
+        panel.plot(profile.idxmin(), 0, "*", markersize=14)
+        # Too few groups can be thousands behind, and one too many only a little.
+        panel.set_yscale("symlog", linthresh=10)
+        panel.set_ylim(-1.5, max(2 * profile.max(), 10))
+        panel.yaxis.set_major_formatter("{x:,.0f}")
+        panel.xaxis.get_major_locator().set_params(integer=True)
+        panel.set_xlabel(f"Groups of {delta.index.names[level]}", **LITERAL)
+        panel.set_ylabel(f"{criterion.upper()}, less the best")
+    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+
+
+def new_axes(given: Any, count: int, size: tuple[float, float]) -> list[Axes]:
     """Check the caller's axes, or make a figure with panels of the given size."""
     from matplotlib.axes import Axes
 
@@ -165,7 +182,7 @@ def _draw_intervals(ax: Axes, labels: Iterable[object], centres: Array, reach: A
     positions = np.arange(len(centres))
     ax.errorbar(centres, positions, xerr=reach, fmt="o", markersize=4)
     ax.axvline(0, **_ZERO_LINE)
-    ax.set_yticks(positions, [str(label) for label in labels], **_LITERAL)
+    ax.set_yticks(positions, [str(label) for label in labels], **LITERAL)
     ax.set_ylim(-0.7, len(centres) - 0.3)
 
 

@@ -17,6 +17,8 @@ class Sheet:
         Only those that are not among `params`.
     support_aic
         None where it would cost a second fit.
+    support
+        Only a mixture's.
     ddf_method
         None under z tests.
     """
@@ -48,6 +50,10 @@ class Sheet:
     reml: bool
     threshold_names: list[str]
     n_support: dict[str, int]
+    support: dict[str, pd.DataFrame]
+    support_se: dict[str, pd.DataFrame]
+    membership_params: dict[str, pd.DataFrame]
+    membership_bse: dict[str, pd.DataFrame]
     cov_re: dict[str, pd.DataFrame]
     effect_variance: dict[str, float]
     residual_variance: float | None

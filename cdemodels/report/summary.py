@@ -24,6 +24,9 @@ def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -
         tables.append(_ratios(fit, alpha))
     if fit.cov_re:
         tables.append(_factors(fit))
+    if fit.support:
+        tables.append(_groups(fit))
+    tables += [_log_odds(fit, f, alpha) for f, own in fit.membership_params.items() if own.size]
     return Summary(
         "Crossed Discretized Effects Regression Results" if title is None else str(title),
         " ".join((fit.formula or "Fitted from arrays").split()),
@@ -143,6 +146,33 @@ def _factors(fit: Sheet) -> Table:
         for row in (header, *rows):
             del row[5]
     return Table(header, rows, "lrrl".ljust(len(header), "r"))
+
+
+def _groups(fit: Sheet) -> Table:
+    rows: list[list[str]] = []
+    rules = []
+    for factor, support in fit.support.items():
+        rules.append(len(rows))
+        pairs = zip(support.to_numpy(), fit.support_se[factor].to_numpy(), strict=True)
+        for point, (values, errors) in enumerate(pairs):
+            about = ["" if point else str(factor), str(point)]
+            share = [f"{values[-1]:.1%}", f"{errors[-1]:.1%}"]
+            for column, value, error in zip(support.columns[:-1], values, errors, strict=False):
+                numbers = format_number(value, error), format_number(error)
+                rows.append([*about, str(column), *numbers, *share])
+                about = share = ["", ""]  # Only a point's first row has them.
+    header = ["Groups", "Point", "Effect", "value", "std err", "share", "std err"]
+    return Table(header, rows, "lrlrrrr", rules[1:])
+
+
+def _log_odds(fit: Sheet, factor: str, alpha: float) -> Table:
+    params = fit.membership_params[factor]
+    names = [f"{point} vs 0: {term}" for point in params.columns for term in params.index]
+    estimates = pd.Series(params.to_numpy().T.ravel(), names)
+    errors = fit.membership_bse[factor].to_numpy().T.ravel()
+    table = estimates_table("log odds", estimates, errors, np.full(len(names), np.inf), alpha)
+    header = (f"Membership of {factor}", *table.header[1:])
+    return replace(table, header=header, rules=range(len(params), len(names), len(params)))
 
 
 def _notes(fit: Sheet) -> list[str]:

@@ -21,7 +21,7 @@ from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
 from cdemodels.report.sheet import Sheet
 from cdemodels.report.summary import summarise
-from cdemodels.results import findings, hypotheses, plotting, variances
+from cdemodels.results import findings, hypotheses, membership, plotting, variances
 from cdemodels.results.contrasts import anova, margins, means
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks
@@ -228,7 +228,7 @@ class CDEResults(TableHooks):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood: the marginal one if pooled, and otherwise given the effects.
+        """The log-likelihood: marginal if pooled or a mixture, and otherwise given the effects.
 
         Under REML it is the restricted one, so that lme4's REML criterion is ``-2 * llf``.
         """
@@ -293,6 +293,9 @@ class CDEResults(TableHooks):
     support = cached_property(_with_rows(findings.support))
     memberships = cached_property(_with_rows(findings.memberships))
     membership_probabilities = _with_rows(findings.membership_probabilities)
+    support_se = property(_on_fit(membership.support_se))
+    membership_params = property(_on_fit(membership.membership_params))
+    membership_bse = property(_on_fit(membership.membership_bse))
     linear_predictor = _with_rows(targets.linear_predictor)
     predict = _with_rows(predicting.predict)
     get_prediction = _with_rows(predicting.get_prediction)
@@ -308,6 +311,7 @@ class CDEResults(TableHooks):
     get_margeff = _with_rows(margins.get_margeff)
     plot_coefficients = _on_fit(plotting.plot_coefficients)
     plot_effects = _with_rows(plotting.plot_effects)
+    plot_blocks = _with_rows(plotting.plot_blocks)
     plot_term = _with_rows(plotting.plot_term)
     plot_convergence = _with_rows(plotting.plot_convergence)
 
@@ -330,7 +334,8 @@ def sheet_of(res: CDEResults) -> Sheet:
         "n_dropped": len(model.input_index) - model.n_rows,
         "n_missing": model.n_missing,
         "n_levels": {name: len(labels) for name, labels in model.levels.items()},
-        "support_aic": res.support_aic if res.method != "pooled" and model.levels else None,
+        "support_aic": res.support_aic if res.record.estimate.discrete else None,
+        "support": res.support if res.record.estimate.latent else {},
     }
     alike = {f.name: getattr(res, f.name) for f in fields(Sheet) if f.name not in values}
     return Sheet(**values, **alike)

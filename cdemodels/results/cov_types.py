@@ -29,6 +29,7 @@ _KEYWORDS = {
     "parametric": ("n_boot", "seed", "n_jobs", "progress"),
     "cluster": ("groups", "use_correction"),
 }
+_FOR_MIXTURES = ("marginal", "parametric", "plugin")
 
 
 def check_small_sample(prepared: PreparedRows, settings: Settings, kind: str | None) -> None:
@@ -81,8 +82,14 @@ class CovarianceRequest:
         progress: bool | str,
     ) -> None:
         pooled = settings.method == "pooled"
-        kind = ("marginal" if pooled else "plugin") if kind is None else kind
+        if kind is None:
+            kind = "marginal" if settings.method in ("pooled", "mixture") else "plugin"
         check_choice("cov_type", kind, _KEYWORDS)
+        if settings.method == "mixture" and prepared.outline.levels and kind not in _FOR_MIXTURES:
+            raise OptionError(
+                f'cov_type={kind!r} is not offered for method="mixture": it would take the '
+                'memberships as known. Use "marginal" or "parametric".'
+            )
         if not isinstance(given, Mapping):
             raise OptionError(f"cov_kwds must be a dict, not {type(given).__name__}.")
         for name in given:
@@ -164,7 +171,9 @@ class CovarianceRequest:
         """Whether it allows for the effects being a sample."""
         if self.kind == "bootstrap":
             return self.options["resample"] == "levels"
-        return self.kind == "marginal" or (self.kind in ("cluster", "parametric") and fit.is_pooled)
+        return self.kind == "marginal" or (
+            self.kind in ("cluster", "parametric") and fit.is_marginal
+        )
 
 
 def _groupings(groups: Any) -> list[Any]:

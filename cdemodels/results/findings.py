@@ -172,9 +172,9 @@ def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, its sorted support points and their ``share`` of the levels."""
     found, tables = reported_estimate(fit, prepared), {}
     for k, (name, columns) in enumerate(fit.outline.effect_names.items()):
-        points, order = _points_and_order(fit.outline, found, k)
+        points, order = points_and_order(fit.outline, found, k)
         n_levels = len(fit.outline.levels[name])
-        shares = found.mixtures[k].shares if found.mixtures else found.supports[k].counts / n_levels
+        shares = found.priors[k].shares if found.priors else found.supports[k].counts / n_levels
         table = pd.DataFrame(np.column_stack([points, shares])[order], None, [*columns, "share"])
         tables[name] = table.rename_axis("point")
     return tables
@@ -182,11 +182,11 @@ def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
 
 @_kept_in_fit
 def memberships(fit: Fit, prepared: PreparedRows) -> dict[str, pd.Series]:
-    """For each factor, each level's row of `support`. If pooled, its most probable one."""
+    """For each factor, each level's row of `support`, or its most probable one."""
     found, tables = reported_estimate(fit, prepared), {}
     for k, name in enumerate(fit.outline.levels):
-        members = found.mixtures[k].members() if found.mixtures else found.supports[k].members
-        positions = np.argsort(_points_and_order(fit.outline, found, k)[1])[members]
+        members = found.priors[k].members() if found.priors else found.supports[k].members
+        positions = np.argsort(points_and_order(fit.outline, found, k)[1])[members]
         tables[name] = _by_level(fit.outline, k, positions, ["point"])["point"]
     return tables
 
@@ -197,10 +197,10 @@ def membership_probabilities(fit: Fit, prepared: PreparedRows, factor: str) -> p
     found, k = reported_estimate(fit, prepared), list(fit.outline.levels).index(factor)
     with using_threads():
         if found.discrete is None:
-            table = found.mixtures[k].probabilities()
+            table = found.priors[k].probabilities()
         else:
             table = PseudoPosterior(prepared.problem, found.discrete, k).probabilities()
-    order = _points_and_order(fit.outline, found, k)[1]
+    order = points_and_order(fit.outline, found, k)[1]
     return _by_level(fit.outline, k, table[:, order], pd.RangeIndex(len(order), name="point"))
 
 
@@ -211,6 +211,6 @@ def _by_level(outline: Outline, k: int, values: Array, columns: Any = None) -> p
     return pd.DataFrame(values[outline.layout.factors[k].rank], outline.levels[name], columns)
 
 
-def _points_and_order(outline: Outline, found: Estimate, k: int) -> tuple[Array, Array]:
-    points = (found.mixtures or found.supports)[k].points @ outline.outward(k).T
+def points_and_order(outline: Outline, found: Estimate, k: int) -> tuple[Array, Array]:
+    points = (found.priors or found.supports)[k].points @ outline.outward(k).T
     return points, np.lexsort(points.T[::-1])

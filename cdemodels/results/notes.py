@@ -1,14 +1,18 @@
 """What a reader of the table should know about how the fit went."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn
+from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
 from cdemodels.results.records import Outline, PreparedRows
+from cdemodels.tables.labels import show
 
 _FINER = {"quadrature": "quadrature", "ep": "expectation propagation"}
 
@@ -44,6 +48,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             "The effects are so large for the data in each level that the likelihood could only "
             "be roughly approximated, and the estimates may be biased. Simplify the random terms."
         )
+    notes += _mixture_warnings(outline, fit)
     for note in notes:
         warn(note)
     if not fit.converged:
@@ -58,6 +63,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             f"The fit did not converge in {n_iter} iterations, so its numbers may be wrong. {cure}"
         )
         warn(notes[-1], ConvergenceWarning)
+    notes += _mixture_remarks(outline, fit)
     if fit.second_peak is not None and not unidentified:
         notes.append(_second_peak_note(outline, fit, fit.second_peak))
     for name, factor, rank in zip(outline.levels, outline.layout.factors, fit.ranks, strict=False):
@@ -77,6 +83,39 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     if isinstance(family, NegativeBinomial) and np.exp(values[0]) > 1e3 * prepared.endog.mean():
         notes.append("theta is very large: the counts vary no more than the poisson family allows.")
     return tuple(notes)
+
+
+def _mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
+    if fit.latent is None:
+        return
+    for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
+        if groups.has_runaway:
+            yield (
+                f"A group of {name!r} has no finite point, as when all its outcomes are alike. The "
+                "other coefficients hold, but the intercept or thresholds, that factor's points and "
+                'SD, and its predictions do not. Use method="pooled" for those.'
+            )
+        elif groups.has_spare:
+            yield (
+                f"The data do not support {len(groups.table)} groups of {name!r}: some coincide or "
+                "are empty, so their shares and errors mean little. Lower n_support, or leave it out."
+            )
+    if fit.latent.entanglement > tuning.ENTANGLED_SHARE:
+        yield (
+            "The factors are nested or share so many rows that their memberships depend strongly "
+            "on one another, but the mixture takes them as independent. So llf may be well below "
+            'the likelihood, and the sizes and errors may be wrong. Check with method="pooled".'
+        )
+
+
+def _mixture_remarks(outline: Outline, fit: Estimate) -> Iterator[str]:
+    if fit.latent is None:
+        return
+    if chosen := [list(outline.levels)[k] for k in fit.settings.open_sizes]:
+        criterion = "BIC" if fit.settings.by_bic else "AIC"
+        yield f"The number of groups of {show(chosen)} was chosen by {criterion}."
+    if not fit.latent.is_exact:
+        yield "With groups in several factors, the log-likelihood is a lower bound."
 
 
 def _second_peak_note(outline: Outline, fit: Estimate, peak: SecondPeak) -> str:

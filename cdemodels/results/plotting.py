@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from cdemodels.arguments import critical_value, critical_values, pick_names
 from cdemodels.errors import OptionError, check_choice
 from cdemodels.formula import INTERCEPT
 from cdemodels.inference.predictor_variance import quadratic_form
-from cdemodels.report import plots
+from cdemodels.report import block_plot, plots
 from cdemodels.results import findings
 from cdemodels.results.records import Fit, Outline, PreparedRows
 
@@ -98,6 +99,47 @@ def plot_effects(
             detail = z * findings.random_effects_se(fit, prepared)[f][name]
         panels.append((f, findings.random_effects(fit, prepared)[f][name], detail.to_numpy()))
     return plots.effects(ax, kind, panels, alpha)
+
+
+def plot_blocks(
+    fit: Fit, prepared: PreparedRows, factors: str | Sequence[str] | None = None, ax: Any = None
+) -> Axes:
+    """Plot the mean response for each pair of groups, with their numbers of levels and rows.
+
+    A level counts in its most probable group. The means are not adjusted for the covariates.
+
+    Parameters
+    ----------
+    factors : str or sequence of str, optional
+        One or two. By default the first two.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    known = list(fit.outline.levels)
+    if not known:
+        raise OptionError("The model has no factors, and so no groups. Add a term like (1|user).")
+    names = known[:2] if factors is None else pick_names("factor", factors, known)
+    if len(names) > 2 or len(set(names)) < len(names):
+        raise OptionError(f"A block plot shows one factor or two different ones, not {names}.")
+    terms, cells, sides = {term.factor: term for term in prepared.terms}, 0, []
+    for name in names:
+        members = findings.memberships(fit, prepared)[name].to_numpy()
+        size = len(findings.support(fit, prepared)[name])
+        cells = cells * size + members[terms[name].codes]
+        sides.append((name, np.bincount(members, minlength=size)))
+    response, weights = prepared.endog, prepared.in_input_order(prepared.problem.rows.weights)
+    if fit.family.kind == "ordinal":
+        response = fit.outline.category_scores[response.astype(int)]
+    n_cells, down = math.prod(len(sizes) for _, sizes in sides), len(sides[0][1])
+    counts = np.bincount(cells, weights, n_cells)
+    totals = np.bincount(cells, response if weights is None else response * weights, n_cells)
+    means = totals / np.where(counts > 0, counts, np.nan)
+    by_pair = means.reshape(down, -1), counts.reshape(down, -1)
+    return block_plot.blocks(ax, *by_pair, sides, str(fit.outline.endog_names))
 
 
 def plot_term(

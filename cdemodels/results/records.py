@@ -14,6 +14,7 @@ import pandas as pd
 
 from cdemodels._runtime.matrices import symmetric
 from cdemodels._types import Array
+from cdemodels.errors import DataError
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.families.base import Family
@@ -23,6 +24,32 @@ from cdemodels.inference.small_sample.freedom import Freedom
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """The formula by which a factor's own covariates inform its groups.
+
+    `names` and `kept` are of the columns that are not collinear. `basis` takes coefficients on the
+    estimator's orthonormal columns to theirs.
+    """
+
+    factor: str
+    spec: Spec
+    names: list[str]
+    kept: Array
+    basis: Array
+    notes: tuple[str, ...]
+
+    def columns(self, data: Any) -> Array:
+        """The estimator's columns for new rows, as (columns, rows), with NaN for a gap."""
+        try:
+            exog = self.spec.replay(data, effects=False).exog
+        except DataError as error:
+            raise DataError(
+                f"A new level of {self.factor!r} takes its group from {self.spec.formula!r}. {error}"
+            ) from None
+        return (exog[:, self.kept] @ self.basis).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +74,7 @@ class Outline:
     df_model: int
     notes: tuple[str, ...]
     aliases: Array | None = None
+    membership: tuple[Membership, ...] = ()
 
     @cached_property
     def exog_columns(self) -> Array:
@@ -94,6 +122,9 @@ class Outline:
         if pd.api.types.is_numeric_dtype(labels) or pd.api.types.is_bool_dtype(labels):
             return pd.Series(labels).reindex(positions).to_numpy()
         return pd.Categorical.from_codes(positions, labels, ordered=self.family.kind == "ordinal")
+
+    def membership_of(self, factor: str) -> Membership | None:
+        return next((own for own in self.membership if own.factor == factor), None)
 
     def outward(self, k: int) -> Array:
         """The matrix that takes one level's effects of factor k to the caller's units."""
@@ -164,8 +195,8 @@ class Fit:
 
     @property
     def n_params(self) -> int:
-        if self.estimate.discrete is not None:
-            return self.estimate.discrete.n_params
+        if own := self.estimate.discrete or self.estimate.latent:
+            return own.n_params
         return len(self.estimate.state.coefficients) + CovarianceSpace(self.outline.layout).size
 
     @property

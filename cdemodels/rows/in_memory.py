@@ -12,7 +12,7 @@ from cdemodels._runtime.panels import overreadable
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import elimination, outputs, summing
-from cdemodels.rows.integrating import lead, rest
+from cdemodels.rows.integrating import combinations, lead, rest
 from cdemodels.rows.lanes import Lanes
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.protocol import Grid, unit_sums
@@ -30,6 +30,7 @@ class Rows(Lanes):
     fitting_grid = lead.fitting_grid
     line_heights = rest.line_heights
     line_slopes = rest.line_slopes
+    mixture_sums = combinations.mixture_sums
     linear_predictor = outputs.linear_predictor
     influence = outputs.influence
 

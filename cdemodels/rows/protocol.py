@@ -162,6 +162,33 @@ class Sums:
         return np.tensordot(cross, fitted, ([0, 1], [0, 1]))
 
 
+class PointSums(NamedTuple):
+    """Each level's sums if it had each of its factor's points. Points come first, and levels last.
+
+    Attributes
+    ----------
+    height, gradient
+        The sum of M, and its derivatives by the coefficients.
+    score, curvature, cross
+        As in `Sums`, with an axis for the effects after that of the points.
+    """
+
+    height: Array
+    gradient: Array
+    score: Array
+    curvature: Array
+    cross: Array
+
+
+class MixtureSums(NamedTuple):
+    """As `Sums`, but averaged over the points that the levels may have."""
+
+    objective: float
+    information: Array
+    by_factor: list[PointSums]
+    weights: Handle
+
+
 class Leverages(NamedTuple):
     """What follows from each row's posterior variance h.
 
@@ -286,6 +313,14 @@ class Passes(Protocol):
         """Those of the sum of `masses` times `line_heights`, less half that of h w.
 
         h is held, and is the part of a row's posterior variance that comes from `pairs`.
+        """
+
+    def mixture_sums(
+        self, family: Family, coefficients: Array, points: Sequence[Array], masses: Sequence[Array]
+    ) -> MixtureSums:
+        """One pass with the levels independent, each at its factor's (points, width) `points`.
+
+        `masses` has their probabilities, (points, levels). Where one is zero, so are its sums.
         """
 
     def with_factors(self, kept: Sequence[int]) -> Passes:

@@ -55,6 +55,12 @@ class Partitioned:
         lead = lead and lead._replace(grid=found[0].lead.grid)
         return Sums(*added, [sums.weights for sums in found], lead)
 
+    def mixture_sums(self, *given):
+        found = [part.mixture_sums(*given) for part in self._parts]
+        return total([own._replace(weights=0) for own in found])._replace(
+            weights=[own.weights for own in found]
+        )
+
     def eliminate(self, *given, **options):
         return total(self._each("eliminate", *given, **options))
 
@@ -81,7 +87,7 @@ class Partitioned:
     line_slopes = partialmethod(_with_sums, "line_slopes")
 
 
-@pytest.mark.parametrize("method", ["pooled", "smoothed"])
+@pytest.mark.parametrize("method", ["pooled", "smoothed", "mixture"])
 @pytest.mark.parametrize(
     ("family", "formula"),
     [("gaussian", FORMULA), ("ordered_probit", FORMULA), ("poisson", "y ~ x + (x|a) + (x|b)")],

@@ -55,6 +55,20 @@ def parse(formula: str, read: Read, columns: Sequence[str]) -> ParsedFormula:
     return ParsedFormula(response, products, offsets, random)
 
 
+def parse_one_sided(formula: str, read: Read, argument: str) -> tuple[Product, ...]:
+    """Parse the fixed terms of an argument such as ``"~ age + region"``."""
+    advice = f"{argument}= takes a formula with no response, such as '~ age + region'"
+    tokens = tokenize(formula) if isinstance(formula, str) else ()
+    if len(tokens) < 2 or [i for i, t in enumerate(tokens) if t.is_symbol("~")] != [0]:
+        raise FormulaError(f"{advice}, not {formula!r}.")
+    for token in tokens:
+        for special in filter(_is_special, token.walk()):
+            raise special.error(f"{advice}. It can have no random term or offset.")
+        if token.text == ".":
+            raise token.error(f"{advice}. Name its columns.")
+    return expand(tokens[1:], read, dot=[])
+
+
 def _sides(formula: str) -> tuple[Token, tuple[Token, ...]]:
     tokens = tokenize(formula)
     tildes = [i for i, token in enumerate(tokens) if token.is_symbol("~")]

@@ -20,6 +20,8 @@ class Structure:
         The fixed columns, with a constant where thresholds stand in for the intercept.
     blocks
         The level codes and the multipliers of each set of correlated effects.
+    groups
+        Of a mixture, by factor: its size, and its levels' membership columns in its labels' order.
     """
 
     def __init__(self, fit: Fit, prepared: PreparedRows, order: Array | slice) -> None:
@@ -35,6 +37,11 @@ class Structure:
             for term in prepared.terms
             for block in term.blocks
         ]
+        self.groups = {}
+        for k, own in enumerate(fit.estimate.latent.groups if fit.estimate.latent else ()):
+            rank = fit.outline.layout.factors[k].rank
+            columns = np.broadcast_to(own.columns.T, (len(rank), len(own.columns)))[rank]
+            self.groups[list(fit.outline.levels)[k]] = own.points.shape, columns
 
     def contains(self, small: "Structure") -> bool:
         """Whether some value of this model's parameters gives each distribution of `small`."""
@@ -42,8 +49,18 @@ class Structure:
         extra = [] if same_offset else [small.offset - self.offset]
         return (
             self.family == small.family
+            and self._has_groups(small.groups)
             and all(self._has_block(*block) for block in small.blocks)
             and _spans(self.fixed, np.column_stack([small.fixed, *extra]))
+        )
+
+    def _has_groups(self, groups: dict[str, tuple[tuple[int, ...], Array]]) -> bool:
+        """Fewer groups are a special case too, but not one for which a test holds."""
+        return self.groups.keys() == groups.keys() and all(
+            shape == groups[name][0]
+            and len(columns) == len(groups[name][1])
+            and _spans(columns, groups[name][1])
+            for name, (shape, columns) in self.groups.items()
         )
 
     def _has_block(self, codes: Array, multipliers: Array) -> bool:

@@ -18,6 +18,8 @@ def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
         name: res.approximation for name, res in fits.items() if not res.family.is_location_scale
     }
     finest = next((kind for kind in ("quadrature", "ep") if kind in used.values()), "laplace")
+    if any(fits[name].record.estimate.latent for name in used):
+        finest = "quadrature"  # A mixture's sums have none of Laplace's error.
     if (
         finest == "quadrature"
         and max(fits[name].record.outline.layout.lead_width for name in used) > MOST_AXES
@@ -29,8 +31,8 @@ def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
     ]
     if forced:
         warn(
-            f"Refitted {', '.join(map(repr, forced))} with approximation={finest!r}, which another "
-            "fit uses. To compare by a different one, give it to them all."
+            f"Refitted {', '.join(map(repr, forced))} with approximation={finest!r}, to match "
+            "another fit. To compare pooled fits by a different one, give it to them all."
         )
     return fits | {name: _refitted(fits[name], finest) for name in others}
 

@@ -42,7 +42,7 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
           and otherwise "aic";
         - ``delta`` and ``weight``: that criterion less its best value, and the Akaike weight;
         - ``delta_bic``;
-        - ``lr_against``, ``lr_stat``, ``lr_df`` and ``lr_pvalue``, if any pooled fits are nested:
+        - ``lr_against``, ``lr_stat``, ``lr_df`` and ``lr_pvalue``, if any fits are nested:
           the likelihood-ratio test of each fit against the largest one nested in it.
 
     Raises
@@ -54,6 +54,9 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     -----
     Fits by REML are refitted by maximum likelihood, with a warning, unless all the fits are by REML
     and have the same fixed part.
+
+    A mixture can be ranked against pooled fits: ``bic`` has `nobs` as the sample size of both. It
+    is tested only against a mixture of the same sizes, as no chi-squared test holds across sizes.
 
     A test that a variance is zero lies on the boundary, so its p-value is conservative.
 
@@ -91,7 +94,7 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     if not table["llf_error"].any():
         del table["llf_error"]
     if any(res.approximation in ("quadrature", "ep") for res in fits.values()):
-        table["approximation"] = [res.approximation or "exact" for res in fits.values()]
+        table["approximation"] = list(map(_approximation, fits.values()))
     structures = _structures(records, prepared)
     criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"
     table["ranked_by"] = criterion
@@ -193,6 +196,11 @@ def _criteria(res: CDEResults, likelihood: Likelihood) -> dict[str, Any]:
     }
 
 
+def _approximation(res: CDEResults) -> str:
+    latent = res.record.estimate.latent
+    return res.approximation or ("exact" if latent is None or latent.is_exact else "lower bound")
+
+
 def akaike_weights(criterion: pd.Series) -> tuple[pd.Series, pd.Series]:
     """Return each value's distance from the best, and its Akaike weight."""
     delta = criterion - criterion.min()
@@ -252,7 +260,8 @@ def _structures(fits: dict[str, Fit], prepared: dict[str, PreparedRows]) -> dict
 
 
 def _differ_only_in_support(fits: dict[str, CDEResults], structures: dict[str, Structure]) -> bool:
-    if len(structures) < len(fits):
+    # A mixture's own likelihood depends on its sizes.
+    if len(structures) < len(fits) or any(res.method == "mixture" for res in fits.values()):
         return False
     first, *others = structures.values()
     return (

@@ -13,6 +13,7 @@ from cdemodels._types import Array
 from cdemodels.arguments import critical_value, critical_values
 from cdemodels.formula import UNSEEN
 from cdemodels.inference import predictor_variance
+from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.results.findings import random_effects_se, reported_estimate
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.records import Fit, PreparedRows
@@ -160,6 +161,18 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
         return gradient, variance
 
     outline, state, entries = fit.outline, reported_estimate(fit, prepared).state, []
+    jacobian = outline.units.jacobian(outline.family, len(fit.params))
+    if fit.estimate.latent is not None:
+        by_factor = [
+            (
+                np.where(term.codes == UNSEEN, -1, outline.layout.factors[k].rank[term.codes]),
+                multiplier_matrix(term) @ outline.outward(k),
+                rows.newcomers.get(term.factor),
+            )
+            for k, term in enumerate(rows.terms)
+        ]
+        slopes, variance = mixture_uncertainty(fit.estimate.latent, len(fit.params), by_factor)
+        return gradient + slopes @ np.linalg.inv(jacobian), variance
     for k, term in enumerate(rows.terms):
         z, unseen = multiplier_matrix(term) @ outline.outward(k), term.codes == UNSEEN
         variance[unseen] += ((z[unseen] @ state.covariances[k]) * z[unseen]).sum(axis=1).clip(0)
@@ -168,7 +181,6 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
     if fit.estimate.is_pooled:
         problem = fit.estimate.as_integrated(prepared.problem)
         slopes, of_seen = predictor_variance.pooled_uncertainty(problem, state, entries)
-        jacobian = outline.units.jacobian(outline.family, len(fit.params))
         return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
 
     # The other methods' covariances take the effects as given.

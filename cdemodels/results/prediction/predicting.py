@@ -37,7 +37,8 @@ def predict(
     effects : bool
         Whether to add each level's estimated effects. If False, the factors are not needed.
     new_levels : {"population", "nan", "raise"}
-        What a level that the fit did not see gets: an effect of zero, no prediction, or an error.
+        What a level that the fit did not see gets: the mean effect, no prediction, or an error.
+        That mean is zero, unless ``membership=`` makes it depend on the level's covariates.
     offset : str or array, optional
         The offset of the new rows, for a model that was given its offset as an array.
     groups : data frame or array, optional

@@ -10,12 +10,14 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.arguments import pick_names
 from cdemodels.errors import CDEError, DataError, OptionError, check_choice, check_integer
+from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.formula import UNSEEN, Term, build_design
 from cdemodels.formula.evaluation.reading import read_numbers
 from cdemodels.report.correlations import deviations_and_correlations
-from cdemodels.results.findings import random_effects, support
+from cdemodels.results.findings import support
 from cdemodels.results.prediction.targets import (
     effect_by_row,
+    fitted_effects,
     linear_predictor,
     read_targets,
     spread,
@@ -25,13 +27,17 @@ from cdemodels.tables.table import Table
 
 
 class _Plan(NamedTuple):
-    """The rows to draw for: `eta` lacks the effects of the `redrawn` terms' levels."""
+    """The rows to draw for: `eta` lacks the effects of the `redrawn` terms' levels.
+
+    `groups` has, by factor, the distribution of those effects if it depends on the level.
+    """
 
     index: pd.Index
     usable: Array
     eta: Array
     redrawn: list[Term]
     trials: Array | None
+    groups: dict[str, Groups]
 
 
 def simulate(
@@ -100,7 +106,8 @@ def simulate(
         eta = linear_predictor(fit, prepared, effects == "fitted")
         eta += 0.0 if params is None else _shift(fit, prepared.exog, chosen)
         redrawn = list(prepared.terms) if effects == "new" else []
-        plan = _Plan(prepared.index, np.ones(len(eta), bool), eta, redrawn, prepared.trials)
+        everywhere, informed = np.ones(len(eta), bool), _informed(fit, redrawn, None, None)
+        plan = _Plan(prepared.index, everywhere, eta, redrawn, prepared.trials, informed)
     else:
         raise OptionError("trials, offset and groups describe new rows. Pass those as data too.")
     values = (
@@ -111,7 +118,8 @@ def simulate(
     draws = {}
     for number in range(n_sim):
         eta = plan.eta + sum(
-            effect_by_row(term, _draw_effects(fit, prepared, term, rng)) for term in plan.redrawn
+            effect_by_row(term, _draw_effects(fit, prepared, term, plan, rng))
+            for term in plan.redrawn
         )
         draws[number] = _labelled(fit, plan, fit.family.sample(rng, eta, values, plan.trials))
     return pd.DataFrame(draws, index=plan.index)
@@ -150,18 +158,45 @@ def _planned(
 ) -> _Plan:
     rows = read_targets(fit, prepared, data, True, "population", offset, groups)
     eta, redrawn = rows.eta + _shift(fit, rows.exog, chosen), []
-    for term, codes in zip(rows.terms, fit.outline.spec.own_levels(data, groups), strict=True):
+    own_levels, parts = (
+        fit.outline.spec.own_levels(data, groups),
+        fitted_effects(fit, prepared, rows),
+    )
+    for term, codes, part in zip(rows.terms, own_levels, parts, strict=True):
         codes = codes[rows.usable]
         if keep_effects:
             codes = np.where(term.codes == UNSEEN, codes, UNSEEN)
-        else:
-            eta -= effect_by_row(term, random_effects(fit, prepared)[term.factor].to_numpy())
+        eta -= part * (codes != UNSEEN)
         redrawn.append(replace(term, codes=codes, labels=pd.RangeIndex(codes.max(initial=0) + 1)))
     if prepared.trials is not None:
         trials = _planned_trials(fit, data, trials, rows.usable)
     elif trials is not None:
         raise OptionError("trials is for a response given as cbind(successes, failures).")
-    return _Plan(rows.index, rows.usable, eta, redrawn, trials)
+    informed = _informed(fit, redrawn, data, rows.usable)
+    return _Plan(rows.index, rows.usable, eta, redrawn, trials, informed)
+
+
+def _informed(fit: Fit, redrawn: list[Term], data: Any, usable: Array | None) -> dict[str, Groups]:
+    """The groups of each factor in ``membership=``, for its levels in `data` or in the fit."""
+    found = {}
+    for k, term in enumerate(redrawn):
+        membership, drawn = fit.outline.membership_of(term.factor), term.codes != UNSEEN
+        if membership is None or fit.estimate.latent is None or not drawn.any():
+            continue
+        groups = fit.estimate.latent.groups[k]
+        if data is None:
+            columns = groups.columns[:, fit.outline.layout.factors[k].rank]
+        else:
+            by_row = membership.columns(data)[:, usable][:, drawn]
+            columns = np.zeros((len(by_row), len(term.labels)))
+            columns[:, term.codes[drawn]] = by_row
+            if not np.allclose(columns[:, term.codes[drawn]], by_row):
+                raise DataError(
+                    f"Each level of {term.factor!r} needs one value, and no gap, in each column of "
+                    f"{membership.spec.formula!r}. Correct those columns of data."
+                )
+        found[term.factor] = groups.given(columns)
+    return found
 
 
 def _planned_trials(fit: Fit, data: Any, given: Any, usable: Array) -> Array:
@@ -184,8 +219,13 @@ def _planned_trials(fit: Fit, data: Any, given: Any, usable: Array) -> Array:
     return trials[usable]
 
 
-def _draw_effects(fit: Fit, prepared: PreparedRows, term: Term, rng: np.random.Generator) -> Array:
+def _draw_effects(
+    fit: Fit, prepared: PreparedRows, term: Term, plan: _Plan, rng: np.random.Generator
+) -> Array:
     factor, n_levels = term.factor, len(term.labels)
+    if factor in plan.groups:
+        outward = fit.outline.outward(list(fit.outline.levels).index(factor))
+        return plan.groups[factor].drawn(rng, n_levels) @ outward.T
     if fit.estimate.is_pooled:
         # Through the correlations, so that the units of the slopes do not matter.
         deviations, correlations = deviations_and_correlations(fit.cov_re[factor])

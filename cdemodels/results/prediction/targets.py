@@ -1,6 +1,6 @@
 """The rows to predict for, fitted or new, and their linear predictor."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice
+from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.formula import MISSING, UNSEEN, Term
 from cdemodels.results.findings import random_effects, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
@@ -27,6 +28,8 @@ class Targets:
         The linear predictor of each usable row.
     exog, terms
         The usable rows' columns of ``exog_names``, and their factors if effects count.
+    newcomers
+        Of a mixture, by factor: the groups that the usable rows with new levels may be in.
     """
 
     index: pd.Index
@@ -34,6 +37,7 @@ class Targets:
     eta: Array
     exog: Array
     terms: tuple[Term, ...]
+    newcomers: dict[str, Groups] = field(default_factory=dict)
 
 
 def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> Array:
@@ -82,14 +86,38 @@ def read_targets(
                 "Pass new_levels='population' to give them no effect, or 'nan' to skip them."
             )
 
+    columns = {}
+    for term in new.terms:
+        unseen, membership = usable & (term.codes == UNSEEN), fit.outline.membership_of(term.factor)
+        if membership is not None and unseen.any():
+            columns[term.factor] = membership.columns(data)
+            usable &= ~(unseen & np.isnan(columns[term.factor]).any(axis=0))
+
     exog = new.exog[np.ix_(usable, fit.outline.exog_columns)]
     terms = tuple(_subset(term, usable) for term in new.terms)
     eta = exog @ fit.params[: exog.shape[1]]
     if new.offset is not None:
         eta += new.offset[usable]
-    for term in terms:
-        eta += effect_by_row(term, random_effects(fit, prepared)[term.factor].to_numpy())
-    return Targets(new.index, usable, eta, exog, terms)
+    newcomers = {}
+    for k, term in enumerate(terms):
+        unseen = usable & (new.terms[k].codes == UNSEEN)
+        if fit.estimate.latent is not None and unseen.any():
+            own = columns[term.factor][:, unseen] if term.factor in columns else None
+            newcomers[term.factor] = fit.estimate.latent.groups[k].given(own)
+    rows = Targets(new.index, usable, eta, exog, terms, newcomers)
+    return replace(rows, eta=eta + sum(fitted_effects(fit, prepared, rows)))
+
+
+def fitted_effects(fit: Fit, prepared: PreparedRows, rows: Targets) -> list[Array]:
+    """Return what each factor adds to eta. A new level has its prior mean, which is mostly zero."""
+    parts = []
+    for k, term in enumerate(rows.terms):
+        parts.append(effect_by_row(term, random_effects(fit, prepared)[term.factor].to_numpy()))
+        if prior := rows.newcomers.get(term.factor):
+            unseen, means = term.codes == UNSEEN, prior.priors.T @ prior.points
+            z = multiplier_matrix(term)[unseen] @ fit.outline.outward(k)
+            parts[-1][unseen] = (z * means).sum(axis=1)
+    return parts
 
 
 def multiplier_matrix(term: Term) -> Array:

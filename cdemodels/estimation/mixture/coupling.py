@@ -1,0 +1,141 @@
+"""How the levels of different factors move one another, through the rows that they share.
+
+If the parameters move the levels' mean places by d, they settle at m = d + V e, where V is each
+level's `spread` and e = -W m is the change in its score. W is Z'WZ without its diagonal blocks.
+The bound then loses d'W m / 2. The lead is eliminated, and the rest are solved for.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cdemodels._runtime.blocks import NOTHING, multiply_panels
+from cdemodels._runtime.panels import panel_zeros
+from cdemodels._types import Array
+from cdemodels.estimation import tuning
+from cdemodels.estimation.mixture.groups import Posterior
+from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
+from cdemodels.rows.protocol import Handle, Passes
+
+
+class _NoPeak(Exception):
+    """Some memberships would run away together."""
+
+
+def _panels(matrix: Array) -> Array:
+    out = panel_zeros(*matrix.shape)
+    out[:, : matrix.shape[1]] = matrix
+    return out
+
+
+def _roots(stack: Array) -> Array:
+    if stack.shape[1] == 1:
+        return np.sqrt(stack)
+    values, vectors = np.linalg.eigh(stack)
+    return (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.transpose(0, 2, 1)
+
+
+class Coupling:
+    """`movements` has each factor's d, whose columns stand at its `positions` among `size`.
+
+    Attributes
+    ----------
+    form
+        d'W m for each pair of columns.
+    """
+
+    def __init__(
+        self,
+        rows: Passes,
+        weights: Handle,
+        posteriors: Sequence[Posterior],
+        movements: Sequence[Array],
+        positions: Sequence[Array],
+        accuracy: float,
+    ) -> None:
+        self.rows, self.weights, self.posteriors, layout = rows, weights, posteriors, rows.layout
+        size, own = positions[0][-1] + 1, positions[layout.lead]
+        self.form = np.zeros((size, size))
+        if not layout.rest:
+            return
+        # The lead's columns come first, so that its large matrix needs no others.
+        shared = np.unique(np.concatenate([positions[k] for k in layout.rest]))
+        moved = np.zeros((layout.rest_size, size))
+        for k in layout.rest:
+            moved[layout.rest_span(k), positions[k]] = movements[k].reshape(-1, len(positions[k]))
+        lead = _panels(movements[layout.lead].reshape(-1, len(own)))
+        both = self._reduced(_panels(np.pad(moved[:, shared], ((0, 0), (len(own), 0)))), lead)
+        by_lead, pushes = np.zeros((2, *moved.shape))
+        by_lead[:, own], pushes[:, shared] = (
+            both[:, : len(own)],
+            both[:, len(own) :][:, : len(shared)],
+        )
+        pushes += by_lead
+
+        roots = {k: _roots(posteriors[k].spread) for k in layout.rest}
+        while True:
+            try:
+                giving, self.changes = self._give_way(roots, _panels(pushes), accuracy)
+                break
+            except _NoPeak:
+                roots = {k: root / 2 for k, root in roots.items()}
+        self.settled = moved + giving[:, :size]
+        self.changes = self.changes[:, :size]
+        form = by_lead.T @ moved + self.settled.T @ pushes
+        self.form = (form + form.T) / 2
+
+    def _each(self, stacks: dict[int, Array], vectors: Array) -> Array:
+        out = panel_zeros(*vectors.shape)
+        for k, stack in stacks.items():
+            span = self.rows.layout.rest_span(k)
+            multiply_panels(stack, vectors[span], NOTHING, out[span])
+        return out
+
+    def _reduced(self, vectors: Array, lead: Array = NOTHING) -> Array:
+        """The rest's part of W m, once the lead has answered and moved by `lead` besides."""
+        layout = self.rows.layout
+        spread = self.posteriors[layout.lead].spread
+        own = {k: self.posteriors[k].used_curvature for k in layout.rest}
+        whole = self.rows.eliminate(self.weights, spread, vectors, given=lead)
+        return whole - self._each(own, vectors)
+
+    def _give_way(
+        self, roots: dict[int, Array], pushes: Array, accuracy: float
+    ) -> tuple[Array, Array]:
+        """V e and e for the rest, where V is the square of `roots`."""
+        solution, residual = panel_zeros(*pushes.shape), self._each(roots, -pushes)
+        changes, steps, products = -pushes, [], []
+
+        def multiply(vectors: Array) -> Array:
+            products.append(self._reduced(self._each(roots, vectors)))
+            out = vectors + self._each(roots, products[-1])
+            if (column_products(vectors, out) < 0).any():
+                raise _NoPeak
+            return out
+
+        limits = accuracy * column_products(residual, residual) + tuning.NO_RESIDUAL
+        conjugate_gradients(multiply, lambda same: same, solution, residual, limits, steps)
+        for (length, _), product in zip(steps, products, strict=True):
+            changes -= length * product
+        return self._each(roots, solution), changes
+
+    def score_changes(self, step: Array) -> list[Array]:
+        """e for each factor, (width, levels), after this combination of the columns."""
+        layout = self.rows.layout
+        pulls = panel_zeros(layout.lead_size, 1)
+        flat = np.zeros(layout.size)
+        if layout.rest:
+            spread, rest = self.posteriors[layout.lead].spread, (self.settled @ step)[:, None]
+            self.rows.eliminate(self.weights, spread, _panels(rest), pulls=pulls, product=False)
+            flat = np.concatenate([-pulls[:, 0], self.changes @ step])
+        return [factor.of(flat).T for factor in layout.factors]
+
+
+def entanglement(rows: Passes, weights: Handle, posteriors: Sequence[Posterior]) -> float:
+    """The largest share of a factor's information that doubt about the lead's groups takes."""
+    taken = rows.eliminated_blocks(weights, posteriors[rows.layout.lead].spread)
+    shares = (
+        np.einsum("lab,abl->", stack, posteriors[k].softness) / stack[:, 0].size
+        for k, stack in taken.items()
+    )
+    return float(max(shares, default=0.0))
