@@ -1,6 +1,6 @@
 """The mixture estimator: its choice of sizes, its intervals, side information, and its speed.
 
-python benchmarks/groups.py [sizes] [normal] [side] [speed] [--runs 100]
+python benchmarks/groups.py [sizes] [normal] [side] [nested] [speed] [--runs 100]
 """
 
 import argparse
@@ -57,13 +57,16 @@ def grouped(family, design, shares, seed, errors=3.0, normal=False):
     return data.assign(y=draw_response(rng, fixed + scale * steps, family))
 
 
+def covers(res):
+    limits = res.conf_int()
+    return {c: limits[0][c] <= v <= limits[1][c] for c, v in TRUTH.items() if c in limits.index}
+
+
 def sizes_run(family, design, shares, seed):
     data = grouped(family, DESIGNS[design], SHARES[shares], seed)
     res = cde.fit(FORMULA, data, family, method="mixture", progress=False)
-    limits = res.conf_int()
-    covers = {c: limits[0][c] <= v <= limits[1][c] for c, v in TRUTH.items() if c in limits.index}
     found = {"true sizes": tuple(res.n_support.values()) == (3, 4), "converged": res.converged}
-    return [{"family": family, "design": design, "shares": shares} | found | covers]
+    return [{"family": family, "design": design, "shares": shares} | found | covers(res)]
 
 
 def normal_run(family, design, seed):
@@ -90,6 +93,18 @@ def side_run(family, seed):
     for name, own in (("without", None), ("with", {"a": "~ bs(east, df=3) * bs(north, df=4)"})):
         found[name] = (model.fit("mixture", membership=own).memberships["a"] != group).mean()
     return [found]
+
+
+def nested_run(seed):
+    """100 levels of b in three groups. Each holds five of a, in two groups and with ten rows."""
+    rng, a = np.random.default_rng(seed), np.arange(5000) // 10
+    data = pd.DataFrame({"x": rng.normal(size=len(a)), "a": a, "b": a // 5})
+    data["trait"], data["kind"] = rng.normal(size=500)[a], rng.integers(2, size=100)[a // 5]
+    eta = TRUTH["Intercept"] + sum(TRUTH[c] * data[c] for c in ("x", "trait", "kind"))
+    eta += rng.choice([-0.5, 0.5], 500)[a] + rng.choice([-1.5, 0, 1.5], 100)[a // 5]
+    res = cde.fit(FORMULA, data.assign(y=rng.normal(eta)), method="mixture", progress=False)
+    warns = any("nested" in note for note in res.notes)
+    return [{"true sizes": tuple(res.n_support.values()) == (2, 3), "warns": warns} | covers(res)]
 
 
 def speed():
@@ -119,7 +134,9 @@ def speed():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["sizes", "normal", "side", "speed"])
+    parser.add_argument(
+        "studies", nargs="*", default=["sizes", "normal", "side", "nested", "speed"]
+    )
     parser.add_argument("--runs", type=int, default=100)
     given = parser.parse_args()
     seeds, cells = range(1000, 1000 + given.runs), [(f, d) for f in FAMILIES for d in DESIGNS]
@@ -132,11 +149,13 @@ def main():
         )
         show("Over all designs", runs.mean().to_frame().T)
     if "normal" in given.studies:
-        runs = repeat(normal_run, [(*cell, seed) for cell in cells for seed in seeds])
+        runs = repeat(normal_run, [(*cell, seed) for cell in cells for seed in seeds[:40]])
         show("Normal effects", runs.groupby(["family", "design"]).mean())
     if "side" in given.studies:
         runs = repeat(side_run, [(family, seed) for family in FAMILIES for seed in seeds[:20]])
         show("The share of misplaced levels", runs.groupby("family").mean())
+    if "nested" in given.studies:
+        show("Nested factors", repeat(nested_run, [(s,) for s in seeds]).mean().to_frame().T)
     if "speed" in given.studies:
         speed()
 

@@ -253,10 +253,13 @@ NO_SCATTER = 1e-12
 LEVELS_PER_POINT = 4
 
 # ---- The mixture
-# Up to this many rows a pass costs little beside Python, so searches are thorough.
-CHEAP_MIXTURE_ROWS = 50_000
+# Up to this many rows a pass costs little beside Python, so searches try every start, and this many
+# random ones besides.
+CHEAP_MIXTURE_ROWS, SPARE_STARTS = 50_000, 2
 # The default `tol`: up to those rows, and beyond, where it is 0.05 standard errors.
 MIXTURE_TOL, LARGE_MIXTURE_TOL = 1e-9, 1e-3
+# Beyond those rows, sizes are compared to this `tol`, which is a few percent of a group's price.
+SIZE_TOL = 0.3
 # Points that the data cannot tell apart leave a flat valley. A search ends if this many iterations
 # have gained less than this in all.
 STALLED_ITERATIONS, STALLED_GAIN = 10, 1e-4
@@ -268,12 +271,13 @@ MEMBERSHIP_RIDGE = 2.5e-3
 # What is added to each curvature, as a share of what known memberships would give: at first, and
 # at least. It is multiplied by the third after a failed step, and divided after a good one.
 FIRST_DAMPING, LEAST_DAMPING, DAMPING_CHANGE = 3e-3, 1e-7, 8.0
-# A step is good if it gains this share of what it promised.
-GOOD_STEP = 0.5
+# A step is good if it gains this share of what it promised. After one that fails, the memberships
+# take a step of their own if they would gain this share.
+GOOD_STEP, UNSETTLED_SHARE = 0.5, 0.03
 # The most that one step moves a point, a coefficient, or a typical level's log odds.
 LONGEST_MIXTURE_STEP = 2.0
 # Squared residuals of the solve for how levels move one another: for a step, and a covariance.
-COUPLING_ACCURACY, FINAL_COUPLING_ACCURACY = 1e-2, 1e-8
+COUPLING_ACCURACY, FINAL_COUPLING_ACCURACY = 0.1, 1e-8
 # Levels share a bin if their estimates are within this many standard errors, and their curvatures
 # within this many octaves.
 BIN_ERRORS, BIN_OCTAVES = 0.25, 0.5
@@ -286,7 +290,9 @@ SAME_SEED = 0.3
 # Sizes go up by one as far as this, and then by this factor, until this many have failed to gain.
 SINGLE_SIZES, SIZE_GROWTH, FAILED_SIZES = 8, 1.25, 2
 # On many rows, a size is left once what it may still gain is this share of its distance behind.
-LOSER_SHARE = 0.03
+LOSER_SHARE = 0.1
+# From this far behind, its steps need not allow for the smaller factors' levels changing groups.
+FAR_BEHIND = 20.0
 # A point is spare if merging it with another costs less log-likelihood, or it has fewer levels.
 SPARE_GAIN, SPARE_LEVELS = 0.01, 0.05
 # A standard error from which a point is running to infinity, on the link's scale.

@@ -6,8 +6,8 @@ import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
-from cdemodels.estimation.mixture.groups import Groups
-from cdemodels.estimation.mixture.solution import MixtureFit, moments
+from cdemodels.estimation.mixture.groups import Groups, moments
+from cdemodels.estimation.mixture.solution import MixtureFit
 
 
 def table_covariance(fit: MixtureFit, k: int) -> Array:

@@ -29,8 +29,8 @@ def check_drawable(problem: LocalProblem, method: str) -> None:
     rows = problem.rows
     if method not in ("pooled", "mixture") and rows.layout.factors:
         raise OptionError(
-            f'cov_type="parametric" draws effects from a distribution, which method={method!r} does '
-            'not estimate. Use method="pooled", or cov_type="bootstrap".'
+            f'cov_type="parametric" draws from a distribution of effects, which method={method!r} '
+            'does not estimate. Use method="pooled", or cov_type="bootstrap".'
         )
     if rows.frequencies is not None and (
         (rows.frequencies % 1).any() or rows.nobs > max(tuning.MOST_COPIES, rows.n_rows)

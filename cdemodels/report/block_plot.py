@@ -31,7 +31,7 @@ def blocks(
         axis.set_ticks(shown, [f"{g}\n({sizes[g]:,})" for g in shown])
         axis.set_label_text(f"Group of {factor} (levels)", **LITERAL)
     for (i, j), mean in np.ndenumerate(means) if is_written else ():
-        text = "no rows" if np.isnan(mean) else f"{mean:.3g}\nn = {format_count(rows[i, j])}"
+        text = "no rows" if np.isnan(mean) else f"{mean:.3g}\nn = {format_count(float(rows[i, j]))}"
         colour = "white" if not np.isnan(mean) and image.norm(mean) < 0.55 else "black"
         ax.text(j, i, text, ha="center", va="center", color=colour, fontsize="small")
     return ax

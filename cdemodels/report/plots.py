@@ -142,7 +142,7 @@ def size_profiles(ax: Any, delta: pd.Series, criterion: str) -> Any:
         panel.set_yscale("symlog", linthresh=10)
         panel.set_ylim(-1.5, max(2 * profile.max(), 10))
         panel.yaxis.set_major_formatter("{x:,.0f}")
-        panel.xaxis.get_major_locator().set_params(integer=True)
+        panel.locator_params(axis="x", integer=True)
         panel.set_xlabel(f"Groups of {delta.index.names[level]}", **LITERAL)
         panel.set_ylabel(f"{criterion.upper()}, less the best")
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)

@@ -91,20 +91,20 @@ def _mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
     for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
         if groups.has_runaway:
             yield (
-                f"A group of {name!r} has no finite point, as when all its outcomes are alike. The "
-                "other coefficients hold, but the intercept or thresholds, that factor's points and "
-                'SD, and its predictions do not. Use method="pooled" for those.'
+                f"A group of {name!r} has no finite point, as when all its outcomes are alike. "
+                "The other coefficients hold, but the intercept or thresholds, that factor's "
+                'points and SD, and its predictions do not. Use method="pooled" for those.'
             )
         elif groups.has_spare:
             yield (
                 f"The data do not support {len(groups.table)} groups of {name!r}: some coincide or "
-                "are empty, so their shares and errors mean little. Lower n_support, or leave it out."
+                "are empty, so their shares and errors mean little. Try a lower n_support."
             )
     if fit.latent.entanglement > tuning.ENTANGLED_SHARE:
         yield (
             "The factors are nested or share so many rows that their memberships depend strongly "
             "on one another, but the mixture takes them as independent. So llf may be well below "
-            'the likelihood, and the sizes and errors may be wrong. Check with method="pooled".'
+            'the likelihood, and the errors too small. Check with method="pooled".'
         )
 
 

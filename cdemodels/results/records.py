@@ -47,7 +47,7 @@ class Membership:
             exog = self.spec.replay(data, effects=False).exog
         except DataError as error:
             raise DataError(
-                f"A new level of {self.factor!r} takes its group from {self.spec.formula!r}. {error}"
+                f"A new level of {self.factor!r} is placed by {self.spec.formula!r}. {error}"
             ) from None
         return (exog[:, self.kept] @ self.basis).T
 

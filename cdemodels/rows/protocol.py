@@ -168,7 +168,8 @@ class PointSums(NamedTuple):
     Attributes
     ----------
     height, gradient
-        The sum of M, and its derivatives by the coefficients.
+        The sum of M, and its derivatives by the coefficients. Only their differences between a
+        level's points are used.
     score, curvature, cross
         As in `Sums`, with an axis for the effects after that of the points.
     """
@@ -184,6 +185,7 @@ class MixtureSums(NamedTuple):
     """As `Sums`, but averaged over the points that the levels may have."""
 
     objective: float
+    gradient: Array
     information: Array
     by_factor: list[PointSums]
     weights: Handle

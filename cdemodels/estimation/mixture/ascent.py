@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture import louis
+from cdemodels.estimation.mixture.averaging import averaged_sums
 from cdemodels.estimation.mixture.coupling import Coupling
 from cdemodels.estimation.mixture.groups import Groups, Parabolas, Posterior, normalised
 from cdemodels.estimation.mixture.redundancy import Redundancy, table_positions
@@ -40,7 +40,7 @@ class Terrain:
             known = known - level + np.where(is_known, heights + groups.log_priors, -np.inf).max(0)
             heights, most = np.where(is_known, known, heights), np.fmax(known, most)
         masses, totals = normalised(heights + groups.log_priors)
-        matters = most + groups.log_priors - totals > math.log(self.tol / masses.size)
+        matters = most + groups.log_priors - totals > math.log(self.tol / masses.shape[1])
         masses = np.maximum(masses, tuning.LEAST_MASS) * (matters | (masses == masses.max(axis=0)))
         return masses / masses.sum(axis=0)
 
@@ -60,8 +60,9 @@ class Position:
         self, terrain: Terrain, coefficients: Array, groups: list[Groups], masses: Sequence[Array]
     ) -> None:
         self.terrain, self.coefficients, self.groups = terrain, coefficients, groups
-        rows, family = terrain.problem.rows, terrain.problem.family
-        self.sums = rows.mixture_sums(family, coefficients, [own.points for own in groups], masses)
+        self.sums = averaged_sums(
+            terrain.problem, coefficients, [own.points for own in groups], masses
+        )
         self.posteriors = list(map(Posterior, groups, self.sums.by_factor, masses))
         gains = [own.gain for own in self.posteriors]
         self.bound = self.sums.objective - sum(own.divergence for own in self.posteriors)
@@ -78,22 +79,17 @@ class Position:
         )
         return Position(self.terrain, self.coefficients, self.groups, masses)
 
-    @cached_property
-    def shape(self) -> Shape:
-        return Shape(self, tuning.COUPLING_ACCURACY)
-
 
 class Shape:
     """The bound near a position, to second order, with the memberships following the parameters."""
 
     def __init__(self, at: Position, accuracy: float) -> None:
-        self.problem, self.terrain, n = at.terrain.problem, at.terrain, len(at.coefficients)
+        self.problem, n = at.terrain.problem, len(at.coefficients)
         self.coefficients, self.posteriors = at.coefficients, at.posteriors
         self.tables = table_positions(n, at.groups)
         size = self.tables[-1].max() + 1
         gradient, information, known = np.zeros(size), np.zeros((size, size)), np.empty(size)
-        first = at.posteriors[0]
-        gradient[:n] = (first.sums.gradient @ first.used[:, :, None]).sum(axis=0)[:, 0]
+        gradient[:n] = at.sums.gradient
         information[:n, :n], known[:n] = at.sums.information, np.diag(at.sums.information)
         parts, positions = list(map(louis.part, at.posteriors)), []
         for part, table in zip(parts, self.tables, strict=True):
@@ -141,7 +137,7 @@ class Shape:
             self.coefficients + step[:n]
         )
 
-    def after(self, step: Array) -> Position:
+    def after(self, step: Array, terrain: Terrain) -> Position:
         """Take a step, with the probabilities that it is expected to lead to."""
         change, groups, masses = step[: len(self.coefficients)], [], []
         pushes = self.coupling.score_changes(np.append(step, 1.0))
@@ -155,8 +151,8 @@ class Shape:
             parabolas = own.parabolas._replace(score=own.parabolas.score + push - own.mean(lost))
             groups.append(own.groups.moved(step[table]))
             known = np.where(own.is_summed, heights, np.nan)
-            masses.append(self.terrain.masses(groups[-1], parabolas, known))
-        return Position(self.terrain, self.coefficients + change, groups, masses)
+            masses.append(terrain.masses(groups[-1], parabolas, known))
+        return Position(terrain, self.coefficients + change, groups, masses)
 
 
 @dataclass(frozen=True)
@@ -166,29 +162,32 @@ class Climb:
     converged: bool
 
 
-def climb(at: Position, rival: float = -math.inf) -> Climb:
+def climb(terrain: Terrain, at: Position, rival: float = -math.inf) -> Climb:
     """Go up until little is left to gain, or little beside the distance to a `rival` bound."""
-    history, damping = [at.objective], tuning.FIRST_DAMPING
-    for _ in range(at.terrain.maxiter):
-        tol = max(at.terrain.tol, rounding(at.bound), tuning.LOSER_SHARE * (rival - at.bound))
-        left = at.shape.step(tuning.LEAST_DAMPING)[1]
-        recent = history[-1] - history[max(len(history) - 1 - tuning.STALLED_ITERATIONS, 0)]
-        has_stalled = len(history) > tuning.STALLED_ITERATIONS and recent < max(
-            tol, tuning.STALLED_GAIN
+    history, damping, shape = [at.objective], tuning.FIRST_DAMPING, None
+    for _ in range(terrain.maxiter):
+        behind = rival - at.bound
+        tol = max(terrain.tol, rounding(at.bound), tuning.LOSER_SHARE * behind)
+        if shape is None or shape.posteriors is not at.posteriors:
+            shape = Shape(at, 1.0 if behind > tuning.FAR_BEHIND else tuning.COUPLING_ACCURACY)
+        is_there = shape.step(tuning.LEAST_DAMPING)[1] < tol and at.terrain is terrain
+        recent = history[-1 - tuning.STALLED_ITERATIONS :]
+        has_stalled = len(recent) > tuning.STALLED_ITERATIONS and (
+            recent[-1] - recent[0] < max(tol, tuning.STALLED_GAIN)
         )
-        if left < tol or has_stalled:
+        if is_there or has_stalled:
             return Climb(at, history, True)
-        step, promised = at.shape.step(damping)
-        while not at.shape.is_short(step):
+        step, promised = shape.step(damping)
+        while not shape.is_short(step):
             damping *= 2
-            step, promised = at.shape.step(damping)
-        trial = at.shape.after(step)
+            step, promised = shape.step(damping)
+        trial = shape.after(step, terrain)
         gain = trial.objective - at.objective
         if gain > tuning.GOOD_STEP * promised:
             damping = max(damping / tuning.DAMPING_CHANGE, tuning.LEAST_DAMPING)
         elif not gain > 0:
             damping = max(damping * tuning.DAMPING_CHANGE, tuning.FIRST_DAMPING)
-            trial = at.settled() if at.unsettled > tuning.ROUNDING * promised else at
+            trial = at.settled() if at.unsettled > tuning.UNSETTLED_SHARE * promised else at
         at = trial
         history.append(at.objective)
     return Climb(at, history, False)

@@ -104,7 +104,7 @@ class Coupling:
     ) -> tuple[Array, Array]:
         """V e and e for the rest, where V is the square of `roots`."""
         solution, residual = panel_zeros(*pushes.shape), self._each(roots, -pushes)
-        changes, steps, products = -pushes, [], []
+        changes, products, steps = -pushes, [], list[tuple[Array, Array]]()
 
         def multiply(vectors: Array) -> Array:
             products.append(self._reduced(self._each(roots, vectors)))

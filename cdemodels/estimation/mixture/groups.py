@@ -28,6 +28,13 @@ def normalised(heights: Array, axis: int = 0) -> tuple[Array, Array]:
     return weights / total, top + np.log(total)
 
 
+def moments(points: Array, masses: Array) -> tuple[Array, Array]:
+    """Each level's mean effect and its covariance, with the levels first."""
+    means = points.T @ masses
+    gaps = points[:, :, None] - means
+    return means.T, np.einsum("gal,gbl->lab", gaps * masses[:, None], gaps)
+
+
 @dataclass(frozen=True)
 class Groups:
     """The distribution of one factor's effects.

@@ -36,7 +36,7 @@ class Seedbed:
 
         octaves = np.rint(np.log2(np.einsum("laa->la", curvature)) / tuning.BIN_OCTAVES)
         widths = tuning.BIN_ERRORS * np.exp2(-octaves * (tuning.BIN_OCTAVES / 2))
-        bins = np.zeros(len(centres))
+        bins: Array = np.zeros(len(centres))
         for own, places in zip(octaves.T, np.rint(estimates / widths).T, strict=True):
             for key in (own, places):
                 bins = bins * (np.ptp(key) + 1) + (key - key.min())

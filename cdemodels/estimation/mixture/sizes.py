@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, takewhile
 
 import numpy as np
@@ -52,10 +52,9 @@ class _Base:
         self.coefficients, self.parabolas, self.at = coefficients, parabolas, at
         self.beds = [Seedbed(own, is_parabola) for own in parabolas]
 
-    def own_seed(self, k: int) -> Seed | None:
-        return self.at and Seed(
-            self.at.groups[k].points, self.at.groups[k].shares + tuning.ROUNDING
-        )
+    def own_seed(self, k: int) -> Seed:
+        assert self.at is not None
+        return Seed(self.at.groups[k].points, self.at.groups[k].shares + tuning.ROUNDING)
 
 
 class SizeSearch:
@@ -73,7 +72,8 @@ class SizeSearch:
         self.problem, self.settings, factors = problem, settings, problem.rows.layout.factors
         self.is_cheap = problem.rows.n_rows <= tuning.CHEAP_MIXTURE_ROWS
         tol = settings.tol or (tuning.MIXTURE_TOL if self.is_cheap else tuning.LARGE_MIXTURE_TOL)
-        self.terrain = Terrain(problem, Redundancy(problem), tol, settings.maxiter)
+        rough = tol if self.is_cheap else max(tol, tuning.SIZE_TOL)
+        self.terrain = Terrain(problem, Redundancy(problem), rough, settings.maxiter)
         self.columns = [dict(settings.membership).get(k, CONSTANT) for k in range(len(factors))]
         self.open = [k for k in problem.rows.layout.order if k in settings.open_sizes]
         # A group's parameters are learnt from its factor's levels, so those are BIC's sample.
@@ -84,6 +84,13 @@ class SizeSearch:
         self.trials: dict[Sizes, Trial] = {}
         self._best: Climb | None = None
         self._run(start or cold_start(problem)[0])
+        if tol < rough and self.best.converged:
+            earlier, found = (
+                self.best.history[:-1],
+                climb(replace(self.terrain, tol=tol), self.best.end),
+            )
+            self._best = replace(found, history=earlier + found.history)
+            self.trials[self.sizes] = self._trial(found)
 
     @property
     def best(self) -> Climb:
@@ -101,14 +108,16 @@ class SizeSearch:
             Parabolas(f.of(start.effects).T, f.of(sums.score).T, curvature.transpose(1, 2, 0))
             for f, curvature in zip(rows.layout.factors, sums.curvature, strict=True)
         ]
-        base = self.base = _Base(start.coefficients, parabolas, family.is_location_scale, None)
-        seeds = {k: self._suggestions(k) for k in rows.layout.order}
-        self._try({k: own[0] for k, own in seeds.items()})
-        for attempt in range(1, self.settings.n_starts):
-            rng, self.base = np.random.default_rng([self.settings.seed, 7, attempt]), base
-            self._try(
-                {k: base.beds[k].clustered(len(own[0].points), rng) for k, own in seeds.items()}
-            )
+        first = self.base = _Base(start.coefficients, parabolas, family.is_location_scale, None)
+        self._try({k: self._suggestions(k)[0] for k in rows.layout.order})
+        self._improve()
+        for attempt in range(self.settings.n_starts - 1 + self.is_cheap * tuning.SPARE_STARTS):
+            rng, self.base = np.random.default_rng([self.settings.seed, 7, attempt]), first
+            shaken = {k: first.beds[k].clustered(self.sizes[k], rng) for k in rows.layout.order}
+            if self._try(shaken):
+                self._improve()
+
+    def _improve(self) -> None:
         self._rebase()
         while any(map(self._try, self._proposals())):
             self._rebase()
@@ -120,7 +129,7 @@ class SizeSearch:
 
     def _suggestions(self, k: int) -> list[Seed]:
         """Starts for factor k, of its given size or else of the best for its parabolas."""
-        bed, seeds, found = self.base.beds[k], [], []
+        bed, seeds, found = self.base.beds[k], list[Seed](), []
         most = self.settings.sizes[k]
         if k in self.open:
             most = self.problem.rows.layout.factors[k].n_levels
@@ -161,6 +170,15 @@ class SizeSearch:
     def _is_new(self, changes: dict[int, int]) -> bool:
         return tuple(changes.get(k, size) for k, size in enumerate(self.sizes)) not in self.trials
 
+    def _price(self, sizes: Sizes) -> float:
+        return float(np.dot(self.prices, sizes))
+
+    def _trial(self, found: Climb) -> Trial:
+        at = found.end
+        n_params = self.terrain.redundancy.n_params(len(at.coefficients), at.groups)
+        cost = self._price(_sizes(at.groups)) - 2 * at.bound
+        return Trial(at.bound, cost, n_params, found.converged)
+
     def _try(self, seeds: dict[int, Seed]) -> bool:
         """Fit from the base with these factors started afresh. Returns whether it is the best."""
         base, groups, masses = self.base, [], []
@@ -175,16 +193,15 @@ class SizeSearch:
             _sizes(groups),
             math.inf if self._best is None else self.trials[self.sizes].cost,
         )
-        price = float(np.dot(self.prices, np.subtract(sizes, 1)))
         start = Position(self.terrain, base.coefficients, groups, masses)
         if not math.isfinite(start.bound):
             raise DataError(
                 f"The {self.problem.family.name} likelihood is not finite at the mixture's "
                 "starting values. Check the offset, and any start=."
             )
-        found = climb(start, -math.inf if self.is_cheap else (price - least) / 2)
-        n_params = self.terrain.redundancy.n_params(len(base.coefficients), groups)
-        trial = Trial(found.end.bound, price - 2 * found.end.bound, n_params, found.converged)
+        rival = -math.inf if self.is_cheap else (self._price(sizes) - least) / 2
+        found = climb(self.terrain, start, rival)
+        trial = self._trial(found)
         is_best = trial.cost < least - 2 * tuning.HIGHER_PEAK
         if is_best:
             self._best = found

@@ -10,7 +10,7 @@ from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Position, Shape
 from cdemodels.estimation.mixture.coupling import entanglement
-from cdemodels.estimation.mixture.groups import Groups, Posterior
+from cdemodels.estimation.mixture.groups import Groups, Posterior, moments
 from cdemodels.estimation.mixture.redundancy import table_positions
 from cdemodels.estimation.mixture.sizes import Sizes, Trial
 
@@ -45,12 +45,6 @@ class FittedGroups(Groups):
     def posterior(self) -> tuple[Array, Array]:
         """Each level's mean effect and its covariance, given the parameters."""
         return moments(self.points, self.masses)
-
-
-def moments(points: Array, masses: Array) -> tuple[Array, Array]:
-    means = masses.T @ points
-    gaps = points[:, None] - means
-    return means, np.einsum("gl,gla,glb->lab", masses, gaps, gaps)
 
 
 @dataclass(frozen=True)

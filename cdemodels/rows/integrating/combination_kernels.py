@@ -1,13 +1,14 @@
 """Loops over *combinations*: a row, with one support point for each of its levels.
 
-An *option* is a point that a level may have. Options are numbered through all the factors.
-Widths are taken at run time, so these compile once for all models.
+An *option* is a point that a level may have. Options are numbered through all the factors, and
+`firsts` has each level's first. A row's combinations count through its options like the digits of
+a number, the first factor's fastest. Widths are taken at run time, so these compile only once.
 """
 
 import numpy as np
 
-from cdemodels._runtime.compiler import kernel
-from cdemodels._runtime.panels import WIDTH, accumulate, add_at, at, fma, leading_ones, load, zero
+from cdemodels._runtime.compiler import inlined, kernel
+from cdemodels._runtime.panels import WIDTH, accumulate, add_at, at, load
 from cdemodels._types import Array
 
 
@@ -15,20 +16,21 @@ from cdemodels._types import Array
 def combine(
     levels: Array,
     multipliers: Array,
-    options: tuple[Array, Array, Array, Array],
-    fixed: Array,
-    weights: Array,
-    out: tuple[Array, Array, Array, Array],
+    options: tuple[Array, Array, Array],
+    by_row: tuple[Array, Array, Array],
+    out: tuple[Array, Array, Array],
 ) -> None:
-    """List the combinations of some rows.
+    """From the rows' y, fixed eta and weight, write each combination's y, eta and weighted mass.
 
     `levels` is (factors, rows), and `multipliers` (factors, widest, rows) or empty. `options` has
-    each level's first option, and each option's cell, mass and effects. `out` gets each
-    combination's row, its cell in each factor, its eta, and its weighted mass.
+    `firsts`, and each option's mass and effects.
     """
-    firsts, option_cells, option_masses, effects = options
-    owners, cells, eta, masses = out
-    n_rows, total, widest, begin = len(fixed), len(eta), effects.shape[1], np.uintp(0)
+    (firsts, option_masses, effects), (row_y, fixed, weights), (y, eta, masses) = (
+        options,
+        by_row,
+        out,
+    )
+    n_rows, widest, begin = len(fixed), effects.shape[1], np.uintp(0)
     for row in range(n_rows):
         eta[begin], masses[begin], size = at(fixed, row), at(weights, row), np.uintp(1)
         for k in range(len(levels)):
@@ -42,70 +44,87 @@ def combine(
                     for a in range(widest):
                         z = at(multipliers, (k * widest + a) * n_rows + row)
                         shift += z * at(effects, option * widest + a)
-                mass, cell = at(option_masses, option), at(option_cells, option)
-                away = np.uintp(option - first) * size
-                for source in range(begin, begin + size):
-                    eta[source + away] = at(eta, source) + shift
-                    masses[source + away] = at(masses, source) * mass
-                    owners[source + away] = row
-                    for j in range(k):
-                        cells[np.uintp(j), source + away] = at(cells, j * total + np.intp(source))
-                    cells[np.uintp(k), source + away] = cell
+                source, target = begin, begin + np.uintp(option - first) * size
+                while source < begin + size:
+                    y[target], eta[target] = at(row_y, row), at(eta, source) + shift
+                    masses[target] = at(masses, source) * at(option_masses, option)
+                    source, target = source + np.uintp(1), target + np.uintp(1)
             size *= np.uintp(last - first)
         begin += size
 
 
-@kernel
-def add_by_row(owners: Array, masses: Array, values: Array, out: Array) -> None:
-    """Add each combination's `values`, times its mass, to its row."""
-    width = values.shape[1]
-    for c in range(len(owners)):
-        for j in range(width):
-            add_at(out, at(owners, c) * width + j, at(masses, c) * at(values, c * width + j))
+@inlined
+def _following(c: int, left: int, stride: int, skip: int) -> tuple[int, int]:
+    """The next combination with the same option. They come in runs of `stride`, `skip` apart."""
+    return (c + 1, left - 1) if left > 1 else (c + 1 + skip, stride)
 
 
 @kernel
 def add_by_cell(
-    combinations: tuple[Array, Array, Array],
-    terms: tuple[Array, Array, Array],
+    walk: tuple[Array, Array, Array],
+    options: tuple[Array, Array],
+    terms: tuple[Array, Array, Array, Array],
     by_value: tuple[Array, Array],
-    x: Array,
-    n_columns: int,
-    multipliers: Array,
-    out: Array,
+    design: tuple[Array, int, Array],
+    out: tuple[Array, Array, Array],
 ) -> None:
-    """Add the combinations' terms, times their masses, to one factor's cells.
+    """Add the combinations' terms, times their masses, to the cells of one factor's options.
 
-    `out` is (cells, 1 + width, columns). A cell's first line has M's derivatives by the
-    coefficients, then M. Each other line is for one effect: minus the second derivatives by it and
-    the coefficients, its score, and its row of the curvature.
+    `walk` has each row's first combination, its level, and the combinations of its earlier factors.
+    `options` has `firsts` and each option's cell. The first two of `out` are (cells, 1 + width, .):
+
+    ==========  ====================  ==========================================
+    line        the first gets        the second gets
+    0           s x                   dM/dvalues, M
+    1 + effect  z w x (and rubbish)   z times: the values' `cross`, s, and w z
+    ==========  ====================  ==========================================
+
+    The third, unless it is empty, gets each row's sum of the values' `cross`, and of w.
     """
-    (owners, cells, masses), (objective, score, curvature) = combinations, terms
-    value_scores, value_cross = by_value
-    width, stride, d = out.shape[1] - 1, out.shape[2], value_scores.shape[1]
-    n, n_rows = n_columns + d, multipliers.shape[1]
-    for column in range(0, n_columns, WIDTH):
-        mask = leading_ones(n_columns - column)
-        for c in range(len(owners)):
-            row, line = at(owners, c), at(cells, c) * (1 + width) * stride + column
-            columns = fma(
-                at(masses, c), fma(load(x, row * n_columns + column), mask, zero()), zero()
+    (begins, levels, strides), (firsts, cells) = walk, options
+    (masses, objective, score, curvature), (value_scores, value_cross) = terms, by_value
+    (x, n_columns, multipliers), (by_column, others, by_row) = design, out
+    n_rows, d, width = len(levels), value_scores.shape[1], others.shape[1] - 1
+    wide, narrow, has_slopes = by_column.shape[2], others.shape[2], len(multipliers) > 0
+    for row in range(n_rows):
+        first, last = at(firsts, at(levels, row)), at(firsts, at(levels, row) + 1)
+        stride, end = at(strides, row), at(begins, row + 1)
+        skip = stride * (last - first - 1)
+        for option in range(first, last):
+            start, line = (
+                at(begins, row) + (option - first) * stride,
+                at(cells, option) * (1 + width),
             )
-            accumulate(out, line, at(score, c), columns)
+            c, left, m, s, w = start, stride, 0.0, 0.0, 0.0
+            while c < end:
+                m += at(masses, c) * at(objective, c)
+                s += at(masses, c) * at(score, c)
+                w += at(masses, c) * at(curvature, c)
+                c, left = _following(c, left, stride, skip)
+            add_at(others, line * narrow + d, m)
+            if len(by_row):
+                add_at(by_row, row * (d + 1) + d, w)
+            for column in range(0, wide, WIDTH):
+                columns = load(x, row * n_columns + column)
+                accumulate(by_column, line * wide + column, s, columns)
+                for a in range(width):
+                    z = at(multipliers, a * n_rows + row) if has_slopes else 1.0
+                    accumulate(by_column, (line + 1 + a) * wide + column, z * w, columns)
             for a in range(width):
-                z = at(multipliers, a * n_rows + row) if n_rows else 1.0
-                accumulate(out, line + (1 + a) * stride, z * at(curvature, c), columns)
-    for c in range(len(owners)):
-        row, line, mass = at(owners, c), at(cells, c) * (1 + width) * stride, at(masses, c)
-        add_at(out, line + n, mass * at(objective, c))
-        for j in range(d):
-            add_at(out, line + n_columns + j, mass * at(value_scores, c * d + j))
-        for a in range(width):
-            line += stride
-            weight = mass * at(multipliers, a * n_rows + row) if n_rows else mass
+                z = at(multipliers, a * n_rows + row) if has_slopes else 1.0
+                add_at(others, (line + 1 + a) * narrow + d, z * s)
+                for b in range(width):
+                    product = z * at(multipliers, b * n_rows + row) if has_slopes else 1.0
+                    add_at(others, (line + 1 + a) * narrow + d + 1 + b, product * w)
             for j in range(d):
-                add_at(out, line + n_columns + j, weight * at(value_cross, c * d + j))
-            add_at(out, line + n, weight * at(score, c))
-            for b in range(width):
-                z = at(multipliers, b * n_rows + row) if n_rows else 1.0
-                add_at(out, line + n + 1 + b, weight * z * at(curvature, c))
+                c, left, slope, cross = start, stride, 0.0, 0.0
+                while c < end:
+                    slope += at(masses, c) * at(value_scores, c * d + j)
+                    cross += at(masses, c) * at(value_cross, c * d + j)
+                    c, left = _following(c, left, stride, skip)
+                add_at(others, line * narrow + j, slope)
+                if len(by_row):
+                    add_at(by_row, row * (d + 1) + j, cross)
+                for a in range(width):
+                    z = at(multipliers, a * n_rows + row) if has_slopes else 1.0
+                    add_at(others, (line + 1 + a) * narrow + j, z * cross)

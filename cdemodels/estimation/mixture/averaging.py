@@ -1,0 +1,40 @@
+"""The sums over the rows, averaged over the points that their levels may have."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.estimation.mixture.groups import moments
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import MixtureSums, PointSums
+
+
+def averaged_sums(
+    problem: Problem, coefficients: Array, points: Sequence[Array], masses: Sequence[Array]
+) -> MixtureSums:
+    """`Passes.mixture_sums`. A gaussian M is a parabola, so one plain pass gives them all."""
+    rows, family = problem.rows, problem.family
+    if not family.is_location_scale:
+        return rows.mixture_sums(family, coefficients, points, masses)
+    means, covariances = zip(*map(moments, points, masses), strict=True)
+    sums, n = rows.sums(family, coefficients, rows.layout.join(means)), len(coefficients)
+    # What doubt about the effects adds to half the squared residuals. The log variance comes last.
+    doubt = sum(map(np.vdot, sums.curvature, covariances)) / 2
+    sums.gradient[-1] += doubt
+    sums.information[-1, -1] += doubt
+    by_factor = []
+    for k, factor in enumerate(rows.layout.factors):
+        gaps, at_mean = points[k][:, :, None] - means[k].T, factor.of(sums.score).T
+        curvature = sums.curvature[k].transpose(1, 2, 0)
+        score = at_mean - np.einsum("abl,gbl->gal", curvature, gaps)
+        height = np.einsum("gal,gal->gl", gaps, (at_mean + score) / 2)
+        cross = np.empty((len(gaps), factor.width, n, factor.n_levels))
+        cross[0] = factor.of(sums.cross)[:, :, :n].transpose(1, 2, 0)
+        cross[1:], cross[:, :, -1] = cross[0], score
+        gradient = np.einsum("gal,ajl->gjl", -gaps, cross[0])
+        gradient[:, -1] = -height
+        curvature = np.broadcast_to(curvature, (len(gaps), *curvature.shape))
+        by_factor.append(PointSums(height, gradient, score, curvature, cross))
+    objective = sums.objective - float(doubt)
+    return MixtureSums(objective, sums.gradient, sums.information, by_factor, sums.weights)
