@@ -4,6 +4,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from literal_mixture import grouped
 
 import cdemodels as cde
 
@@ -90,8 +91,63 @@ def test_slopes_have_vector_supports(sleep):
         (FORMULA, {"candidates": {"a": [0]}}, "n_support"),
         (FORMULA, {"n_support": 3}, "as candidates"),
         (FORMULA, {"method": "pool"}, "Did you mean 'pooled'"),
+        (FORMULA, {"criterion": "bic"}, 'needs method="mixture"'),
+        (FORMULA, {"method": "mixture", "criterion": "BIC"}, "Did you mean 'bic'"),
     ],
 )
 def test_bad_options(clustered, formula, options, message):
     with pytest.raises(cde.CDEError, match=message):
         cde.select_support(formula, clustered, **options)
+
+
+def test_the_papers_criterion_says_when_the_largest_wins(clustered):
+    with pytest.warns(cde.CDEWarning, match=r'\(5, 6\), is the largest.*method="mixture"'):
+        choice = cde.select_support(FORMULA, clustered, candidates=[(2, 2), (5, 6)])
+    assert "is the largest" in repr(choice) and "is the largest" in choice._repr_html_()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cde.CDEWarning)
+        assert not cde.select_support(FORMULA, clustered, candidates=[(3, 4), (1, 30)]).notes
+
+
+def test_aic_picks_the_fit_with_the_least_aic(clustered):
+    choice = cde.select_support(FORMULA, clustered, method="mixture", criterion="aic")
+    by_bic = cde.fit(FORMULA, clustered, method="mixture")
+    assert choice.criterion == "aic" and choice.table["aic"].is_monotonic_increasing
+    assert choice.table["aic"].iloc[0] == pytest.approx(choice.best.aic)
+    # Here a fifth group of b is worth AIC's price, and not BIC's.
+    assert choice.best.aic < by_bic.aic and choice.best.bic > by_bic.bic
+
+
+def test_a_mixture_searches_each_factor_from_one_upward(clustered):
+    choice = cde.select_support(FORMULA, clustered, method="mixture")
+    table, best = choice.table, choice.best
+    assert table.index[0] == tuple(best.n_support.values()) == (3, 4)
+    assert set(table.index) == {(g, 4) for g in range(1, 5)} | {(3, h) for h in range(1, 6)}
+    assert choice.criterion == "level_bic" and table["level_bic"].is_monotonic_increasing
+    assert table.iloc[0][["llf", "aic", "bic"]].tolist() == pytest.approx(
+        [best.llf, best.aic, best.bic]
+    )
+    other = cde.fit(FORMULA, clustered, n_support=(2, 4), method="mixture")
+    penalty = 3 * np.log(len(clustered)) + 2 * np.log(60) + 6 * np.log(36)
+    assert table.loc[(2, 4), "level_bic"] == pytest.approx(penalty - 2 * other.llf)
+    for ax, sizes, name in zip(choice.plot(), (4, 5), "ab", strict=True):
+        assert list(ax.lines[0].get_xdata()) == list(range(1, sizes + 1))
+        assert np.argmin(ax.lines[0].get_ydata()) == sizes - 2 and name in ax.get_xlabel()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "ordered_probit"])
+@pytest.mark.parametrize("sizes", [(1, 1), (3, 2)])
+def test_bic_finds_the_true_sizes(family, sizes):
+    points = [np.linspace(-1.5, 1.5, size) * (size > 1) for size in sizes]
+    data = grouped(family, n=4000, levels=(120, 50), points=points, seed=7)
+    choice = cde.select_support("y ~ x + trait + (1|a) + (1|b)", data, family, method="mixture")
+    assert choice.table.index[0] == sizes
+
+
+def test_a_mixture_takes_candidates_and_chooses_what_they_leave_out(clustered):
+    with pytest.warns(cde.CDEWarning, match="leave out candidates"):
+        choice = cde.select_support(FORMULA, clustered, candidates=[1, 2], method="mixture")
+    assert list(choice.table.index) == [(2, 2), (1, 1)]
+    choice = cde.select_support(FORMULA, clustered, candidates={"a": [2, 3, 5]}, method="mixture")
+    assert choice.best.n_support == {"a": 3, "b": 4}
+    assert set(choice.table.index.get_level_values("a")) == {2, 3, 5}

@@ -268,6 +268,8 @@ LEAST_MASS = 1e-25
 # The precision of a normal prior on each membership slope, for a column of unit variance. It moves
 # an estimate by about a thousandth of a standard error, and keeps one that separates finite.
 MEMBERSHIP_RIDGE = 2.5e-3
+# From this share of a slope's precision, that prior is what holds it.
+PRIOR_SHARE = 0.02
 # What is added to each curvature, as a share of what known memberships would give: at first, and
 # at least. It is multiplied by the third after a failed step, and divided after a good one.
 FIRST_DAMPING, LEAST_DAMPING, DAMPING_CHANGE = 3e-3, 1e-7, 8.0

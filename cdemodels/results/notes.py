@@ -114,6 +114,12 @@ def _mixture_remarks(outline: Outline, fit: Estimate) -> Iterator[str]:
     if chosen := [list(outline.levels)[k] for k in fit.settings.open_sizes]:
         criterion = "BIC" if fit.settings.by_bic else "AIC"
         yield f"The number of groups of {show(chosen)} was chosen by {criterion}."
+    for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
+        if groups.is_separated(fit.latent.covariance):
+            yield (
+                f"The covariates of {name!r} all but decide some levels' groups, so only a weak "
+                "prior keeps its membership coefficients finite. Their tests mean little."
+            )
     if not fit.latent.is_exact:
         yield "With groups in several factors, the log-likelihood is a lower bound."
 

@@ -36,6 +36,13 @@ class FittedGroups(Groups):
     has_spare: bool
     has_runaway: bool
 
+    def is_separated(self, covariance: Array) -> bool:
+        """Whether a contrast of the membership slopes owes much of its precision to the ridge."""
+        slopes = self.positions[:, self.width + 1 :]
+        contrasts = np.kron(np.eye(len(slopes)) - 1 / len(slopes), np.eye(slopes.shape[1]))
+        own = contrasts @ covariance[np.ix_(slopes.ravel(), slopes.ravel())] @ contrasts
+        return bool((np.linalg.eigvalsh(own) * tuning.MEMBERSHIP_RIDGE > tuning.PRIOR_SHARE).any())
+
     def probabilities(self) -> Array:
         return self.masses.T
 
