@@ -34,6 +34,10 @@ _R_SPELLINGS = {
     "specs": "variables",
     "type": "scale which",
     "level": "alpha",
+    "ziformula": "zi",
+    "exog.infl": "zi",
+    "dispformula": "dispersion",
+    "freq.weights": "weights",
 }
 _R_ADVICE = {
     "control": "Pass maxiter= and tol= to the fit.",

@@ -23,11 +23,13 @@ from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.families.base import Family
+from cdemodels.families.options import check_options, distribution_of
 from cdemodels.families.ordinal import Ordinal
 from cdemodels.families.response import Response, require_variation
 from cdemodels.formula import (
     INTERCEPT,
     Design,
+    Extras,
     Term,
     build_design,
     capture_context,
@@ -42,7 +44,9 @@ from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.rows.arrange import arrange
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.side_columns import pose
 from cdemodels.rows.units import Units
+from cdemodels.tables.labels import show
 from cdemodels.warm_start import starting_state
 
 # Entries of the design matrix below which arranging it is quicker on one thread.
@@ -62,8 +66,8 @@ class CDE:
         The covariates. An intercept is added unless there is a column of ones.
     groups : array-like
         The level labels, one column per factor.
-    family, n_support, weights, offset, missing
-        As for `cdemodels.fit`.
+    family, n_support, weights, offset, missing, zi, dispersion, var_weights, trials
+        As for `cdemodels.fit`. The two formulas use the names of the columns of `exog`.
 
     Attributes
     ----------
@@ -123,11 +127,17 @@ class CDE:
         weights: Any = None,
         offset: Any = None,
         missing: str = "drop",
+        *,
+        zi: str | None = None,
+        dispersion: str | None = None,
+        var_weights: Any = None,
+        trials: Any = None,
     ) -> None:
         family = families.get(family)
+        extras = _checked(family, Extras(zi, dispersion, var_weights, trials))
         with using_threads():
             design = design_from_arrays(
-                endog, exog, groups, weights=weights, offset=offset, missing=missing
+                endog, exog, groups, weights=weights, offset=offset, missing=missing, **extras
             )
         self._build(design, family, n_support, None)
 
@@ -141,9 +151,15 @@ class CDE:
         weights: Any = None,
         offset: Any = None,
         missing: str = "drop",
+        *,
+        zi: str | None = None,
+        dispersion: str | None = None,
+        var_weights: Any = None,
+        trials: Any = None,
     ) -> CDE:
         """Build a model from a formula. See `cdemodels.fit` for the arguments."""
         family = families.get(family)
+        extras = _checked(family, Extras(zi, dispersion, var_weights, trials))
         with using_threads():
             design = build_design(
                 formula,
@@ -153,6 +169,7 @@ class CDE:
                 missing=missing,
                 context=capture_context(),
                 force_intercept=family.kind == "ordinal",
+                **extras,
             )
         # A shallow copy costs nothing, and stays aligned if the caller sorts theirs in place.
         source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
@@ -161,16 +178,19 @@ class CDE:
         return model
 
     def _build(self, design: Design, family: Family, n_support: Any, source: Any) -> None:
-        response = family.prepare(design.response)
+        has_zi = "zi" in design.sides
+        response = distribution_of(family, has_zi).prepare(design.response)
         require_variation(response)
         for term in design.terms:
-            _check_factor(term, family, len(response.values))
+            _check_factor(term, family, design)
         self.levels = {term.factor: term.labels for term in design.terms}
         self._set_support(n_support)
         is_small = len(response.values) * len(design.names) < _THREADED_FROM
         with using_threads(1 if is_small else None):
             self.family = _with_thresholds_held(family, response, design)
-            rows, units = _arrange(self.family, response, design, design.terms)
+            distribution = distribution_of(self.family, has_zi)
+            rows, units = _arrange(distribution, response, design, design.terms)
+            problem, units, sides = pose(distribution, design, rows, units)
 
         self.spec, self.formula = design.spec, design.spec.formula
         self.endog_names = response.name
@@ -184,6 +204,10 @@ class CDE:
             dropped = ", ".join(map(repr, self.dropped_columns))
             notes += (f"Dropped {dropped}: constant, or collinear with earlier columns.",)
             warn(notes[-1])
+        for part in sides:
+            if lost := [name for name in part.design_names if name not in part.names]:
+                notes += (f"Dropped {show(lost)} from {part.name}=: constant, or collinear.",)
+                warn(notes[-1])
         outline = Outline(
             spec=self.spec,
             family=self.family,
@@ -198,11 +222,12 @@ class CDE:
             df_model=rows.n_columns - rows.has_intercept,
             notes=notes,
             aliases=_aliases(rows, units, design) if self.dropped_columns else None,
+            sides=sides,
         )
         self.exog_names = outline.exog_names
         self.prepared = PreparedRows(
             outline,
-            LocalProblem(rows, self.family),
+            problem,
             self.index,
             self.input_index,
             self.kept,
@@ -280,6 +305,12 @@ class CDE:
 FIT_OPTIONS = dict(list(inspect.signature(CDE.fit).parameters.items())[1:])
 
 
+def _checked(family: Family, extras: Extras) -> dict[str, Any]:
+    """The arguments that the reading of a design needs for these."""
+    check_options(family, extras.given)
+    return {"extras": extras, "is_binomial": family.kind == "binary"}
+
+
 def _arrange(family: Family, response: Response, design: Design, terms: tuple[Term, ...]) -> Any:
     intercept = design.names[:1] == (INTERCEPT,) and design.columns[0].strides == (0,)
     return arrange(
@@ -311,13 +342,14 @@ def _with_thresholds_held(family: Family, response: Response, design: Design) ->
     return replace(family, thresholds=units.values(free, plain.coefficients).tolist())
 
 
-def _check_factor(term: Term, family: Family, n_rows: int) -> None:
+def _check_factor(term: Term, family: Family, design: Design) -> None:
     if len(term.labels) == 1:
         raise DataError(
             f"The factor {term.factor!r} has only one level, {term.labels.tolist()[0]!r}, so its "
             "effect cannot be told from the intercept. Remove its term."
         )
-    if len(term.labels) == n_rows and family.is_location_scale:
+    is_known = "dispersion" in design.sides and not design.sides["dispersion"].columns
+    if len(term.labels) == len(term.codes) and family.is_location_scale and not is_known:
         raise DataError(
             f"The factor {term.factor!r} has one row per level, so under the {family.name} family "
             "its effects cannot be told from the residuals. Remove its term."
@@ -332,6 +364,11 @@ def fit(
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
+    *,
+    zi: str | None = None,
+    dispersion: str | None = None,
+    var_weights: Any = None,
+    trials: Any = None,
     **options: Any,
 ) -> CDEResults:
     """Fit a regression with crossed random effects.
@@ -345,16 +382,28 @@ def fit(
         From pandas, Polars or PyArrow, or a dict of arrays. It is not modified.
     family : str, Family or statsmodels family
         "gaussian", "binomial" (or its links "logit", "probit" and "cloglog"), "poisson",
-        "negative_binomial", "gamma", "ordered_probit" or "ordered_logit".
+        "negative_binomial", "truncated_poisson", "truncated_negative_binomial", "gamma", "beta",
+        "ordered_probit" or "ordered_logit".
     n_support : int, sequence or dict, optional
         Each factor's number of support points, by default the square root of its levels. A mixture
         chooses those that are not given, by BIC.
     weights : str or array-like, optional
-        Frequency weights: a weight of 3 equals three copies of the row.
+        Frequency weights: a weight of 3 equals three copies of the row. As in R, those of a
+        binomial proportion are its trials, unless `trials` is given.
     offset : str or array-like, optional
         Added to the linear predictor.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
+    zi : str, optional
+        A formula such as ``"~ 1"`` or ``"~ mined"``, for the log odds that a count is an extra
+        zero. With a truncated family every zero is one, which is a hurdle model.
+    dispersion : str, optional
+        A formula for the log of the gaussian variance, the negative binomial's theta, the gamma's
+        shape or the beta's precision. Neither formula takes random terms.
+    var_weights : str or array-like, optional
+        Precision weights, as lme4's are: a gaussian or gamma row's variance is divided by its own.
+    trials : str or array-like, optional
+        The number of trials behind each proportion of a binomial response.
     method : {"pooled", "mixture", "smoothed", "discrete"}
         "pooled" gives the table of a mixed model. "mixture" puts each factor's levels in a few
         groups, and integrates their memberships out. "smoothed" is the estimator of Takeishi and
@@ -405,7 +454,10 @@ def fit(
     """
     check_keywords("fit", options, [*(argument.name for argument in _own), *FIT_OPTIONS])
     with using_threads(options.get("n_jobs")):
-        model = CDE.from_formula(formula, data, family, n_support, weights, offset, missing)
+        extras = Extras(zi, dispersion, var_weights, trials)._asdict()
+        model = CDE.from_formula(
+            formula, data, family, n_support, weights, offset, missing, **extras
+        )
     return model.fit(**options)
 
 

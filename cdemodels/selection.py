@@ -25,6 +25,7 @@ from cdemodels.errors import (
 )
 from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
+from cdemodels.formula import Extras
 from cdemodels.model import CDE, FIT_OPTIONS
 from cdemodels.report import plots
 from cdemodels.results.comparison.tabulating import akaike_weights
@@ -116,7 +117,7 @@ def select_support(
     progress : bool or "auto"
         Whether to show a progress bar.
     **fit_options
-        Further options of `CDE.fit`, such as ``n_starts``, ``membership`` and ``cov_type``.
+        Further arguments of `fit`, such as ``zi``, ``n_starts``, ``membership`` and ``cov_type``.
 
     Returns
     -------
@@ -139,10 +140,9 @@ def select_support(
         )
     if "n_support" in fit_options:
         raise OptionError("select_support chooses n_support. Pass the sizes to try as candidates.")
+    extras = {name: fit_options.pop(name, None) for name in Extras._fields}
     with using_threads(n_jobs):
-        model = CDE.from_formula(
-            formula, data, family=family, weights=weights, offset=offset, missing=missing
-        )
+        model = CDE.from_formula(formula, data, family, None, weights, offset, missing, **extras)
     if not model.levels:
         raise OptionError("The formula has no factor, and so no support. Add a term like (1|user).")
     if method == "mixture":

@@ -11,7 +11,7 @@ from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.results.core import CDEResults
 from cdemodels.results.findings import label_effects
-from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.records import Fit, Outline, PreparedRows
 
 
 def starting_state(prepared: PreparedRows, start: Any) -> State | None:
@@ -48,6 +48,10 @@ def _from_params(prepared: PreparedRows, start: Any) -> np.ndarray:
     return coefficients
 
 
+def _value_names(outline: Outline) -> list[tuple[str, list[str]]]:
+    return [(part.name, part.names) for part in outline.sides if part.spec is not None]
+
+
 def _from_fit(prepared: PreparedRows, start: Fit) -> State:
     outline, earlier, restart = prepared.outline, start.outline, start.estimate.restart
     family, units, layout = outline.family, outline.units, outline.layout
@@ -61,11 +65,13 @@ def _from_fit(prepared: PreparedRows, start: Fit) -> State:
     same_terms = earlier.param_names == outline.param_names
     if same_terms:
         values = earlier.units.values(earlier.family, restart.coefficients)
+        if _value_names(earlier) != _value_names(outline):
+            values = units.values(family, prepared.problem.rows.start(prepared.problem.family))
         params = earlier.units.params(earlier.family, restart.coefficients)
         coefficients = units.coefficients(family, params, values)
     else:
         # A coefficient means something else beside other terms, so only the effects carry over.
-        coefficients = prepared.problem.rows.start(family)
+        coefficients = prepared.problem.rows.start(prepared.problem.family)
     effects, tables = np.zeros(layout.size), label_effects(earlier, restart.effects)
     covariances = [0.1 * np.eye(factor.width) for factor in layout.factors]
     for k, (name, factor) in enumerate(zip(outline.levels, layout.factors, strict=True)):

@@ -31,13 +31,34 @@ def _invert_in_place(blocks: Array, pivots: Array) -> None:
                         blocks[level, i, j] -= factor * blocks[level, k, j]
 
 
-def invert(blocks: Array) -> tuple[Array, float]:
-    """The inverses of positive definite blocks, and the sum of their log-determinants."""
+def invert(blocks: Array, floor: float | Array | None = None) -> tuple[Array, float]:
+    """The inverses of positive definite blocks, and the sum of their log-determinants.
+
+    With a `floor`, for all or for each, a block that falls below it is `mirrored` first.
+    """
     if blocks.shape[1] == 1:
+        blocks = blocks if floor is None else mirrored(blocks, floor)
         return 1 / blocks, float(np.log(blocks).sum())
     inverses, pivots = np.array(blocks, order="C"), np.empty(blocks.shape[:2])
     _invert_in_place(inverses, pivots)
+    if floor is not None and not (pivots >= np.reshape(floor, (-1, 1))).all():
+        return invert(mirrored(blocks, floor))
     return inverses, float(np.log(np.abs(pivots)).sum())
+
+
+def mirrored(blocks: Array, floor: float | Array = 0.0) -> Array:
+    """The blocks with their eigenvalues made positive, and raised to the floor."""
+    floors = np.reshape(floor, (-1, 1, 1))
+    if blocks.shape[1] == 1:
+        return blocks if blocks.min() >= floors.max() else np.maximum(np.abs(blocks), floors)
+    pivots = np.empty(blocks.shape[:2])
+    _invert_in_place(blocks - floors * np.eye(blocks.shape[1]), pivots)
+    is_low = ~(pivots > 0).all(axis=1) & np.isfinite(blocks).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh(blocks[is_low])
+    values = np.maximum(np.abs(values)[:, None], floors[is_low] if len(floors) > 1 else floors)
+    blocks = blocks.copy()
+    blocks[is_low] = (vectors * values) @ vectors.swapaxes(1, 2)
+    return blocks
 
 
 def _kronecker(left: Array, right: Array) -> Array:

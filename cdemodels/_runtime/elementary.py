@@ -61,7 +61,7 @@ def _from_bits(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def _horner(typing: Any, coefficients: Any, x: Any) -> Any:
+def horner(typing: Any, coefficients: Any, x: Any) -> Any:
     """A polynomial, highest power first, unrolled at compile time."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -78,7 +78,7 @@ def _horner(typing: Any, coefficients: Any, x: Any) -> Any:
 @inlined
 def exprel(x: float) -> float:
     """(exp(x) - 1) / x, for |x| <= 0.35."""
-    return _horner(_EXP_SERIES, x)
+    return horner(_EXP_SERIES, x)
 
 
 @inlined
@@ -99,7 +99,7 @@ def log(x: float) -> float:
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = _from_bits(bits - (exponent << 52))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return np.int32(exponent) * _LOG_TWO + ratio * _horner(_ATANH_SERIES, ratio * ratio)
+    return np.int32(exponent) * _LOG_TWO + ratio * horner(_ATANH_SERIES, ratio * ratio)
 
 
 @inlined
@@ -112,4 +112,4 @@ def log1p(x: float) -> float:
 def mills_ratio(x: float) -> float:
     """The normal upper tail over the density, for x >= 0."""
     inverse = 1.0 / (x + _MILLS_PIVOT)
-    return inverse * _horner(_MILLS_SERIES, (x - _MILLS_PIVOT) * inverse)
+    return inverse * horner(_MILLS_SERIES, (x - _MILLS_PIVOT) * inverse)

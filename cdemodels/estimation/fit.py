@@ -151,7 +151,7 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
     peak, state = survey.best, survey.best.state
     if survey.laplace.name == "ep":
         state = replace(state, effects=normal_mode(problem, state).effects)
-    lead, cov, n = peak.at.sums.lead, survey.covariance(), survey.laplace.n_locations
+    lead, cov, n = peak.at.sums.lead, survey.covariance(), survey.laplace.n_coupled
     size = len(state.coefficients)
     return Estimate(
         settings,
@@ -175,7 +175,7 @@ def _mixture(problem: Problem, settings: Settings, start: State | None) -> Estim
     found, fit = search.best, MixtureFit.of(search.best.end, search.trials)
     effects = problem.rows.layout.join([own.posterior()[0] for own in fit.groups])
     state = State(fit.coefficients, effects, [own.covariance for own in fit.groups])
-    n = problem.n_locations(fit.coefficients)
+    n = problem.n_coupled(fit.coefficients)
     return Estimate(
         replace(settings, sizes=search.sizes),
         state,

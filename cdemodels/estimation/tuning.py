@@ -13,6 +13,11 @@ NEGLIGIBLE, DEAD_AXIS = 1e-10, 1e-7
 # ---- Newton's method and the effects' system
 # A quadratic model says nothing about a move this long on a log or logit scale.
 LONGEST_EFFECT_STEP, LONGEST_FIXED_STEP = 4.0, 16.0
+# Coupled values level off far out, so a long step could strand them there with no slope back.
+LONGEST_VALUE_STEP = 1.5
+# Rows that are not concave can leave a level with less precision than its prior, or with none. It
+# is given at least this share of the prior's, so that every step leads uphill.
+LEAST_PRECISION = 0.2
 # Newton's method needs far fewer of these, unless a likelihood has no maximum.
 MAX_HALVINGS, MAX_MODE_STEPS, MAX_FIXED_STEPS = 30, 100, 200
 # Where no step gains, a fit has converged if it expected to gain less than this.
@@ -169,6 +174,9 @@ EXTREME_SHARE = 0.4
 LARGE_VARIANCE, INFLATION = 9.0, 2.5
 # The rows' posterior variance from which it also has many peaks in the coefficients.
 RUGGED_WIDTH = 4.0
+# The share of its prior's precision below which a level is flat. A start may have such levels, so
+# they count only from this iteration.
+FLAT_PRECISION, FLAT_FROM = 0.4, 3
 # Regressing the signs of eta on the columns has settled after this many rounds.
 SIGN_ROUNDS = 20
 # The share of a covariate's information from which the levels' means can outvote the rows.
@@ -317,6 +325,8 @@ SPENT_SPREAD = 1e-2
 # Differences of the gradient are taken over these standard errors: if it is accurate to the `tol`
 # that comes third, and if it is noisy. None changes a variance's root by more than the last share.
 FINE_STEP, COARSE_STEP, FINE_TOL, LONGEST_DIFFERENCE = 0.01, 0.3, 1e-6, 0.1
+# theta is as good as infinite from this many times the mean count, and as zero from this.
+POISSON_THETA, LOGARITHMIC_THETA = 1e3, 1e-3
 # A variance of an orthonormal coefficient beyond this means that the outcomes are separated.
 SEPARATED = 1e3
 # Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
@@ -388,3 +398,37 @@ DELTA_STEP = 1e-4
 TUKEY_TAIL = 1e-8
 # Its quantiles are interpolated from this many, or from one if 1 / df varies by less than this.
 TUKEY_NODES, SAME_FREEDOM = 4, 1e-4
+
+# ---- Checks of the model
+# A departure gets advice only if it is this large, as any is significant in enough rows.
+# The RMS distance of the residuals' density from flat. Errors from t(8) give about this.
+MATERIAL_SHAPE = 0.1
+# The ratio of the residuals' variance to one, at which standard errors are about 5% off.
+MATERIAL_DISPERSION = 1.1
+# The RMS of a trend, in the residuals' SDs; and that of their spread, which is reached if one half
+# of the rows has a quarter more variance than the other.
+MATERIAL_TREND, MATERIAL_SPREAD = 0.05, 0.07
+# The share of the rows that would have to be extra zeros.
+MATERIAL_ZEROS = 0.02
+# Shapiro and Wilk's W. Effects with a skewness of 0.6, or from t(6), give about this.
+MATERIAL_W = 0.98
+# The SD of what a gap in slopes adds to eta, over that of the effects. This share of the rows' own
+# variance is added to theirs, so that effects which are tiny cannot make a tiny gap count.
+MATERIAL_GAP, NOISE_SHARE = 0.1, 0.1
+# Polynomials for location, spread, skewness and tails; and those that bend twice, for a trend.
+SMOOTH_DEGREE, TREND_DEGREE = 4, 3
+# Bins that are fine enough for a cubic, and the rows that are enough to place them.
+BINS, ROWS_FOR_BINS = 32, 20_000
+# More rows than this find nothing more that matters. The test of shape holds for these levels.
+MOST_CHECKED_ROWS, FEWEST_CHECKED_LEVELS, MOST_CHECKED_LEVELS = 1_000_000, 5, 5000
+# The least share of the zeros' variance that the estimates are taken to leave.
+LEAST_ZERO_VARIANCE = 0.05
+# Sweeps over the factors, and steps for each. A step of this many posterior SDs leaves about 0.6
+# of the start's error, so that these leave next to none.
+METROPOLIS_SWEEPS, METROPOLIS_STEPS, METROPOLIS_STRIDE = 3, 4, 2.4
+# A summary notes a Pearson dispersion from this, if it is also so many standard errors above one.
+GROSS_DISPERSION, GROSS_ERRORS = 2.0, 4.0
+# One event where next to none were expected is no overdispersion. Rows count with this variance.
+LEAST_ROW_VARIANCE = 0.05
+# On a link's scale, a probability is 0 or 1 to the last digit from here.
+FAR_ETA = 50.0

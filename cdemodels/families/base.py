@@ -68,6 +68,15 @@ class Family:
         Whether the response may be standardised for fitting: ``values`` is then the log variance.
     has_vanishing_spread
         Whether the last of ``values`` is minus the log of an extra variance that may be zero.
+    dispersion_name
+        What the last of ``values`` is the log of, in a family that takes ``dispersion=``.
+    has_plain_mean
+        Whether `mean` is the inverse link of eta, whatever the ``values``.
+    is_concave
+        Whether M is concave in eta, so that no row's curvature is negative.
+    is_coupled
+        Whether the estimates of ``values`` are tied to those of the coefficients. They are then
+        stepped together, and the standard errors allow for both.
 
     Examples
     --------
@@ -92,9 +101,13 @@ class Family:
     has_thresholds = False
     is_location_scale = False
     has_vanishing_spread = False
+    dispersion_name = ""
+    has_plain_mean = True
+    is_concave = True
+    is_coupled = False
 
     def objective(self, y: Array, eta: Array, values: Array) -> Array:
-        """M for each row: the log-density, less any term in y alone. Concave in eta."""
+        """M for each row: the log-density, less any term in y alone."""
         raise self._lacks("objective", "be fitted")
 
     def derivatives(self, y: Array, eta: Array, values: Array) -> tuple[Array, Array]:
@@ -139,6 +152,12 @@ class Family:
         """The probability of each category, one per column."""
         raise self._lacks("probabilities", "predict categories")
 
+    def tails(
+        self, y: Array, eta: Array, values: Array, trials: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The probabilities of a response strictly below y, and of one strictly above it."""
+        raise self._lacks("tails", "give quantile residuals")
+
     def sample(
         self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None
     ) -> Array:
@@ -156,6 +175,10 @@ class Family:
     def admits(self, values: Array) -> bool:
         """Whether `values` are valid parameters."""
         return True
+
+    def on_rows(self, side: Array | None) -> "Family":
+        """The family for rows that have these columns of ``zi=`` and ``dispersion=``."""
+        return self
 
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         """All that one pass needs. `weights` is None when the parameters' terms are not wanted."""
@@ -211,8 +234,8 @@ class CompiledFamily(Family):
             for name in _FROM_THE_KERNEL - vars(cls).keys():
                 setattr(cls, name, getattr(Family, name))
 
-    def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
-        """Write M, the score, the curvature and its slope into the four rows of `out`."""
+    def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
+        """Write M, the score, the curvature and its slope into the first four rows of `out`."""
         raise NotImplementedError
 
     def _parameter_terms(
@@ -223,32 +246,33 @@ class CompiledFamily(Family):
     def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         return np.empty(0)
 
-    _n_outputs = 4
+    n_outputs = 4
 
-    def _rows(self, y: Array, eta: Array, values: Array) -> Array:
-        out = np.empty((self._n_outputs, len(y)))
-        self._fill(np.ascontiguousarray(y, float), np.ascontiguousarray(eta, float), values, out)
+    def evaluate(self, y: Array, eta: Array, values: Array) -> Array:
+        """The rows that `fill` writes."""
+        out = np.empty((self.n_outputs, len(y)))
+        self.fill(np.ascontiguousarray(y, float), np.ascontiguousarray(eta, float), values, out)
         return out
 
     def objective(self, y: Array, eta: Array, values: Array) -> Array:
-        return self._rows(y, eta, values)[0]
+        return self.evaluate(y, eta, values)[0]
 
     def derivatives(self, y: Array, eta: Array, values: Array) -> tuple[Array, Array]:
-        rows = self._rows(y, eta, values)
+        rows = self.evaluate(y, eta, values)
         return rows[1], rows[2]
 
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
-        rows = self._rows(y, eta, values)
+        rows = self.evaluate(y, eta, values)
         parameters = None if weights is None else self._parameter_terms(y, values, weights, rows)
         return RowTerms(rows[0], rows[1], rows[2], parameters)
 
     def parameter_terms(
         self, y: Array, eta: Array, values: Array, weights: Array
     ) -> ParameterTerms:
-        return self._parameter_terms(y, values, weights, self._rows(y, eta, values))
+        return self._parameter_terms(y, values, weights, self.evaluate(y, eta, values))
 
     def curvature_slopes(
         self, y: Array, eta: Array, values: Array, weights: Array
     ) -> tuple[Array, Array]:
-        rows = self._rows(y, eta, values)
+        rows = self.evaluate(y, eta, values)
         return rows[3], self._curvature_by_values(y, values, weights, rows)

@@ -85,7 +85,7 @@ class Binomial(CompiledFamily):
     def __post_init__(self) -> None:
         check_choice("link", self.link, _KERNELS)
 
-    def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
+    def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
         _KERNELS[self.link](y, eta, out)
 
     def prepare(self, response: Response) -> Response:
@@ -93,7 +93,10 @@ class Binomial(CompiledFamily):
             return self._proportions(response, response.trials)
         labels = response.categories
         if labels is None:
-            cure = "Write a comparison such as I(y >= 4), or cbind(successes, failures) for trials."
+            cure = (
+                "Write a comparison such as I(y >= 4), or cbind(successes, failures) for trials. "
+                'For a proportion pass its trials=, or use family="beta" if it has none.'
+            )
             response = require_whole(response, self.name, "0 or 1", cure, most=1)
             return replace(response, categories=(0, 1))
         if len(labels) > 2:
@@ -140,6 +143,16 @@ class Binomial(CompiledFamily):
 
     def residual_variance(self, values: Array, mean_response: float) -> float:
         return latent.VARIANCE[self.link]
+
+    def tails(
+        self, y: Array, eta: Array, values: Array, trials: Array | None = None
+    ) -> tuple[Array, Array]:
+        from scipy.special import betainc
+
+        n, (p, q) = 1.0 if trials is None else trials, latent.tails(self.link, eta)
+        wins = np.rint(y * n)
+        below = (wins > 0) * betainc(n - wins + 1, np.maximum(wins, 1), q)
+        return below, (wins < n) * betainc(wins + 1, np.maximum(n - wins, 1), p)
 
     def sample(
         self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None

@@ -1,54 +1,51 @@
 """Positive amounts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI, exp, log
 from cdemodels._types import Array
-from cdemodels.families.base import CompiledFamily, ParameterTerms
 from cdemodels.families.response import Response, require, require_numbers
-from cdemodels.families.stirling import remainder
+from cdemodels.families.stirling import remainders
+from cdemodels.families.varying.by_row import ValueRows, VaryingFamily, each
 
 
 @kernel
-def _gamma(y: Array, eta: Array, shape: float, normaliser: float, out: Array) -> None:
+def _gamma(y: Array, eta: Array, shapes: Any, normaliser: Any, out: Array) -> None:
     for row in range(len(y)):
-        log_ratio = log(y[row]) - eta[row]
+        log_ratio, shape = log(y[row]) - eta[row], each(shapes, row)
         ratio = exp(log_ratio)
-        out[0, row] = shape * (log_ratio - (ratio - 1.0)) + normaliser
+        out[0, row] = shape * (log_ratio - (ratio - 1.0)) + each(normaliser, row)
         out[1, row] = shape * (ratio - 1.0)
         out[2, row] = shape * ratio
         out[3, row] = -shape * ratio
 
 
-def _normaliser(log_shape: float) -> float:
-    return 0.5 * log_shape - float(remainder(math.exp(log_shape)))
-
-
 @dataclass(frozen=True)
-class Gamma(CompiledFamily):
+class Gamma(VaryingFamily):
     """The gamma distribution with the log link. ``values`` is ``[log(shape)]``."""
 
     name = "gamma"
     link = "log"
+    dispersion_name = "shape"
+    precision_sign = 1
 
-    def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
-        _gamma(y, eta, math.exp(values[0]), _normaliser(values[0]), out)
+    def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
+        shape = np.exp(values[0])
+        _gamma(y, eta, shape, 0.5 * values[0] - remainders(shape)[0], out)
 
-    def _parameter_terms(
-        self, y: Array, values: Array, weights: Array, rows: Array
-    ) -> ParameterTerms:
-        shape, count = math.exp(values[0]), weights.sum()
-        misfit = count * _normaliser(values[0]) - weights @ rows[0]
-        first, second = shape * remainder(shape, 1), shape**2 * remainder(shape, 2)
-        score, information = count * (0.5 - first) - misfit, count * (first + second) + misfit
-        return ParameterTerms(np.array([score]), np.array([[information]]), -rows[1][:, None])
+    def value_rows(self, y: Array, values: Array, rows: Array) -> ValueRows:
+        value, first, second = remainders(np.exp(values[0]))
+        misfit = 0.5 * values[0] - value - rows[0]
+        return ValueRows.of_one(0.5 - first - misfit, second + misfit, -rows[1])
 
-    def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
-        return np.array([weights @ rows[2]])
+    def curvature_rows(self, y: Array, values: Array, rows: Array) -> Sequence[Array]:
+        return [rows[2]]
 
     def prepare(self, response: Response) -> Response:
         require_numbers(response, self.name)
@@ -79,10 +76,18 @@ class Gamma(CompiledFamily):
     def variance(self, eta: Array, values: Array) -> Array:
         return np.exp(2 * eta - values[0])
 
-    def residual_variance(self, values: Array, mean_response: float) -> float:
-        return math.log1p(self.scale(values))
+    def residual_variance(self, values: Array, mean_response: float) -> Any:
+        return np.log1p(np.exp(-values[0]))
+
+    def tails(
+        self, y: Array, eta: Array, values: Array, trials: Array | None = None
+    ) -> tuple[Array, Array]:
+        from scipy.special import gammainc, gammaincc
+
+        given = np.exp(values[0]), y * np.exp(values[0] - eta)
+        return gammainc(*given), gammaincc(*given)
 
     def sample(
         self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None
     ) -> Array:
-        return rng.gamma(math.exp(values[0]), np.exp(eta - values[0]))
+        return rng.gamma(np.exp(values[0]), np.exp(eta - values[0]))

@@ -1,22 +1,29 @@
 """Overdispersed counts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp, log1p
 from cdemodels._types import Array
-from cdemodels.families.base import ParameterTerms
+from cdemodels.families import latent
 from cdemodels.families.poisson import Poisson, by_count
 from cdemodels.families.stirling import remainder
+from cdemodels.families.varying.by_row import ValueRows, each
+
+# With a larger log(theta) the tails are Poisson's, and the incomplete beta function loses digits.
+_POISSON_FROM = 20.0
 
 
 @kernel
-def _negative_binomial(y: Array, eta: Array, theta: float, out: Array) -> None:
+def _negative_binomial(y: Array, eta: Array, thetas: Any, out: Array) -> None:
     """Rows 4 and 5 of `out` get mean / (mean + theta) and log(1 + mean / theta)."""
     for row in range(len(y)):
+        theta = each(thetas, row)
         ratio = exp(eta[row]) / theta
         rest = 1.0 / (1.0 + ratio)
         share, growth = ratio * rest, log1p(ratio)
@@ -29,22 +36,29 @@ def _negative_binomial(y: Array, eta: Array, theta: float, out: Array) -> None:
         out[5, row] = growth
 
 
-def _rising_factorial(y: Array, theta: float, order: int) -> Array:
+@kernel
+def _fill_rising(y: Array, thetas: Any, out: Array) -> None:
+    for row in range(len(y)):
+        count, theta = y[row], each(thetas, row)
+        total, growth = count + theta, log1p(count / theta)
+        share, rest = theta / total, count / total
+        (t0, t1, t2, _), (r0, r1, r2, _) = remainder(total), remainder(theta)
+        out[0, row] = (total - 0.5) * growth - count + (t0 - r0)
+        out[1, row] = theta * growth - count + 0.5 * rest + (share * t1 - r1)
+        out[2, row] = (
+            theta * (growth - rest) + share * rest * (t1 - 0.5) + (share * share * t2 - r2)
+        )
+
+
+def _rising_factorial(y: Array, theta: Any, orders: int | slice) -> Array:
     """lgamma(y + theta) - lgamma(theta) - y log(theta), or its derivatives by log(theta)."""
 
     def evaluate(counts: Array) -> Array:
-        total, growth = counts + theta, np.log1p(counts / theta)
+        out = np.empty((3, len(counts)))
+        _fill_rising(np.ascontiguousarray(counts, float), theta, out)
+        return out[orders]
 
-        def gap(order: int) -> Array:
-            return theta**order * (remainder(total, order) - remainder(theta, order))
-
-        if order == 0:
-            return (total - 0.5) * growth - counts + gap(0)
-        if order == 1:
-            return theta * growth - counts + 0.5 * counts / total + gap(1)
-        return theta * (growth - counts / total - 0.5 * counts / total**2) + gap(1) + gap(2)
-
-    return by_count(evaluate, y)
+    return evaluate(y) if np.ndim(theta) else by_count(evaluate, y)
 
 
 @dataclass(frozen=True)
@@ -52,28 +66,26 @@ class NegativeBinomial(Poisson):
     """NB2 with the log link: the variance is mean + mean**2 / theta. ``values`` is log(theta)."""
 
     name = "negative_binomial"
+    dispersion_name = "theta"
     has_vanishing_spread = True
-    _n_outputs = 6
+    n_outputs = 6
 
-    def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
-        theta = math.exp(values[0])
+    def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
+        theta = np.exp(values[0])
         _negative_binomial(y, eta, theta, out)
         out[0] += _rising_factorial(y, theta, 0)
 
-    def _parameter_terms(
-        self, y: Array, values: Array, weights: Array, rows: Array
-    ) -> ParameterTerms:
-        theta = math.exp(values[0])
+    def value_rows(self, y: Array, values: Array, rows: Array) -> ValueRows:
+        theta = np.exp(values[0])
         _, score, curvature, _, share, growth = rows
-        first = (y + theta) * share - theta * growth + _rising_factorial(y, theta, 1)
-        second = theta * (2 * share - growth) - curvature + _rising_factorial(y, theta, 2)
-        return ParameterTerms(
-            np.array([weights @ first]), np.array([[-weights @ second]]), (-score * share)[:, None]
-        )
+        first, second = _rising_factorial(y, theta, slice(1, 3))
+        first += (y + theta) * share - theta * growth
+        information = curvature - theta * (2 * share - growth) - second
+        return ValueRows.of_one(first, information, -score * share)
 
-    def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
-        theta = math.exp(values[0])
-        return np.array([weights @ (rows[2] * theta / (y + theta) - rows[3])])
+    def curvature_rows(self, y: Array, values: Array, rows: Array) -> Sequence[Array]:
+        theta = np.exp(values[0])
+        return [rows[2] * theta / (y + theta) - rows[3]]
 
     def start(self, y: Array, weights: Array | None) -> tuple[float, Array]:
         mean = float(np.average(y, weights=weights))
@@ -89,11 +101,20 @@ class NegativeBinomial(Poisson):
     def variance(self, eta: Array, values: Array) -> Array:
         return np.exp(eta) + np.exp(2 * eta - values[0])
 
-    def residual_variance(self, values: Array, mean_response: float) -> float:
-        return math.log1p(1 / mean_response + math.exp(-values[0]))
+    def residual_variance(self, values: Array, mean_response: float) -> Any:
+        return np.log1p(1 / mean_response + np.exp(-values[0]))
+
+    def tails(
+        self, y: Array, eta: Array, values: Array, trials: Array | None = None
+    ) -> tuple[Array, Array]:
+        from scipy.special import betainc
+
+        log_theta = np.minimum(values[0], _POISSON_FROM)
+        (share, rest), theta = latent.tails("logit", eta - log_theta), np.exp(log_theta)
+        return (y > 0) * betainc(theta, np.maximum(y, 1), rest), betainc(y + 1, theta, share)
 
     def sample(
         self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None
     ) -> Array:
-        rate = rng.gamma(math.exp(values[0]), np.exp(eta - values[0]))
+        rate = rng.gamma(np.exp(values[0]), np.exp(eta - values[0]))
         return np.asarray(rng.poisson(rate), dtype=float)

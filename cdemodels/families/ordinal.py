@@ -33,7 +33,7 @@ class Ordinal(CompiledFamily):
 
     thresholds: str | Sequence[float] | None = None
     kind = "ordinal"
-    _n_outputs = ordinal_kernels.N_OUTPUTS
+    n_outputs = ordinal_kernels.N_OUTPUTS
 
     def __post_init__(self) -> None:
         given = self.thresholds
@@ -56,7 +56,7 @@ class Ordinal(CompiledFamily):
     def _thresholds(self, values: Array) -> Array:
         return np.asarray(values if self.thresholds is None else self.thresholds, dtype=float)
 
-    def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
+    def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
         far = ordinal_kernels.FAR
         cuts = np.concatenate([[-far], self._thresholds(values), [far]])
         if len(y) and not 0 <= y.min() <= y.max() < len(cuts) - 1:
@@ -157,6 +157,13 @@ class Ordinal(CompiledFamily):
 
     def residual_variance(self, values: Array, mean_response: float) -> float:
         return latent.VARIANCE[self.link]
+
+    def tails(
+        self, y: Array, eta: Array, values: Array, trials: Array | None = None
+    ) -> tuple[Array, Array]:
+        cuts, y = np.concatenate([[-np.inf], self._thresholds(values), [np.inf]]), y.astype(np.intp)
+        below, _ = latent.tails(self.link, cuts[y] - eta)
+        return below, latent.tails(self.link, cuts[y + 1] - eta)[1]
 
     def sample(
         self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None

@@ -9,14 +9,14 @@ import numpy as np
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels._types import Array
-from cdemodels.families.base import CompiledFamily
 from cdemodels.families.response import Response, require_numbers, require_whole
+from cdemodels.families.varying.by_row import VaryingFamily
 
 
 def by_count(function: Callable[[Array], Array], y: Array) -> Array:
     """Apply a slow function to counts, through a table where they are small."""
     if len(y) and (largest := int(y.max())) < len(y):
-        return function(np.arange(largest + 1.0))[y.astype(np.intp)]
+        return function(np.arange(largest + 1.0)).take(y.astype(np.intp), axis=-1)
     return function(y)
 
 
@@ -31,14 +31,14 @@ def _poisson(y: Array, eta: Array, out: Array) -> None:
 
 
 @dataclass(frozen=True)
-class Poisson(CompiledFamily):
+class Poisson(VaryingFamily):
     """Counts with the log link."""
 
     name = "poisson"
     link = "log"
     kind = "count"
 
-    def _fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
+    def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
         _poisson(y, eta, out)
 
     def prepare(self, response: Response) -> Response:
@@ -68,6 +68,13 @@ class Poisson(CompiledFamily):
 
     def residual_variance(self, values: Array, mean_response: float) -> float:
         return math.log1p(1 / mean_response)
+
+    def tails(
+        self, y: Array, eta: Array, values: Array, trials: Array | None = None
+    ) -> tuple[Array, Array]:
+        from scipy.special import gammainc, gammaincc
+
+        return (y > 0) * gammaincc(np.maximum(y, 1), np.exp(eta)), gammainc(y + 1, np.exp(eta))
 
     def sample(
         self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None

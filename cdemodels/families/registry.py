@@ -5,12 +5,14 @@ from typing import Any, TypeVar
 
 from cdemodels.errors import OptionError, check_choice, warn
 from cdemodels.families.base import Family
+from cdemodels.families.beta import Beta
 from cdemodels.families.binomial import Binomial
 from cdemodels.families.gamma import Gamma
 from cdemodels.families.gaussian import Gaussian
 from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.families.ordinal import OrderedLogit, OrderedProbit
 from cdemodels.families.poisson import Poisson
+from cdemodels.families.zeros.truncated import TruncatedNegativeBinomial, TruncatedPoisson
 
 Registered = TypeVar("Registered", bound="Family | type[Family]")
 
@@ -25,6 +27,9 @@ _families: dict[str, Family] = {
     "gamma": Gamma(),
     "ordered_probit": OrderedProbit(),
     "ordered_logit": OrderedLogit(),
+    "beta": Beta(),
+    "truncated_poisson": TruncatedPoisson(),
+    "truncated_negative_binomial": TruncatedNegativeBinomial(),
 }
 _BUILT_IN = frozenset(_families)
 _STATSMODELS_LINKS = {
@@ -41,8 +46,24 @@ _R_NAMES = {
     "NegativeBinomial": "negativebinomial nbinom2 nbinom negbin negbinomial nb nb2 glmnb glmernb",
     "Gamma": "gamma",
     "Ordinal": "cumulative ordinal ordered clm clmm clmm2 polr ocat propodds",
+    "Beta": "beta betafamily betar betareg",
+    "TruncatedPoisson": "truncatedpoisson ztpoisson pospoisson",
+    "TruncatedNegativeBinomial": "truncatednbinom2 truncatednegativebinomial posnegbinomial",
 }
-_LINKS = {**_STATSMODELS_LINKS, "Ordinal": {"logit": "ordered_logit", "probit": "ordered_probit"}}
+_LINKS = {
+    **_STATSMODELS_LINKS,
+    "Ordinal": {"logit": "ordered_logit", "probit": "ordered_probit"},
+    "Beta": {"logit": "beta"},
+    "TruncatedPoisson": {"log": "truncated_poisson"},
+    "TruncatedNegativeBinomial": {"log": "truncated_negative_binomial"},
+}
+# Models that go by one name elsewhere, and take a family and zi= here.
+_WITH_ZI = {
+    "zip|(zi|zeroinflated)poisson|zeroinfl": "poisson",
+    "zinb|(zi|zeroinflated)(negbin(omial)?|negativebinomial|nbinom2?)": "negative_binomial",
+    "hurdle(poisson)?": "truncated_poisson",
+    "hurdle(negbin(omial)?|negativebinomial|nbinom2?)": "truncated_negative_binomial",
+}
 _R_LINKS = {name: _LINKS[kind] for kind, names in _R_NAMES.items() for name in names.split()}
 _R_LINK_NAMES = re.compile("logit|probit|cloglog|loglog|cauchit|identity|inverse|sqrt|log(?!istic)")
 # The first pattern that matches a name, in lower case and without punctuation, gives the advice.
@@ -54,11 +75,10 @@ _NEAREST = {
     "quasibinomial|betabinomial": (
         "For overdispersed trials use family='binomial', with a random effect for each row."
     ),
-    "(zi|zeroinfl|zeroone|hurdle|truncated).*|tweedie|tw": (
-        "Zeros cannot be inflated or truncated. Model y > 0 apart, with family='binomial'."
-    ),
-    "beta(family|r|reg)?|ordbeta": (
-        "For proportions of known totals write cbind(successes, failures), with family='binomial'."
+    "truncated.*": "For counts from 1 up use family='truncated_negative_binomial'.",
+    "zeroone.*|ordbeta": "Model the 0s and 1s apart, and the rest with family='beta'.",
+    "(zi|zeroinfl|hurdle).*|tweedie|tw": (
+        "zi= is for counts. Otherwise model y > 0 apart, with family='binomial'."
     ),
     "lognormal": "Model log(y) with family='gaussian'.",
     "inversegaussian|weibull|exponential": "For positive, skewed amounts use family='gamma'.",
@@ -130,6 +150,9 @@ def _advice_on_r_name(text: str) -> str | None:
             return f"Use family={links[link]!r}."
         choices = " or ".join(f"family={own!r} (the {key} link)" for key, own in links.items())
         return f"Use {choices}." if link is None else f"The {link} link is lacking. Use {choices}."
+    for pattern, own in _WITH_ZI.items():
+        if re.fullmatch(pattern, name):
+            return f"Use family={own!r} with zi='~ 1'."
     for pattern, advice in _NEAREST.items():
         if re.fullmatch(pattern, name):
             return f"That family is not available. {advice}"

@@ -4,6 +4,7 @@ from cdemodels.formula.arrays import design_from_arrays
 from cdemodels.formula.columns.grouping import Term
 from cdemodels.formula.design import Design, build_design
 from cdemodels.formula.evaluation.context import capture_context
+from cdemodels.formula.extras import Extras, Side
 from cdemodels.formula.level_design import level_design
 from cdemodels.formula.spec import NewRows, Spec
 from cdemodels.formula.syntax.expression import INTERCEPT
@@ -16,7 +17,9 @@ __all__ = [
     "MISSING",
     "UNSEEN",
     "Design",
+    "Extras",
     "NewRows",
+    "Side",
     "Spec",
     "Term",
     "build_design",

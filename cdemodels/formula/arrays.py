@@ -5,6 +5,7 @@ from typing import Any
 from cdemodels.errors import DataError
 from cdemodels.formula.array_layout import ArrayLayout
 from cdemodels.formula.design import Design, assemble
+from cdemodels.formula.extras import NO_EXTRAS, Extras
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.formula.syntax.parser import ParsedFormula, RandomPart
 from cdemodels.tables.dtypes import as_series, is_number
@@ -20,6 +21,8 @@ def design_from_arrays(
     offset: Any = None,
     missing: str = "drop",
     force_intercept: bool = False,
+    extras: Extras = NO_EXTRAS,
+    is_binomial: bool = False,
 ) -> Design:
     """Read a model with random intercepts from arrays.
 
@@ -31,8 +34,8 @@ def design_from_arrays(
         The covariates, or None. A column of ones becomes the intercept; otherwise one is added.
     groups
         One column of labels per factor: an array, Series, DataFrame or dict; or None.
-    weights, offset, missing
-        As in `build_design`.
+    weights, offset, missing, extras, is_binomial
+        As in `build_design`. Side formulas use the names of the columns of `exog`.
     force_intercept
         Changes nothing, as there is always an intercept.
 
@@ -77,7 +80,8 @@ def design_from_arrays(
     random = tuple(RandomPart((part,), (((),),)) for part in group_parts)
     parsed = ParsedFormula(response, ((), *fixed), (), random)
     layout = ArrayLayout(exog_keys, group_keys, constant)
-    return assemble(parsed, Table(columns), weights, offset, missing, layout=layout)
+    given = weights, offset, missing, extras, is_binomial
+    return assemble(parsed, Table(columns), *given, layout=layout)
 
 
 def _is_ones(values: Any) -> bool:

@@ -1,7 +1,7 @@
 """The plain arrays that a formula and a table come down to, and the steps that make them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -19,8 +19,16 @@ from cdemodels.formula.evaluation import reading
 from cdemodels.formula.evaluation.context import Snapshot
 from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
 from cdemodels.formula.evaluation.scope import Scope
-from cdemodels.formula.fitted_rows import usable_rows
-from cdemodels.formula.spec import OFFSET_KEY, Spec
+from cdemodels.formula.extras import (
+    NO_EXTRAS,
+    Extras,
+    Side,
+    is_proportion,
+    parse_sides,
+    with_trials,
+)
+from cdemodels.formula.fitted_rows import read_precisions, usable_rows
+from cdemodels.formula.spec import OFFSET_KEY, PRECISIONS_KEY, TRIALS_KEY, Spec
 from cdemodels.formula.syntax.expression import Expression, variables_of
 from cdemodels.formula.syntax.parser import ParsedFormula, parse
 from cdemodels.tables.table import Table
@@ -49,6 +57,8 @@ class Design:
         How many rows were dropped for a missing value.
     notes
         The warnings given while reading the data, for the summary.
+    sides
+        The formulas of "zi" and "dispersion", where given.
     """
 
     response: Response
@@ -63,6 +73,8 @@ class Design:
     n_missing: int
     spec: Spec
     notes: tuple[str, ...] = ()
+    sides: dict[str, Side] = field(default_factory=dict)
+    var_weights: Array | None = None
 
 
 def build_design(
@@ -74,6 +86,8 @@ def build_design(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     force_intercept: bool = False,
+    extras: Extras = NO_EXTRAS,
+    is_binomial: bool = False,
 ) -> Design:
     """Read a formula and its data into plain arrays.
 
@@ -92,6 +106,10 @@ def build_design(
         The caller's functions and variables; see `capture_context`.
     force_intercept
         Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
+    extras
+        Side formulas, precision weights and trials. Their columns too must be complete.
+    is_binomial
+        Whether the weights of a proportion are its trials, as in R.
 
     Returns
     -------
@@ -108,11 +126,12 @@ def build_design(
     """
     table = Table(data)
     scope = Scope(table, context)
-    arguments = [name for name in (weights, offset) if isinstance(name, str)]
+    arguments = [name for name in (weights, offset, *extras[2:]) if isinstance(name, str)]
     parsed = parse(formula, scope.read, [name for name in table.names if name not in arguments])
     if force_intercept and () not in parsed.fixed:
         parsed = replace(parsed, fixed=((), *parsed.fixed))
-    return assemble(parsed, table, weights, offset, missing, formula=formula, context=scope.used)
+    how: dict[str, Any] = {"formula": formula, "context": scope.used, "caller": context}
+    return assemble(parsed, table, weights, offset, missing, extras, is_binomial, **how)
 
 
 def assemble(
@@ -121,12 +140,18 @@ def assemble(
     weights: Any,
     offset: Any,
     missing: str,
+    extras: Extras,
+    is_binomial: bool,
     *,
     formula: str | None = None,
     context: Mapping[str, Any] | None = None,
+    caller: Mapping[str, Any] | None = None,
     layout: ArrayLayout | None = None,
 ) -> Design:
-    """Evaluate the parts of a model on the usable rows of a table."""
+    """Evaluate the parts of a model on the usable rows of a table.
+
+    `context` has the caller's values that the formula uses, and `caller` all of them.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     context = context or {}
     weights_column = None if weights is None else table.argument("weights=", weights)
@@ -137,12 +162,24 @@ def assemble(
     products = [parsed.response, *parsed.fixed, offsets]
     for part in parsed.random:
         products += [part.factor, *(product for block in part.blocks for product in block)]
+    sides = parse_sides(extras, table, caller, parsed)
+    trials, precisions = (
+        None if given is None else table.argument(key, given)
+        for key, given in {TRIALS_KEY: extras.trials, PRECISIONS_KEY: extras.var_weights}.items()
+    )
+    names = [*variables_of(products), *(name for side in sides.values() for name in side.variables)]
+    names += [name for name in (trials, precisions) if name is not None]
     notes: list[str] = []
-    rows, n_missing = usable_rows(table, variables_of(products), weights_column, missing, notes)
+    rows, n_missing = usable_rows(table, tuple(names), weights_column, missing, notes)
 
     learnt: dict[Expression, Learnt] = {}
     evaluate = Evaluator(rows, context, learnt)
     response = _response(parsed.response, evaluate, notes)
+    if is_binomial and weights_column and trials is None and is_proportion(response):
+        trials, rows = weights_column, replace(rows, weights=None)
+        evaluate = Evaluator(rows, context, learnt)
+    if trials is not None:
+        response = with_trials(response, rows, trials)
     fixed, coded = fit_coding(parsed.fixed, evaluate, notes, None)
     columns = fixed.columns(evaluate, coded)
     random = [fit_grouping(part, evaluate, notes) for part in parsed.random]
@@ -157,7 +194,10 @@ def assemble(
         learnt=learnt,
         context=Snapshot(context),
         layout=layout,
+        trials_argument=trials,
+        precisions_argument=precisions,
     )
+    read_sides = {name: side.read(rows, layout, notes) for name, side in sides.items()}
     notes = list(dict.fromkeys(notes))
     for note in notes:
         warn(note)
@@ -174,6 +214,8 @@ def assemble(
         n_missing=n_missing,
         spec=spec,
         notes=tuple(notes),
+        sides=read_sides,
+        var_weights=None if precisions is None else read_precisions(rows, precisions),
     )
 
 

@@ -40,6 +40,17 @@ def usable_rows(
     return rows, (table.n_rows if wanted is None else int(wanted.sum())) - len(rows)
 
 
+def read_precisions(rows: CompleteRows, name: str) -> Array:
+    weights = read_numbers(rows.columns[name], name)
+    if not (weights > 0).all():
+        at = int(np.argmin(weights > 0))
+        raise DataError(
+            f"Precision weights must be above zero, but {name!r} is {weights[at]:g} in "
+            f"{name_row(rows.index, at)}. Drop such rows, or set them to NaN."
+        )
+    return weights
+
+
 def _rows_with_weight(table: Table, name: str) -> Array | None:
     """Say which rows have a weight other than zero; None if all do."""
     weights = read_numbers(table[name], name)
@@ -69,11 +80,10 @@ def _read_frequencies(column: pd.Series, name: str, notes: list[str]) -> Array:
     found = "sum to 1" if abs(total - 1) < _TOTAL_TOLERANCE else "are not whole numbers"
     cure = "Divide them by their mean, or the standard errors depend on their scale."
     if abs(total / n_rows - 1) < _TOTAL_TOLERANCE:
-        cure = "They average 1, as either kind should."
+        cure = "They average 1, as those should."
     notes.append(
         f"The weights in {name!r} {found}, but are taken as frequencies: the {n_rows:,} rows count "
-        f"as {total:,.6g}. You may have meant precision weights or sampling weights. {cure} "
-        "Precision weights then give lmer's estimates in a gaussian model; sampling weights also "
-        "need cov_type='cluster'."
+        f"as {total:,.6g}. If they are precision weights, as lme4's are, pass them as "
+        f"var_weights=. Sampling weights need cov_type='cluster'. {cure}"
     )
     return weights

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import DataError
+from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.columns.grouping import Term
 from cdemodels.formula.design import Design, assemble
 from cdemodels.formula.evaluation.scope import Scope
+from cdemodels.formula.extras import NO_EXTRAS
 from cdemodels.formula.syntax.expression import Expression, variables_of
 from cdemodels.formula.syntax.parser import ParsedFormula, parse_one_sided
 from cdemodels.tables.dtypes import take
@@ -28,7 +29,10 @@ def level_design(
     """Read the levels' own covariates from the `kept` rows. Knots and scales count a level once."""
     table = Table(data)
     scope = Scope(table, context)
-    products = parse_one_sided(formula, scope.read, "membership")
+    one_sided = parse_one_sided("membership", formula, scope.read)
+    if one_sided.offsets:
+        raise FormulaError(f"membership= takes no offset. Remove it from {formula!r}.")
+    products = one_sided.fixed
     positions = np.arange(table.n_rows) if kept is None else np.flatnonzero(kept)
     firsts = np.empty(len(term.labels), np.intp)
     firsts[term.codes[::-1]] = np.arange(len(term.codes))[::-1]
@@ -41,7 +45,7 @@ def level_design(
     fixed = ((), *filter(None, products))
     parsed = ParsedFormula((Expression.of_column(_NO_RESPONSE),), fixed, (), ())
     levels = Table(pd.DataFrame(by_level).set_axis(term.labels))
-    design = assemble(parsed, levels, None, None, "raise", context=scope.used)
+    design = assemble(parsed, levels, None, None, "raise", NO_EXTRAS, False, context=scope.used)
     return replace(design, spec=replace(design.spec, formula=formula))
 
 

@@ -16,11 +16,12 @@ from cdemodels.formula.columns.variables import Variable
 from cdemodels.formula.evaluation.context import Snapshot
 from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
 from cdemodels.formula.evaluation.reading import read_numbers
+from cdemodels.formula.fitted_rows import read_precisions
 from cdemodels.formula.syntax.expression import Expression, name_of, variables_of
 from cdemodels.tables.gaps import MISSING, complete_rows
 from cdemodels.tables.table import Table
 
-OFFSET_KEY = "offset="
+OFFSET_KEY, TRIALS_KEY, PRECISIONS_KEY = "offset=", "trials=", "var_weights="
 
 _OnCompleteRows = Callable[[Iterable[str]], Evaluator]
 
@@ -62,6 +63,8 @@ class Spec:
         What each expression took from the fitted rows.
     context
         The caller's functions and variables that the formula uses.
+    trials_argument, precisions_argument
+        Like `offset_argument`, for a proportion's trials and for ``var_weights``.
     """
 
     formula: str | None
@@ -73,6 +76,8 @@ class Spec:
     learnt: dict[Expression, Learnt] = field(repr=False)
     context: Snapshot = field(repr=False)
     layout: ArrayLayout | None = field(repr=False)
+    trials_argument: str | None = field(default=None, repr=False)
+    precisions_argument: str | None = field(default=None, repr=False)
 
     @property
     def term_columns(self) -> dict[str, tuple[str, ...]]:
@@ -135,6 +140,14 @@ class Spec:
             evaluate = on_complete_rows(variables_of([grouping.parts]))
             found.append(evaluate.rows.spread(grouping.number_levels(evaluate), MISSING))
         return found
+
+    def precisions(self, data: Any) -> Array | None:
+        """The precision weights of new rows, if they have the column that the fit was given."""
+        name = self.precisions_argument
+        if name is None or name not in (table := self._table(data, None, False)):
+            return None
+        rows = complete_rows(table, [name])[0]
+        return rows.spread(read_precisions(rows, name) if len(rows) else np.empty(0), np.nan)
 
     def grid(self, name: str, n: int = 100) -> tuple[Array, Array]:
         """Vary one variable, and hold the others at their mean or commonest category.

@@ -88,9 +88,11 @@ def bootstrap(
     Multiplying two factors' weights instead would count it three times.
 
     Under quadrature a refit is one Newton step. Weights within a lead level would act there like
-    copies of rows that agree, and inflate its variance.
+    copies of rows that agree, and inflate its variance. So it is with coupled values, which the
+    joint mode of a pooled refit would bias.
     """
-    influence = None if fit.grid is None else pooled_influence(problem, fit)
+    is_one_step = fit.grid is not None or (fit.is_pooled and problem.family.is_coupled)
+    influence = pooled_influence(problem, fit) if is_one_step else None
     factors = _outermost_factors(problem.rows) if by_level else []
     schemes = factors if len(factors) == 1 else [*factors, _BY_ROW]
     draws = run_repeated(
@@ -101,7 +103,7 @@ def bootstrap(
         progress=progress,
         description="bootstrap",
     )
-    n = problem.n_locations(fit.state.coefficients)
+    n = problem.n_coupled(fit.state.coefficients)
     by_scheme = np.array(draws)[:, :n].reshape(len(schemes), n_boot, n)
     *by_factor, last = (np.atleast_2d(np.cov(sample, rowvar=False)) for sample in by_scheme)
     return last + sum(cov - last for cov in by_factor)

@@ -1,4 +1,4 @@
-"""Covariances of the location coefficients that need no refitting, in internal coordinates."""
+"""Covariances of the coupled coefficients that need no refitting, in internal coordinates."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -30,7 +30,7 @@ def plugin(problem: LocalProblem, fit: Estimate) -> Array:
     if fit.is_pooled:
         sums = problem.rows.sums(problem.family, state.coefficients, state.effects, by_level=False)
         information = sums.information
-    n = problem.n_locations(state.coefficients)
+    n = problem.n_coupled(state.coefficients)
     return positive_inverse(information[:n, :n])
 
 
@@ -40,7 +40,7 @@ def marginal(problem: LocalProblem, fit: Estimate) -> Array:
         return fit.marginal_cov
     if not problem.rows.layout.factors:
         return plugin(problem, fit)
-    n = problem.n_locations(fit.state.coefficients)
+    n = problem.n_coupled(fit.state.coefficients)
     return least_squares(normal_mode(problem, fit.state).system, n)[0]
 
 
@@ -48,7 +48,7 @@ def sandwich(problem: LocalProblem, fit: Estimate) -> Array:
     """The paper's J^-1 D J^-1 over coefficients and support points, with the effects centred."""
     fit = fit.with_reported_effects(problem)
     rows, family, state = problem.rows, problem.family, fit.state
-    n = problem.n_locations(state.coefficients)
+    n = problem.n_coupled(state.coefficients)
     if not rows.layout.factors:
         by_coefficient, by_effect = plugin(problem, fit), None
     else:
@@ -78,17 +78,18 @@ def cluster(
 ) -> Array:
     """One-way or multi-way clustering (Cameron, Gelbach and Miller), as in statsmodels."""
     rows, family, state = problem.rows, problem.family, fit.state
-    n = problem.n_locations(state.coefficients)
+    n = problem.n_coupled(state.coefficients)
     if fit.is_pooled:
         influence = pooled_influence(problem, fit)
     else:
         influence = rows.influence(family, state.coefficients, state.effects, plugin(problem, fit))
-    cov = np.zeros((n, n))
+    cov, n_locations = np.zeros((n, n)), problem.n_locations(state.coefficients)
     for size in range(1, len(groups) + 1):
         for subset in combinations(groups, size):
             codes = _intersection(subset)
             n_clusters = int(codes.max()) + 1
             sums = totals(codes, influence, n_clusters)
-            correction = n_clusters / (n_clusters - 1) * (rows.nobs - 1) / max(rows.nobs - n, 1)
+            correction = n_clusters / (n_clusters - 1)
+            correction *= (rows.nobs - 1) / max(rows.nobs - n_locations, 1)
             cov += (-1) ** (size + 1) * (correction if use_correction else 1.0) * sums.T @ sums
     return cov

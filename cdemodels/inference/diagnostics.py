@@ -11,7 +11,7 @@ from cdemodels.rows.protocol import unit_sums
 from cdemodels.rows.units import Units
 
 
-def _centred_columns(problem: LocalProblem, units: Units) -> Array:
+def centred_columns(problem: LocalProblem, units: Units) -> Array:
     """The caller's columns in the stored ones, with any intercept's part taken out."""
     columns = np.linalg.inv(units.basis)
     if problem.family.has_thresholds:
@@ -24,7 +24,7 @@ def _centred_columns(problem: LocalProblem, units: Units) -> Array:
 def between_level_columns(problem: LocalProblem, units: Units) -> list[Array]:
     """For each factor, the reported columns that its effects could mostly absorb."""
     rows = problem.rows
-    sums, columns = unit_sums(rows), _centred_columns(problem, units)
+    sums, columns = unit_sums(rows), centred_columns(problem, units)
     of_mean = np.square(sums.gradient @ columns) / rows.total_weight
     total = np.square(columns).sum(axis=0) * rows.total_weight - of_mean
     found = []
@@ -51,6 +51,6 @@ def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Ar
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
     if np.abs(rows.matrix @ step[:p]).max() < tuning.SEPARATING_STEP:
         return nothing
-    spreads = np.linalg.norm(_centred_columns(problem, units), axis=0)
+    spreads = np.linalg.norm(centred_columns(problem, units), axis=0)
     shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads
     return np.flatnonzero(shares > tuning.SEPARATING_SHARE * shares.max())

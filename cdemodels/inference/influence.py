@@ -11,6 +11,7 @@ from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, coefficient_columns
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.inference import predictor_variance
 from cdemodels.rows.problem import LocalProblem
 
 
@@ -24,15 +25,27 @@ def least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
 
 
 def pooled_influence(problem: LocalProblem, fit: Estimate) -> Array:
-    """(rows, locations). Under Laplace's approximation, the variances are held."""
+    """(rows, coupled coefficients). Under Laplace's approximation, the variances are held."""
     problem, state = fit.as_integrated(problem), fit.restart
-    n, mode = problem.n_locations(state.coefficients), normal_mode(problem, state)
+    n, mode = problem.n_coupled(state.coefficients), normal_mode(problem, state)
     if fit.joint_cov is not None:
         return _with_variances(problem, mode, fit.joint_cov)[:, :n]
     bread, giving_way = least_squares(mode.system, n)
     at = problem.family, state.coefficients, mode.effects
     # It is a generalised least squares fit, so its residuals include the effects.
-    return problem.rows.influence(*at, bread, -giving_way @ bread, marginal=True)
+    variances = _row_variances(problem, mode.system) if problem.family.is_coupled else None
+    by_effect = -giving_way @ bread
+    return problem.rows.influence(*at, bread, by_effect, marginal=True, variances=variances)
+
+
+def _row_variances(problem: LocalProblem, system: EffectsSystem) -> Array:
+    """About each row's posterior variance of eta. At the mode, residuals lack that much."""
+    rows, ones = problem.rows, np.ones((problem.rows.n_rows, 1))
+    entries = [
+        (rows.codes(k), ones * rows.multipliers_of(k).T @ root)
+        for k, root in enumerate(system.roots)
+    ]
+    return predictor_variance.by_level(entries, system.level_inverses)
 
 
 def _with_variances(problem: LocalProblem, mode: Mode, joint_cov: Array) -> Array:

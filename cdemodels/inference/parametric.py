@@ -49,9 +49,8 @@ def _with_copies(rows: Rows) -> Rows:
     taken, firsts = np.repeat(np.arange(rows.n_rows), counts), np.append(0, counts.cumsum())
     x = overreadable(len(taken), rows.n_columns)
     x[: len(taken) * rows.n_columns] = rows.matrix[taken].ravel()
-    arrays = {
-        name: getattr(rows, name) for name in ("index", "multipliers", "y", "offset", "trials")
-    }
+    names = "index", "multipliers", "y", "offset", "trials", "side"
+    arrays = {name: getattr(rows, name) for name in names}
     copies = {name: v.take(taken, axis=-1) for name, v in arrays.items() if v is not None}
     return replace(rows, starts=firsts[rows.starts], x=x, frequencies=None, **copies)
 
@@ -71,7 +70,7 @@ def _refit(shared: _Shared, number: int) -> Array | None:
     effects = _drawn_effects(fit, rows.layout, rng)
     values = state.coefficients[rows.n_columns :] + np.log(scale_correction(shared.problem, fit))
     eta = rows.linear_predictor(state.coefficients, effects)
-    y = np.asarray(family.sample(rng, eta, values, rows.trials), dtype=float)
+    y = np.asarray(rows.family_for(family).sample(rng, eta, values, rows.trials), dtype=float)
     y = y if rows.trials is None else y / np.maximum(rows.trials, 1)
     if np.ptp(y) == 0 or (family.has_thresholds and len(np.unique(y)) <= len(values)):
         return None
@@ -83,7 +82,8 @@ def _refit(shared: _Shared, number: int) -> Array | None:
     except (CDEError, np.linalg.LinAlgError):
         return None
     is_gaussian, variances = family.is_location_scale, np.diag(marginal(problem, refit))
-    if not refit.converged or not (is_gaussian or (variances < tuning.SEPARATED).all()):
+    is_finite = (variances[: problem.n_locations(state.coefficients)] < tuning.SEPARATED).all()
+    if not refit.converged or not (is_gaussian or is_finite):
         return None
     return refit.state.coefficients[: len(variances)]
 

@@ -29,7 +29,7 @@ def pooled_uncertainty(
     problem: Problem, state: State, entries: Sequence[Entries]
 ) -> tuple[Array, Array]:
     """Each row's ``z' du/db`` and ``z' cov(u | b) z``, from the mixed-model equations."""
-    layout, n = problem.rows.layout, problem.n_locations(state.coefficients)
+    layout, n = problem.rows.layout, problem.n_coupled(state.coefficients)
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects)
     system = EffectsSystem(problem.rows, sums, CovarianceSpace(layout).roots(state.covariances))
     rhs, scales = coefficient_columns(system, 0)
@@ -45,7 +45,7 @@ def pooled_uncertainty(
     z = np.hstack([z for _, z in scaled])
     slopes = -sum(z[:, [i]] * solution.vectors[at, :n] for i, at in enumerate(positions.T))
     if layout.size > tuning.MOST_EFFECTS_TO_INVERT:
-        return np.asarray(slopes), _by_level(scaled, system.level_inverses)
+        return np.asarray(slopes), by_level(scaled, system.level_inverses)
     inverse = _inverse(system)
     products = [(inverse[at[:, None], positions] * z).sum(axis=1) for at in positions.T]
     return np.asarray(slopes), np.einsum("in,ni->n", products, z)
@@ -79,16 +79,18 @@ def variance_from_errors(
     rows, stacks = problem.rows, []
     sums = rows.sums(problem.family, state.coefficients, state.effects, by_coefficient=False)
     for k, (factor, prior) in enumerate(zip(rows.layout.factors, state.covariances, strict=True)):
-        posterior = np.linalg.inv(np.eye(factor.width) + prior @ sums.curvature[k]) @ prior
+        curvature = problem.concave(sums.curvature[k])
+        posterior = np.linalg.inv(np.eye(factor.width) + prior @ curvature) @ prior
         own = blocks.congruence(factor.basis, posterior)
         deviations = np.sqrt(np.einsum("laa->la", own).clip(0))
         ratios = errors[k] / np.where(deviations > 0, deviations, np.inf)
         rescaled = own * ratios[:, :, None] * ratios[:, None]
         stacks.append(blocks.congruence(np.linalg.inv(factor.basis), rescaled))
-    return _by_level(entries, stacks)
+    return by_level(entries, stacks)
 
 
-def _by_level(entries: Sequence[Entries], stacks: Sequence[Array]) -> Array:
+def by_level(entries: Sequence[Entries], stacks: Sequence[Array]) -> Array:
+    """``z' cov(u) z``, if all the levels are independent with these covariances."""
     pairs = zip(entries, stacks, strict=True)
     return np.sum([np.einsum("ni,nij,nj->n", z, stack[at], z) for (at, z), stack in pairs], axis=0)
 

@@ -148,7 +148,9 @@ def size_profiles(ax: Any, delta: pd.Series, criterion: str) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
-def new_axes(given: Any, count: int, size: tuple[float, float]) -> list[Axes]:
+def new_axes(
+    given: Any, count: int, size: tuple[float, float], can_pick: bool = True
+) -> list[Axes]:
     """Check the caller's axes, or make a figure with panels of the given size."""
     from matplotlib.axes import Axes
 
@@ -158,7 +160,7 @@ def new_axes(given: Any, count: int, size: tuple[float, float]) -> list[Axes]:
             raise OptionError(
                 f"This plot has {count} panel{'s' * (count > 1)}, so ax must be that many "
                 "matplotlib axes. Leave it out to get a new figure."
-                + (" Or pick one panel with factor= and column=." if count > 1 else "")
+                + (" Or pick one panel with factor= and column=." if count > 1 and can_pick else "")
             )
         return axes
 

@@ -6,6 +6,17 @@ import pandas as pd
 
 
 @dataclass(frozen=True)
+class SideSheet:
+    """The formula of the argument `name`, "zi" or "dispersion", and its coefficients."""
+
+    name: str
+    title: str
+    formula: str
+    params: pd.Series
+    bse: pd.Series
+
+
+@dataclass(frozen=True)
 class Sheet:
     """Plain labelled values. Those that `CDEResults` has too mean the same here.
 
@@ -15,6 +26,8 @@ class Sheet:
         The outcome that a binary model gives the probability of.
     family_params
         Only those that are not among `params`.
+    has_mean_residual
+        Whether `residual_variance` is a mean of variances that differ.
     support_aic
         None where it would cost a second fit.
     support
@@ -31,6 +44,8 @@ class Sheet:
     is_ordinal: bool
     is_count: bool
     family_params: dict[str, float]
+    sides: list[SideSheet]
+    has_mean_residual: bool
     n_rows: int
     n_dropped: int
     n_missing: int

@@ -1,10 +1,12 @@
 """Several fits side by side, as a table for a paper."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from cdemodels.arguments import pick_names
+from cdemodels.arguments import pick_names, two_sided_pvalues
 from cdemodels.errors import OptionError
 from cdemodels.formula import INTERCEPT
 from cdemodels.report.correlations import deviations_and_correlations
@@ -24,10 +26,11 @@ def side_by_side(
     title: str,
 ) -> Summary:
     """Lay the fits out in columns. See `cdemodels.regression_table` for the arguments."""
-    fits = list(named.values())
+    fits = [_with_sides(fit) for fit in named.values()]
     thresholds = [name for fit in fits for name in fit.threshold_names]
     slopes = [name for fit in fits for name in fit.params.index if name not in thresholds]
-    known = sorted(dict.fromkeys(slopes + thresholds), key=lambda name: name != INTERCEPT)
+    own = {name for fit in named.values() for name in fit.params.index}
+    known = sorted(dict.fromkeys(slopes + thresholds), key=lambda n: (n not in own, n != INTERCEPT))
 
     rows: list[list[str]] = []
     for name in known if keep is None else pick_names("coefficient", keep, known):
@@ -56,6 +59,17 @@ def side_by_side(
     notes += [f"{name}: {note}" for name, fit in named.items() for note in fit.notes]
     table = Table(["", *named], rows, "l" + "c" * len(fits), sorted(set(rules) - {0}))
     return Summary(str(title), "", [table], notes)
+
+
+def _with_sides(fit: Sheet) -> Sheet:
+    """With the coefficients of ``zi=`` and ``dispersion=`` after the others, as "zi: x"."""
+    for side in fit.sides:
+        params, bse = (own.add_prefix(f"{side.name}: ") for own in (side.params, side.bse))
+        pvalues = two_sided_pvalues((params / bse).to_numpy(), np.full(len(bse), np.inf))
+        more = {"params": params, "bse": bse, "pvalues": pd.Series(pvalues, bse.index, float)}
+        joined = {name: pd.concat([getattr(fit, name), own]) for name, own in more.items()}
+        fit = replace(fit, **joined) if len(params) else fit
+    return fit
 
 
 def _estimate(fit: Sheet, name: str, digits: int, stars: bool) -> tuple[str, str]:

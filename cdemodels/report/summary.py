@@ -12,7 +12,7 @@ from cdemodels.errors import OptionError
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
 from cdemodels.report.formatting import format_count, format_criterion, format_number
-from cdemodels.report.sheet import Sheet
+from cdemodels.report.sheet import Sheet, SideSheet
 
 
 def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -> Summary:
@@ -22,14 +22,16 @@ def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -
         tables.append(_coefficients(fit, alpha))
     if exponentiate:
         tables.append(_ratios(fit, alpha))
+    tables += [_side(side, alpha) for side in fit.sides if len(side.params)]
     if fit.cov_re:
         tables.append(_factors(fit))
     if fit.support:
         tables.append(_groups(fit))
     tables += [_log_odds(fit, f, alpha) for f, own in fit.membership_params.items() if own.size]
+    formulas = [fit.formula or "Fitted from arrays", *(f"{s.name} {s.formula}" for s in fit.sides)]
     return Summary(
         "Crossed Discretized Effects Regression Results" if title is None else str(title),
-        " ".join((fit.formula or "Fitted from arrays").split()),
+        " ".join("; ".join(formulas).split()),
         tables,
         [f"[{number}] {note}" for number, note in enumerate(_notes(fit), 1)],
     )
@@ -104,6 +106,12 @@ def _coefficients(fit: Sheet, alpha: float) -> Table:
     return replace(table, rows=rows, rules=(n_slopes,) if n_slopes else ())
 
 
+def _side(side: SideSheet, alpha: float) -> Table:
+    errors = side.bse.to_numpy()
+    table = estimates_table("coef", side.params, errors, np.full(len(errors), np.inf), alpha)
+    return replace(table, header=(side.title, *table.header[1:]))
+
+
 def _ratios(fit: Sheet, alpha: float) -> Table:
     by_link = {"logit": "odds", "log": "rate" if fit.is_count else "mean", "cloglog": "hazard"}
     if fit.link not in by_link:
@@ -140,6 +148,7 @@ def _factors(fit: Sheet) -> Table:
             about, of_total = ["", "", ""], ""  # Only a factor's first row has them.
     if residual is not None:
         label = "Residual" if fit.link == "identity" else "Residual (latent)"
+        label = "Residual (mean)" if fit.has_mean_residual and label == "Residual" else label
         rows.append([label, "", "", "", format_number(residual**0.5), "", share(residual)])
     header = ["Factor", "Levels", "Support", "Effect", "Std.Dev.", "Corr.", "Var. Share"]
     if not any(row[5] for row in rows):

@@ -21,7 +21,7 @@ from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
 from cdemodels.report.sheet import Sheet
 from cdemodels.report.summary import summarise
-from cdemodels.results import findings, hypotheses, membership, plotting, variances
+from cdemodels.results import diagnosis, findings, hypotheses, membership, plotting, side_values, variances
 from cdemodels.results.contrasts import anova, margins, means
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks
@@ -35,6 +35,13 @@ T = TypeVar("T")
 def forwarded(path: str, doc: str) -> Any:
     """Make a read-only attribute of one that a record holds."""
     return property(attrgetter(path), doc=doc)
+
+
+def _of_side(formula: str, column: str, doc: str) -> Any:
+    """Make a Series of ``zi=`` or ``dispersion=``, which is empty if the model has none."""
+    return property(
+        lambda res: side_values.coefficients(res.record, formula)[column].rename(None), doc=doc
+    )
 
 
 def _on_fit(function: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Any, P], T]:
@@ -103,6 +110,16 @@ class CDEResults(TableHooks):
     cov_re: dict[str, pd.DataFrame] = forwarded(
         "record.cov_re", "For each factor, the covariance of its effects."
     )
+    zi_params: pd.Series = _of_side(
+        "zi", "params", "The coefficients of the log odds of an extra zero."
+    )
+    zi_bse: pd.Series = _of_side("zi", "bse", "The standard errors of `zi_params`.")
+    dispersion_params: pd.Series = _of_side(
+        "dispersion", "params", "The coefficients of the log variance, theta, shape or precision."
+    )
+    dispersion_bse: pd.Series = _of_side(
+        "dispersion", "bse", "The standard errors of `dispersion_params`."
+    )
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self.model, self.record = model, fit
@@ -119,7 +136,8 @@ class CDEResults(TableHooks):
         """Every warning and remark, as in the summary."""
         fit = self.record
         on_tests = findings.small_sample_notes(fit, self.model.prepared)
-        return (*fit.outline.notes, *fit.notes, *fit.covariance.notes, *on_tests)
+        on_family = diagnosis.overdispersion_notes(fit, self.model.prepared)
+        return (*fit.outline.notes, *fit.notes, *on_family, *fit.covariance.notes, *on_tests)
 
     def __repr__(self) -> str:
         return f"<CDEResults of {self.model!r}: call .summary() for the table>"
@@ -207,7 +225,9 @@ class CDEResults(TableHooks):
 
     @property
     def family_params(self) -> dict[str, float]:
-        """The family's own parameters by name: ``sigma2``, ``theta``, ``shape`` or thresholds."""
+        """The family's own parameters by name, such as ``theta``. None that a formula varies."""
+        if any(part.varies for part in self.record.outline.sides if part.name == "dispersion"):
+            return {}
         named = self.family.describe(self.family_values)
         if self.family.kind != "ordinal":
             return named
@@ -216,7 +236,10 @@ class CDEResults(TableHooks):
 
     @property
     def scale(self) -> float:
-        """The dispersion: the residual variance if gaussian, 1 / shape if gamma, otherwise 1."""
+        """The dispersion: the residual variance if gaussian, 1 / shape if gamma, otherwise 1.
+
+        It is for a precision weight of one. Under ``dispersion=`` it is the rows' geometric mean.
+        """
         return self.family.scale(self.family_values)
 
     @property
@@ -302,6 +325,10 @@ class CDEResults(TableHooks):
     fittedvalues = property(_with_rows(predicting.fittedvalues))
     resid = property(_with_rows(predicting.resid))
     resid_pearson = property(_with_rows(predicting.resid_pearson))
+    resid_deviance = property(_with_rows(diagnosis.resid_deviance))
+    resid_quantile = property(_with_rows(diagnosis.resid_quantile))
+    diagnose = _with_rows(diagnosis.diagnose)
+    plot_diagnostics = _with_rows(diagnosis.plot_diagnostics)
     simulate = _with_rows(simulation.simulate)
     t_test = _on_fit(hypotheses.t_test)
     wald_test = _on_fit(hypotheses.wald_test)
@@ -330,6 +357,8 @@ def sheet_of(res: CDEResults) -> Sheet:
         "is_count": family.kind == "count",
         "ddf_method": freedom and freedom.method,
         "family_params": {k: v for k, v in own.items() if k not in res.threshold_names},
+        "sides": side_values.sheets(res.record),
+        "has_mean_residual": res.record.outline.has_varying_dispersion,
         "n_rows": model.n_rows,
         "n_dropped": len(model.input_index) - model.n_rows,
         "n_missing": model.n_missing,

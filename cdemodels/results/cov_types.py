@@ -39,6 +39,11 @@ def check_small_sample(prepared: PreparedRows, settings: Settings, kind: str | N
     if not (settings.reml or ddf):
         return
     asked = "reml=True" if settings.reml else f"ddf={ddf!r}"
+    if prepared.outline.family.is_location_scale and not family.is_location_scale:
+        raise OptionError(
+            f"{asked} needs one residual variance, and dispersion= gives several. Leave one of "
+            "them out. If the variances' ratios are known, pass var_weights=, which works with it."
+        )
     if not family.is_location_scale:
         raise OptionError(
             f"{asked} is for the gaussian family, not {family.name}. Leave it out, and test terms "
@@ -131,13 +136,15 @@ class CovarianceRequest:
             )
         for note in notes:
             warn(note)
-        jacobian = prepared.outline.units.jacobian(prepared.outline.family, len(internal))
+        jacobian = prepared.outline.units.joint_jacobian(prepared.outline.family, len(internal))
         matrix, freedom = jacobian @ internal @ jacobian.T, None
         if ddf := _ddf_for(fit.settings, self.kind):
             with using_threads(self.options["n_jobs"]):
                 freedom, marginal = degrees_of_freedom(prepared.problem, fit, ddf, jacobian)
             matrix = marginal if self.kind == "marginal" else matrix
-        return Covariance(self.kind, symmetric(matrix), description, tuple(notes), freedom)
+        matrix, n = symmetric(matrix), len(prepared.outline.param_names)
+        joint = matrix if prepared.problem.family.is_coupled else None
+        return Covariance(self.kind, matrix[:n, :n], description, tuple(notes), freedom, joint)
 
     def _internal(self, fit: Estimate, notes: list[str]) -> tuple[Array, str]:
         problem, options = self.prepared.problem, self.options

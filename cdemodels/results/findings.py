@@ -27,12 +27,13 @@ from cdemodels.inference.likelihood import constant, of_fit
 from cdemodels.inference.small_sample.freedom import rough_degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import restriction, restriction_constant
 from cdemodels.results.records import Fit, Outline, PreparedRows
+from cdemodels.results.side_values import fitted_values
 from cdemodels.tables.labels import show
 
 Finding = TypeVar("Finding")
 
 
-def _kept_in_fit(
+def kept_in_fit(
     find: Callable[[Fit, PreparedRows], Finding],
 ) -> Callable[[Fit, PreparedRows], Finding]:
     """Compute a result on first use, and keep it in `Fit.findings`. It then needs no rows."""
@@ -47,12 +48,12 @@ def _kept_in_fit(
     return found
 
 
-@_kept_in_fit
+@kept_in_fit
 def log_constant(fit: Fit, prepared: PreparedRows) -> float:
     return constant(prepared.problem, fit.outline.units)
 
 
-@_kept_in_fit
+@kept_in_fit
 def likelihood(fit: Fit, prepared: PreparedRows) -> Likelihood:
     return probed_likelihood(fit, prepared, N_PROBES)
 
@@ -66,7 +67,7 @@ def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likeli
     return found._replace(value=found.value + log_constant(fit, prepared))
 
 
-@_kept_in_fit
+@kept_in_fit
 def support_aic(fit: Fit, prepared: PreparedRows) -> float:
     """The paper's criterion for the support sizes. A pooled fit runs Algorithm 1 for it."""
     if not fit.outline.levels:
@@ -89,14 +90,17 @@ def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
     return pd.Series(values, pd.RangeIndex(len(values), name="iteration"), name="objective")
 
 
-@_kept_in_fit
+@kept_in_fit
 def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
-    """The row-level variance on the scale of the link."""
+    """The row-level variance on the scale of the link, averaged over rows if it varies."""
     mean = float(np.average(prepared.problem.rows.y, weights=prepared.problem.rows.weights))
-    return fit.family.residual_variance(fit.family_values, mean)
+    found: Any = fit.outline.distribution.residual_variance(fitted_values(fit, prepared), mean)
+    if np.ndim(found):
+        found = np.average(np.asarray(found), weights=prepared.weights)
+    return None if found is None else float(found)
 
 
-@_kept_in_fit
+@kept_in_fit
 def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
     """The sample variance of the fixed part of the linear predictor, without the offset."""
     rows = prepared.problem.rows
@@ -108,7 +112,7 @@ def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
     )
 
 
-@_kept_in_fit
+@kept_in_fit
 def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on z tests that should be t tests. An intercept counts only if it is alone."""
     outline = fit.outline
@@ -125,8 +129,8 @@ def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     few = {name: by_name[name] for name in names if by_name[name] < tuning.FEW_DEGREES}
     if not few:
         return ()
-    cure = "This family has no t tests: cde.compare's likelihood-ratio tests err less."
-    if fit.family.is_location_scale:
+    cure = "This model has no t tests: cde.compare's likelihood-ratio tests err less."
+    if prepared.problem.family.is_location_scale:
         cure = 'For t tests, fit with reml=True and ddf="satterthwaite" or "kenward-roger"'
         cure += "." if fit.covariance.kind == "marginal" else ", and the default cov_type."
     return (
@@ -136,7 +140,7 @@ def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     )
 
 
-@_kept_in_fit
+@kept_in_fit
 def reported_estimate(fit: Fit, prepared: PreparedRows) -> Estimate:
     return fit.estimate.with_reported_effects(prepared.problem)
 
@@ -149,13 +153,13 @@ def label_effects(outline: Outline, effects: Array) -> dict[str, pd.DataFrame]:
     }
 
 
-@_kept_in_fit
+@kept_in_fit
 def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, its effects: a row for each level, a column for each term."""
     return label_effects(fit.outline, reported_estimate(fit, prepared).state.effects)
 
 
-@_kept_in_fit
+@kept_in_fit
 def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, the posterior standard deviations of its effects."""
     with reporting("auto", "effects"):
@@ -167,7 +171,7 @@ def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFram
     return tables
 
 
-@_kept_in_fit
+@kept_in_fit
 def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, its sorted support points and their ``share`` of the levels."""
     found, tables = reported_estimate(fit, prepared), {}
@@ -180,7 +184,7 @@ def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     return tables
 
 
-@_kept_in_fit
+@kept_in_fit
 def memberships(fit: Fit, prepared: PreparedRows) -> dict[str, pd.Series]:
     """For each factor, each level's row of `support`, or its most probable one."""
     found, tables = reported_estimate(fit, prepared), {}

@@ -8,10 +8,10 @@ from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.marginal.survey import SecondPeak
-from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
 from cdemodels.results.records import Outline, PreparedRows
+from cdemodels.results.side_notes import limit_notes
 from cdemodels.tables.labels import show
 
 _FINER = {"quadrature": "quadrature", "ep": "expectation propagation"}
@@ -19,7 +19,7 @@ _FINER = {"quadrature": "quadrature", "ep": "expectation propagation"}
 
 def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     """Give the fit's warnings, and return them with the remarks that need no warning."""
-    outline, problem, family = prepared.outline, prepared.problem, prepared.outline.family
+    outline, problem, family = prepared.outline, prepared.problem, prepared.problem.family
     notes, values = [], fit.state.coefficients[problem.rows.n_columns :]
     separating = separating_columns(problem, outline.units, fit)
     if len(separating):
@@ -33,7 +33,10 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             "The model fits the response exactly, so its standard errors and likelihood mean "
             "nothing. Check for a covariate or factor that repeats the response."
         )
-    has_spread = len(fit.state.coefficients) > problem.n_locations(fit.state.coefficients)
+    at_limits, remarks = limit_notes(prepared, fit)
+    notes += at_limits
+    n_spreads = len(fit.state.coefficients) - problem.n_locations(fit.state.coefficients)
+    has_spread = n_spreads > sum(len(part.kept) for part in outline.sides if part.name == "zi")
     unidentified = unidentified_factors(problem, has_spread) if fit.is_pooled else []
     if unidentified:
         names = " and ".join(repr(list(outline.levels)[k]) for k in unidentified)
@@ -55,6 +58,8 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
         n_iter = len(fit.history) - 1
         if notes:
             cure = "The cause is in the warning before this one."
+        elif fit.settings.approximation == "laplace" and not family.is_concave and outline.levels:
+            cure = 'Laplace\'s approximation may have no peak here. Use approximation="auto".'
         elif n_iter >= fit.settings.maxiter:
             cure = "Raise maxiter, or continue with start= this fit."
         else:
@@ -80,9 +85,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             f'integrated out by {_FINER[fit.approximation]}. approximation="laplace" gives '
             "lme4's default fit."
         )
-    if isinstance(family, NegativeBinomial) and np.exp(values[0]) > 1e3 * prepared.endog.mean():
-        notes.append("theta is very large: the counts vary no more than the poisson family allows.")
-    return tuple(notes)
+    return (*notes, *remarks)
 
 
 def _mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:

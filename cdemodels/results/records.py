@@ -18,11 +18,13 @@ from cdemodels.errors import DataError
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.families.base import Family
+from cdemodels.families.options import distribution_of
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.formula import Spec, Term
 from cdemodels.inference.small_sample.freedom import Freedom
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.side_columns import SidePart
 from cdemodels.rows.units import Units
 
 
@@ -58,7 +60,8 @@ class Outline:
 
     `units` and `layout` lead from the estimators' coordinates to the caller's, and `effect_names`
     has each factor's intercept and slopes. `aliases` has each dropped column as a combination of
-    the kept ones. The rest is as in `CDE`.
+    the kept ones. `sides` has the family's parameters, if a formula or weights make any vary. The
+    rest is as in `CDE`.
     """
 
     spec: Spec
@@ -75,6 +78,21 @@ class Outline:
     notes: tuple[str, ...]
     aliases: Array | None = None
     membership: tuple[Membership, ...] = ()
+    sides: tuple[SidePart, ...] = ()
+
+    def formula_of(self, name: str) -> SidePart | None:
+        """The part for ``zi=`` or ``dispersion=``, if that was given."""
+        return next((p for p in self.sides if p.name == name and p.spec is not None), None)
+
+    @property
+    def has_varying_dispersion(self) -> bool:
+        by_formula = any(part.varies for part in self.sides if part.name == "dispersion")
+        return by_formula or self.spec.precisions_argument is not None
+
+    @property
+    def distribution(self) -> Family:
+        """The family, with any extra zeros."""
+        return distribution_of(self.family, self.formula_of("zi") is not None)
 
     @cached_property
     def exog_columns(self) -> Array:
@@ -135,7 +153,8 @@ class Outline:
 class Covariance:
     """The covariance of the reported coefficients, and what a summary says about it.
 
-    Without `freedom`, tests use the normal distribution.
+    Without `freedom`, tests use the normal distribution. For a coupled family, `joint` goes on
+    to its own parameters, or to the coefficients of their formulas.
     """
 
     kind: str
@@ -143,6 +162,12 @@ class Covariance:
     description: str
     notes: tuple[str, ...]
     freedom: Freedom | None = None
+    joint: Array | None = None
+
+    def covering(self, gradients: Array) -> Array:
+        """`matrix`, or `joint` if these gradients go on to the family's parameters."""
+        is_wider = self.joint is not None and gradients.shape[-1] > len(self.matrix)
+        return np.asarray(self.joint) if is_wider else self.matrix
 
     def ddf(self, contrasts: Array | None = None) -> Array:
         """The degrees of freedom of each row's combination of the coefficients, or of each one."""
@@ -180,9 +205,20 @@ class Fit:
         return self.outline.units.params(self.family, self.estimate.state.coefficients)
 
     @cached_property
-    def family_values(self) -> Array:
+    def side_params(self) -> Array:
+        """The family's parameters, or if there are `sides` their coefficients."""
         values = self.outline.units.values(self.family, self.estimate.state.coefficients)
         return values + math.log(self.scale_correction)
+
+    @cached_property
+    def typical_values(self) -> Array:
+        """The distribution's parameters for the average row, with a precision weight of one."""
+        own, sides = self.side_params, self.outline.sides
+        return np.array([p.means @ own[p.span] + p.mean_offset for p in sides]) if sides else own
+
+    @cached_property
+    def family_values(self) -> Array:
+        return self.typical_values[self.outline.formula_of("zi") is not None :]
 
     @cached_property
     def cov_re(self) -> dict[str, pd.DataFrame]:
@@ -206,19 +242,18 @@ class Fit:
     def probabilities(self, eta: Array) -> Array:
         return self.family.probabilities(eta, self.family_values)
 
-    def response_mean(self, eta: Array, values: Array | None = None) -> Array:
+    def response_mean(self, eta: Array, values: Array) -> Array:
         """The expected response, which for an ordinal one is the expected score."""
-        values = self.family_values if values is None else values
         if self.family.kind == "ordinal":
             return self.family.probabilities(eta, values) @ self.outline.category_scores
-        return self.family.mean(eta, values)
+        return self.outline.distribution.mean(eta, values)
 
-    def response_variance(self, eta: Array) -> Array:
+    def response_variance(self, eta: Array, values: Array) -> Array:
         """The variance of one observation, or of one trial, about `response_mean`."""
         if self.family.kind == "ordinal":
             probabilities, scores = self.probabilities(eta), self.outline.category_scores
             return (probabilities * (scores - (probabilities @ scores)[:, None]) ** 2).sum(axis=1)
-        return self.family.variance(eta, self.family_values)
+        return self.outline.distribution.variance(eta, values)
 
 
 @dataclass(frozen=True, eq=False)

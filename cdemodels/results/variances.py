@@ -34,8 +34,9 @@ def variance_components(
     -------
     DataFrame
         With ``factor``, ``term``, ``estimate``, ``ci_lower`` and ``ci_upper``. Each factor has its
-        SDs, then its correlations, as ``corr(a, b)``. A gaussian fit ends with its residual SD.
-        The correlation with an effect of no variance is undefined: NaN, between -1 and 1.
+        SDs, then its correlations, as ``corr(a, b)``. A gaussian fit without ``dispersion=`` ends
+        with its residual SD. The correlation with an effect of no variance is undefined: NaN,
+        between -1 and 1.
 
     Examples
     --------
@@ -103,7 +104,7 @@ def _estimates(fit: Fit) -> dict[Component, tuple[str, str, float]]:
             for a, b in combinations(block, 2):
                 value = float(correlations[a, b].clip(-1, 1))
                 rows[Component(k, a, b)] = name, f"corr({terms[a]}, {terms[b]})", value
-    if fit.family.is_location_scale:
+    if fit.family.is_location_scale and fit.outline.formula_of("dispersion") is None:
         rows[Component(None)] = "Residual", "Residual", fit.family.scale(fit.family_values) ** 0.5
     return rows
 
@@ -112,7 +113,10 @@ def _reported(fit: Fit, part: Component, value: float) -> float:
     """A component's value as an SD in the caller's units, or as a correlation."""
     if part.a != part.b:
         return value
-    return fit.outline.units.spread * float(np.sqrt(np.exp(value) if part.k is None else value))
+    if part.k is not None:
+        return fit.outline.units.spread * float(np.sqrt(value))
+    coefficients = np.append(fit.estimate.state.coefficients[:-1], value)
+    return float(np.exp(fit.outline.units.values(fit.family, coefficients)[0] / 2))
 
 
 def _wald(fit: Fit, limits: Limits, part: Component, value: float, z: float) -> tuple[float, float]:

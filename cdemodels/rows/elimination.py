@@ -59,18 +59,15 @@ def eliminated_matrix(rows: Lanes, weights: Array, covariances: Array, budget: f
         return None
     from scipy import sparse
 
-    designs, roots = [], np.sqrt(weights)
+    designs = []
     for k in range(len(rows.layout.factors)):
-        parts = (
-            (rows.multipliers_of(k) * roots).T[:, None],
-            rows.codes(k),
-            np.arange(len(roots) + 1),
-        )
-        designs.append(sparse.bsr_matrix(parts).tocsr())
+        z = (rows.multipliers_of(k) * np.ones(rows.n_rows)).T[:, None]
+        designs.append(sparse.bsr_matrix((z, rows.codes(k), np.arange(rows.n_rows + 1))).tocsr())
     rest = sparse.hstack([designs[k] for k in rows.layout.rest], "csr")
-    cross, levels = designs[rows.layout.lead].T @ rest, np.arange(len(covariances) + 1)
+    weighted = sparse.diags(weights) @ rest
+    cross, levels = designs[rows.layout.lead].T @ weighted, np.arange(len(covariances) + 1)
     lead = sparse.bsr_matrix((covariances, levels[:-1], levels)).tocsr()
-    return rest.T @ rest - cross.T @ (lead @ cross)
+    return rest.T @ weighted - cross.T @ (lead @ cross)
 
 
 def leverages(
@@ -98,7 +95,7 @@ def leverages(
             moments += w.sum(), np.dot(w * h, h)
             if rows.weights is not None:
                 h *= rows.weights[chunk.rows]
-            family, y, values = at[0], rows.y[chunk.rows], at[1][p:]
+            family, y, values = rows.family_for(at[0], chunk.rows), rows.y[chunk.rows], at[1][p:]
             by_eta, by_values = family.curvature_slopes(y, predict(chunk), values, h)
             h *= by_eta
             gradient += np.concatenate([np.dot(h, rows.matrix[chunk.rows]), by_values])

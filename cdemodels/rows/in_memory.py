@@ -94,4 +94,5 @@ class Rows(Lanes):
             offset,
             frequencies,
             trials,
+            side=None if self.side is None else self.side[:, order],
         )

@@ -12,6 +12,7 @@ from cdemodels._runtime.panels import WIDTH, padded
 from cdemodels._runtime.progress import advance
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
+from cdemodels.families.base import Family
 from cdemodels.rows import kernels
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.protocol import Grid
@@ -61,6 +62,8 @@ class Lanes:
         Under expectation propagation, each row's posterior variance and its leverage.
     grid
         How the lead is integrated out, if it is.
+    side
+        (columns, rows): what the family's own parameters depend on. See `Regressed`.
     """
 
     layout: Layout
@@ -77,6 +80,7 @@ class Lanes:
     trials: Array | None
     tilt: Array | None = None
     grid: Grid | None = None
+    side: Array | None = None
 
     def __post_init__(self) -> None:
         self.n_rows, self.weights = len(self.y), row_weights(self.frequencies, self.trials)
@@ -144,6 +148,15 @@ class Lanes:
 
     def weights_of(self, chunk: Run) -> Array:
         return chunk.ones if self.weights is None else self.weights[chunk.rows]
+
+    def family_for(
+        self, family: Family, rows: slice | Array = slice(None), copies: int | Array | None = None
+    ) -> Family:
+        """The family as these rows have it, with each of them repeated `copies` times."""
+        if self.side is None:
+            return family
+        side = self.side[:, rows]
+        return family.on_rows(side if copies is None else np.repeat(side, copies, axis=1))
 
     def predictor(
         self, coefficients: Array, effects: Array | None, with_offset: bool = True

@@ -1,7 +1,6 @@
 """Passes that give something for each row. They serve results, and no estimator needs them."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -25,16 +24,25 @@ def linear_predictor(rows: Lanes, coefficients: Array, effects: Array | None) ->
     return np.concatenate(map_threads(rows.predictor(coefficients, effects), chunks))
 
 
-def _plain_scores(rows: Lanes, at: Point, with_values: bool, marginal: bool) -> _Scores:
-    family, values, predict = at[0], at[1][rows.n_columns :], rows.predictor(*at[1:])
+def _plain_scores(
+    rows: Lanes, at: Point, with_values: bool, marginal: bool, variances: Array | None
+) -> _Scores:
+    values, predict = at[1][rows.n_columns :], rows.predictor(*at[1:])
     fixed = rows.predictor(at[1], None)
 
     def of_chunk(chunk: Run) -> tuple[Run, Array, Array]:
-        y, eta = rows.y[chunk.rows], predict(chunk)
+        family, y, eta = rows.family_for(at[0], chunk.rows), rows.y[chunk.rows], predict(chunk)
         terms = family.terms(y, eta, values, rows.weights_of(chunk) if with_values else None)
         shift, by_value = eta - fixed(chunk) if marginal else np.zeros(len(y)), NOTHING
+
+        def height(own: Array) -> Array:
+            if variances is None:
+                return family.objective(y, eta, own)
+            objective, _, curvature, _ = family.terms(y, eta, own, None)
+            return objective - variances[chunk.rows] * curvature / 2
+
         if terms.parameters is not None:
-            by_value = central_differences(partial(family.objective, y, eta), values, _STEP)
+            by_value = central_differences(height, values, _STEP)
             by_value += terms.parameters.cross * shift[:, None]
         return chunk, terms.score + terms.curvature * shift, by_value
 
@@ -58,16 +66,18 @@ def influence(
     by_effect: Array | None = None,
     *,
     marginal: bool = False,
+    variances: Array | None = None,
 ) -> Array:
     """Each row's gradient by the first coefficients and by the effects, times these two matrices.
 
     With `marginal`, the gradient is carried back, linearly, to effects of zero. Integrated rows
-    give its posterior mean instead.
+    give its posterior mean instead. The `variances` of eta add the determinant's part to the
+    scores of the family's values.
     """
     p, at = rows.n_columns, (family, coefficients, effects)
     with_values = len(by_coefficient) > p
     if rows.grid is None:
-        scores = _plain_scores(rows, at, with_values, marginal)
+        scores = _plain_scores(rows, at, with_values, marginal, variances)
     else:
         scores = _mean_scores(rows, at, with_values, rows.grid)
     out = np.empty((rows.n_rows, by_coefficient.shape[1]))

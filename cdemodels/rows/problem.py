@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
+from cdemodels._runtime.blocks import mirrored
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows.in_memory import Rows
@@ -13,7 +14,8 @@ from cdemodels.rows.protocol import Passes
 class Problem:
     """Coefficients come in two kinds. *Locations* move eta: the columns' and any thresholds.
 
-    *Spreads*, such as a log variance, come last, and are stepped on their own.
+    *Spreads*, such as a log variance, come last, and are stepped on their own unless the family
+    is coupled. The coefficients of ``zi=`` and ``dispersion=`` are among them.
     """
 
     rows: Passes
@@ -21,6 +23,14 @@ class Problem:
 
     def n_locations(self, coefficients: Array) -> int:
         return len(coefficients) if self.family.has_thresholds else self.rows.n_columns
+
+    def n_coupled(self, coefficients: Array) -> int:
+        """The coefficients that are stepped together, and that a covariance covers."""
+        return len(coefficients) if self.family.is_coupled else self.n_locations(coefficients)
+
+    def concave(self, curvature: Array) -> Array:
+        """Levels' blocks of Z'WZ as those of parabolas with a peak, whatever the family."""
+        return curvature if self.family.is_concave else mirrored(curvature)
 
     def admits(self, coefficients: Array) -> bool:
         return self.family.admits(coefficients[self.rows.n_columns :])

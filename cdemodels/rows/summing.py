@@ -13,7 +13,7 @@ from cdemodels.rows import kernels
 from cdemodels.rows.integrating.lead import averaged_batches
 from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import LeadPosterior, Sums
-from cdemodels.rows.tilting import tilted_terms
+from cdemodels.rows.tilting import N_NODES, tilted_terms
 
 
 class _Totals(NamedTuple):
@@ -73,9 +73,10 @@ def _plain_terms(
             weights = rows.weights_of(chunk)
             given = rows.y[chunk.rows], predict(chunk), values, weights if with_values else None
             if rows.tilt is None:
-                terms = family.terms(*given)
+                terms = rows.family_for(family, chunk.rows).terms(*given)
             else:
-                terms = tilted_terms(family, *given, *rows.tilt[:, chunk.rows])
+                tiled = rows.family_for(family, np.tile(np.r_[chunk.rows], N_NODES))
+                terms = tilted_terms(tiled, *given, *rows.tilt[:, chunk.rows])
             if rows.weights is not None:
                 terms = RowTerms(
                     terms[0] * weights, terms[1] * weights, terms[2] * weights, terms[3]

@@ -13,7 +13,8 @@ from cdemodels._runtime.elementary import exp
 from cdemodels._types import TINY, Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 
-_NODES, _WEIGHTS = hermegauss(11)
+N_NODES = 11
+_NODES, _WEIGHTS = hermegauss(N_NODES)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _CENTRE = len(_NODES) // 2
 # The tilt starts close to its solution. A step in it is in units of one over the posterior SD.
@@ -61,7 +62,10 @@ def tilted_terms(
     variance: Array,
     leverage: Array,
 ) -> RowTerms:
-    """As `Family.terms`, given each row's posterior variance and that times its precision."""
+    """As `Family.terms`, given each row's posterior variance and that times its precision.
+
+    `family` is for the rows once at each node in turn.
+    """
     shape, spread = (len(_NODES), len(y)), np.sqrt(variance)
     points = np.tile(y, len(_NODES)), (eta + np.outer(_NODES, spread)).ravel(), values
     objective, score, curvature = (row.reshape(shape) for row in family.terms(*points, None)[:3])

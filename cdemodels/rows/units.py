@@ -23,12 +23,17 @@ class Units:
         Maps coefficients on the orthonormal columns, the intercept among them, to the caller's.
     centre, spread
         The caller's eta is ``centre + spread * internal``.
+    value_basis, value_origin
+        If the family's parameters have predictors, the caller's coefficients of those are
+        ``value_origin + value_basis @ internal``.
     """
 
     kept: Array
     basis: Array
     centre: float
     spread: float
+    value_basis: Array | None = None
+    value_origin: Array | None = None
 
     def jacobian(self, family: Family, n_coefficients: int) -> Array:
         """Maps internal coefficients to the reported ones: the columns', then any thresholds."""
@@ -38,6 +43,15 @@ class Units:
         jacobian = np.eye(n_coefficients)
         jacobian[: size - 1, : size - 1] = self.basis[1:, 1:]
         jacobian[size - 1 :, : size - 1] = -self.basis[0, 1:]
+        return jacobian
+
+    def joint_jacobian(self, family: Family, n_coefficients: int) -> Array:
+        """The square `jacobian`, which goes on to those of `values` that are no thresholds."""
+        reported, jacobian = self.jacobian(family, n_coefficients), np.eye(n_coefficients)
+        n = len(reported)
+        jacobian[:n] = reported
+        if self.value_basis is not None and n < n_coefficients:
+            jacobian[n:, n:] = self.value_basis
         return jacobian
 
     def params(self, family: Family, coefficients: Array) -> Array:
@@ -52,10 +66,12 @@ class Units:
         return -float(self.basis[0, 1:] @ coefficients[: len(self.basis) - 1])
 
     def values(self, family: Family, coefficients: Array) -> Array:
-        """The family's parameters, for the caller's eta."""
+        """The family's parameters or their predictors' coefficients, for the caller's eta."""
         first = len(self.basis) - family.has_thresholds
         if family.has_thresholds:
             return self.params(family, coefficients)[first:]
+        if self.value_basis is not None:
+            return self.value_origin + self.value_basis @ coefficients[first:]
         return coefficients[first:] + 2 * math.log(self.spread)
 
     def coefficients(self, family: Family, params: Array, values: Array) -> Array:
@@ -65,4 +81,8 @@ class Units:
         location = np.linalg.solve(self.jacobian(family, len(params)), shifted)
         if family.has_thresholds:
             return location
+        if self.value_basis is not None:
+            return np.append(
+                location, np.linalg.solve(self.value_basis, values - self.value_origin)
+            )
         return np.concatenate([location, values - 2 * math.log(self.spread)])

@@ -165,7 +165,8 @@ def pool_effects(
         sums = rows.sums(problem.family, state.coefficients, effects, by_coefficient=False)
         if sums.lead is not None:
             layout.factors[layout.lead].of(effects)[:] = sums.lead.means @ roots[layout.lead].T
-        linear = factor.of(sums.score) + blocks.apply(sums.curvature[k], factor.of(effects))
-        mixtures[k] = _mixture(root, linear, sums.curvature[k], sizes[k])
+        curvature = problem.concave(sums.curvature[k])
+        linear = factor.of(sums.score) + blocks.apply(curvature, factor.of(effects))
+        mixtures[k] = _mixture(root, linear, curvature, sizes[k])
         factor.of(effects)[:] = mixtures[k].posterior()[0]
     return effects, [mixtures[k] for k in range(len(sizes))]

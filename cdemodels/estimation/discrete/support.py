@@ -131,7 +131,7 @@ class PointSystem:
             self.positions[factor.span] = (firsts + np.arange(factor.width)).ravel()
             own = ridge(factor, problem) * np.maximum(support.counts, 1)
             self.ridges[span, 0] = np.repeat(own, factor.width)
-            stack = totals(support.members, curvature, len(own))
+            stack = problem.concave(totals(support.members, curvature, len(own)))
             stack += own[:, None, None] * np.eye(factor.width)
             self._inverses.append(blocks.invert(stack)[0])
         self._levels = np.arange(layout.size)

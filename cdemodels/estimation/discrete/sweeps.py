@@ -70,13 +70,15 @@ class _Sweeps:
         """Each level's gradient and curvature at its point."""
         factor = self.layout.factors[k]
         score = factor.of(self.sums.score) - self.ridges[k] * self.supports[k].effects
-        return score, self.sums.curvature[k] + self.ridges[k] * np.eye(factor.width)
+        return score, self.problem.concave(self.sums.curvature[k]) + self.ridges[k] * np.eye(
+            factor.width
+        )
 
     def newton(self) -> float:
         """One joint step for the coefficients and all points. Returns its expected gain."""
         if len(self.sums.cross) == 0:
             self.sums = self._sums(self.coefficients, self.supports, True)
-        n = self.problem.n_locations(self.coefficients)
+        n = self.problem.n_coupled(self.coefficients)
         system = PointSystem(self.problem, self.sums, self.supports, n)
         scores = self.layout.join([self._quadratics(k)[0] for k in range(len(self.supports))])
         gradient = np.bincount(system.positions, scores, system.size)
@@ -147,7 +149,7 @@ class _Sweeps:
             self._try_members(k, members)
 
     def confirm(self, k: int) -> None:
-        """Try the runners-up exactly. M is concave, so on a line one neighbour settles it."""
+        """Try the runners-up exactly. If M is concave, on a line one neighbour settles it."""
         support = self.supports[k]
         score, curvature = self._quadratics(k)
         if score.shape[1] == 1:
@@ -189,7 +191,11 @@ def first_supports(
     rows, supports = problem.rows, {}
     sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
     for k in rows.layout.order:
-        factor, size, curvature = rows.layout.factors[k], sizes[k], sums.curvature[k]
+        factor, size, curvature = (
+            rows.layout.factors[k],
+            sizes[k],
+            problem.concave(sums.curvature[k]),
+        )
         effects = factor.of(start.effects)
         weights = np.trace(curvature, axis1=1, axis2=2) / factor.width
         if rng is None and len(np.unique(effects[:, 0])) == size:

@@ -29,12 +29,20 @@ class Chart:
     """Coordinates around a point in which a singular covariance keeps its rank.
 
     They are the coefficients, then the free entries of each covariance's root on its `alive` axes.
+    A combination of the spreads that has run off to its limit is held.
     """
 
     def __init__(self, laplace: Laplace, at: Evaluation, alive: Sequence[Array]) -> None:
         n, self.laplace, self.origin = laplace.n_locations, laplace, at
-        has_information = np.diag(at.information)[n : laplace.n_coefficients] > tuning.SPENT_SPREAD
-        self.coefficients = [*range(n), *(n + np.flatnonzero(has_information))]
+        spreads = slice(n, laplace.n_coefficients)
+        amounts, axes = np.linalg.eigh(at.information[spreads, spreads])
+        axes *= np.where(at.parameters[spreads] @ axes < 0, -1, 1) if len(axes) > 1 else 1
+        axes, is_held = (
+            np.eye(len(at.parameters))[:, spreads] @ axes,
+            amounts <= tuning.SPENT_SPREAD,
+        )
+        self.axes = np.hstack([np.eye(len(axes), n), axes[:, ~is_held]])
+        self.held = axes[:, is_held] / np.sqrt(np.abs(amounts[is_held]).clip(tuning.ROUNDING))
         self.roots = [root * mask for root, mask in zip(at.roots, alive, strict=True)]
         self.moves = []
         for k, a, b in laplace.space.entries:
@@ -44,22 +52,21 @@ class Chart:
                 move = [np.zeros_like(root) for root in self.roots]
                 move[k][:, a] = at.roots[k][:, b] * lengths[a] / lengths[b]
                 self.moves.append(move)
-        self.size = len(self.coefficients) + len(self.moves)
+        self.size = self.axes.shape[1] + len(self.moves)
         derivative = self.at(np.zeros(self.size))[1]
         self.gradient = at.gradient @ derivative
         self.information = derivative.T @ at.information @ derivative
 
     def at(self, point: Array) -> tuple[Array, Array]:
         """The change in the parameters at a point, and its derivative there."""
-        n, own, pack = self.laplace.n_coefficients, len(self.coefficients), self.laplace.space.pack
+        n, own, pack = self.laplace.n_coefficients, self.axes.shape[1], self.laplace.space.pack
         roots = self.roots
         for amount, move in zip(point[own:], self.moves, strict=True):
             roots = [root + amount * part for root, part in zip(roots, move, strict=True)]
-        change = np.zeros(n + self.laplace.space.size)
-        change[self.coefficients] = point[:own]
+        change = self.axes @ point[:own]
         change[n:] = pack([r @ r.T for r in roots]) - pack([r @ r.T for r in self.roots])
         derivative = np.zeros((len(change), self.size))
-        derivative[self.coefficients, range(own)] = 1.0
+        derivative[:, :own] = self.axes
         for column, move in enumerate(self.moves, own):
             products = [root @ part.T for root, part in zip(roots, move, strict=True)]
             derivative[n:, column] = pack([product + product.T for product in products])
@@ -89,7 +96,7 @@ class Chart:
         """The parameters' covariance, from the working curvature and whatever was measured."""
         information = with_curvature(self.information, *measured) if measured else self.information
         derivative = self.at(np.zeros(self.size))[1]
-        return derivative @ positive_inverse(information) @ derivative.T
+        return derivative @ positive_inverse(information) @ derivative.T + self.held @ self.held.T
 
 
 def _coupling(laplace: Laplace, at: Evaluation, alive: Sequence[Array], cov: Array) -> float:
@@ -108,7 +115,7 @@ def _first_measured(
     nobs = laplace.problem.rows.nobs
     is_cheap = nobs * len(at.parameters) <= tuning.AFFORDABLE_MEASURING
     if (
-        (is_cheap and at.edf >= tuning.SHARE_FOR_ALL * nobs)
+        (is_cheap and (at.edf >= tuning.SHARE_FOR_ALL * nobs or laplace.problem.family.is_coupled))
         or at.width > tuning.BENDING_WIDTH
         # Expectation propagation shows neither sign, but is meant for data that have them.
         or at.row_variances is not None
@@ -132,16 +139,18 @@ def least_squares_covariance(laplace: Laplace, at: Evaluation) -> Array:
 def parameter_covariance(
     laplace: Laplace, at: Evaluation, alive: Sequence[Array] | None, tol: float
 ) -> Array:
-    """That of all the parameters, or of the locations alone where the others count as known.
+    """That of all the parameters, or of the coupled ones alone where the others count as known.
 
     `alive` marks the axes with variance, if the fit converged.
     """
     least_squares = least_squares_covariance(laplace, at)
-    if alive is None or laplace.problem.family.is_location_scale:
+    if laplace.problem.family.is_location_scale:
         return least_squares
+    if alive is None or is_separated(laplace, at):
+        return positive_inverse(at.information[: laplace.n_coupled, : laplace.n_coupled])
     first = _first_measured(laplace, at, alive, least_squares)
     # On integrated rows even the working curvature ties the locations to the lead's variance.
-    if (first is None and at.sums.lead is None) or is_separated(laplace, at):
+    if first is None and at.sums.lead is None and not laplace.problem.family.is_coupled:
         return least_squares
     draft = None if first is None else laplace.draft()
     drafted = draft and draft.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)

@@ -35,9 +35,13 @@ def reliable_survey(
     # Under wider posteriors Laplace's search is slow, and ends at a peak that is not there.
     survey = survey_laplace(problem, settings, start, tuning.RUGGED_WIDTH)
     finer, is_doubtful = _refined(survey, kind, settings)
-    if finer is None and any(peak.at.width > tuning.RUGGED_WIDTH for peak in survey.peaks):
+    if finer is None and any(map(_is_rugged, survey.peaks)):
         survey = survey_laplace(problem, settings, start)
     return finer or survey, is_doubtful
+
+
+def _is_rugged(peak: Peak) -> bool:
+    return peak.at.width > tuning.RUGGED_WIDTH or peak.at.has_flat_level
 
 
 def _finer_kind(problem: Problem, asked: str) -> type[Laplace]:
@@ -73,7 +77,7 @@ def _refined(survey: Survey, kind: type[Laplace], settings: Settings) -> tuple[S
 def _is_sound(laplace: Laplace, peak: Peak) -> bool:
     """Whether to go on from Laplace's peak: not at a flattered variance, or a vanished spread."""
     is_spent = np.diag(peak.at.information)[laplace.owners == -1] < tuning.SPENT_SPREAD
-    return peak.converged and peak.at.width < tuning.RUGGED_WIDTH and not is_spent.any()
+    return peak.converged and not _is_rugged(peak) and not is_spent.any()
 
 
 def _stays_near(evaluator: Laplace, peak: Peak) -> bool:

@@ -81,6 +81,14 @@ class Evaluation:
     width: float
     row_variances: Handle
 
+    @property
+    def has_flat_level(self) -> bool:
+        """Whether rows that are not concave cancel much of some level's prior.
+
+        The determinant then has a pole nearby, which draws the search.
+        """
+        return any(learnt.min() < 1 - 1 / tuning.FLAT_PRECISION for learnt in self.learnt)
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -124,6 +132,7 @@ class Laplace:
         self.columns = Columns(problem.rows, n_coefficients, seed)
         self.n_coefficients = n_coefficients
         self.n_locations = problem.n_locations(np.empty(n_coefficients))
+        self.n_coupled = problem.n_coupled(np.empty(n_coefficients))
 
     @property
     def has_exact_value(self) -> bool:
@@ -351,6 +360,11 @@ class Laplace:
         direct, spreads = response[: len(given_effects)], np.s_[n_locations:n, n_locations:n]
         information = response.T @ bend @ response + direct.T @ given_effects @ direct
         information[spreads] += given_effects[spreads]
+        if self.n_coupled > n_locations:
+            # What the locations explain of a coupled value is no noise, and is not cancelled.
+            tie = given_effects[:n_locations, n_locations:n]
+            inverse = positive_inverse(given_effects[:n_locations, :n_locations])
+            information[spreads] -= tie.T @ inverse @ tie
         across = information[:n_locations, n_locations:]
         explained = across.T @ positive_inverse(information[:n_locations, :n_locations]) @ across
         information[n_locations:, n_locations:] += explained

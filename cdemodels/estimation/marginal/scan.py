@@ -19,7 +19,7 @@ class Scan:
         factor, n = laplace.layout.factors[k], laplace.n_locations
         self.has_spread, self.is_restricted = n < laplace.n_coefficients, laplace.is_restricted
         self.nobs = laplace.problem.rows.nobs - n * self.is_restricted
-        learnt = at.learnt[k][:, axis].clip(tuning.LEAST_LEARNT, 1 - tuning.LEAST_LEARNT)
+        learnt = np.abs(at.learnt[k][:, axis]).clip(tuning.LEAST_LEARNT, 1 - tuning.LEAST_LEARNT)
         bins = (tuning.BINS_PER_OCTAVE * np.log2(learnt / (1 - learnt))).round().astype(np.int16)
         order = np.argsort(bins, kind="stable")
         firsts = np.append(0, np.flatnonzero(np.diff(bins[order])) + 1)

@@ -5,7 +5,7 @@ larger of w''/w and the square of w'/w. For gaussian rows that is zero.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,13 +24,17 @@ class _Bends(Family):
     family: Family
     values: Array
 
+    def on_rows(self, side: Array | None) -> Family:
+        return replace(self, family=self.family.on_rows(side))
+
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         step = tuning.BEND_STEP
         low, w, high = (
             self.family.terms(y, eta + by, self.values, None)[2] for by in (-step, 0, step)
         )
-        second, first = np.abs(low - 2 * w + high), (high - low) ** 2 / (low + 2 * w + high + TINY)
-        return RowTerms(np.maximum(second, first) / step**2, w, w)
+        size = np.abs(low) + 2 * np.abs(w) + np.abs(high) + TINY
+        second, first = np.abs(low - 2 * w + high), (high - low) ** 2 / size
+        return RowTerms(np.maximum(second, first) / step**2, w, np.abs(w))
 
 
 def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float]) -> float:
@@ -50,7 +54,7 @@ def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float
         of_others = max(at.edf - learnt.sum(), 0.0) / total
         bent = bend * ((1 - learnt) @ np.square(root).sum(axis=0) + of_others)
         information = np.square(learnt).sum(axis=0) / 2 / inflation + TINY
-        errors += list(bent @ (learnt * (1 - learnt)) / 4 / np.sqrt(information))
+        errors += list(bent @ np.abs(learnt * (1 - learnt)) / 4 / np.sqrt(information))
         errors.append((bent @ learnt).sum() / 8 * noise**0.5)
     return float(max(errors))
 
@@ -59,7 +63,10 @@ def may_be_off(laplace: Laplace, peak: Peak) -> bool:
     """The rows are asked for their bends only if the most that they could be is too much."""
     rows, family = laplace.problem.rows, laplace.problem.family
     most = [tuning.MOST_BEND.get(family.link, tuning.ANY_BEND)] * len(rows.layout.factors)
-    if likely_error(laplace, peak.at, most) < tuning.SUSPECT_ERROR:
+    if not family.is_concave:
+        if peak.at.has_flat_level or not peak.converged:
+            return True
+    elif likely_error(laplace, peak.at, most) < tuning.SUSPECT_ERROR:
         return False
     beta, values = np.split(peak.state.coefficients, [rows.n_columns])
     sums = rows.sums(_Bends(family, values), beta, peak.state.effects, by_coefficient=False)

@@ -54,6 +54,7 @@ class _Search:
             return step, decrement
         # How locations, spreads and variances follow each other holds only nearby.
         kinds = self.laplace.owners.clip(max=0)
+        kinds[: self.laplace.n_coupled] = -2
         return self._maximise(self.at.information * (kinds == kinds[:, None]), keep)
 
     def _maximise(self, information: Array, keep: float) -> tuple[Array, float]:
@@ -74,7 +75,7 @@ class _Search:
         change = laplace.space.best_step(slope, bend, room, laplace.space.pack(inward))
         step = np.concatenate([held - follow @ change, change])
         decrement = abs(2 * at.gradient @ step - step @ information @ step)
-        step[laplace.n_locations : n] = damped(step[laplace.n_locations : n])
+        step[laplace.n_coupled : n] = damped(step[laplace.n_coupled : n])
         return step, float(decrement)
 
     def take(self, step: Array, decrement: float, tol: float) -> bool:
@@ -191,7 +192,8 @@ def climb(
     """Iterate until the next step's squared length, in standard errors, is below `tol`.
 
     None if the likelihood is not finite at the start, or the search is bound for a `known` peak.
-    It gives up, unconverged, once the rows' posterior variance is beyond `widest`.
+    It gives up, unconverged, once the rows' posterior variance is beyond `widest`, or with any
+    such limit once a level is flat.
     """
     search = _begin(laplace.draft() or laplace, start, sums)
     if search is None:
@@ -200,7 +202,8 @@ def climb(
     for iteration in range(maxiter):
         if any(p.converged and p.distance(search.at.parameters) < tuning.SAME_PEAK for p in known):
             return None
-        if search.at.width > widest:
+        is_flat = widest < np.inf and iteration >= tuning.FLAT_FROM and search.at.has_flat_level
+        if search.at.width > widest or is_flat:
             break
         step, decrement = search.propose(caution[iteration] if iteration < len(caution) else 0.0)
         if decrement < tol and iteration < len(caution):

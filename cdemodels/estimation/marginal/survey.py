@@ -113,7 +113,7 @@ def survey_laplace(
     for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best
         is_over = len(best.history) > settings.maxiter or best.at.width > widest
-        if is_over or is_separated(laplace, best.at):
+        if is_over or best.at.has_flat_level or is_separated(laplace, best.at):
             break
         for finder in finders:
             # A far start may break the arithmetic down. The peaks at hand still stand.

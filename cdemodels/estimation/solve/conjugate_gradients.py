@@ -53,21 +53,25 @@ def conjugate_gradients(
     """Improve `solution` and `residual` in place until each squared residual is within its limit.
 
     Returns whether that happened. `steps`, if given, collects the recurrence's coefficients.
-    With `scaled_limits`, residuals are measured through the preconditioner.
+    With `scaled_limits`, residuals are measured through the preconditioner. A column that meets
+    negative curvature takes one last step, as if that were positive, and has failed.
     """
     direction, energy = panel_zeros(*residual.shape), np.zeros(residual.shape[1])
+    has_failed = np.zeros(len(energy), bool)
     for _ in range(tuning.MAX_PRODUCTS):
         scaled = precondition(residual)
         energy, before = column_products(residual, scaled), energy
         squares = energy if scaled_limits else column_products(residual, residual)
-        if not (squares > limits).any():
-            return True
+        if not ((squares > limits) & ~has_failed).any():
+            return not (squares > limits).any()
         # A column that is done many times over would go on to chase rounding error.
-        energy[squares <= tuning.DONE_SHARE * limits] = 0.0
+        energy[(squares <= tuning.DONE_SHARE * limits) | has_failed] = 0.0
         memory = _ratio(energy, before)
         _combine(memory, direction, scaled, direction)
         product = multiply(direction)
-        length = _ratio(energy, column_products(direction, product))
+        curvature = column_products(direction, product)
+        has_failed |= curvature < 0
+        length = _ratio(energy, np.abs(curvature))
         _combine(length, direction, solution, solution)
         _combine(-length, product, residual, residual)
         if steps is not None:

@@ -145,8 +145,8 @@ def sparse_logdet(system: EffectsSystem) -> float | None:
         ordered = schur[order][:, order].tocsc()
         if _fill_is_within(ordered.indptr.astype(int), ordered.indices.astype(int), budget):
             factor = splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True})
-            # No pivot is below 1, but for rounding.
-            return system.lead_logdet + float(np.log(factor.U.diagonal().clip(1)).sum())
+            pivots = factor.U.diagonal().clip(tuning.LEAST_PRECISION)
+            return system.lead_logdet + float(np.log(pivots).sum())
     return None
 
 

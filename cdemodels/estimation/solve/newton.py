@@ -25,6 +25,9 @@ def step_lengths(
         # The columns are orthonormal, so this is the root mean square change in eta.
         shift = float(np.linalg.norm(step[: problem.rows.n_columns]))
         length = 1 / max(1.0, reach / tuning.LONGEST_EFFECT_STEP, shift / tuning.LONGEST_FIXED_STEP)
+    if problem.family.is_coupled:
+        shift = float(np.linalg.norm(step[problem.rows.n_columns :]))
+        length = min(length, 1 / max(1.0, shift / tuning.LONGEST_VALUE_STEP))
     for _ in range(tuning.MAX_HALVINGS):
         if problem.admits(coefficients + length * step):
             yield length
@@ -75,7 +78,7 @@ def fit_given_effects(
         )
     history = [sums.objective]
     for _ in range(maxiter):
-        step = coefficient_step(sums, problem.n_locations(coefficients))
+        step = coefficient_step(sums, problem.n_coupled(coefficients))
         if step @ sums.gradient <= tol:
             last = next(step_lengths(problem, coefficients, step), 0.0)
             return FixedFit(coefficients + last * step, sums, history, True)

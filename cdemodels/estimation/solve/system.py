@@ -69,10 +69,11 @@ class EffectsSystem:
 
     def _invert(self, k: int, curvature: Array) -> tuple[Array, float]:
         factor = self.layout.factors[k]
-        prior = np.eye(factor.width)
+        prior, floor = np.eye(factor.width), np.array(tuning.LEAST_PRECISION)
         if self._level_weights is not None:
             prior = prior * factor.of(self._level_weights)[:, :, None]
-        return blocks.invert(prior + blocks.congruence(self.roots[k].T, curvature))
+            floor = floor * prior[:, 0, 0]
+        return blocks.invert(prior + blocks.congruence(self.roots[k].T, curvature), floor)
 
     @cached_property
     def level_inverses(self) -> list[Array]:
@@ -178,15 +179,24 @@ class EffectsSystem:
         return matrix
 
     @cached_property
+    def _definite(self) -> tuple[Array, Array]:
+        """S and its pivots. If it is not positive definite, no eigenvalue is left below 1.
+
+        Rounding spoils it when the fit is all but exact, and so do rows that are not concave.
+        """
+        root = cholesky(self._schur)
+        if root is not None:
+            return self._schur, np.diag(root) ** 2
+        values, vectors = np.linalg.eigh(self._schur)
+        return (vectors * values.clip(1)) @ vectors.T, values.clip(1)
+
+    @cached_property
     def dense_inverse(self) -> Array:
-        return np.linalg.inv(self._schur)
+        return np.linalg.inv(self._definite[0])
 
     @property
     def exact_logdet(self) -> float:
-        root = cholesky(self._schur)
-        # Rounding spoils it when the fit is all but exact. In truth no eigenvalue is below 1.
-        pivots = np.linalg.eigvalsh(self._schur).clip(1) if root is None else np.diag(root) ** 2
-        return self.lead_logdet + float(np.log(pivots).sum())
+        return self.lead_logdet + float(np.log(self._definite[1]).sum())
 
     def solve(
         self,

@@ -55,18 +55,27 @@ def parse(formula: str, read: Read, columns: Sequence[str]) -> ParsedFormula:
     return ParsedFormula(response, products, offsets, random)
 
 
-def parse_one_sided(formula: str, read: Read, argument: str) -> tuple[Product, ...]:
-    """Parse the fixed terms of an argument such as ``"~ age + region"``."""
-    advice = f"{argument}= takes a formula with no response, such as '~ age + region'"
+def parse_one_sided(argument: str, formula: str, read: Read) -> ParsedFormula:
+    """Parse the formula of an argument such as ``zi=``, which has fixed terms and offsets alone."""
     tokens = tokenize(formula) if isinstance(formula, str) else ()
-    if len(tokens) < 2 or [i for i, t in enumerate(tokens) if t.is_symbol("~")] != [0]:
-        raise FormulaError(f"{advice}, not {formula!r}.")
-    for token in tokens:
-        for special in filter(_is_special, token.walk()):
-            raise special.error(f"{advice}. It can have no random term or offset.")
+    if len(tokens) < 2 or [i for i, token in enumerate(tokens) if token.is_symbol("~")] != [0]:
+        given = repr(formula) if isinstance(formula, str | bool) else f"a {type(formula).__name__}"
+        raise FormulaError(
+            f"{argument}= takes a formula with no response, such as '~ x' or for a constant "
+            f"'~ 1', not {given}."
+        )
+    fixed: list[Token] = []
+    bars: list[Token] = []
+    offsets: list[Token] = []
+    _sort_summands(tokens[1:], fixed, bars, offsets)
+    if bars:
+        raise bars[0].error(
+            f"{argument}= takes no random terms. Remove it, or for a few levels write C(factor)."
+        )
+    for token in itertools.chain(*(token.walk() for token in fixed)):
         if token.text == ".":
-            raise token.error(f"{advice}. Name its columns.")
-    return expand(tokens[1:], read, dot=[])
+            raise token.error(f"'.' cannot stand in {argument}=. Write the terms out.")
+    return ParsedFormula((), expand(tuple(fixed), read, dot=()), tuple(map(read, offsets)), ())
 
 
 def _sides(formula: str) -> tuple[Token, tuple[Token, ...]]:

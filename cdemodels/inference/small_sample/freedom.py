@@ -8,6 +8,7 @@ from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
+from cdemodels.families.base import Family, RowTerms
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.inference.small_sample.sensitivity import Sensitivity
 from cdemodels.rows.problem import LocalProblem, Problem
@@ -98,6 +99,20 @@ def degrees_of_freedom(
     return freedom, root @ (np.eye(n) + added) @ root.T
 
 
+@dataclass(frozen=True)
+class _Floored(Family):
+    """A family without its negative curvatures, which no gaussian row could stand in for."""
+
+    family: Family
+
+    def on_rows(self, side: Array | None) -> Family:
+        return _Floored(self.family.on_rows(side))
+
+    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
+        terms = self.family.terms(y, eta, values, weights)
+        return terms._replace(curvature=np.maximum(terms.curvature, 0.0))
+
+
 def rough_degrees_of_freedom(problem: Problem, fit: Estimate, jacobian: Array) -> Array:
     """About Kenward and Roger's for each coefficient, in any family. Infinite if plainly many."""
     rows, n, is_gaussian = problem.rows, len(jacobian), problem.family.is_location_scale
@@ -105,6 +120,8 @@ def rough_degrees_of_freedom(problem: Problem, fit: Estimate, jacobian: Array) -
         return np.full(n, rows.nobs - n if is_gaussian and not rows.layout.factors else np.inf)
     if min(factor.n_levels for factor in rows.layout.factors) - n >= tuning.PLAINLY_MANY_LEVELS:
         return np.full(n, np.inf)
+    if not problem.family.is_concave:
+        problem = Problem(rows, _Floored(problem.family))
     found = Sensitivity(problem, fit.restart, fit.settings.seed, is_restricted=True, is_rough=True)
     information = found.expected_information()
     # Only a gaussian V can be scaled as a whole.

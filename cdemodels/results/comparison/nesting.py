@@ -3,6 +3,7 @@
 import numpy as np
 
 from cdemodels._types import Array
+from cdemodels.results import side_values
 from cdemodels.results.prediction.targets import multiplier_matrix
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -22,6 +23,8 @@ class Structure:
         The level codes and the multipliers of each set of correlated effects.
     groups
         Of a mixture, by factor: its size, and its levels' membership columns in its labels' order.
+    sides
+        For "zi" and "dispersion", the columns and the fitted values, which include any offset.
     """
 
     def __init__(self, fit: Fit, prepared: PreparedRows, order: Array | slice) -> None:
@@ -42,6 +45,7 @@ class Structure:
             rank = fit.outline.layout.factors[k].rank
             columns = np.broadcast_to(own.columns.T, (len(rank), len(own.columns)))[rank]
             self.groups[list(fit.outline.levels)[k]] = own.points.shape, columns
+        self.sides = _sides(fit, prepared, order)
 
     def contains(self, small: "Structure") -> bool:
         """Whether some value of this model's parameters gives each distribution of `small`."""
@@ -52,6 +56,18 @@ class Structure:
             and self._has_groups(small.groups)
             and all(self._has_block(*block) for block in small.blocks)
             and _spans(self.fixed, np.column_stack([small.fixed, *extra]))
+            and self._has_sides(small)
+        )
+
+    def _has_sides(self, small: "Structure") -> bool:
+        if "zi" in self.sides and "zi" not in small.sides:
+            # No zero inflation is the limit of a constant one. Slopes would then have no meaning.
+            columns = self.sides["zi"][0]
+            if columns.shape[1] != 1 or np.ptp(columns) > 0:
+                return False
+        return all(
+            name in self.sides and _spans_values(*self.sides[name], *own)
+            for name, own in small.sides.items()
         )
 
     def _has_groups(self, groups: dict[str, tuple[tuple[int, ...], Array]]) -> bool:
@@ -68,6 +84,30 @@ class Structure:
             _same_partition(codes, own_codes) and _spans(own_multipliers, multipliers)
             for own_codes, own_multipliers in self.blocks
         )
+
+
+def _sides(
+    fit: Fit, prepared: PreparedRows, order: Array | slice
+) -> dict[str, tuple[Array, Array]]:
+    own, n_rows = side_values.fitted(fit, prepared), len(prepared.index)
+    names = [part.name for part in fit.outline.sides]
+    if not names and fit.family.dispersion_name:
+        names = ["dispersion"]
+    return {
+        name: (
+            np.broadcast_to(design, (n_rows, design.shape[-1]))[order],
+            np.broadcast_to(values, n_rows)[order],
+        )
+        for name, values, design in zip(names, own.values, own.designs, strict=False)
+    }
+
+
+def _spans_values(columns: Array, values: Array, small_columns: Array, small_values: Array) -> bool:
+    """The two differ by a combination of the columns only if their offsets do."""
+    gap = small_values - values
+    basis = np.linalg.qr(columns)[0]
+    is_left = np.abs(gap - basis @ (basis.T @ gap)).max() > _SPAN_TOLERANCE
+    return not is_left and _spans(columns, small_columns)
 
 
 def row_order(rows: PreparedRows, reference: PreparedRows) -> Array | slice | None:

@@ -58,7 +58,8 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     A mixture can be ranked against pooled fits: ``bic`` has `nobs` as the sample size of both. It
     is tested only against a mixture of the same sizes, as no chi-squared test holds across sizes.
 
-    A test that a variance is zero lies on the boundary, so its p-value is conservative.
+    A test that a variance or a constant zero inflation is zero lies on the boundary, so its p-value
+    is conservative.
 
     Log-likelihoods with a Monte Carlo error are refined until that of each difference is below
     0.1. A test is withheld, with a warning, if that is out of reach, or if a fit is below one that

@@ -9,6 +9,7 @@ from cdemodels.estimation import tuning
 from cdemodels.families.base import central_differences
 from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.results.records import Fit
+from cdemodels.results.side_values import OwnValues
 
 
 def slope_by_eta(fit: Fit, function: Callable[[Array], Array], eta: Array) -> Array:
@@ -17,14 +18,17 @@ def slope_by_eta(fit: Fit, function: Callable[[Array], Array], eta: Array) -> Ar
     return (function(eta + step) - function(eta - step)) / (2 * step)
 
 
-def slopes_by_thresholds(fit: Fit, function: Callable[[Array], Array]) -> Array:
-    """Differentiate a function of the family's values by those that are among ``params``."""
-    if not fit.family.has_thresholds:
-        return np.empty((*np.shape(function(fit.family_values)), 0))
-    return central_differences(function, fit.family_values, tuning.DELTA_STEP)
+def slopes_by_values(fit: Fit, function: Callable[[Array], Array], own: OwnValues) -> Array:
+    """Differentiate a function of the mean by the family's parameters, if it depends on them."""
+    if fit.family.has_thresholds:
+        return central_differences(function, own.values, tuning.DELTA_STEP)
+    if fit.outline.distribution.has_plain_mean:
+        return np.empty((*np.shape(function(own.values)), 0))
+    return own.slopes(function)
 
 
 def errors_and_freedom(fit: Fit, gradients: Array) -> tuple[Array, Array]:
-    """The standard error and the degrees of freedom that go with each gradient by ``params``."""
+    """The standard error and the degrees of freedom that go with each gradient."""
     covariance = fit.covariance
-    return np.sqrt(quadratic_form(gradients, covariance.matrix)), covariance.ddf(gradients)
+    errors = np.sqrt(quadratic_form(gradients, covariance.covering(gradients)))
+    return errors, covariance.ddf(gradients)

@@ -16,6 +16,7 @@ from cdemodels.estimation import tuning
 from cdemodels.formula import INTERCEPT
 from cdemodels.report.document import Summary
 from cdemodels.report.summary import estimates_table
+from cdemodels.results import side_values
 from cdemodels.results.contrasts import delta_method
 from cdemodels.results.findings import random_effects
 from cdemodels.results.prediction.targets import multiplier_matrix
@@ -146,15 +147,14 @@ def get_margeff(
                 slopes[name] = slopes[name] + own
 
     shown = [j for j, name in enumerate(names) if name != INTERCEPT]
-    estimates, gradients = np.empty(len(shown)), np.empty((len(shown), len(fit.params)))
-    for row, j in enumerate(shown):
+    averages = []
+    for j in shown:
         effect = partial(_effect, fit, method, changes[j], exog[:, j])
-        estimates[row], gradients[row] = _average(
-            fit, effect, exog, j, eta, slopes[names[j]], weights
-        )
+        averages.append(_average(fit, effect, exog, j, eta, slopes[names[j]], weights))
+    estimates, gradients = (np.array(part) for part in zip(*averages, strict=True))
     errors, df = delta_method.errors_and_freedom(fit, gradients)
     covariance, options = (
-        gradients @ fit.covariance.matrix @ gradients.T,
+        gradients @ fit.covariance.covering(gradients) @ gradients.T,
         {"at": at, "method": method},
     )
     return MarginalEffects([names[j] for j in shown], estimates, errors, covariance, df, options)
@@ -169,6 +169,11 @@ def _check(fit: Fit, at: str, method: str, dummy: bool, count: bool, effects: bo
         raise OptionError(f'method={method!r} has no discrete form. Use "dydx" or "eydx".')
     if not set(fit.outline.exog_names) - {INTERCEPT}:
         raise OptionError("The model has no covariates, and so no marginal effects.")
+    for part in side_values.moving_the_mean(fit.outline):
+        raise OptionError(
+            f"get_margeff moves the columns of the main formula, but here those of {part.name}= "
+            "change the mean too. Use marginal_means, with at= for a number."
+        )
 
 
 def _held(names: list[str], atexog: Any) -> dict[str, float]:
@@ -232,12 +237,13 @@ def _average(
     weights: Array,
 ) -> tuple[float, Array]:
     """The mean effect of column j, and its gradient by ``params``."""
-    values = fit.family_values
+    own = side_values.typical(fit)
+    values = own.values
     by_beta = (
         weights * delta_method.slope_by_eta(fit, lambda e: effect(e, slope, values), eta)
     ) @ exog
     step = tuning.DELTA_STEP * (abs(fit.params[j]) or fit.covariance.matrix[j, j] ** 0.5)
     higher, lower = (weights @ effect(eta, slope + shift, values) for shift in (step, -step))
     by_beta[j] += (higher - lower) / (2 * step)
-    by_cuts = delta_method.slopes_by_thresholds(fit, lambda v: weights @ effect(eta, slope, v))
+    by_cuts = delta_method.slopes_by_values(fit, lambda v: weights @ effect(eta, slope, v), own)
     return float(weights @ effect(eta, slope, values)), np.concatenate([by_beta, by_cuts])

@@ -15,6 +15,7 @@ from cdemodels._types import TINY, Array
 from cdemodels.arguments import critical_value, critical_values, pick_names
 from cdemodels.errors import OptionError, check_choice, warn
 from cdemodels.report import plots
+from cdemodels.results import side_values
 from cdemodels.results.contrasts import delta_method, reference_grid
 from cdemodels.results.contrasts.estimability import are_estimable
 from cdemodels.results.contrasts.multiplicity import ADJUSTMENTS, adjusted
@@ -40,7 +41,8 @@ def marginal_means(
 
     The linear predictor is averaged over the other categorical variables, each category counting
     equally. Numbers are held at their mean, unless they have only two values. The effects are
-    zero, so under a link the means are those of a typical level.
+    zero, so under a link the means are those of a typical level. The predictor of ``zi=`` is
+    averaged in the same way, and enters on the response's scale.
 
     Parameters
     ----------
@@ -75,9 +77,10 @@ def marginal_means(
     """
     critical_value(alpha)
     check_choice("scale", "link" if scale == "linear" else scale, ("response", "link"))
-    spec = fit.outline.spec
-    compared = reference_grid.read_variables(spec, variables)
-    groups = [] if by is None else reference_grid.read_variables(spec, by)
+    sides = side_values.moving_the_mean(fit.outline) if scale == "response" else []
+    formulas = reference_grid.formulas_of(prepared, sides)
+    compared = reference_grid.read_variables(formulas, variables)
+    groups = [] if by is None else reference_grid.read_variables(formulas, by)
     if not compared or len({*compared, *groups}) < len(compared) + len(groups):
         raise OptionError("Name at least one variable, and each only once in variables and by.")
     if offset is None:
@@ -85,10 +88,20 @@ def marginal_means(
         offset = 0.0 if offsets is None else float(np.average(offsets, weights=prepared.weights))
     elif not (isinstance(offset, Real) and math.isfinite(offset)):
         raise OptionError(f"offset={offset!r} must be one number, on the scale of the link.")
-    values = reference_grid.reference_values(prepared, compared + groups, at)
-    rows = reference_grid.averaged_rows(fit.outline, values, groups + compared)
+    values = reference_grid.reference_values(formulas, compared + groups, at)
+    rows, *more = (
+        reference_grid.averaged_rows(f.spec, values, groups + compared) for f in formulas
+    )
+    for part in sides:
+        if len(part.kept) < len(part.design_names):
+            raise OptionError(
+                f"{part.name}= has collinear columns, so some means may have no estimate. Drop "
+                'those terms, or use scale="link".'
+            )
+    given = {part: (columns, part.mean_offset) for part, columns in zip(sides, more, strict=True)}
+    own = side_values.with_columns(fit, given, len(rows))
     labels = {name: as_index(map(tidy, values[name])).infer_objects() for name in groups + compared}
-    return MarginalMeans(fit, rows, offset, labels, len(groups), scale == "response", alpha)
+    return MarginalMeans(fit, rows, own, offset, labels, len(groups), scale == "response", alpha)
 
 
 class MarginalMeans:
@@ -105,13 +118,14 @@ class MarginalMeans:
         self,
         fit: Fit,
         rows: Array,
+        own: side_values.OwnValues,
         offset: float,
         labels: dict[str, pd.Index],
         n_by: int,
         on_response: bool,
         alpha: float,
     ) -> None:
-        self._fit, self._rows, self._alpha = fit, rows, alpha
+        self._fit, self._rows, self._values, self._alpha = fit, rows, own.values, alpha
         self._is_linear = not on_response or fit.family.link == "identity"
         self._by, self._variables = list(labels)[:n_by], list(labels)[n_by:]
         cells = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
@@ -127,14 +141,18 @@ class MarginalMeans:
             by_cuts = np.full((len(eta), n_cuts), -1 / max(n_cuts, 1))
             eta += by_cuts @ fit.params[exog.shape[1] :]
         else:
-            steepness = delta_method.slope_by_eta(fit, fit.response_mean, eta)
-            by_cuts = delta_method.slopes_by_thresholds(fit, lambda v: fit.response_mean(eta, v))
+            steepness = delta_method.slope_by_eta(fit, self._on_scale, eta)
+            by_cuts = delta_method.slopes_by_values(fit, lambda v: fit.response_mean(eta, v), own)
         self._means = self._on_scale(eta)
         self._gradients = np.hstack([steepness[:, None] * exog, by_cuts])
         se, df = delta_method.errors_and_freedom(fit, self._gradients)
-        # The interval is carried through the link, so that it stays in the response's range.
-        reach = critical_values(alpha, df) * se / (np.abs(steepness) + TINY)
-        lower, upper = np.sort([self._on_scale(eta - reach), self._on_scale(eta + reach)], axis=0)
+        reach = critical_values(alpha, df) * se
+        if self._is_linear or fit.outline.distribution.has_plain_mean:
+            # The interval is carried through the link, so that it stays in the response's range.
+            reach = np.outer([-1, 1], reach / (np.abs(steepness) + TINY))
+            lower, upper = np.sort([self._on_scale(eta + by) for by in reach], axis=0)
+        else:
+            lower, upper = side_values.count_limits(fit, self._means, reach)
         columns = {"mean": self._means, "se": se, "df": df, "ci_lower": lower, "ci_upper": upper}
         index = cells.reorder_levels(self._variables + self._by)
         self.table = pd.DataFrame(columns, index if len(labels) > 1 else index.get_level_values(0))
@@ -143,7 +161,7 @@ class MarginalMeans:
 
     def _on_scale(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
-            return eta if self._is_linear else self._fit.response_mean(eta)
+            return eta if self._is_linear else self._fit.response_mean(eta, self._values)
 
     def __repr__(self) -> str:
         return repr(self.table)

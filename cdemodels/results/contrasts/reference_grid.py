@@ -1,9 +1,9 @@
 """The rows of the design behind marginal means: each an average over the other variables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,29 +14,52 @@ from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning
 from cdemodels.formula import Spec
 from cdemodels.formula.syntax.expression import name_of, variables_of
-from cdemodels.results.records import Outline, PreparedRows
+from cdemodels.results.records import PreparedRows
+from cdemodels.results.side_values import fitted_columns
+from cdemodels.rows.side_columns import SidePart
 
 
-def read_variables(spec: Spec, names: Any) -> list[str]:
+class Formula(NamedTuple):
+    """One of the formulas behind a mean: its kept columns, and a way to their fitted rows."""
+
+    spec: Spec
+    kept: Array
+    columns_at: Callable[[list[int]], Array]
+
+
+def formulas_of(prepared: PreparedRows, sides: list[SidePart]) -> list[Formula]:
+    """The main formula, and then these."""
+    outline = prepared.outline
+
+    def of_side(part: SidePart) -> Formula:
+        assert part.spec is not None
+        return Formula(part.spec, part.kept, lambda own: fitted_columns(prepared, part)[:, own])
+
+    return [Formula(outline.spec, outline.exog_columns, prepared.exog_at), *map(of_side, sides)]
+
+
+def read_variables(formulas: list[Formula], names: Any) -> list[str]:
     """The data columns that these variables or terms stand for."""
-    listed = list(names) if pd.api.types.is_list_like(names) else [names]
-    return [spec.variable_of(str(name)) for name in listed]
+    listed = map(str, list(names) if pd.api.types.is_list_like(names) else [names])
+    known = {name for formula in formulas for name in formula.spec.described}
+    return [name if name in known else formulas[0].spec.variable_of(name) for name in listed]
 
 
-def reference_values(prepared: PreparedRows, shown: list[str], at: Any) -> dict[str, list[Any]]:
+def reference_values(formulas: list[Formula], shown: list[str], at: Any) -> dict[str, list[Any]]:
     """The values of each variable: those in `at`, its categories, or else its typical one."""
-    spec, at = prepared.outline.spec, {} if at is None else at
+    at = {} if at is None else at
     if not isinstance(at, Mapping):
         raise OptionError(f"at must be a dict such as {{'age': [20, 40]}}, not {at!r}.")
     values = {}
-    for name, given in zip(read_variables(spec, at.keys()), at.values(), strict=True):
+    for name, given in zip(read_variables(formulas, at.keys()), at.values(), strict=True):
         listed = list(given) if pd.api.types.is_list_like(given) else [given]
         if not (listed and all(map(pd.api.types.is_scalar, listed))) or pd.isna(listed).any():
             raise OptionError(f"at gives {name!r} no value or a missing one. List its values.")
         values[name] = list(dict.fromkeys(listed))
-    for name, variable in spec.described.items():
+    for formula, name in [(own, name) for own in formulas for name in own.spec.described]:
         if name not in values:
-            values[name] = _categories(prepared, name) or [variable.typical]
+            variable = formula.spec.described[name]
+            values[name] = _categories(formula, name) or [variable.typical]
             if name in shown and len(values[name]) == 1 and variable.low != variable.high:
                 raise OptionError(
                     f"{name!r} has no categories to compare. Choose its values with "
@@ -45,36 +68,36 @@ def reference_values(prepared: PreparedRows, shown: list[str], at: Any) -> dict[
     return values
 
 
-def _categories(prepared: PreparedRows, name: str) -> list[Any]:
+def _categories(formula: Formula, name: str) -> list[Any]:
     """Those of a categorical variable, and the values of a number that has only two."""
-    spec = prepared.outline.spec
+    spec = formula.spec
     variable = spec.described[name]
     if variable.values is None:
-        return [variable.low, variable.high] * _has_two_values(prepared, name)
+        return [variable.low, variable.high] * _has_two_values(formula, name)
     as_labels = {e.variables[0] if e.source is None else e.labelled for e in spec.fixed.categories}
     is_label = name in as_labels or variable.values.dtype.kind not in "fiumM"
     return list(variable.values) if is_label or len(variable.values) == 2 else []
 
 
-def _has_two_values(prepared: PreparedRows, name: str) -> bool:
+def _has_two_values(formula: Formula, name: str) -> bool:
     """The variable itself is not kept, so this looks at the columns that it alone makes."""
-    outline = prepared.outline
-    own = [name_of(p) for p in outline.spec.fixed.products if variables_of([p]) == (name,)]
-    positions = [j for term in own for j in outline.term_positions.get(term, [])]
+    spec, names = formula.spec, [formula.spec.fixed.names[j] for j in formula.kept]
+    own = [name_of(p) for p in spec.fixed.products if variables_of([p]) == (name,)]
+    positions = [names.index(c) for term in own for c in spec.term_columns[term] if c in names]
     if not positions:
         return False
-    low, high = outline.spec.grid(name, 2)[1][:, outline.exog_columns[positions]]
-    columns, reach = prepared.exog_at(positions), tuning.ALIASED * np.abs(high - low)
+    low, high = spec.grid(name, 2)[1][:, formula.kept[positions]]
+    columns, reach = formula.columns_at(positions), tuning.ALIASED * np.abs(high - low)
     is_at_end = (np.abs(columns - low) <= reach) | (np.abs(columns - high) <= reach)
     return bool(is_at_end.all())
 
 
-def averaged_rows(outline: Outline, values: dict[str, list[Any]], shown: list[str]) -> Array:
+def averaged_rows(spec: Spec, values: dict[str, list[Any]], shown: list[str]) -> Array:
     """A row for each combination of the `shown` variables, the last varying fastest.
 
     A term is averaged over its own variables alone, as the grid of all of them may be vast.
     """
-    spec, names = outline.spec, outline.design_names
+    names = spec.fixed.names
     pick_names("variable", shown, list(values))
     n_rows = math.prod(len(values[name]) for name in shown)
     by_others: dict[tuple[str, ...], list[int]] = {}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from cdemodels.arguments import critical_value, critical_values
 from cdemodels.formula import UNSEEN
 from cdemodels.inference import predictor_variance
 from cdemodels.inference.mixture_errors import mixture_uncertainty
+from cdemodels.results import side_values
 from cdemodels.results.findings import random_effects_se, reported_estimate
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.records import Fit, PreparedRows
@@ -27,9 +28,10 @@ class PredictionResults:
 
     # The fit's degrees of freedom are those of its coefficients, and say nothing of the effects.
     _use_t = False
+    _own: side_values.OwnValues | None = None
 
     def __init__(self, fit: Fit, prepared: PreparedRows, rows: Targets, which: str) -> None:
-        self._fit, self._which = fit, which
+        self._fit, self._which, self._own = fit, which, rows.own
         self._index, self._usable, self._eta = rows.index, rows.usable, rows.eta
         self._use_t = fit.covariance.freedom is not None and not rows.terms
         with using_threads(fit.n_jobs):
@@ -37,6 +39,10 @@ class PredictionResults:
 
     def __repr__(self) -> str:
         return f"<PredictionResults for {len(self._index)} rows; see summary_frame()>"
+
+    @property
+    def _values(self) -> side_values.OwnValues:
+        return side_values.typical(self._fit) if self._own is None else self._own
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
@@ -87,10 +93,12 @@ class PredictionResults:
         elif fit.family.kind == "ordinal":
             columns = self._expected_score(z)
         else:
-            columns = self._mean(z)
+            columns = self._mean(z) if fit.outline.distribution.has_plain_mean else self._mixed(z)
             if fit.family.name == "gaussian":
                 mean, error = columns[:2]
-                reach = z * np.sqrt(error**2 + fit.response_variance(self._eta))
+                reach = z * np.sqrt(
+                    error**2 + fit.response_variance(self._eta, self._values.values)
+                )
                 names = pd.Index([*_COLUMNS, "obs_ci_lower", "obs_ci_upper"])
                 columns += [mean - reach, mean + reach]
         return pd.DataFrame(spread(np.column_stack(columns), self._usable), self._index, names)
@@ -101,7 +109,7 @@ class PredictionResults:
 
     def _error(self, threshold_mix: Array | None = None) -> Array:
         """Return the standard error of the predictor, less a weighted mean of the thresholds."""
-        gradient, covariance = self._gradient, self._fit.covariance.matrix
+        gradient, covariance = self._gradient, self._fit.covariance.covering(self._gradient)
         n_thresholds = len(self._fit.outline.threshold_names)
         if threshold_mix is not None and n_thresholds:
             gradient = gradient.copy()
@@ -112,10 +120,21 @@ class PredictionResults:
 
     def _mean(self, z: float, threshold_mix: Array | None = None) -> list[Array]:
         """Carry the interval through the link, so that it stays in the response's range."""
-        fit, eta, error = self._fit, self._eta, self._error(threshold_mix)
-        ends = np.sort([fit.response_mean(eta + sign * z * error) for sign in (-1, 1)], axis=0)
-        steepness = np.abs(_slope(fit.response_mean, eta))
-        return [fit.response_mean(eta), steepness * error, *ends]
+        eta, error = self._eta, self._error(threshold_mix)
+        mean = partial(self._fit.response_mean, values=self._values.values)
+        ends = np.sort([mean(eta + sign * z * error) for sign in (-1, 1)], axis=0)
+        return [mean(eta), np.abs(_slope(mean, eta)) * error, *ends]
+
+    def _mixed(self, z: float) -> list[Array]:
+        """A mean that depends on the family's parameters too, with their uncertainty."""
+        fit, eta, own = self._fit, self._eta, self._values
+        steepness = _slope(partial(fit.response_mean, values=own.values), eta)
+        gradient = steepness[:, None] * self._gradient
+        gradient[:, len(fit.params) :] += own.slopes(partial(fit.response_mean, eta))
+        variance = predictor_variance.quadratic_form(gradient, fit.covariance.covering(gradient))
+        error = np.sqrt(variance + steepness**2 * self._effect_variance)
+        mean = fit.response_mean(eta, own.values)
+        return [mean, error, *side_values.count_limits(fit, mean, z * error)]
 
     def _expected_score(self, z: float) -> list[Array]:
         gaps = np.abs(np.diff(self._fit.outline.category_scores))
@@ -154,14 +173,15 @@ class PredictionResults:
 
 
 def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array, Array]:
-    """Return each row's gradient in ``params``, and the variance that its effects add."""
-    gradient, variance = np.zeros((len(rows.eta), len(fit.params))), np.zeros(len(rows.eta))
+    """Each row's gradient in the coupled coefficients, and the variance that its effects add."""
+    size = len(fit.params if fit.covariance.joint is None else fit.covariance.joint)
+    gradient, variance = np.zeros((len(rows.eta), size)), np.zeros(len(rows.eta))
     gradient[:, : rows.exog.shape[1]] = rows.exog
     if not rows.terms:
         return gradient, variance
 
     outline, state, entries = fit.outline, reported_estimate(fit, prepared).state, []
-    jacobian = outline.units.jacobian(outline.family, len(fit.params))
+    jacobian = outline.units.joint_jacobian(outline.family, size)
     if fit.estimate.latent is not None:
         by_factor = [
             (
@@ -171,7 +191,7 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
             )
             for k, term in enumerate(rows.terms)
         ]
-        slopes, variance = mixture_uncertainty(fit.estimate.latent, len(fit.params), by_factor)
+        slopes, variance = mixture_uncertainty(fit.estimate.latent, size, by_factor)
         return gradient + slopes @ np.linalg.inv(jacobian), variance
     for k, term in enumerate(rows.terms):
         z, unseen = multiplier_matrix(term) @ outline.outward(k), term.codes == UNSEEN

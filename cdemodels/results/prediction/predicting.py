@@ -7,10 +7,11 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice
-from cdemodels.families import Family
+from cdemodels.families import latent
 from cdemodels.results.prediction.intervals import PredictionResults
 from cdemodels.results.prediction.targets import linear_predictor, read_targets, spread
 from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.side_values import fitted_values
 
 
 def predict(
@@ -30,10 +31,12 @@ def predict(
     data : data frame or array, optional
         The covariates and factors; the response is not needed. By default, the data that
         the model was fitted to.
-    which : {"mean", "linear", "prob", "class"}
+    which : {"mean", "linear", "prob", "class", "var", "mean-main", "prob-main"}
         The expected response; the linear predictor, offset included; the probability of each
         category; or the most probable category. The mean of an ordinal response is its expected
-        label, or its expected score from 1 to K if the labels are not numbers.
+        label, or its expected score from 1 to K if the labels are not numbers. "var" is the
+        response's variance, for one trial. Under ``zi=``, "mean-main" is the mean of the counts
+        alone, and "prob-main" the probability of being one of them rather than an extra zero.
     effects : bool
         Whether to add each level's estimated effects. If False, the factors are not needed.
     new_levels : {"population", "nan", "raise"}
@@ -58,10 +61,11 @@ def predict(
     >>> res.predict(data.head(2), which="prob").shape
     (2, 5)
     """
-    _check_which(fit.family, which, ("mean", "linear", "prob", "class"))
-    rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups)
-    if which in ("mean", "linear"):
-        values = rows.eta if which == "linear" else fit.response_mean(rows.eta)
+    _check_which(fit, which, ("mean", "linear", "prob", "class", "var", "mean-main", "prob-main"))
+    needs = {"linear": "none", "var": "all"}.get(which, "mean")
+    rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups, needs)
+    if which not in ("prob", "class"):
+        values = _number(fit, which, rows.eta, rows.own.values)
         return pd.Series(spread(values, rows.usable), index=rows.index)
     probabilities = fit.probabilities(rows.eta)
     if which == "prob":
@@ -69,6 +73,16 @@ def predict(
         return pd.DataFrame(spread(probabilities, rows.usable), rows.index, labels)
     positions = spread(probabilities.argmax(axis=1), rows.usable, fill=-1)
     return pd.Series(fit.outline.labels_at(positions), index=rows.index)
+
+
+def _number(fit: Fit, which: str, eta: Array, values: Array) -> Array:
+    if which == "mean-main":
+        return fit.family.mean(eta, values[1:])
+    if which == "prob-main":
+        return np.full(len(eta), latent.tails("logit", values[0])[1])
+    if which == "linear":
+        return eta
+    return (fit.response_variance if which == "var" else fit.response_mean)(eta, values)
 
 
 def get_prediction(
@@ -106,8 +120,10 @@ def get_prediction(
     >>> list(res.get_prediction(data.head(2)).summary_frame())
     ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
     """
-    _check_which(fit.family, which, ("mean", "linear", "prob"))
-    rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups)
+    _check_which(fit, which, ("mean", "linear", "prob"))
+    # A gaussian mean comes with an interval for a new observation.
+    needs = "none" if which == "linear" else "all" if fit.family.is_location_scale else "mean"
+    rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups, needs)
     return PredictionResults(fit, prepared, rows, which)
 
 
@@ -119,7 +135,8 @@ def fittedvalues(fit: Fit, prepared: PreparedRows) -> pd.Series:
     Series
         As ``predict()``, without the rows that were dropped.
     """
-    return pd.Series(fit.response_mean(linear_predictor(fit, prepared)), index=prepared.index)
+    eta, values = linear_predictor(fit, prepared), fitted_values(fit, prepared)
+    return pd.Series(fit.response_mean(eta, values), index=prepared.index)
 
 
 def resid(fit: Fit, prepared: PreparedRows) -> pd.Series:
@@ -147,7 +164,8 @@ def resid_pearson(fit: Fit, prepared: PreparedRows) -> pd.Series:
     if trials is not None:
         residuals *= np.sqrt(trials)
     # A probability that rounds to 0 or 1 must not give 0 / 0.
-    deviation = np.sqrt(np.maximum(fit.response_variance(eta), np.finfo(float).tiny))
+    variance = fit.response_variance(eta, fitted_values(fit, prepared))
+    deviation = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
     return pd.Series(residuals / deviation, index=prepared.index)
 
 
@@ -155,12 +173,16 @@ def _residuals(fit: Fit, prepared: PreparedRows, eta: Array) -> Array:
     observed = prepared.endog
     if fit.family.kind == "ordinal":
         observed = fit.outline.category_scores[observed.astype(int)]
-    residuals, trials = observed - fit.response_mean(eta), prepared.trials
+    residuals = observed - fit.response_mean(eta, fitted_values(fit, prepared))
+    trials = prepared.trials
     return residuals if trials is None else np.where(trials > 0, residuals, 0.0)
 
 
-def _check_which(family: Family, which: str, choices: tuple[str, ...]) -> None:
+def _check_which(fit: Fit, which: str, choices: tuple[str, ...]) -> None:
     check_choice("which", which, choices)
+    family = fit.family
+    if which.endswith("-main") and fit.outline.formula_of("zi") is None:
+        raise OptionError(f"which={which!r} needs a fit with zi=. Use which='mean'.")
     if which in ("prob", "class") and family.kind not in ("binary", "ordinal"):
         raise OptionError(
             f"which={which!r} needs a binary or ordinal response, and the {family.name} "

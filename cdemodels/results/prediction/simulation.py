@@ -23,6 +23,7 @@ from cdemodels.results.prediction.targets import (
     spread,
 )
 from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.side_values import fitted_values
 from cdemodels.tables.table import Table
 
 
@@ -37,6 +38,7 @@ class _Plan(NamedTuple):
     eta: Array
     redrawn: list[Term]
     trials: Array | None
+    values: Array
     groups: dict[str, Groups]
 
 
@@ -71,7 +73,7 @@ def simulate(
         Coefficients to use in place of the estimates: some by name, or all in order. The
         variances stay as estimated.
     trials : int, str or array-like, optional
-        The binomial trials of the rows in `data`, if it lacks the response's two columns.
+        The binomial trials of the rows in `data`, if it lacks the columns that gave the fit's.
     offset, groups
         As for `predict`.
 
@@ -79,8 +81,8 @@ def simulate(
     -------
     DataFrame
         One column per data set, in the response's own labels; the number of successes for
-        ``cbind(successes, failures)``. A row with a frequency weight gets one draw, and one
-        of `data` that lacks a value gets none.
+        ``cbind(successes, failures)``, and their proportion for ``trials=``. A row with a frequency
+        weight gets one draw, and one of `data` that lacks a value gets none.
 
     Examples
     --------
@@ -107,13 +109,13 @@ def simulate(
         eta += 0.0 if params is None else _shift(fit, prepared.exog, chosen)
         redrawn = list(prepared.terms) if effects == "new" else []
         everywhere, informed = np.ones(len(eta), bool), _informed(fit, redrawn, None, None)
-        plan = _Plan(prepared.index, everywhere, eta, redrawn, prepared.trials, informed)
+        given = prepared.trials, fitted_values(fit, prepared), informed
+        plan = _Plan(prepared.index, everywhere, eta, redrawn, *given)
     else:
         raise OptionError("trials, offset and groups describe new rows. Pass those as data too.")
-    values = (
-        chosen[len(fit.outline.exog_names) :] if fit.family.has_thresholds else fit.family_values
-    )
-    if not fit.family.admits(values) and fit.family.has_thresholds:
+    family = fit.outline.distribution
+    values = chosen[len(fit.outline.exog_names) :] if family.has_thresholds else plan.values
+    if family.has_thresholds and not family.admits(values):
         raise OptionError("The thresholds in params must increase.")
     draws = {}
     for number in range(n_sim):
@@ -121,7 +123,7 @@ def simulate(
             effect_by_row(term, _draw_effects(fit, prepared, term, plan, rng))
             for term in plan.redrawn
         )
-        draws[number] = _labelled(fit, plan, fit.family.sample(rng, eta, values, plan.trials))
+        draws[number] = _labelled(fit, plan, family.sample(rng, eta, values, plan.trials))
     return pd.DataFrame(draws, index=plan.index)
 
 
@@ -156,7 +158,7 @@ def _planned(
     offset: Any,
     groups: Any,
 ) -> _Plan:
-    rows = read_targets(fit, prepared, data, True, "population", offset, groups)
+    rows = read_targets(fit, prepared, data, True, "population", offset, groups, "all")
     eta, redrawn = rows.eta + _shift(fit, rows.exog, chosen), []
     own_levels, parts = (
         fit.outline.spec.own_levels(data, groups),
@@ -171,9 +173,9 @@ def _planned(
     if prepared.trials is not None:
         trials = _planned_trials(fit, data, trials, rows.usable)
     elif trials is not None:
-        raise OptionError("trials is for a response given as cbind(successes, failures).")
+        raise OptionError("trials is for a fit with trials=, or cbind(successes, failures).")
     informed = _informed(fit, redrawn, data, rows.usable)
-    return _Plan(rows.index, rows.usable, eta, redrawn, trials, informed)
+    return _Plan(rows.index, rows.usable, eta, redrawn, trials, rows.own.values, informed)
 
 
 def _informed(fit: Fit, redrawn: list[Term], data: Any, usable: Array | None) -> dict[str, Groups]:
@@ -200,7 +202,8 @@ def _informed(fit: Fit, redrawn: list[Term], data: Any, usable: Array | None) ->
 
 
 def _planned_trials(fit: Fit, data: Any, given: Any, usable: Array) -> Array:
-    """Those given, or else the sum of the response's two columns."""
+    """Those given, or else the fit's column of trials, or the sum of the response's two."""
+    given = fit.outline.spec.trials_argument if given is None else given
     try:
         if given is None:
             formula, context = f"{fit.outline.endog_names} ~ 1", fit.outline.spec.context.restore()
@@ -238,7 +241,9 @@ def _draw_effects(
 
 
 def _labelled(fit: Fit, plan: _Plan, values: Array) -> Any:
-    if plan.trials is not None:
+    if fit.outline.spec.trials_argument is not None:
+        values = values / np.maximum(np.asarray(plan.trials), 1)
+    elif plan.trials is not None:
         values = np.rint(values).astype(np.int64)
     elif fit.family.kind in ("binary", "ordinal"):
         return fit.outline.labels_at(spread(np.rint(values), plan.usable, -1).astype(np.int64))

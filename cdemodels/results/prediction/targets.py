@@ -10,6 +10,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.formula import MISSING, UNSEEN, Term
+from cdemodels.results import side_values
 from cdemodels.results.findings import random_effects, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -28,6 +29,8 @@ class Targets:
         The linear predictor of each usable row.
     exog, terms
         The usable rows' columns of ``exog_names``, and their factors if effects count.
+    own
+        Their values of the family's own parameters.
     newcomers
         Of a mixture, by factor: the groups that the usable rows with new levels may be in.
     """
@@ -37,6 +40,7 @@ class Targets:
     eta: Array
     exog: Array
     terms: tuple[Term, ...]
+    own: side_values.OwnValues
     newcomers: dict[str, Groups] = field(default_factory=dict)
 
 
@@ -57,8 +61,12 @@ def read_targets(
     new_levels: str,
     offset: Any,
     groups: Any,
+    needs: str,
 ) -> Targets:
-    """Replay the model on new data, or on the data it was fitted to if there are none."""
+    """Replay the model on new data, or on the data it was fitted to if there are none.
+
+    `needs` says which of the family's parameters matter; see `side_values.replayed`.
+    """
     check_choice("new_levels", new_levels, ("population", "nan", "raise"))
     if not isinstance(effects, bool | np.bool_):
         raise OptionError(f"effects={effects!r} must be True (all factors) or False (none).")
@@ -68,10 +76,13 @@ def read_targets(
         eta = linear_predictor(fit, prepared, effects)
         kept = np.ones(len(eta), dtype=bool) if prepared.kept is None else prepared.kept
         terms = prepared.terms if effects else ()
-        return Targets(prepared.input_index, kept, eta, prepared.exog, terms)
+        own = side_values.fitted(fit, prepared)
+        return Targets(prepared.input_index, kept, eta, prepared.exog, terms, own)
 
     new = fit.outline.spec.replay(data, effects=bool(effects), offset=offset, groups=groups)
     usable = np.asarray(~np.isnan(new.exog).any(axis=1))
+    own = side_values.replayed(fit, data, len(usable), needs)
+    usable &= ~np.isnan(own.values).any(axis=0)
     if new.offset is not None:
         usable &= ~np.isnan(new.offset)
     for term in new.terms:
@@ -102,9 +113,9 @@ def read_targets(
     for k, term in enumerate(terms):
         unseen = usable & (new.terms[k].codes == UNSEEN)
         if fit.estimate.latent is not None and unseen.any():
-            own = columns[term.factor][:, unseen] if term.factor in columns else None
-            newcomers[term.factor] = fit.estimate.latent.groups[k].given(own)
-    rows = Targets(new.index, usable, eta, exog, terms, newcomers)
+            traits = columns[term.factor][:, unseen] if term.factor in columns else None
+            newcomers[term.factor] = fit.estimate.latent.groups[k].given(traits)
+    rows = Targets(new.index, usable, eta, exog, terms, own.at(usable), newcomers)
     return replace(rows, eta=eta + sum(fitted_effects(fit, prepared, rows)))
 
 

@@ -155,10 +155,11 @@ class _Pass:
         own = rows.y[run.rows], batch.fixed, rows.weights_of(run)
         options = self.firsts, self.masses, self.effects
         combination_kernels.combine(batch.levels, z, options, own, out)
-        terms = self.family.terms(y, eta, self.values, masses if len(self.values) else None)
+        family = rows.family_for(self.family, run.rows, np.diff(batch.begins))
+        terms = family.terms(y, eta, self.values, masses if len(self.values) else None)
         by_value, information = (NOTHING, NOTHING), NOTHING
         if terms.parameters is not None:
-            scores = np.ascontiguousarray(self.family.value_scores(y, eta, self.values))
+            scores = np.ascontiguousarray(family.value_scores(y, eta, self.values))
             by_value = scores, np.ascontiguousarray(terms.parameters.cross)
             information = terms.parameters.information
         by_row = np.zeros((len(batch.fixed), len(self.values) + 1))

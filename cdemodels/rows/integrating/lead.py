@@ -16,6 +16,8 @@ from cdemodels.rows.protocol import Centres, Grid, LeadPosterior, Point
 # One of the rest's levels seldom moves the posterior of a lead level with this many rows far.
 # With fewer rows in all than the second, it costs little to assume that it does.
 _STEADY_ROWS, _CHEAP_ROWS = 10, 50_000
+# The share of a level's curvatures that is taken to be left when their signs differ.
+_UNCANCELLED = 0.25
 
 
 def fitting_grid(rows: Lanes, at: Point, root: Array, tol: Array) -> Grid:
@@ -105,15 +107,24 @@ class Averaged:
             _, information[:d, :d], at_nodes = nodes.parameter_terms(nodes.eta, masses)
             means = masses[:, None] @ at_nodes.reshape(*masses.shape, d)
             cross = np.hstack([means[:, 0], cross])
-        columns = self.bends * (self.batch.counts / (self.curvature + TINY))[:, None]
-        information[d:] = np.dot(columns.T, cross)
+        information[d:] = np.dot(self._bend_columns().T, cross)
         information[:d, d:] = information[d:, :d].T
         return ParameterTerms(score, information, cross)
+
+    def _bend_columns(self) -> Array:
+        """The `bends` over w, weighted. Where w can pass through zero, a whole level's are used."""
+        batch, counts = self.batch, self.batch.counts
+        if self.nodes.family.is_concave:
+            return self.bends * (counts / (self.curvature + TINY))[:, None]
+        by_row = np.column_stack([self.curvature, np.abs(self.curvature), self.bends])
+        totals = np.add.reduceat(by_row * counts[:, None], batch.starts[:-1])
+        curvatures = np.maximum(totals[:, :1], _UNCANCELLED * totals[:, 1:2]) + TINY
+        return batch.by_row(totals[:, 2:] / curvatures) * counts[:, None]
 
     def value_scores(self, step: float) -> Array:
         """Each row's mean score for the family's values."""
         y, eta, values = self.nodes.arguments(self.nodes.eta)
-        scores = central_differences(partial(self.batch.family.objective, y, eta), values, step)
+        scores = central_differences(partial(self.nodes.family.objective, y, eta), values, step)
         masses = self.nodes.row_masses
         return (masses[:, None] @ scores.reshape(*masses.shape, -1))[:, 0]
 

@@ -31,6 +31,9 @@ _ROUNDING = 1e-11
 _NO_INFORMATION = 1e-20
 # The share of its mean curvature that a level keeps whatever the nodes say.
 _LEAST_SHARE = 0.02
+# Rows that are not concave can leave a level flatter than its prior, whose precision is one. Its
+# steps and nodes then go by this.
+_LEAST_PRECISION = 0.5
 
 
 @inlined
@@ -80,7 +83,7 @@ def _inverse_root(width: int, matrix: Array, out: Array, level: int) -> None:
             for a in range(width):
                 out[level, a, c] -= overlap * out[level, a, earlier]
                 matrix[a, c] -= overlap * matrix[a, earlier]
-        scale = 1 / math.sqrt(matrix[c, c])
+        scale = 1 / math.sqrt(max(matrix[c, c], _LEAST_PRECISION))
         for a in range(width):
             out[level, a, c] *= scale
             matrix[a, c] *= scale
@@ -269,7 +272,7 @@ def average(
                 pull *= at(weight, row)
                 for c in range(width):
                     expected += pull * at(loads, row * width + c) * covariances[level, a, c]
-        shares[level] = max(seen / expected, _LEAST_SHARE)
+        shares[level] = max(seen / expected, _LEAST_SHARE) if expected > 0.0 else 1.0
         for row in range(begin, end):
             weight[np.uintp(row)] *= shares[level]
             for pair in range(width * width):

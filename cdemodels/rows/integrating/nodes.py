@@ -1,7 +1,7 @@
 """A batch of the lead's levels, and its rows' terms at each level's own nodes."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -59,7 +59,8 @@ class Batch:
 
     def __init__(self, integrand: Integrand, run: Run) -> None:
         rows, self.run, self.levels = integrand.rows, run, slice(run.first, run.last)
-        self.family, self.values = integrand.family, integrand.values
+        self.family_for = partial(rows.family_for, integrand.family, run.rows)
+        self.values = integrand.values
         self.guesses, self.shape = integrand.guesses[self.levels], (0,) * len(integrand.root)
         self.starts = rows.starts[run.first : run.last + 1] - run.rows.start
         self.y, self.counts = rows.y[run.rows], rows.weights_of(run)
@@ -73,10 +74,10 @@ class Batch:
     def find_centres(self, centres: Centres) -> None:
         """Fill in this batch's part, by Newton's method for all its levels at once."""
         own, trials, eta = centres.of(self.levels), self.guesses.copy(), np.empty(len(self.y))
-        own.peaks[:] = -np.inf
+        own.peaks[:], family = -np.inf, self.family_for()
         for _ in range(_MOST_STEPS):
             node_kernels.eta_at(self.shape, self.starts, self.loads, self.fixed, trials, eta)
-            terms = self.family.terms(self.y, eta, self.values, None)[:3]
+            terms = family.terms(self.y, eta, self.values, None)[:3]
             given = self.shape, self.starts, self.loads, self.counts, terms, tuple(own), trials
             if node_kernels.step_to_modes(*given) < _CENTRED:
                 return
@@ -98,7 +99,7 @@ class Nodes:
         (n_levels, width), size = self.centres.modes.shape, len(rule.log_weights)
         self.y, self.eta = scratch(len(batch.y), size), scratch(len(batch.y), size)
         self.points, self.masses = scratch(n_levels * width, size), scratch(n_levels, size)
-        self.totals = np.empty(n_levels)
+        self.totals, self.family = np.empty(n_levels), batch.family_for(size)
         node_kernels.spread(batch.y, NOTHING, self.y)
         placing = tuple(self.centres), rule.nodes, self.points, self.eta
         node_kernels.place(batch.shape, batch.starts, batch.loads, batch.fixed, *placing)
@@ -129,12 +130,12 @@ class Nodes:
         return self.y.ravel(), eta.ravel(), self.batch.values
 
     def terms(self, eta: Array) -> list[Array]:
-        found = self.batch.family.terms(*self.arguments(eta), None)
+        found = self.family.terms(*self.arguments(eta), None)
         return [term.reshape(eta.shape) for term in found[:3]]
 
     def parameter_terms(self, eta: Array, masses: Array) -> ParameterTerms:
         weights = masses * self.batch.counts[:, None]
-        return self.batch.family.parameter_terms(*self.arguments(eta), weights.ravel())
+        return self.family.parameter_terms(*self.arguments(eta), weights.ravel())
 
     def row_means(self, values: Array, masses: Array) -> Array:
         means = np.empty(len(self.y))

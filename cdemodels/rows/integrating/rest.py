@@ -176,7 +176,7 @@ class _Derivative:
         self.extra += totals * nodes.masses
         # Only the family's values need the weights by node.
         by_node = nodes.row_masses * weights[:, None] if len(self.by_value) else nodes.y
-        by_eta, by_value = batch.family.curvature_slopes(
+        by_eta, by_value = nodes.family.curvature_slopes(
             *nodes.arguments(nodes.eta), by_node.ravel()
         )
         self.slopes += importance * nodes.row_means(by_eta, nodes.masses)

@@ -1,0 +1,1 @@
+"""Counts whose zeros are taken away, or added to."""

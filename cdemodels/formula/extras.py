@@ -1,0 +1,136 @@
+"""What a model may read beside its formula: side formulas, precision weights and trials."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError, FormulaError, OptionError
+from cdemodels.families.response import Response, snap_to_whole
+from cdemodels.formula.array_layout import ArrayLayout
+from cdemodels.formula.columns.coding import fit_coding
+from cdemodels.formula.columns.variables import describe_variables
+from cdemodels.formula.evaluation.context import Snapshot
+from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
+from cdemodels.formula.evaluation.reading import read_numbers
+from cdemodels.formula.evaluation.scope import Scope
+from cdemodels.formula.spec import Spec
+from cdemodels.formula.syntax.expression import Expression, variables_of
+from cdemodels.formula.syntax.parser import ParsedFormula, parse_one_sided
+from cdemodels.tables.gaps import CompleteRows, name_row
+from cdemodels.tables.table import Table
+
+# As in R, a proportion times its trials may be this far from a whole number.
+_SUCCESS_ERROR = 1e-3
+
+
+class Extras(NamedTuple):
+    """The caller's arguments, as in `cdemodels.fit`."""
+
+    zi: Any = None
+    dispersion: Any = None
+    var_weights: Any = None
+    trials: Any = None
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name, value in zip(self._fields, self, strict=True) if value is not None]
+
+
+NO_EXTRAS = Extras()
+
+
+@dataclass(frozen=True)
+class Side:
+    """The fixed part of a *side* formula, ``zi=`` or ``dispersion=``, as in a `Design`."""
+
+    columns: tuple[Array, ...]
+    offset: Array | None
+    spec: Spec
+
+
+class SideFormula(NamedTuple):
+    """One that has been parsed, with the caller's values that it uses."""
+
+    text: str
+    parsed: ParsedFormula
+    context: Mapping[str, Any]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return variables_of([*self.parsed.fixed, self.parsed.offsets])
+
+    def read(self, rows: CompleteRows, layout: ArrayLayout | None, notes: list[str]) -> Side:
+        learnt: dict[Expression, Learnt] = {}
+        evaluate, offsets = Evaluator(rows, self.context, learnt), self.parsed.offsets
+        fixed, coded = fit_coding(self.parsed.fixed, evaluate, notes, None)
+        columns = tuple(fixed.columns(evaluate, coded))
+        parts = [read_numbers(evaluate(part), part.name) for part in offsets]
+        described, context = describe_variables(fixed, coded, rows), Snapshot(self.context)
+        spec = Spec(self.text, fixed, (), offsets, None, described, learnt, context, layout)
+        return Side(columns, reduce(np.add, parts) if parts else None, spec)
+
+
+def parse_sides(
+    extras: Extras, table: Table, context: Mapping[str, Any] | None, main: ParsedFormula
+) -> dict[str, SideFormula]:
+    """The side formulas by their arguments' names. As in glmmTMB, ``zi="~ 0"`` is none."""
+    sides = {}
+    for name, text in {"zi": extras.zi, "dispersion": extras.dispersion}.items():
+        if text is None:
+            continue
+        scope = Scope(table, context)
+        side = SideFormula(text, parse_one_sided(name, text, scope.read), scope.used)
+        if len(main.response) == 1 and main.response in side.parsed.fixed:
+            raise FormulaError(f"{name}={text!r} has the response as a covariate. Remove it there.")
+        if side.parsed.fixed or side.parsed.offsets:
+            sides[name] = side
+        elif name == "dispersion":
+            raise FormulaError(f"dispersion={text!r} has no terms. Write '~ 1' for a constant.")
+    return sides
+
+
+def is_proportion(response: Response) -> bool:
+    """Whether it is one column of numbers, of which some lie strictly between 0 and 1."""
+    if response.trials is not None or response.categories is not None:
+        return False
+    between = response.values[(response.values > 0) & (response.values < 1)]
+    return bool((snap_to_whole(between) % 1).any())
+
+
+def with_trials(response: Response, rows: CompleteRows, name: str) -> Response:
+    """Turn a proportion into successes, out of the trials in the column `name`."""
+    if response.trials is not None:
+        raise OptionError(f"{response.name} already gives the trials. Leave out trials=.")
+    if response.categories is not None:
+        raise DataError(
+            f"With trials= the response must be a proportion, but {response.name!r} holds labels. "
+            "To count a row several times, pass weights=."
+        )
+    trials, shares = snap_to_whole(read_numbers(rows.columns[name], name)), response.values
+    successes = np.rint(shares * trials) + 0.0
+
+    def require(valid: Array, needs: str, cure: str) -> None:
+        if not valid.all():
+            at = int(np.argmin(valid))
+            raise DataError(
+                f"{needs}, but {response.name!r} is {shares[at]:.10g} and {name!r} is "
+                f"{trials[at]:.10g} in {name_row(rows.index, at)}. {cure}"
+            )
+
+    cure = 'For proportions that are not counts of trials, use family="beta".'
+    require((trials >= 0) & (trials % 1 == 0), "Trials must be whole numbers from 0 up", cure)
+    require(
+        (successes >= 0) & (successes <= trials),
+        "With trials the response must be a proportion, from 0 to 1",
+        "For a count of successes write I(y / n), or cbind(y, n - y) without trials=.",
+    )
+    require(
+        np.abs(shares * trials - successes) <= _SUCCESS_ERROR,
+        "A proportion times its trials must be a whole number",
+        f"If it was rounded, compute the counts and write cbind(successes, failures). {cure}",
+    )
+    return replace(response, values=successes, trials=trials)

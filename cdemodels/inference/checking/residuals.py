@@ -1,0 +1,107 @@
+"""Deviance, Pearson and quantile residuals, in the rows' internal order and units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cdemodels._types import TINY, Array
+from cdemodels.estimation import tuning
+from cdemodels.estimation.solve.start import State
+from cdemodels.families.base import Family, RowTerms
+from cdemodels.rows.problem import LocalProblem
+
+
+class Fitted:
+    """Some of the rows, or all, with the distribution that a state gives each."""
+
+    def __init__(
+        self, problem: LocalProblem, state: State, taken: Array | slice = slice(None)
+    ) -> None:
+        rows, self.taken = problem.rows, taken
+        self.family, self.y = rows.family_for(problem.family, taken), rows.y[taken]
+        self.values = state.coefficients[rows.n_columns :]
+        self.eta = rows.linear_predictor(state.coefficients, state.effects)[taken]
+        self.trials = None if rows.trials is None else rows.trials[taken]
+
+    @cached_property
+    def pearson_squares(self) -> tuple[Array, Array]:
+        """The squared residuals and the variances, of the counts or of the successes."""
+        trials = 1.0 if self.trials is None else self.trials
+        gaps = trials * (self.y - self.family.mean(self.eta, self.values))
+        return np.square(gaps), trials * self.family.variance(self.eta, self.values)
+
+    def quantile_residuals(self, rng: np.random.Generator) -> Array:
+        """Dunn and Smyth's: standard normal under the model, whatever the family."""
+        from scipy.special import ndtri
+
+        given = self.y, self.eta, self.values, self.trials
+        below, above = self.family.tails(*given)
+        if self.family.kind != "continuous":
+            mass, share = np.exp(self.family.loglike(*given)), rng.random(len(self.y))
+            below, above = below + share * mass, above + (1 - share) * mass
+        # From the nearer tail, as the other has rounded to one.
+        distance = -ndtri(np.minimum(below, above).clip(TINY, 0.5))
+        return np.where(below < above, -distance, distance)
+
+    def deviance_residuals(self) -> Array:
+        """The signed root of twice what each row would gain from an eta of its own."""
+        family, y, values = self.family, self.y, self.values
+        start, score, curvature, _ = family.terms(y, self.eta, values, None)
+        escape = family.escape(y)
+        escape = np.zeros(len(y)) if escape is None else escape
+        # A row whose M rises for ever has reached its limit there.
+        limits = family.objective(
+            y, self.eta + escape * (np.abs(self.eta) + tuning.FAR_ETA), values
+        )
+        signs = np.where(escape != 0, escape, np.sign(score))
+        eta, height, reach = self.eta, start, np.where(escape != 0, 0.0, tuning.LONGEST_EFFECT_STEP)
+        for _ in range(tuning.MAX_FIXED_STEPS):
+            step = np.clip(score / (np.abs(curvature) + tuning.ROUNDING**2), -reach, reach)
+            if (step * score <= tuning.ROUNDING_OF_SUMS * (1 + np.abs(height))).all():
+                break
+            trial = family.terms(y, eta + step, values, None)
+            gains = trial.objective >= height
+            moved = zip((eta + step, *trial[:3]), (eta, height, score, curvature), strict=True)
+            eta, height, score, curvature = (np.where(gains, new, old) for new, old in moved)
+            reach = np.where(gains, np.maximum(reach, 2 * np.abs(step)), np.abs(step) / 4)
+        gain = np.maximum(height, limits) - start
+        return signs * np.sqrt(2 * gain * (1.0 if self.trials is None else self.trials))
+
+
+@dataclass(frozen=True)
+class _Pearson(Family):
+    """Turns a pass into the sum of the squared Pearson residuals."""
+
+    family: Family
+
+    def on_rows(self, side: Array | None) -> Family:
+        return replace(self, family=self.family.on_rows(side))
+
+    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
+        gaps, variances = y - self.family.mean(eta, values), self.family.variance(eta, values)
+        return RowTerms(gaps**2 / np.maximum(variances, tuning.ROUNDING), y, y)
+
+
+def has_fixed_variance(problem: LocalProblem) -> bool:
+    """Whether these are counts or trials whose variance follows from their mean."""
+    family, trials = problem.family, problem.rows.trials
+    if family.kind == "binary":
+        return trials is not None and trials.max() > 1
+    return family.kind == "count" and not family.dispersion_name
+
+
+def gross_overdispersion(problem: LocalProblem, state: State) -> float | None:
+    """Pearson's statistic over its degrees of freedom, if that is far too large to be chance."""
+    rows, family = problem.rows, _Pearson(problem.family)
+    counts = np.ones(1) if rows.frequencies is None else rows.frequencies
+    empty = 0.0 if rows.trials is None else float(np.sum(counts * (rows.trials == 0)))
+    df = max(rows.nobs - empty - len(state.coefficients), 1.0)
+    least = max(tuning.GROSS_DISPERSION * df, df + tuning.GROSS_ERRORS * np.sqrt(2 * df))
+    at = state.coefficients, state.effects
+    pearson = rows.sums(family, *at, by_level=False, by_coefficient=False).objective
+    if not pearson > least:
+        return None
+    squares, variances = Fitted(problem, state).pearson_squares
+    tempered = np.sum(counts * squares / np.maximum(variances, tuning.LEAST_ROW_VARIANCE))
+    return pearson / df if tempered > least else None

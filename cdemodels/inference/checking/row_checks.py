@@ -1,0 +1,173 @@
+"""Tests on the rows, given effects that were drawn from their posterior."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from cdemodels._runtime.matrices import positive_inverse
+from cdemodels._types import TINY, Array
+from cdemodels.errors import OptionError
+from cdemodels.estimation import tuning
+from cdemodels.estimation.solve.start import State
+from cdemodels.inference.checking.residuals import Fitted
+from cdemodels.rows.problem import LocalProblem
+
+
+class Check(NamedTuple):
+    """A test, whether its departure is large enough to matter, and the column that shows it."""
+
+    statistic: float
+    pvalue: float
+    matters: bool
+    column: int | None = None
+
+
+def worst_of(checks: list[Check], alpha: float) -> Check:
+    """One of several tests, with Bonferroni's p-value: the first that fails, or else the surest."""
+    adjusted = [check._replace(pvalue=min(check.pvalue * len(checks), 1.0)) for check in checks]
+    failed = [check for check in adjusted if check.matters and check.pvalue < alpha]
+    # A covariate says more about the cure than the fitted values do.
+    named = [check for check in failed if check.column is not None]
+    return min(named or failed or adjusted, key=lambda c: (c.pvalue, -abs(c.statistic)))
+
+
+def _copies(problem: LocalProblem, rng: np.random.Generator) -> Array:
+    """Each row as often as it was observed, thinned at random if that makes very many."""
+    rows = problem.rows
+    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
+    if (counts % 1).any():
+        raise OptionError(
+            "The checks take each row as often as its weight, so the weights must be whole "
+            "numbers. If they are precision weights, pass them as var_weights=."
+        )
+    counts = (counts if rows.trials is None else counts * (rows.trials > 0)).astype(np.int64)
+    if counts.sum() > tuning.MOST_CHECKED_ROWS:
+        counts = rng.binomial(counts, tuning.MOST_CHECKED_ROWS / counts.sum())
+    return np.repeat(np.arange(rows.n_rows), counts)
+
+
+def _legendre(uniform: Array, degree: int) -> Array:
+    """Polynomials from degree 1 up, which are uncorrelated with unit variance."""
+    return (legvander(2 * uniform - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1))[:, 1:]
+
+
+class RowChecks:
+    """`columns` maps the stored columns to the caller's."""
+
+    def __init__(
+        self, problem: LocalProblem, state: State, columns: Array, rng: np.random.Generator
+    ) -> None:
+        from scipy.special import ndtr
+
+        self.problem, self.state, self.columns = problem, state, columns
+        self.fitted = Fitted(problem, state, _copies(problem, rng))
+        self.residuals = self.fitted.quantile_residuals(rng)
+        self.polynomials = _legendre(ndtr(self.residuals), tuning.SMOOTH_DEGREE)
+
+    def uniformity(self) -> Check:
+        """Neyman's smooth test. The statistic is how far the density is from flat, as an RMS."""
+        from scipy.special import chdtrc
+
+        size = float(np.linalg.norm(self.polynomials.mean(axis=0)))
+        pvalue = chdtrc(tuning.SMOOTH_DEGREE, len(self.residuals) * size**2)
+        return Check(size, float(pvalue), size > tuning.MATERIAL_SHAPE)
+
+    def dispersion(self) -> Check:
+        """The residuals' variance, which is one under the model."""
+        from scipy.special import chdtr, chdtrc
+
+        squares = float(self.residuals @ self.residuals)
+        n, df = len(self.residuals), max(len(self.residuals) - len(self.state.coefficients), 1)
+        # The coefficients take up to a degree of freedom each, and each tail assumes the worst.
+        pvalue = min(2 * chdtrc(n, squares), 2 * chdtr(df, squares), 1.0)
+        ratio = squares / n
+        return Check(ratio, float(pvalue), abs(np.log(ratio)) > np.log(tuning.MATERIAL_DISPERSION))
+
+    def trends(self) -> list[Check]:
+        """Of the residuals' mean. A column of two values has its own coefficient, and so none."""
+        return list(self._along(self.residuals, 3, tuning.MATERIAL_TREND))
+
+    def spreads(self) -> list[Check]:
+        """Of their spread, measured by a bounded function so that outliers cannot fake it."""
+        return list(self._along(self.polynomials[:, 1], 2, tuning.MATERIAL_SPREAD))
+
+    def _along(self, scores: Array, fewest_bins: int, material: float) -> Iterator[Check]:
+        """Regress the scores on a cubic in each covariate's ranks. The statistic is its RMS."""
+        from scipy.special import chdtrc
+
+        scores = (scores - scores.mean()) / (scores.std() + TINY)
+        for column, bins in self._bins:
+            counts, totals = np.bincount(bins), np.bincount(bins, scores)
+            counts, totals = counts[counts > 0], totals[counts > 0]
+            if len(counts) < fewest_bins:
+                continue
+            degree = min(tuning.TREND_DEGREE, len(counts) - 1)
+            ranks = (np.cumsum(counts) - counts / 2) / len(scores)
+            basis = np.linalg.qr(legvander(2 * ranks - 1, degree) * np.sqrt(counts)[:, None])[0]
+            squares = float(np.square((totals / np.sqrt(counts)) @ basis).sum())
+            size = (squares / len(scores)) ** 0.5
+            yield Check(size, float(chdtrc(degree, squares)), size > material, column)
+
+    @cached_property
+    def _bins(self) -> list[tuple[int | None, Array]]:
+        """Each row's bin by each column, by eta's fixed part, and by the whole of eta."""
+        rows, taken = self.problem.rows, self.fitted.taken
+        found: list[tuple[int | None, Array]] = [
+            (j, _binned((rows.matrix @ column)[taken]))
+            for j, column in enumerate(self.columns.T)
+            if column.any()
+        ]
+        if rows.layout.factors and (len(found) > 1 or rows.offset is not None):
+            found.append(
+                (None, _binned(rows.linear_predictor(self.state.coefficients, None)[taken]))
+            )
+        return [*found, (None, _binned(self.fitted.eta))]
+
+    def expected_counts(self, edges: Array) -> Array:
+        """How many rows should have a count from each edge up to the next."""
+        n = len(self.residuals)
+        taken = np.asarray(self.fitted.taken)[:: 1 + n // tuning.ROWS_FOR_BINS]
+        own = Fitted(self.problem, self.state, taken)
+        below = [own.family.tails(np.full(len(taken), k), own.eta, own.values)[0] for k in edges]
+        return n * np.diff(np.mean(below, axis=1), append=1.0)
+
+    def zeros(self) -> Check:
+        """A score test of the number of zeros. The statistic is observed over expected.
+
+        Estimates give way to extra zeros, above all theta's, so both the excess and its variance
+        are taken net of what the estimates explain.
+        """
+        from scipy.special import gammainc, gammaincc
+
+        rows, family, state = self.problem.rows, self.problem.family, self.state
+        counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
+        whole, nothing = Fitted(self.problem, state), np.zeros(rows.n_rows)
+        chances = np.exp(whole.family.loglike(nothing, whole.eta, whole.values))
+        observed, expected = float(counts @ (rows.y == 0)), float(counts @ chances)
+        at = family, state.coefficients, state.effects
+        sums = rows.sums(*at, by_level=False)
+        shared = replace(rows, y=nothing, frequencies=counts * chances).sums(*at, by_level=False)
+        giving_way = positive_inverse(sums.information) @ shared.gradient
+        excess = observed - expected - giving_way @ sums.gradient
+        plain = float(counts @ (chances * (1 - chances))) + tuning.ROUNDING
+        variance = max(plain - giving_way @ shared.gradient, tuning.LEAST_ZERO_VARIANCE * plain)
+        # A Poisson count of this variance has the right tails when zeros are rare, too.
+        count = max(variance + excess, 0.0)
+        tail = gammainc(count, variance) if excess > 0 else gammaincc(count + 1, variance)
+        share = excess * plain / variance / (rows.nobs - expected + TINY)
+        ratio = observed / max(expected, tuning.ROUNDING)
+        return Check(ratio, min(2 * float(tail), 1.0), abs(share) > tuning.MATERIAL_ZEROS)
+
+
+def _binned(values: Array) -> Array:
+    """Bins of about equal size, which keep values together that differ by rounding error."""
+    spread = values.std()
+    if spread <= tuning.NEGLIGIBLE * np.abs(values).max():
+        return np.zeros(len(values), np.uint8)
+    sample = np.sort(values[:: 1 + len(values) // tuning.ROWS_FOR_BINS])
+    edges = np.append(values.min(), sample[np.arange(1, tuning.BINS) * len(sample) // tuning.BINS])
+    return np.searchsorted(edges + tuning.ALIASED * spread, values).astype(np.uint8)

@@ -1,0 +1,209 @@
+"""Whether the model suits the data: a table of checks, its plots, and their residuals."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._runtime.progress import reporting
+from cdemodels._runtime.threads import using_threads
+from cdemodels.arguments import critical_value
+from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, warn
+from cdemodels.estimation.fit import estimate
+from cdemodels.estimation.settings import DEFAULT_MAXITER
+from cdemodels.estimation.solve.start import State
+from cdemodels.families.zeros.truncated import Truncated
+from cdemodels.inference.checking import factor_checks
+from cdemodels.inference.checking.posterior_draw import with_drawn_effects
+from cdemodels.inference.checking.residuals import Fitted, gross_overdispersion, has_fixed_variance
+from cdemodels.inference.checking.row_checks import Check, RowChecks, worst_of
+from cdemodels.inference.diagnostics import centred_columns
+from cdemodels.report import check_plots
+from cdemodels.report.check_table import CheckTable
+from cdemodels.results import advice
+from cdemodels.results.findings import kept_in_fit, reported_estimate
+from cdemodels.results.records import Fit, PreparedRows
+
+# Marks the random numbers of the residuals, which must not repeat those that simulated the data.
+_STREAM = 7
+
+
+def _corrected(fit: Fit, state: State) -> State:
+    """With the residual variance that the fit reports. It is the last coefficient, if any."""
+    coefficients = state.coefficients.copy()
+    coefficients[-1:] += np.log(fit.scale_correction)
+    return replace(state, coefficients=coefficients)
+
+
+def _at_estimates(fit: Fit, prepared: PreparedRows) -> Fitted:
+    return Fitted(prepared.problem, _corrected(fit, reported_estimate(fit, prepared).state))
+
+
+def resid_deviance(fit: Fit, prepared: PreparedRows) -> pd.Series:
+    """Return the signed root of each row's contribution to the deviance.
+
+    Returns
+    -------
+    Series
+        For the rows in use. As in statsmodels and R they are not divided by the root of `scale`,
+        so a gaussian one is the residual times the root of its precision weight.
+    """
+    residuals = _at_estimates(fit, prepared).deviance_residuals()
+    residuals *= np.sqrt(fit.family.scale(fit.family_values))
+    return pd.Series(prepared.in_input_order(residuals), prepared.index)
+
+
+def resid_quantile(fit: Fit, prepared: PreparedRows) -> pd.Series:
+    """Return randomised quantile residuals, which are near standard normal in every family.
+
+    Returns
+    -------
+    Series
+        For the rows in use, given the estimated effects. A discrete response is placed at random
+        within its own probability, by the fit's `seed`.
+    """
+    rng = np.random.default_rng([fit.estimate.settings.seed, _STREAM])
+    residuals = _at_estimates(fit, prepared).quantile_residuals(rng)
+    return pd.Series(prepared.in_input_order(residuals), prepared.index)
+
+
+@kept_in_fit
+def overdispersion_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
+    """The remark on counts or trials that vary far more than their family allows."""
+    if not (fit.estimate.converged and has_fixed_variance(prepared.problem)):
+        return ()
+    try:
+        ratio = gross_overdispersion(prepared.problem, fit.estimate.state)
+    except OptionError:  # The caller's own family need not have a variance.
+        return ()
+    if ratio is None:
+        return ()
+    is_robust = fit.covariance.kind in ("sandwich", "cluster", "bootstrap")
+    errors = "" if is_robust else ", so the standard errors are too small"
+    return (
+        f"The response is overdispersed: its Pearson dispersion is {ratio:.3g}, where the family "
+        f"allows 1{errors}. {advice.on_overdispersion(fit.outline)} See diagnose().",
+    )
+
+
+class _Examination:
+    """A pooled fit of the model, one draw of its effects, and the residuals from those."""
+
+    def __init__(self, fit: Fit, prepared: PreparedRows, seed: int | None) -> None:
+        problem, self.estimate = prepared.problem, fit.estimate
+        seed = self.estimate.settings.seed if seed is None else check_integer("seed", seed, 0)
+        if fit.outline.levels and not self.estimate.is_pooled:
+            usual: dict[str, Any] = {"n_starts": 1, "maxiter": DEFAULT_MAXITER, "tol": None}
+            self.estimate = estimate(
+                problem, replace(self.estimate.settings, method="pooled", **usual)
+            )
+        if not self.estimate.converged:
+            warn("The fit did not converge, so its checks may mislead.", ConvergenceWarning)
+        self.rng = np.random.default_rng([seed, _STREAM])
+        state = self.estimate.restart if fit.outline.levels else _corrected(fit, fit.estimate.state)
+        self.drawn = with_drawn_effects(problem, state, self.rng)
+        self.columns = centred_columns(problem, fit.outline.units)
+        self.rows = RowChecks(problem, self.drawn, self.columns, self.rng)
+
+
+def diagnose(
+    fit: Fit, prepared: PreparedRows, alpha: float = 0.01, seed: int | None = None
+) -> pd.DataFrame:
+    """Check the model's assumptions, and say what to try where one fails.
+
+    The checks use quantile residuals from one posterior draw of the effects. Those that do not
+    apply to the model are left out. Under another method they are those of the pooled fit, less
+    the shape of the effects.
+
+    Parameters
+    ----------
+    alpha : float
+        A check fails if its p-value is below this, and its departure is large enough to matter.
+    seed : int, optional
+        Seeds the draw and the residuals. By default it is the fit's.
+
+    Returns
+    -------
+    DataFrame
+        A row for each check, with ``statistic``, ``pvalue`` and ``advice``, which is empty unless
+        the check fails. The rows are ``uniformity``, ``trend``, ``dispersion``,
+        ``equal dispersion``, ``zeros``, and for each factor ``effects shape: <factor>`` and
+        ``within-between: <factor>``.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> data = cde.datasets.simulate_poisson()
+    >>> data.loc[::3, "y"] = 0
+    >>> checks = cde.fit("y ~ x1 + x2 + (1|a) + (1|b) + (1|c)", data, "poisson").diagnose()
+    >>> print(checks.loc["zeros", "advice"])
+    There are more zeros than the model expects. Try zi="~ 1", or family="negative_binomial".
+    """
+    critical_value(alpha)
+    outline, problem, table = fit.outline, prepared.problem, {}
+
+    def add(name: str, checks: list[Check], advise: Callable[..., str], *about: str) -> None:
+        if checks:
+            check = worst_of(checks, alpha)
+            fails = check.matters and check.pvalue < alpha
+            row = check.statistic, check.pvalue, advise(outline, *about, check) if fails else ""
+            table[": ".join([name, *about])] = row
+
+    with using_threads(fit.n_jobs), reporting("auto", "checks"):
+        found = _Examination(fit, prepared, seed)
+        add("uniformity", [found.rows.uniformity()], advice.on_uniformity)
+        add("trend", found.rows.trends(), advice.on_trend)
+        if fit.family.kind == "count" or has_fixed_variance(problem):
+            add("dispersion", [found.rows.dispersion()], advice.on_dispersion)
+        if fit.family.dispersion_name:
+            add("equal dispersion", found.rows.spreads(), advice.on_spread)
+        # Truncation and zi= each settle the number of zeros.
+        if fit.family.kind == "count" and not isinstance(fit.family, Truncated):
+            add("zeros", [] if outline.formula_of("zi") else [found.rows.zeros()], advice.on_zeros)
+        for k, factor in enumerate(outline.levels):
+            shapes = factor_checks.shapes(problem, found.drawn, k) * fit.estimate.is_pooled
+            add("effects shape", shapes, advice.on_shape, factor)
+        for k, factor in enumerate(outline.levels):
+            gaps = factor_checks.slope_gaps(problem, found.estimate, found.columns, k)
+            gaps = [gap._replace(statistic=gap.statistic * outline.units.spread) for gap in gaps]
+            add("within-between", gaps, advice.on_slope_gap, factor)
+    index = pd.Index(list(table), name="check")
+    return CheckTable(list(table.values()), index, ["statistic", "pvalue", "advice"])
+
+
+def plot_diagnostics(
+    fit: Fit, prepared: PreparedRows, ax: Any = None, seed: int | None = None
+) -> Any:
+    """Plot the residuals and the effects that `diagnose` tests.
+
+    The panels are a normal plot of the residuals; the residuals against the fitted values, with
+    their quartiles; for counts, how often each occurs and is expected; and a normal plot of each
+    of the factors' effects that has any variance.
+
+    Parameters
+    ----------
+    ax : sequence of matplotlib.axes.Axes, optional
+        Where to draw: one for each panel.
+    seed : int, optional
+        As for `diagnose`.
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+    """
+    outline, problem = fit.outline, prepared.problem
+    with using_threads(fit.n_jobs), reporting("auto", "checks"):
+        found = _Examination(fit, prepared, seed)
+        fitted, units, counts = found.rows.fitted, outline.units, None
+        if fit.family.kind == "count":
+            counts = fitted.y, found.rows.expected_counts(check_plots.count_edges(fitted.y))
+    eta = units.centre + units.spread * fitted.eta
+    eta += units.threshold_shift(fit.family, found.drawn.coefficients)
+    effects = [
+        (factor, outline.effect_names[factor][a], own)
+        for k, factor in enumerate(outline.levels)
+        for a, own in factor_checks.varying_effects(problem, found.drawn, k).items()
+    ]
+    return check_plots.diagnostics(ax, found.rows.residuals, eta, counts, effects)

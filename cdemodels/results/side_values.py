@@ -1,0 +1,153 @@
+"""The family's own parameters, row by row, and the tables of ``zi=`` and ``dispersion=``."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import TINY, Array
+from cdemodels.estimation import tuning
+from cdemodels.families.varying.regressed import Regressed
+from cdemodels.report.sheet import SideSheet
+from cdemodels.results.records import Fit, Outline, PreparedRows
+from cdemodels.rows.side_columns import SidePart
+
+
+class OwnValues(NamedTuple):
+    """The ``values`` of the response's distribution at some rows.
+
+    Attributes
+    ----------
+    values
+        One of each for all the rows, or (values, rows).
+    designs
+        Each one's derivative by its own coefficients: one for all the rows, or a row for each.
+    """
+
+    values: Array
+    designs: list[Array]
+
+    def at(self, rows: Array) -> "OwnValues":
+        if self.values.ndim == 1:
+            return self
+        designs = [own if own.ndim == 1 else own[rows] for own in self.designs]
+        return OwnValues(self.values[:, rows], designs)
+
+    def slopes(self, function: Callable[[Array], Any]) -> Array:
+        """Differentiate a function of the values by their coefficients, along a new last axis."""
+        parts = [np.empty((*np.shape(function(self.values)), 0))]
+        for unit, design in zip(np.eye(len(self.values)), self.designs, strict=True):
+            step = tuning.DELTA_STEP * (unit if self.values.ndim == 1 else unit[:, None])
+            rise = function(self.values + step) - function(self.values - step)
+            parts.append(np.asarray(rise / (2 * tuning.DELTA_STEP))[..., None] * design)
+        return np.concatenate(parts, axis=-1)
+
+
+def typical(fit: Fit) -> OwnValues:
+    """Those of the average row, with a precision weight of one."""
+    designs = [part.means for part in fit.outline.sides]
+    return OwnValues(fit.typical_values, designs or [np.ones(1)] * len(fit.typical_values))
+
+
+def moving_the_mean(outline: Outline) -> list[SidePart]:
+    """The formulas through which covariates change the expected response."""
+    moves = {"zi": True, "dispersion": not outline.family.has_plain_mean}
+    return [part for part in outline.sides if part.varies and moves[part.name]]
+
+
+def fitted_columns(prepared: PreparedRows, part: SidePart) -> Array:
+    """The kept columns of one formula, for the rows in use."""
+    family, rows = prepared.problem.family, prepared.problem.rows
+    assert isinstance(family, Regressed)
+    columns = family.predictors[prepared.outline.sides.index(part)].columns
+    if columns is None or rows.side is None:
+        return np.ones((rows.n_rows, 1))
+    inverse = np.linalg.inv(np.asarray(prepared.outline.units.value_basis)[part.span, part.span])
+    return prepared.in_input_order(rows.side[columns].T @ inverse)
+
+
+def fitted_values(fit: Fit, prepared: PreparedRows) -> Array:
+    """The ``values`` of the rows in use."""
+    family, rows = prepared.problem.family, prepared.problem.rows
+    if not isinstance(family, Regressed) or rows.side is None:
+        return fit.typical_values
+    internal = fit.estimate.state.coefficients[rows.n_columns :]
+    by_row = [np.broadcast_to(p.at(internal, rows.side), rows.n_rows) for p in family.predictors]
+    values = np.array([prepared.in_input_order(own) for own in by_row])
+    values[-1] += 2 * math.log(fit.outline.units.spread) + math.log(fit.scale_correction)
+    return values
+
+
+def fitted(fit: Fit, prepared: PreparedRows) -> OwnValues:
+    """Those of the rows in use."""
+    if prepared.problem.rows.side is None:
+        return typical(fit)
+    designs = [fitted_columns(prepared, part) for part in fit.outline.sides]
+    return OwnValues(fitted_values(fit, prepared), designs)
+
+
+def with_columns(fit: Fit, given: dict[SidePart, tuple[Array, Any]], n_rows: int) -> OwnValues:
+    """Those of rows with these kept columns and offsets. The other parameters are typical."""
+    own = typical(fit)
+    if not given:
+        return own
+    values, designs = np.repeat(own.values[:, None], n_rows, axis=1), list(own.designs)
+    for j, part in enumerate(fit.outline.sides):
+        if part in given:
+            designs[j], offset = given[part]
+            values[j] = designs[j] @ fit.side_params[part.span] + offset
+    return OwnValues(values, designs)
+
+
+def replayed(fit: Fit, data: Any, n_rows: int, needs: str) -> OwnValues:
+    """Those of new rows, with NaN where a covariate is missing.
+
+    `needs` is "none", "mean" or "all": the parameters that matter, and so must be in the data.
+    """
+    outline, given = fit.outline, {}
+    parts = {"none": [], "mean": moving_the_mean(outline), "all": outline.sides}[needs]
+    for part in parts:
+        offset: Any = 0.0
+        columns = np.ones((n_rows, 1))
+        if part.varies and part.spec is not None:
+            new = part.spec.replay(data, effects=False)
+            columns, offset = new.exog[:, part.kept], 0.0 if new.offset is None else new.offset
+        if part.name == "dispersion" and (weights := outline.spec.precisions(data)) is not None:
+            offset = offset + getattr(outline.family, "precision_sign", 0) * np.log(weights)
+        given[part] = columns, offset
+    return with_columns(fit, given, n_rows)
+
+
+def count_limits(fit: Fit, mean: Array, reach: Array) -> list[Array]:
+    """An interval that is symmetric in the log of the mean's distance from the least count."""
+    least = 0.0 if fit.outline.formula_of("zi") else 1.0
+    ratio = np.exp(np.minimum(reach / (mean - least + TINY), tuning.FAR_ETA))
+    return [least + (mean - least) / ratio, least + (mean - least) * ratio]
+
+
+def coefficients(fit: Fit, name: str) -> pd.DataFrame:
+    """One formula's estimates and standard errors, or none if the model lacks it."""
+    part, joint = fit.outline.formula_of(name), fit.covariance.joint
+    if part is None or joint is None:
+        return pd.DataFrame({"params": [], "bse": []}, pd.Index([], dtype=object), dtype=float)
+    errors = np.sqrt(np.diag(joint)[len(fit.params) :].clip(0))
+    return pd.DataFrame(
+        {"params": fit.side_params[part.span], "bse": errors[part.span]}, part.names
+    )
+
+
+def sheets(fit: Fit) -> list[SideSheet]:
+    """What reports show of each formula."""
+    found = []
+    for part in fit.outline.sides:
+        if part.spec is not None:
+            title = f"Dispersion (log {fit.family.dispersion_name})"
+            if part.name == "zi":
+                title = f"{'Zero inflation' if fit.family.has_plain_mean else 'Hurdle'} (logit)"
+            table = coefficients(fit, part.name)
+            found.append(
+                SideSheet(part.name, title, str(part.spec.formula), *(table[c] for c in table))
+            )
+    return found

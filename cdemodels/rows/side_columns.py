@@ -1,0 +1,160 @@
+"""From side formulas and precision weights to sorted, orthonormal columns and their family."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.errors import DataError
+from cdemodels.families.base import Family
+from cdemodels.families.varying.by_row import VaryingFamily
+from cdemodels.families.varying.regressed import Predictor, Regressed
+from cdemodels.families.zeros.inflated import ZeroInflated
+from cdemodels.formula import INTERCEPT, Design, Side, Spec
+from cdemodels.rows import ordering
+from cdemodels.rows.conditioning import condition
+from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.units import Units
+from cdemodels.tables.labels import show
+
+# An offset is a combination of the columns if no more than this is left of it, on a log scale.
+_NO_OFFSET = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class SidePart:
+    """One of the family's parameters in the caller's terms. It holds no rows.
+
+    Attributes
+    ----------
+    name
+        "zi" or "dispersion".
+    spec
+        Its formula. Without one, it has an intercept alone.
+    kept
+        The positions of the formula's columns that are in the model.
+    span
+        Their coefficients, among the family's values.
+    means, mean_offset
+        Those of the kept columns and of the formula's offset, over the fitted rows.
+    """
+
+    name: str
+    spec: Spec | None
+    kept: Array
+    span: slice
+    means: Array
+    mean_offset: float
+
+    @property
+    def design_names(self) -> tuple[str, ...]:
+        return (INTERCEPT,) if self.spec is None else self.spec.fixed.names
+
+    @property
+    def names(self) -> list[str]:
+        return [self.design_names[position] for position in self.kept]
+
+    @property
+    def varies(self) -> bool:
+        return self.spec is not None and bool(self.spec.variables or self.spec.offsets)
+
+
+def pose(
+    family: Family, design: Design, rows: Rows, units: Units
+) -> tuple[LocalProblem, Units, tuple[SidePart, ...]]:
+    """The problem for the estimators. Any side formulas join the arranged rows and their units."""
+    if not design.sides and design.var_weights is None:
+        return LocalProblem(rows, family), units, ()
+    assert isinstance(family, VaryingFamily)
+    if isinstance(family, ZeroInflated) and family.is_hurdle:
+        _check_hurdle(design, units)
+    builder = _Builder(rows, design.weights)
+    if "zi" in design.sides:
+        builder.add("zi", design.sides["zi"], 0.0)
+    if family.dispersion_name:
+        known: Array | float = -2 * math.log(units.spread)
+        if design.var_weights is not None:
+            known = known + family.precision_sign * np.log(design.var_weights)
+        builder.add("dispersion", design.sides.get("dispersion"), known)
+    size = builder.parts[-1].span.stop
+    basis, origin = np.zeros((size, size)), np.zeros(size)
+    for part, (own, absorbed) in zip(builder.parts, builder.ways_back, strict=True):
+        basis[part.span, part.span], origin[part.span] = own, -own @ absorbed
+    regressed = Regressed(family, tuple(builder.predictors), bool(design.sides))
+    problem = LocalProblem(replace(rows, side=builder.sorted_side()), regressed)
+    return problem, replace(units, value_basis=basis, value_origin=origin), tuple(builder.parts)
+
+
+def _check_hurdle(design: Design, units: Units) -> None:
+    """The mean's coefficients learn nothing from a hurdle model's zeros."""
+    if not design.columns:
+        return
+    counted, has_intercept = design.response.values > 0.5, () in design.spec.fixed.products
+    kept = condition(design.columns, len(counted), counted.astype(float), has_intercept).kept
+    if lost := [design.names[j] for j in np.setdiff1d(units.kept, kept)]:
+        raise DataError(
+            f"A hurdle model estimates its formula from the counts above zero, and among those "
+            f"{show(lost)} is constant or collinear. Merge or drop such terms, or move them to zi=."
+        )
+
+
+class _Builder:
+    """Collects the side array, one parameter at a time.
+
+    Whatever the columns can express of an offset moves into their coefficients. These are then
+    near zero for a standardised response, whatever the scale of its weights.
+    """
+
+    def __init__(self, rows: Rows, frequencies: Array | None) -> None:
+        self.rows, self.frequencies = rows, frequencies
+        self.stored: list[Array] = []
+        self.predictors: list[Predictor] = []
+        self.parts: list[SidePart] = []
+        self.ways_back: list[tuple[Array, Array]] = []
+
+    def _mean(self, values: Array) -> Array:
+        if self.frequencies is None:
+            return values.mean(axis=-1)
+        return values @ self.frequencies / self.rows.nobs
+
+    def _store(self, columns: Array) -> slice:
+        self.stored += list(columns)
+        return slice(len(self.stored) - len(columns), len(self.stored))
+
+    def add(self, name: str, side: Side | None, known: Array | float) -> None:
+        """`known` is what the rows add to the parameter, apart from the formula's own offset."""
+        n_rows, kept, basis = self.rows.n_rows, np.zeros(1, np.intp), np.eye(1)
+        columns, offset = np.ones((1, n_rows)), np.zeros(n_rows)
+        is_constant = side is None or side.spec.fixed.products == ((),)
+        if side is not None and not side.columns:
+            columns, kept, basis = columns[:0], kept[:0], np.eye(0)
+        elif side is not None and not is_constant:
+            found = condition(
+                side.columns, n_rows, self.frequencies, () in side.spec.fixed.products
+            )
+            columns = np.ascontiguousarray(found.apply(side.columns, slice(0, n_rows)).T)
+            kept, basis = found.kept, found.basis
+        if side is not None and side.offset is not None:
+            offset += side.offset
+        first, means = self.parts[-1].span.stop if self.parts else 0, self._mean(columns)
+        span, spec = slice(first, first + len(kept)), None if side is None else side.spec
+        typical = means @ np.linalg.inv(basis), float(self._mean(offset))
+        self.parts.append(SidePart(name, spec, kept, span, *typical))
+
+        offset += known
+        absorbed = self._mean(columns * offset)
+        offset -= absorbed @ columns
+        self.ways_back.append((basis, absorbed))
+        place = None if is_constant else self._store(columns)
+        at = self._store(offset[None]).start if np.abs(offset).max() > _NO_OFFSET else None
+        self.predictors.append(Predictor(span, place, at, means, float(self._mean(offset))))
+
+    def sorted_side(self) -> Array | None:
+        if all(own.columns is None and own.offset is None for own in self.predictors):
+            return None
+        side = np.empty((len(self.stored), self.rows.n_rows))
+        for column, out in zip(self.stored, side, strict=True):
+            ordering.place_rows(column[:, None], self.rows.destination, out)
+        return side
