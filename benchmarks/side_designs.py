@@ -1,4 +1,4 @@
-"""Simulated crossed data under ``zi=`` and ``dispersion=``, drawn without the package's families."""
+"""Crossed data under ``zi=`` and ``dispersion=``, drawn without the package's families."""
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ def draw(rng, family, eta, log_dispersion):
 def crossed(
     family, n_rows=1200, levels=(40, 15), sd=(0.5, 0.3), level=0.8, zi=None, spread=(1.2, 0), seed=0
 ):
-    """`zi` and `spread` are the intercept and slope of the logit by x and the log dispersion by g."""
+    """`zi` and `spread` are intercepts and slopes: the logit's by x, the log dispersion's by g."""
     rng = np.random.default_rng(seed)
     a, b = (rng.integers(size, size=n_rows, dtype=np.int32) for size in levels)
     x, g = rng.normal(size=n_rows), rng.integers(2, size=n_rows)

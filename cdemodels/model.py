@@ -36,15 +36,15 @@ from cdemodels.formula import (
     design_from_arrays,
 )
 from cdemodels.inference.covariance import scale_correction
+from cdemodels.results.checks.notes import fit_notes
 from cdemodels.results.core import CDEResults, forwarded
 from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
 from cdemodels.results.membership import read_membership
-from cdemodels.results.notes import fit_notes
 from cdemodels.results.records import Fit, Outline, PreparedRows
-from cdemodels.rows.arrange import arrange
+from cdemodels.rows.arranging.arrange import arrange
+from cdemodels.rows.arranging.side_columns import pose
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
-from cdemodels.rows.side_columns import pose
 from cdemodels.rows.units import Units
 from cdemodels.tables.labels import show
 from cdemodels.warm_start import starting_state

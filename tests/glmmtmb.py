@@ -80,7 +80,10 @@ CASES = {
     "sleep_shape": Case(*SLEEP, "gamma", {"dispersion": "~ Days"}),
     "pups_variance": Case(*PUPS, "gaussian", {"dispersion": "~ Treatment + sex"}),
     "growth_variance": Case(
-        "nlme/Orthodont", "distance ~ age * Sex + (1|Subject)", "gaussian", {"dispersion": "~ 0 + Sex"}
+        "nlme/Orthodont",
+        "distance ~ age * Sex + (1|Subject)",
+        "gaussian",
+        {"dispersion": "~ 0 + Sex"},
     ),
     "ratings_variance": Case(
         "lme4/InstEval", "y ~ service + (1|d) + (1|dept)", "gaussian", {"dispersion": "~ studage"}
@@ -91,7 +94,10 @@ CASES = {
     ),
     "gasoline_beta": Case("betareg/GasolineYield", "y ~ heat + (1|batch)", "beta", {}),
     "reading_precision": Case(
-        "betareg/ReadingSkills", "accuracy ~ dyslexia * iq", "beta", {"dispersion": "~ dyslexia + iq"}
+        "betareg/ReadingSkills",
+        "accuracy ~ dyslexia * iq",
+        "beta",
+        {"dispersion": "~ dyslexia + iq"},
     ),
     "sleep_weights": Case(*SLEEP, "gaussian", {"var_weights": "w"}),
     "sleep_weights_reml": Case(*SLEEP, "gaussian", {"var_weights": "w", "reml": True}),
@@ -119,7 +125,10 @@ def in_r(case, data):
 def gaps(res, answer):
     """The largest gap in a coefficient, in R's errors; that in an error, relative; and in llf."""
     ours = np.array(
-        [[*res.params, *res.zi_params, *res.dispersion_params], [*res.bse, *res.zi_bse, *res.dispersion_bse]]
+        [
+            [*res.params, *res.zi_params, *res.dispersion_params],
+            [*res.bse, *res.zi_bse, *res.dispersion_bse],
+        ]
     )
     params, bse = np.array(answer["table"], dtype=float).T
     in_errors, relative = np.abs(ours[0] - params) / bse, np.abs(ours[1] / bse - 1)

@@ -5,7 +5,7 @@ import pandas as pd
 
 import cdemodels as cde
 
-FAMILIES = [name for name in cde.families.names() if name != "logit"][:9]
+FAMILIES = [name for name in cde.families.names() if name != "logit"][:12]
 METHODS = ["pooled", "smoothed", "discrete"]
 FORMULA = "y ~ x + z + (1|a) + (1|b)"
 
@@ -13,8 +13,7 @@ FORMULA = "y ~ x + z + (1|a) + (1|b)"
 def family_values(family):
     if family.kind == "ordinal":
         return np.array([-0.8, 0.3, 1.4])
-    has_spread = family.name in ("gaussian", "gamma", "negative_binomial")
-    return np.array([0.9] * has_spread)
+    return np.array([2.5 if family.name == "beta" else 0.9] * bool(family.dispersion_name))
 
 
 def draw(rng, name, eta):

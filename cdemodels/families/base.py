@@ -1,7 +1,7 @@
 """What the estimators need to know about an outcome."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -225,8 +225,20 @@ class Family:
 
 
 @dataclass(frozen=True)
+class StandIn(Family):
+    """Takes the place of `family` in a pass, which then sums whatever its own `terms` give."""
+
+    family: Family
+
+    def on_rows(self, side: Array | None) -> Family:
+        return replace(self, family=self.family.on_rows(side))
+
+
+@dataclass(frozen=True)
 class CompiledFamily(Family):
     """A family with one kernel that gives M and all its derivatives by eta together."""
+
+    n_outputs = 4
 
     def __init_subclass__(cls) -> None:
         # A subclass with its own M must not be bypassed by its parent's kernel.
@@ -245,8 +257,6 @@ class CompiledFamily(Family):
 
     def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         return np.empty(0)
-
-    n_outputs = 4
 
     def evaluate(self, y: Array, eta: Array, values: Array) -> Array:
         """The rows that `fill` writes."""

@@ -56,9 +56,6 @@ class Gaussian(VaryingFamily):
         score = half_squares - 0.5 * weights.sum()
         return ParameterTerms(np.array([score]), np.array([[half_squares]]), rows[1][:, None])
 
-    def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
-        return (np.square(y - eta) * (0.5 / self.scale(values)) - 0.5)[:, None]
-
     def log_constant(self, y: Array, trials: Array | None) -> Array:
         return np.full(len(y), -LOG_ROOT_TWO_PI)
 

@@ -79,7 +79,9 @@ class Ordinal(CompiledFamily):
 
     def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
         scores = np.zeros((len(y), len(values)))
-        ordinal_kernels.threshold_scores(np.asarray(y, float), self._rows(y, eta, values), scores)
+        ordinal_kernels.threshold_scores(
+            np.asarray(y, float), self.evaluate(y, eta, values), scores
+        )
         return scores
 
     def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:

@@ -21,7 +21,8 @@ from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
 from cdemodels.report.sheet import Sheet
 from cdemodels.report.summary import summarise
-from cdemodels.results import diagnosis, findings, hypotheses, membership, plotting, side_values, variances
+from cdemodels.results import findings, hypotheses, membership, plotting, side_values, variances
+from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts import anova, margins, means
 from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks

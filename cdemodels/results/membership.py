@@ -13,7 +13,7 @@ from cdemodels.formula import capture_context, level_design
 from cdemodels.inference.mixture_errors import share_variances, table_covariance
 from cdemodels.results.findings import points_and_order
 from cdemodels.results.records import Fit, Membership, PreparedRows
-from cdemodels.rows.conditioning import condition
+from cdemodels.rows.arranging.conditioning import condition
 
 
 def read_membership(

@@ -22,9 +22,9 @@ from cdemodels.families.options import distribution_of
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.formula import Spec, Term
 from cdemodels.inference.small_sample.freedom import Freedom
+from cdemodels.rows.arranging.side_columns import SidePart
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
-from cdemodels.rows.side_columns import SidePart
 from cdemodels.rows.units import Units
 
 

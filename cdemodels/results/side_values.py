@@ -12,7 +12,7 @@ from cdemodels.estimation import tuning
 from cdemodels.families.varying.regressed import Regressed
 from cdemodels.report.sheet import SideSheet
 from cdemodels.results.records import Fit, Outline, PreparedRows
-from cdemodels.rows.side_columns import SidePart
+from cdemodels.rows.arranging.side_columns import SidePart
 
 
 class OwnValues(NamedTuple):

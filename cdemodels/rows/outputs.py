@@ -12,7 +12,7 @@ from cdemodels.rows.integrating.lead import averaged_batches
 from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Grid, LeadPosterior, Point
 
-# For a family value's score. The objective is smooth on a scale of one.
+# For the curvature's slope by a family value. It is smooth on a scale of one.
 _STEP = 1e-6
 # Gives a lane's runs, with their unweighted scores for eta and for the family's values.
 _Scores = Callable[[Run], Iterator[tuple[Run, Array, Array]]]
@@ -35,14 +35,14 @@ def _plain_scores(
         terms = family.terms(y, eta, values, rows.weights_of(chunk) if with_values else None)
         shift, by_value = eta - fixed(chunk) if marginal else np.zeros(len(y)), NOTHING
 
-        def height(own: Array) -> Array:
-            if variances is None:
-                return family.objective(y, eta, own)
-            objective, _, curvature, _ = family.terms(y, eta, own, None)
-            return objective - variances[chunk.rows] * curvature / 2
+        def curvature(own: Array) -> Array:
+            return family.terms(y, eta, own, None).curvature
 
         if terms.parameters is not None:
-            by_value = central_differences(height, values, _STEP)
+            by_value = family.value_scores(y, eta, values)
+            if variances is not None:
+                slopes = central_differences(curvature, values, _STEP)
+                by_value -= variances[chunk.rows, None] * slopes / 2
             by_value += terms.parameters.cross * shift[:, None]
         return chunk, terms.score + terms.curvature * shift, by_value
 
@@ -52,7 +52,7 @@ def _plain_scores(
 def _mean_scores(rows: Lanes, at: Point, with_values: bool, grid: Grid) -> _Scores:
     batches = averaged_batches(rows, at, LeadPosterior.empty(grid))
     return lambda lane: (
-        (own.batch.run, own.score, own.value_scores(_STEP) if with_values else NOTHING)
+        (own.batch.run, own.score, own.value_scores() if with_values else NOTHING)
         for own in batches(lane)
     )
 

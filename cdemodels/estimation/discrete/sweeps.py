@@ -70,9 +70,8 @@ class _Sweeps:
         """Each level's gradient and curvature at its point."""
         factor = self.layout.factors[k]
         score = factor.of(self.sums.score) - self.ridges[k] * self.supports[k].effects
-        return score, self.problem.concave(self.sums.curvature[k]) + self.ridges[k] * np.eye(
-            factor.width
-        )
+        curvature = self.problem.concave(self.sums.curvature[k])
+        return score, curvature + self.ridges[k] * np.eye(factor.width)
 
     def newton(self) -> float:
         """One joint step for the coefficients and all points. Returns its expected gain."""
@@ -191,11 +190,8 @@ def first_supports(
     rows, supports = problem.rows, {}
     sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
     for k in rows.layout.order:
-        factor, size, curvature = (
-            rows.layout.factors[k],
-            sizes[k],
-            problem.concave(sums.curvature[k]),
-        )
+        factor, size = rows.layout.factors[k], sizes[k]
+        curvature = problem.concave(sums.curvature[k])
         effects = factor.of(start.effects)
         weights = np.trace(curvature, axis1=1, axis2=2) / factor.width
         if rng is None and len(np.unique(effects[:, 0])) == size:

@@ -37,10 +37,8 @@ class Chart:
         spreads = slice(n, laplace.n_coefficients)
         amounts, axes = np.linalg.eigh(at.information[spreads, spreads])
         axes *= np.where(at.parameters[spreads] @ axes < 0, -1, 1) if len(axes) > 1 else 1
-        axes, is_held = (
-            np.eye(len(at.parameters))[:, spreads] @ axes,
-            amounts <= tuning.SPENT_SPREAD,
-        )
+        axes = np.eye(len(at.parameters))[:, spreads] @ axes
+        is_held = amounts <= tuning.SPENT_SPREAD
         self.axes = np.hstack([np.eye(len(axes), n), axes[:, ~is_held]])
         self.held = axes[:, is_held] / np.sqrt(np.abs(amounts[is_held]).clip(tuning.ROUNDING))
         self.roots = [root * mask for root, mask in zip(at.roots, alive, strict=True)]

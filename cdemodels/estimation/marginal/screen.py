@@ -5,7 +5,7 @@ larger of w''/w and the square of w'/w. For gaussian rows that is zero.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,18 +14,14 @@ from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.search import Peak
-from cdemodels.families.base import Family, RowTerms
+from cdemodels.families.base import RowTerms, StandIn
 
 
 @dataclass(frozen=True)
-class _Bends(Family):
+class _Bends(StandIn):
     """Turns a pass into the sums of k w and of w."""
 
-    family: Family
     values: Array
-
-    def on_rows(self, side: Array | None) -> Family:
-        return replace(self, family=self.family.on_rows(side))
 
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         step = tuning.BEND_STEP

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -41,6 +42,8 @@ class Terrain:
             heights, most = np.where(is_known, known, heights), np.fmax(known, most)
         masses, totals = normalised(heights + groups.log_priors)
         matters = most + groups.log_priors - totals > math.log(self.tol / masses.shape[1])
+        # Far from its centre, a likelihood that is not concave may be anywhere above its parabola.
+        matters |= not self.problem.family.is_concave
         masses = np.maximum(masses, tuning.LEAST_MASS) * (matters | (masses == masses.max(axis=0)))
         return masses / masses.sum(axis=0)
 
@@ -63,7 +66,8 @@ class Position:
         self.sums = averaged_sums(
             terrain.problem, coefficients, [own.points for own in groups], masses
         )
-        self.posteriors = list(map(Posterior, groups, self.sums.by_factor, masses))
+        posterior = partial(Posterior, is_concave=terrain.problem.family.is_concave)
+        self.posteriors = list(map(posterior, groups, self.sums.by_factor, masses))
         gains = [own.gain for own in self.posteriors]
         self.bound = self.sums.objective - sum(own.divergence for own in self.posteriors)
         self.bound += max(gains)

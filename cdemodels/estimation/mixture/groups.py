@@ -145,8 +145,8 @@ class Posterior:
         What `used` cost the bound beside the sum of M, and what the best would add to it.
     """
 
-    def __init__(self, groups: Groups, sums: PointSums, used: Array) -> None:
-        self.groups, self.sums, self.used = groups, sums, used
+    def __init__(self, groups: Groups, sums: PointSums, used: Array, is_concave: bool) -> None:
+        self.groups, self.sums, self.used, self.is_concave = groups, sums, used, is_concave
         self.is_summed = used > 0
         self.heights = np.where(self.is_summed, sums.height + groups.log_priors, -np.inf)
         self.probabilities, totals = normalised(self.heights)
@@ -161,7 +161,10 @@ class Posterior:
     @cached_property
     def parabolas(self) -> Parabolas:
         centres = self.groups.points.T @ self.probabilities
-        return Parabolas(centres, self.mean(self.sums.score), self.mean(self.sums.curvature))
+        curvature = self.mean(self.sums.curvature)
+        if not self.is_concave:
+            curvature = blocks.mirrored(curvature.transpose(2, 0, 1)).transpose(1, 2, 0)
+        return Parabolas(centres, self.mean(self.sums.score), curvature)
 
     @cached_property
     def used_curvature(self) -> Array:
@@ -171,7 +174,7 @@ class Posterior:
     @cached_property
     def softness(self) -> Array:
         """(width, width, levels): the inverse of each level's curvature."""
-        stack = self.used_curvature
+        stack = self.used_curvature if self.is_concave else blocks.mirrored(self.used_curvature)
         ridge = tuning.ROUNDING * np.trace(blocks.mean_block(stack)) + tuning.LEAST_MASS
         return blocks.invert(stack + ridge * np.eye(self.groups.width))[0].transpose(1, 2, 0)
 
@@ -179,9 +182,19 @@ class Posterior:
     def places(self) -> Array:
         """Where the other factors' levels feel each point to be, from the level's mean.
 
-        For gaussian rows that is the point itself, less the mean.
+        For gaussian rows that is the point itself, less the mean. It is also taken where the rows'
+        curvatures can cancel, as their sum is then no measure of a change in the score.
         """
+        if not self.is_concave:
+            return self.groups.points[:, :, None] - self.parabolas.centres
         return np.einsum("abl,gbl->gal", self.softness, self.parabolas.score - self.sums.score)
+
+    def following(self, a: int) -> Array:
+        """(points, width, levels): how effect a of each level's mean place follows each point."""
+        q = self.probabilities[:, None]
+        if not self.is_concave:
+            return q * np.eye(self.groups.width)[a, :, None]
+        return q * np.einsum("bl,gbcl->gcl", self.softness[a], self.sums.curvature)
 
     @cached_property
     def spread(self) -> Array:

@@ -80,10 +80,9 @@ def _movement(posterior: Posterior, weighted: Array) -> Array:
     (_, width, n_levels), n = places.shape, n - length
     out = np.empty((width, n + size * length + 1, n_levels))
     np.einsum("gal,gjl->ajl", places, weighted[:, :n], out=out[:, :n])
-    curvature = posterior.sums.curvature * posterior.probabilities[:, None, None]
     for a in range(width):
         by_table = out[a, n:-1].reshape(size, length, n_levels)
         np.multiply(places[:, a, None], weighted[:, n:], out=by_table)
-        by_table[:, :width] += np.einsum("bl,gbcl->gcl", posterior.softness[a], curvature)
+        by_table[:, :width] += posterior.following(a)
     out[:, -1] = -np.einsum("gl,gal->al", posterior.used, places)
     return out.transpose(2, 0, 1)

@@ -104,9 +104,10 @@ class SizeSearch:
     def _run(self, start: State) -> None:
         rows, family = self.problem.rows, self.problem.family
         sums = rows.sums(family, start.coefficients, start.effects, by_coefficient=False)
+        curvatures = map(self.problem.concave, sums.curvature)
         parabolas = [
             Parabolas(f.of(start.effects).T, f.of(sums.score).T, curvature.transpose(1, 2, 0))
-            for f, curvature in zip(rows.layout.factors, sums.curvature, strict=True)
+            for f, curvature in zip(rows.layout.factors, curvatures, strict=True)
         ]
         first = self.base = _Base(start.coefficients, parabolas, family.is_location_scale, None)
         self._try({k: self._suggestions(k)[0] for k in rows.layout.order})

@@ -60,6 +60,9 @@ class VaryingFamily(CompiledFamily):
         """The curvature's derivative by each value."""
         return []
 
+    def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
+        return np.column_stack(self.value_rows(y, values, self.evaluate(y, eta, values)).score)
+
     def _parameter_terms(
         self, y: Array, values: Array, weights: Array, rows: Array
     ) -> ParameterTerms:

@@ -1,6 +1,6 @@
 """A family whose own parameters each follow a linear predictor, as the estimators see it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -108,9 +108,7 @@ class Regressed(Family):
                     block = np.dot(block, self.side[second.columns].T)  # type: ignore[index]
                 information[first.span, second.span] = block
                 information[second.span, first.span] = block.T
-        columns = [p.times(part, self.side) for p, part in zip(self.predictors, cross, strict=True)]
-        crossed = (columns[0] if len(columns) == 1 else np.vstack(columns)).T
-        parameters = ParameterTerms(self._totals(score, weights), information, crossed)
+        parameters = ParameterTerms(self._totals(score, weights), information, self._spread(cross))
         return RowTerms(rows[0], rows[1], rows[2], parameters)
 
     def parameter_terms(
@@ -126,6 +124,14 @@ class Regressed(Family):
         own = self.by_row(values)
         rows = self.family.evaluate(y, eta, own)
         return rows[3], self._totals(self.family.curvature_rows(y, own, rows), weights)
+
+    def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
+        return self._spread(self.family.value_scores(y, eta, self.by_row(values)).T)
+
+    def _spread(self, parts: Iterable[Array]) -> Array:
+        """(rows, coefficients): derivatives by each parameter, as those by its coefficients."""
+        columns = [p.times(part, self.side) for p, part in zip(self.predictors, parts, strict=True)]
+        return (columns[0] if len(columns) == 1 else np.vstack(columns)).T
 
     def _totals(self, parts: Sequence[Array], weights: Array) -> Array:
         pairs = zip(self.predictors, parts, strict=True)

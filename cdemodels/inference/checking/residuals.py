@@ -1,6 +1,6 @@
 """Deviance, Pearson and quantile residuals, in the rows' internal order and units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.start import State
-from cdemodels.families.base import Family, RowTerms
+from cdemodels.families.base import RowTerms, StandIn
 from cdemodels.rows.problem import LocalProblem
 
 
@@ -70,13 +70,8 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class _Pearson(Family):
+class _Pearson(StandIn):
     """Turns a pass into the sum of the squared Pearson residuals."""
-
-    family: Family
-
-    def on_rows(self, side: Array | None) -> Family:
-        return replace(self, family=self.family.on_rows(side))
 
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         gaps, variances = y - self.family.mean(eta, values), self.family.variance(eta, values)

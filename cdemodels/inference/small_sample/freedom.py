@@ -8,7 +8,7 @@ from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
-from cdemodels.families.base import Family, RowTerms
+from cdemodels.families.base import RowTerms, StandIn
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.inference.small_sample.sensitivity import Sensitivity
 from cdemodels.rows.problem import LocalProblem, Problem
@@ -100,13 +100,8 @@ def degrees_of_freedom(
 
 
 @dataclass(frozen=True)
-class _Floored(Family):
+class _Floored(StandIn):
     """A family without its negative curvatures, which no gaussian row could stand in for."""
-
-    family: Family
-
-    def on_rows(self, side: Array | None) -> Family:
-        return _Floored(self.family.on_rows(side))
 
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         terms = self.family.terms(y, eta, values, weights)

@@ -16,7 +16,7 @@ from cdemodels.formula import Spec
 from cdemodels.formula.syntax.expression import name_of, variables_of
 from cdemodels.results.records import PreparedRows
 from cdemodels.results.side_values import fitted_columns
-from cdemodels.rows.side_columns import SidePart
+from cdemodels.rows.arranging.side_columns import SidePart
 
 
 class Formula(NamedTuple):

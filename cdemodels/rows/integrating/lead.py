@@ -1,12 +1,12 @@
 """The lead's levels, integrated: how many nodes they need, and the rows' terms that result."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from cdemodels._types import TINY, Array
-from cdemodels.families.base import ParameterTerms, RowTerms, central_differences
+from cdemodels.families.base import ParameterTerms, RowTerms
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.nodes import Batch, Integrand, Nodes
 from cdemodels.rows.integrating.rules import Rule, fewest_nodes, finer
@@ -121,10 +121,9 @@ class Averaged:
         curvatures = np.maximum(totals[:, :1], _UNCANCELLED * totals[:, 1:2]) + TINY
         return batch.by_row(totals[:, 2:] / curvatures) * counts[:, None]
 
-    def value_scores(self, step: float) -> Array:
+    def value_scores(self) -> Array:
         """Each row's mean score for the family's values."""
-        y, eta, values = self.nodes.arguments(self.nodes.eta)
-        scores = central_differences(partial(self.nodes.family.objective, y, eta), values, step)
+        scores = self.nodes.family.value_scores(*self.nodes.arguments(self.nodes.eta))
         masses = self.nodes.row_masses
         return (masses[:, None] @ scores.reshape(*masses.shape, -1))[:, 0]
 

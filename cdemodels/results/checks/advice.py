@@ -109,7 +109,7 @@ def on_shape(outline: Outline, factor: str, check: Check) -> str:
     what = "effects" if effect == "Intercept" else f"slopes of {effect!r}"
     return (
         f"The {what} for {factor!r} are not normal: see plot_effects(). Add a covariate that tells "
-        'its levels apart, or try method="smoothed", which assumes no shape.'
+        'its levels apart, or try method="mixture" and compare the two fits.'
     )
 
 

@@ -22,7 +22,7 @@ from cdemodels.inference.checking.row_checks import Check, RowChecks, worst_of
 from cdemodels.inference.diagnostics import centred_columns
 from cdemodels.report import check_plots
 from cdemodels.report.check_table import CheckTable
-from cdemodels.results import advice
+from cdemodels.results.checks import advice
 from cdemodels.results.findings import kept_in_fit, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
 

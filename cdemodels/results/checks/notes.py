@@ -10,8 +10,8 @@ from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
+from cdemodels.results.checks.side_notes import limit_notes
 from cdemodels.results.records import Outline, PreparedRows
-from cdemodels.results.side_notes import limit_notes
 from cdemodels.tables.labels import show
 
 _FINER = {"quadrature": "quadrature", "ep": "expectation propagation"}

@@ -14,8 +14,8 @@ from cdemodels.errors import DataError
 from cdemodels.families.base import Family
 from cdemodels.families.response import Response
 from cdemodels.formula import Term
-from cdemodels.rows import ordering
-from cdemodels.rows.conditioning import Conditioning, chunk_rows, condition
+from cdemodels.rows.arranging import ordering
+from cdemodels.rows.arranging.conditioning import Conditioning, chunk_rows, condition
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.lanes import row_weights
 from cdemodels.rows.layout import Factor, Layout

@@ -12,8 +12,8 @@ from cdemodels.families.varying.by_row import VaryingFamily
 from cdemodels.families.varying.regressed import Predictor, Regressed
 from cdemodels.families.zeros.inflated import ZeroInflated
 from cdemodels.formula import INTERCEPT, Design, Side, Spec
-from cdemodels.rows import ordering
-from cdemodels.rows.conditioning import condition
+from cdemodels.rows.arranging import ordering
+from cdemodels.rows.arranging.conditioning import condition
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units

@@ -5,7 +5,7 @@ import numpy as np
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.results.records import PreparedRows
-from cdemodels.rows.side_columns import SidePart
+from cdemodels.rows.arranging.side_columns import SidePart
 from cdemodels.tables.labels import show
 
 _CAUSES = {

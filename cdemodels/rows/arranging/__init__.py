@@ -1,0 +1,1 @@
+"""From a design to the sorted rows and orthonormal columns that passes need."""
