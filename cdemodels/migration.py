@@ -6,6 +6,7 @@ private attributes of other classes, as they were written.
 
 import importlib
 import io
+import math
 import os
 import pickle
 import pickletools
@@ -284,6 +285,9 @@ def _upgrade_model(model: CDE, state: dict[str, Any]) -> None:
         exact_endog=state.pop("_endog"),
         source=state.pop("_source"),
     )
+    # Whether a size was given was not stored. A mixture may choose those that are the default.
+    sizes = zip(model.n_support.values(), rows.layout.factors, strict=True)
+    state["_open_sizes"] = tuple(k for k, (n, f) in enumerate(sizes) if n == math.isqrt(f.n_levels))
     for name in ("_param_names", "_threshold_names", "fingerprint"):
         state.pop(name, None)
 

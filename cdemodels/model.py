@@ -94,8 +94,7 @@ class CDE:
     ['Intercept', 'x1', 'x2']
     """
 
-    # How a mixture chooses its sizes. A model from an old pickle has them all given.
-    _open_sizes: tuple[int, ...] = ()
+    # The criterion by which a mixture chooses its sizes.
     _by_bic = True
 
     endog: Array = forwarded(

@@ -65,6 +65,7 @@ def test_an_old_model_fits_as_a_new_one(name, new_fits):
         warm = model.fit(old.method, start=old)
         assert ((warm.params - old.params).abs() < 0.05 * old.bse).all()
     assert cde.compare(old, new)["delta"].max() < 0.01
+    assert old.model.fit("mixture").n_support == new.model.fit("mixture").n_support
 
 
 def test_old_fits_are_tested_against_each_other_and_bootstrapped():

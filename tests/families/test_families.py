@@ -3,18 +3,25 @@ import math
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from literal_sides import log_density
 from samples import FAMILIES, FORMULA, METHODS, assert_same_fit, crossed, draw, family_values
 from scipy import special, stats
 
 import cdemodels as cde
 from cdemodels._runtime import elementary
 from cdemodels.families import Family
+from cdemodels.families.zeros.inflated import ZeroInflated
+
+INFLATED = [f"{name} zi" for name in FAMILIES if cde.families.get(name).kind == "count"]
 
 
 def rows_of(name):
     rng = np.random.default_rng(1)
-    family, eta = cde.families.get(name), rng.normal(size=300) * 1.5
-    return family, draw(rng, name, eta / 2), eta, family_values(family), rng.random(300)
+    family, eta = cde.families.get(name.split()[0]), rng.normal(size=300) * 1.5
+    values = family_values(family)
+    if name in INFLATED:
+        family, values = ZeroInflated(family), np.append(-0.7, values)
+    return family, family.sample(rng, eta / 2, values), eta, values, rng.random(300)
 
 
 def test_polynomials_match_the_c_library():
@@ -29,7 +36,7 @@ def test_polynomials_match_the_c_library():
         np.testing.assert_allclose(evaluate(x), [math.exp(x), math.log(abs(x)), mills], rtol=2e-14)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", FAMILIES + INFLATED)
 def test_derivatives_match_finite_differences(name):
     family, y, eta, values, weights = rows_of(name)
     step = 1e-5
@@ -48,13 +55,14 @@ def test_derivatives_match_finite_differences(name):
         Family.curvature_slopes(family, *arguments),
     )
     if len(values):
-        exact += family.parameter_terms(*arguments)
+        exact += (*family.parameter_terms(*arguments), family.value_scores(y, eta, values))
         numeric += Family.parameter_terms(family, *arguments)
+        numeric += (Family.value_scores(family, y, eta, values),)
     for ours, theirs in zip(exact, numeric, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", FAMILIES + INFLATED)
 @pytest.mark.parametrize("far", [-40.0, 40.0])
 def test_derivatives_stay_finite_and_right_in_the_tails(name, far):
     family, y, _, values, weights = rows_of(name)
@@ -62,7 +70,7 @@ def test_derivatives_stay_finite_and_right_in_the_tails(name, far):
     terms = family.terms(y, eta, values, weights if len(values) else None)
     slopes = family.curvature_slopes(y, eta, values, weights)
     assert all(np.isfinite(part).all() for part in (*terms[:3], *(terms[3] or ()), *slopes))
-    assert (terms.curvature >= 0).all()
+    assert (terms.curvature >= 0).all() or not family.is_concave
     rise = family.objective(y, eta + 1e-4, values) - family.objective(y, eta - 1e-4, values)
     np.testing.assert_allclose(terms.score, rise / 2e-4, rtol=1e-6, atol=1e-9)
 
@@ -85,6 +93,10 @@ DENSITIES = {
         y, np.exp(v), special.expit(v - eta)
     ),
     "gamma": lambda y, eta, v: stats.gamma.logpdf(y, np.exp(v), scale=np.exp(eta - v)),
+    **{
+        name: lambda y, eta, v, name=name: log_density(name, y, eta, v.sum())
+        for name in ("beta", "truncated_poisson", "truncated_negative_binomial")
+    },
     "ordered_probit": ordered(stats.norm),
     "ordered_logit": ordered(stats.logistic),
 }
@@ -103,6 +115,15 @@ def test_samples_have_the_stated_mean_and_variance(name):
     y, values = draw(np.random.default_rng(2), name, eta), family_values(family)
     assert y.mean() == pytest.approx(family.mean(eta[:1], values)[0], abs=0.02)
     assert y.var() == pytest.approx(family.variance(eta[:1], values)[0], rel=0.03)
+
+
+@pytest.mark.parametrize("name", FAMILIES + INFLATED)
+def test_the_tails_are_those_of_the_samples(name):
+    family, y, eta, values, _ = rows_of(name)
+    draws = family.sample(np.random.default_rng(3), np.repeat(eta[:8], 40_000), values)
+    draws = draws.reshape(8, -1).T
+    found = [(draws < y[:8]).mean(axis=0), (draws > y[:8]).mean(axis=0)]
+    np.testing.assert_allclose(family.tails(y[:8], eta[:8], values), found, atol=0.01)
 
 
 def test_negative_binomial_becomes_poisson_without_losing_digits():
