@@ -60,7 +60,9 @@ def simulated(model, design, seed, departure=None, size=1.0):
 
 
 def fired(*arguments):
-    return (simulated(*arguments).diagnose()["advice"] != "").to_dict()
+    res = simulated(*arguments)
+    noted = any("diagnose()" in note for note in res.notes)
+    return (res.diagnose()["advice"] != "").to_dict() | {"summary note": noted}
 
 
 def true_run(model, design, seed):

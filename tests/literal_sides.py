@@ -50,7 +50,7 @@ class Model(NamedTuple):
         return data.assign(w=np.random.default_rng(5).uniform(0.5, 2, len(data)))
 
     def estimates(self, res):
-        """The coefficients of the mean, zi and the dispersion; and the errors that the fit gives."""
+        """The coefficients of the mean, zi and the dispersion, and any errors for them."""
         spread = res.dispersion_params if self.has_dispersion else res.family_values
         # A fit by least squares reports the unbiased variance.
         spread = spread - np.log(res.record.scale_correction)

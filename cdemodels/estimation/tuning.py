@@ -428,6 +428,8 @@ LEAST_ZERO_VARIANCE = 0.05
 METROPOLIS_SWEEPS, METROPOLIS_STEPS, METROPOLIS_STRIDE = 3, 4, 2.4
 # A summary notes a Pearson dispersion from this, if it is also so many standard errors above one.
 GROSS_DISPERSION, GROSS_ERRORS = 2.0, 4.0
+# It notes extra zeros from this share of the rows, and below this p-value.
+GROSS_ZEROS, GROSS_PVALUE = 0.1, 1e-4
 # One event where next to none were expected is no overdispersion. Rows count with this variance.
 LEAST_ROW_VARIANCE = 0.05
 # On a link's scale, a probability is 0 or 1 to the last digit from here.

@@ -73,8 +73,8 @@ class Design:
     n_missing: int
     spec: Spec
     notes: tuple[str, ...] = ()
-    sides: dict[str, Side] = field(default_factory=dict)
-    var_weights: Array | None = None
+    sides: dict[str, Side] = field(default_factory=dict, kw_only=True)
+    var_weights: Array | None = field(default=None, kw_only=True)
 
 
 def build_design(

@@ -76,8 +76,8 @@ class Spec:
     learnt: dict[Expression, Learnt] = field(repr=False)
     context: Snapshot = field(repr=False)
     layout: ArrayLayout | None = field(repr=False)
-    trials_argument: str | None = field(default=None, repr=False)
-    precisions_argument: str | None = field(default=None, repr=False)
+    trials_argument: str | None = field(default=None, repr=False, kw_only=True)
+    precisions_argument: str | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def term_columns(self) -> dict[str, tuple[str, ...]]:

@@ -12,6 +12,7 @@ from cdemodels.estimation.solve.newton import Mode, coefficient_columns
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
 from cdemodels.inference import predictor_variance
+from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 
 
@@ -31,11 +32,33 @@ def pooled_influence(problem: LocalProblem, fit: Estimate) -> Array:
     if fit.joint_cov is not None:
         return _with_variances(problem, mode, fit.joint_cov)[:, :n]
     bread, giving_way = least_squares(mode.system, n)
-    at = problem.family, state.coefficients, mode.effects
-    # It is a generalised least squares fit, so its residuals include the effects.
     variances = _row_variances(problem, mode.system) if problem.family.is_coupled else None
-    by_effect = -giving_way @ bread
-    return problem.rows.influence(*at, bread, by_effect, marginal=True, variances=variances)
+    return _scores(problem, mode, giving_way, variances) @ bread
+
+
+def _shared(rows: Rows, k: int, by_level: Array) -> Array:
+    """What each level says as a whole, shared evenly among its rows.
+
+    Sharing it by their w, which for rare events or counts grows with the effects, would bias
+    multi-way clustering and swamp it in noise.
+    """
+    counts, codes = (
+        np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies,
+        rows.codes(k),
+    )
+    return by_level[codes] * (counts / np.bincount(codes, counts)[codes])[:, None]
+
+
+def _scores(
+    problem: LocalProblem, mode: Mode, giving_way: Array, variances: Array | None = None
+) -> Array:
+    """Each row's score for the coefficients as the effects give way, with its levels' priors'."""
+    rows, at = problem.rows, (problem.family, mode.coefficients, mode.effects)
+    scores = rows.influence(*at, np.eye(giving_way.shape[1]), -giving_way, variances=variances)
+    for k, factor in enumerate(rows.layout.factors):
+        own = factor.of(mode.system.sums.score)
+        scores += _shared(rows, k, np.einsum("la,lap->lp", own, factor.of(giving_way)))
+    return scores
 
 
 def _row_variances(problem: LocalProblem, system: EffectsSystem) -> Array:
@@ -49,24 +72,10 @@ def _row_variances(problem: LocalProblem, system: EffectsSystem) -> Array:
 
 
 def _with_variances(problem: LocalProblem, mode: Mode, joint_cov: Array) -> Array:
-    """The influence on all the coefficients, directly and through the effects' covariances.
-
-    What a level says as a whole is shared evenly among its rows. Sharing it by their w, which for
-    rare events or counts grows with the effects, would swamp multi-way clustering in noise.
-    """
+    """The influence on all the coefficients, directly and through the effects' covariances."""
     rows, system, size = problem.rows, mode.system, len(mode.coefficients)
-    space, giving_way = CovarianceSpace(rows.layout), least_squares(system, size)[1]
-    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
-
-    def shared(k: int, by_level: Array) -> Array:
-        codes = rows.codes(k)
-        return by_level[codes] * (counts / np.bincount(codes, counts)[codes])[:, None]
-
-    at = problem.family, mode.coefficients, mode.effects
-    scores = rows.influence(*at, np.eye(size), -giving_way)
-    for k, factor in enumerate(rows.layout.factors):
-        own = factor.of(system.sums.score)
-        scores += shared(k, np.einsum("la,lap->lp", own, factor.of(giving_way)))
+    space = CovarianceSpace(rows.layout)
+    scores = _scores(problem, mode, least_squares(system, size)[1])
     across = joint_cov[size:, :size]
     following = across.T @ positive_inverse(joint_cov[size:, size:])
     influence = scores @ (joint_cov[:size, :size] - following @ across)
@@ -79,5 +88,5 @@ def _with_variances(problem: LocalProblem, mode: Mode, joint_cov: Array) -> Arra
             np.einsum("lab,eab->le", squares, inward @ space.units[k][entries] @ inward.T) / 2
         )
         by_level += totals(rows.codes(k), scores, factor.n_levels) @ following[:, entries]
-        influence += shared(k, by_level @ across[entries])
+        influence += _shared(rows, k, by_level @ across[entries])
     return influence

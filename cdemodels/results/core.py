@@ -135,9 +135,9 @@ class CDEResults(TableHooks):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Every warning and remark, as in the summary."""
-        fit = self.record
-        on_tests = findings.small_sample_notes(fit, self.model.prepared)
-        on_family = diagnosis.overdispersion_notes(fit, self.model.prepared)
+        fit, rows = self.record, self.model.prepared
+        on_tests = findings.small_sample_notes(fit, rows)
+        on_family = diagnosis.overdispersion_notes(fit, rows) + diagnosis.zero_notes(fit, rows)
         return (*fit.outline.notes, *fit.notes, *on_family, *fit.covariance.notes, *on_tests)
 
     def __repr__(self) -> str:

@@ -24,27 +24,16 @@ def linear_predictor(rows: Lanes, coefficients: Array, effects: Array | None) ->
     return np.concatenate(map_threads(rows.predictor(coefficients, effects), chunks))
 
 
-def _plain_scores(
-    rows: Lanes, at: Point, with_values: bool, marginal: bool, variances: Array | None
-) -> _Scores:
+def _plain_scores(rows: Lanes, at: Point, with_values: bool, variances: Array | None) -> _Scores:
     values, predict = at[1][rows.n_columns :], rows.predictor(*at[1:])
-    fixed = rows.predictor(at[1], None)
 
     def of_chunk(chunk: Run) -> tuple[Run, Array, Array]:
         family, y, eta = rows.family_for(at[0], chunk.rows), rows.y[chunk.rows], predict(chunk)
-        terms = family.terms(y, eta, values, rows.weights_of(chunk) if with_values else None)
-        shift, by_value = eta - fixed(chunk) if marginal else np.zeros(len(y)), NOTHING
-
-        def curvature(own: Array) -> Array:
-            return family.terms(y, eta, own, None).curvature
-
-        if terms.parameters is not None:
-            by_value = family.value_scores(y, eta, values)
-            if variances is not None:
-                slopes = central_differences(curvature, values, _STEP)
-                by_value -= variances[chunk.rows, None] * slopes / 2
-            by_value += terms.parameters.cross * shift[:, None]
-        return chunk, terms.score + terms.curvature * shift, by_value
+        by_value = family.value_scores(y, eta, values) if with_values else NOTHING
+        if with_values and variances is not None:
+            slopes = central_differences(lambda v: family.terms(y, eta, v, None)[2], values, _STEP)
+            by_value -= variances[chunk.rows, None] * slopes / 2
+        return chunk, family.terms(y, eta, values, None).score, by_value
 
     return lambda lane: map(of_chunk, rows.chunks(lane))
 
@@ -65,19 +54,17 @@ def influence(
     by_coefficient: Array,
     by_effect: Array | None = None,
     *,
-    marginal: bool = False,
     variances: Array | None = None,
 ) -> Array:
     """Each row's gradient by the first coefficients and by the effects, times these two matrices.
 
-    With `marginal`, the gradient is carried back, linearly, to effects of zero. Integrated rows
-    give its posterior mean instead. The `variances` of eta add the determinant's part to the
-    scores of the family's values.
+    Integrated rows give its posterior mean. For others, the `variances` of eta add the
+    determinant's part to the scores of the family's values.
     """
     p, at = rows.n_columns, (family, coefficients, effects)
     with_values = len(by_coefficient) > p
     if rows.grid is None:
-        scores = _plain_scores(rows, at, with_values, marginal, variances)
+        scores = _plain_scores(rows, at, with_values, variances)
     else:
         scores = _mean_scores(rows, at, with_values, rows.grid)
     out = np.empty((rows.n_rows, by_coefficient.shape[1]))

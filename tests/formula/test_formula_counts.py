@@ -70,7 +70,7 @@ def test_fractional_weights_are_noted(frame, rescale, message):
     with pytest.warns(CDEWarning, match=message) as caught:
         design = build_design("y ~ x", frame, weights=weights)
     assert design.notes == (str(caught[0].message),)
-    assert "precision weights or sampling weights" in design.notes[0]
+    assert "pass them as var_weights=" in design.notes[0]
     np.testing.assert_array_equal(design.weights, weights)
 
 

@@ -68,7 +68,14 @@ def test_pooled_cluster_is_the_robust_generalised_least_squares_covariance():
         res.get_robustcov_results("cluster", use_t=True)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "ordered_probit"])
+@pytest.mark.parametrize("seed", range(3))
+def test_two_way_clusters_hold_where_large_effects_set_the_weights(seed):
+    data = crossed("poisson", levels=(60, 40), sd=(0.9, 0.7), seed=seed)
+    res = cde.fit(FORMULA, data, "poisson")
+    np.testing.assert_allclose(res.get_robustcov_results("cluster").bse, res.bse, rtol=0.35)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "ordered_probit"])
 def test_covariances_that_see_the_levels_agree_when_the_model_is_right(family):
     res = cde.fit(WITH_TRAIT, crossed(family, n=6000, levels=(200, 100)), family)
     for kind, options in [("cluster", {}), ("bootstrap", {"n_boot": 150})]:

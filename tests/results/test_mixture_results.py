@@ -182,7 +182,7 @@ def test_a_category_that_decides_the_group_leaves_a_finite_fit():
         ({"membership": {"shop": "latitude"}}, "no response"),
         ({"membership": {"shop": ["latitude"]}}, "no response"),
         ({"membership": {"shop": "~ (1|product)"}}, "no random term"),
-        ({"membership": {"shop": "~ ."}}, "Name its columns"),
+        ({"membership": {"shop": "~ ."}}, "Write the terms out"),
         ({"membership": {"shop": "~ C(shop)"}}, "as many columns"),
         ({"membership": "~ latitude"}, "must be a dict"),
         ({"membership": NORTH, "method": "pooled"}, 'needs method="mixture"'),

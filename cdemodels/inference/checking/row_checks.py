@@ -135,32 +135,33 @@ class RowChecks:
         below = [own.family.tails(np.full(len(taken), k), own.eta, own.values)[0] for k in edges]
         return n * np.diff(np.mean(below, axis=1), append=1.0)
 
-    def zeros(self) -> Check:
-        """A score test of the number of zeros. The statistic is observed over expected.
 
-        Estimates give way to extra zeros, above all theta's, so both the excess and its variance
-        are taken net of what the estimates explain.
-        """
-        from scipy.special import gammainc, gammaincc
+def zeros(problem: LocalProblem, state: State, material: float = tuning.MATERIAL_ZEROS) -> Check:
+    """A score test of the number of zeros. The statistic is observed over expected.
 
-        rows, family, state = self.problem.rows, self.problem.family, self.state
-        counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
-        whole, nothing = Fitted(self.problem, state), np.zeros(rows.n_rows)
-        chances = np.exp(whole.family.loglike(nothing, whole.eta, whole.values))
-        observed, expected = float(counts @ (rows.y == 0)), float(counts @ chances)
-        at = family, state.coefficients, state.effects
-        sums = rows.sums(*at, by_level=False)
-        shared = replace(rows, y=nothing, frequencies=counts * chances).sums(*at, by_level=False)
-        giving_way = positive_inverse(sums.information) @ shared.gradient
-        excess = observed - expected - giving_way @ sums.gradient
-        plain = float(counts @ (chances * (1 - chances))) + tuning.ROUNDING
-        variance = max(plain - giving_way @ shared.gradient, tuning.LEAST_ZERO_VARIANCE * plain)
-        # A Poisson count of this variance has the right tails when zeros are rare, too.
-        count = max(variance + excess, 0.0)
-        tail = gammainc(count, variance) if excess > 0 else gammaincc(count + 1, variance)
-        share = excess * plain / variance / (rows.nobs - expected + TINY)
-        ratio = observed / max(expected, tuning.ROUNDING)
-        return Check(ratio, min(2 * float(tail), 1.0), abs(share) > tuning.MATERIAL_ZEROS)
+    Estimates give way to extra zeros, above all theta's, so both the excess and its variance
+    are taken net of what the estimates explain.
+    """
+    from scipy.special import gammainc, gammaincc
+
+    rows, family = problem.rows, problem.family
+    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
+    whole, nothing = Fitted(problem, state), np.zeros(rows.n_rows)
+    chances = np.exp(whole.family.loglike(nothing, whole.eta, whole.values))
+    observed, expected = float(counts @ (rows.y == 0)), float(counts @ chances)
+    at = family, state.coefficients, state.effects
+    sums = rows.sums(*at, by_level=False)
+    shared = replace(rows, y=nothing, frequencies=counts * chances).sums(*at, by_level=False)
+    giving_way = positive_inverse(sums.information) @ shared.gradient
+    excess = observed - expected - giving_way @ sums.gradient
+    plain = float(counts @ (chances * (1 - chances))) + tuning.ROUNDING
+    variance = max(plain - giving_way @ shared.gradient, tuning.LEAST_ZERO_VARIANCE * plain)
+    # A Poisson count of this variance has the right tails when zeros are rare, too.
+    count = max(variance + excess, 0.0)
+    tail = gammainc(count, variance) if excess > 0 else gammaincc(count + 1, variance)
+    share = excess * plain / variance / (rows.nobs - expected + TINY)
+    ratio = observed / max(expected, tuning.ROUNDING)
+    return Check(ratio, min(2 * float(tail), 1.0), abs(share) > material)
 
 
 def _binned(values: Array) -> Array:

@@ -11,6 +11,7 @@ from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.arguments import critical_value
 from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, warn
+from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.start import State
@@ -18,7 +19,7 @@ from cdemodels.families.zeros.truncated import Truncated
 from cdemodels.inference.checking import factor_checks
 from cdemodels.inference.checking.posterior_draw import with_drawn_effects
 from cdemodels.inference.checking.residuals import Fitted, gross_overdispersion, has_fixed_variance
-from cdemodels.inference.checking.row_checks import Check, RowChecks, worst_of
+from cdemodels.inference.checking.row_checks import Check, RowChecks, worst_of, zeros
 from cdemodels.inference.diagnostics import centred_columns
 from cdemodels.report import check_plots
 from cdemodels.report.check_table import CheckTable
@@ -85,6 +86,27 @@ def overdispersion_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     return (
         f"The response is overdispersed: its Pearson dispersion is {ratio:.3g}, where the family "
         f"allows 1{errors}. {advice.on_overdispersion(fit.outline)} See diagnose().",
+    )
+
+
+@kept_in_fit
+def zero_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
+    """The remark on a negative binomial fit whose theta has given way to many extra zeros."""
+    problem, state, family = prepared.problem, fit.estimate.state, fit.outline.distribution
+    if not (fit.estimate.converged and family.dispersion_name == "theta" and family.has_plain_mean):
+        return ()
+
+    def is_gross(at: State) -> bool:
+        check = zeros(problem, at, tuning.GROSS_ZEROS)
+        return check.matters and check.statistic > 1 and check.pvalue < tuning.GROSS_PVALUE
+
+    # Estimated effects can mislead, but a draw costs too much to take for every summary.
+    rng = np.random.default_rng([fit.estimate.settings.seed, _STREAM])
+    if not (is_gross(state) and is_gross(with_drawn_effects(problem, state, rng))):
+        return ()
+    return (
+        "There are far more zeros than the model expects, so theta is too small. "
+        'Try zi="~ 1". See diagnose().',
     )
 
 
@@ -161,7 +183,11 @@ def diagnose(
             add("equal dispersion", found.rows.spreads(), advice.on_spread)
         # Truncation and zi= each settle the number of zeros.
         if fit.family.kind == "count" and not isinstance(fit.family, Truncated):
-            add("zeros", [] if outline.formula_of("zi") else [found.rows.zeros()], advice.on_zeros)
+            add(
+                "zeros",
+                [] if outline.formula_of("zi") else [zeros(problem, found.drawn)],
+                advice.on_zeros,
+            )
         for k, factor in enumerate(outline.levels):
             shapes = factor_checks.shapes(problem, found.drawn, k) * fit.estimate.is_pooled
             add("effects shape", shapes, advice.on_shape, factor)
