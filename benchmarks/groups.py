@@ -114,9 +114,9 @@ def speed():
             for normal in (False, True):
                 data = grouped(family, design, SHARES["unequal"], 0, normal=normal)
                 given = {"formula": FORMULA, "data": data, "family": family, "progress": False}
-                pooled = timed(lambda given=given: cde.fit(**given), 3, 3)[0]
+                pooled = timed(lambda given=given: cde.fit(**given), 3, 1.5)[0]
                 search = lambda given=given: cde.select_support(**given, method="mixture")  # noqa: E731
-                seconds, choice = timed(search, 1, 2)
+                seconds, choice = timed(search, 1, 0.5)
                 records.append(
                     {
                         "family": family,
