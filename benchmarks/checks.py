@@ -1,6 +1,6 @@
 """How often each check of ``diagnose()`` gives advice, and what side formulas cost.
 
-python benchmarks/checks.py [true] [violated] [slight] [speed] [--runs 200]
+python benchmarks/checks.py [true] [violated] [slight] [speed] [--runs 100]
 """
 
 import argparse
@@ -107,7 +107,7 @@ def speed():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["true", "violated", "slight", "speed"])
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=100)
     given = parser.parse_args()
     if "true" in given.studies:
         cells = [(model, design) for model in TRUE_MODELS for design in DESIGNS]

@@ -1,6 +1,6 @@
 """The mixture estimator: its choice of sizes, its intervals, side information, and its speed.
 
-python benchmarks/groups.py [sizes] [normal] [side] [nested] [speed] [--runs 100]
+python benchmarks/groups.py [sizes] [normal] [side] [nested] [speed] [--runs 50]
 """
 
 import argparse
@@ -62,11 +62,14 @@ def covers(res):
     return {c: limits[0][c] <= v <= limits[1][c] for c, v in TRUTH.items() if c in limits.index}
 
 
-def sizes_run(family, design, shares, seed):
-    data = grouped(family, DESIGNS[design], SHARES[shares], seed)
+def sizes_run(family, design, shares, errors, seed):
+    data = grouped(family, DESIGNS[design], SHARES[shares], seed, errors)
     res = cde.fit(FORMULA, data, family, method="mixture", progress=False)
     found = {"true sizes": tuple(res.n_support.values()) == (3, 4), "converged": res.converged}
-    return [{"family": family, "design": design, "shares": shares} | found | covers(res)]
+    found["in doubt"] = any("in doubt" in note for note in res.notes)
+    found |= covers(res)
+    found["kind, if no doubt"] = np.nan if found["in doubt"] else found["kind"]
+    return [{"design": design, "apart": errors, "shares": shares, "family": family} | found]
 
 
 def normal_run(family, design, seed):
@@ -137,17 +140,16 @@ def main():
     parser.add_argument(
         "studies", nargs="*", default=["sizes", "normal", "side", "nested", "speed"]
     )
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=50)
     given = parser.parse_args()
     seeds, cells = range(1000, 1000 + given.runs), [(f, d) for f in FAMILIES for d in DESIGNS]
     if "sizes" in given.studies:
-        tasks = [(*cell, shares) for cell in cells for shares in SHARES]
+        tasks = [(*cell, shares, 3) for cell in cells for shares in SHARES]
+        tasks += [(family, "dense", shares, 4) for family in FAMILIES for shares in SHARES]
         runs = repeat(sizes_run, [(*t, [i, s]) for i, t in enumerate(tasks) for s in seeds])
-        runs = runs.set_index(["family", "design", "shares"]).astype(float)
-        show(
-            "True sizes found, and coverage of 95% intervals", runs.groupby(level=[0, 1, 2]).mean()
-        )
-        show("Over all designs", runs.mean().to_frame().T)
+        runs = runs.set_index(["design", "apart", "shares", "family"]).astype(float)
+        for by in ([0, 1, 2, 3], [0, 1, 2]):
+            show("True sizes found, and coverage of 95% intervals", runs.groupby(level=by).mean())
     if "normal" in given.studies:
         runs = repeat(normal_run, [(*cell, seed) for cell in cells for seed in seeds[:40]])
         show("Normal effects", runs.groupby(["family", "design"]).mean())

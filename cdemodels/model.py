@@ -286,9 +286,9 @@ class CDE:
             found = estimate(prepared.problem, settings, starting_state(prepared, start))
             of_formulas = (note for own in formulas for note in own.notes)
             notes = (*self._support_notes, *of_formulas, *fit_notes(prepared, found))
-        covariance = request.compute(found)
-        correction = scale_correction(prepared.problem, found)
-        return CDEResults(self, Fit(outline, found, covariance, correction, notes, n_jobs))
+            covariance = request.compute(found)
+        correction, later = scale_correction(prepared.problem, found), "auto" if progress else False
+        return CDEResults(self, Fit(outline, found, covariance, correction, notes, n_jobs, later))
 
     @property
     def data(self) -> SimpleNamespace:
@@ -424,7 +424,8 @@ def fit(
     n_jobs : int, optional
         Threads for the fit, and joblib workers for a bootstrap. By default a fit uses all cores.
     progress : bool or "auto"
-        Whether to show a progress bar. "auto" shows one after two seconds.
+        Whether to show a progress bar. "auto" shows one after two seconds, in a notebook or on a
+        terminal. False also holds for whatever the results compute later.
     approximation : {"auto", "laplace", "quadrature", "ep"}
         How a pooled fit integrates the effects out. "laplace" is lme4's default. "quadrature" is
         slower, and right with few binary rows a level. "auto" turns to it where Laplace's error in
@@ -452,12 +453,13 @@ def fit(
     ['age', '1|2', '2|3', '3|4', '4|5']
     """
     check_keywords("fit", options, [*(argument.name for argument in _own), *FIT_OPTIONS])
-    with using_threads(options.get("n_jobs")):
-        extras = Extras(zi, dispersion, var_weights, trials)._asdict()
+    extras = Extras(zi, dispersion, var_weights, trials)._asdict()
+    progress = options.get("progress", "auto")
+    with using_threads(options.get("n_jobs")), reporting(progress, "reading the data"):
         model = CDE.from_formula(
             formula, data, family, n_support, weights, offset, missing, **extras
         )
-    return model.fit(**options)
+        return model.fit(**options)
 
 
 # Spell out ``**options``, for `help` and a notebook's completion.

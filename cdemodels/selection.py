@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._runtime.parallel import run_repeated
+from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.arguments import pick_names
 from cdemodels.errors import (
@@ -141,26 +142,34 @@ def select_support(
     if "n_support" in fit_options:
         raise OptionError("select_support chooses n_support. Pass the sizes to try as candidates.")
     extras = {name: fit_options.pop(name, None) for name in Extras._fields}
-    with using_threads(n_jobs):
-        model = CDE.from_formula(formula, data, family, None, weights, offset, missing, **extras)
-    if not model.levels:
-        raise OptionError("The formula has no factor, and so no support. Add a term like (1|user).")
-    if method == "mixture":
-        options = fit_options | {"method": method, "n_jobs": n_jobs, "progress": progress}
+    options = fit_options | {"method": method, "n_jobs": n_jobs, "progress": progress}
+    with reporting(progress, "reading the data"):
+        with using_threads(n_jobs):
+            model = CDE.from_formula(
+                formula, data, family, None, weights, offset, missing, **extras
+            )
+        if not model.levels:
+            raise OptionError(
+                "The formula has no factor, and so no support. Add a term like (1|user)."
+            )
+        if method != "mixture":
+            return _by_support_aic(model, _support_sizes(model, candidates), options)
         return _among_mixtures(
             model, candidates, "bic" if criterion is None else criterion, options
         )
-    sizes = _support_sizes(model, candidates)
 
-    options = {name: value for name, value in fit_options.items() if name not in _REFIT_OPTIONS}
+
+def _by_support_aic(
+    model: CDE, sizes: list[tuple[int, ...]], given: dict[str, Any]
+) -> SupportSelection:
+    how = {name: given[name] for name in ("n_jobs", "progress")}
+    options = {name: given[name] for name in given.keys() - {*_REFIT_OPTIONS, *how, "method"}}
     # The largest candidate knows the effects in most detail, so it starts the others.
     first = max(sizes, key=math.prod)
     others = [size for size in sizes if size != first]
     trials = [_try_support((model, options), first)]
-    shared, description = (model, options | {"start": trials[0].restart}), "choosing the support"
-    trials += run_repeated(
-        _try_support, shared, others, n_jobs=n_jobs, progress=progress, description=description
-    )
+    shared = model, options | {"start": trials[0].restart}
+    trials += run_repeated(_try_support, shared, others, description="the other candidates", **how)
     trials.sort(key=lambda trial: trial.support_aic)
 
     unconverged = [trial.size for trial in trials if not trial.converged]
@@ -170,11 +179,9 @@ def select_support(
             "too high. Raise maxiter.",
             ConvergenceWarning,
         )
-    refit_options: dict[str, Any] = fit_options | {"start": trials[0].restart, "n_starts": 1}
-    best = model.with_support(trials[0].size).fit(
-        method=method, n_jobs=n_jobs, progress=progress, **refit_options
-    )
-    if method == "pooled":
+    warm: dict[str, Any] = {"start": trials[0].restart, "n_starts": 1}
+    best = model.with_support(trials[0].size).fit(**given | warm)
+    if given["method"] == "pooled":
         # Left to itself it would run Algorithm 1 again, and might reach another local optimum.
         best.record.findings["support_aic"] = trials[0].support_aic
     with using_threads():
@@ -262,7 +269,7 @@ def _try_support(shared: tuple[CDE, dict[str, Any]], size: tuple[int, ...]) -> _
     model, options = shared
     # The best fit repeats the warnings that matter, once.
     with muted():
-        res = model.with_support(size).fit(method="discrete", progress=False, **options)
+        res = model.with_support(size).fit(method="discrete", **options)
         return _Trial(size, res.support_aic, res.converged, res.record.estimate.restart)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from cdemodels._runtime.console import Console
+from cdemodels._runtime import progress
 
 # NumPy's error model drops the zero test before each division, which would stop vectorisation.
 _OPTIONS = {
@@ -36,17 +36,11 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _CompilationNotice(event.Listener):
-    """Explains the wait, once, when one of our kernels is not in the cache."""
-
-    given = False
+    """Explains the wait when one of our kernels is not in the cache."""
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("cdemodels.") and not self.given:
-            self.given = True
-            Console().write(
-                "cdemodels: compiling kernels for this kind of model; later runs reuse them.\n"
-            )
+        if (compilation.data["dispatcher"].py_func.__module__ or "").startswith("cdemodels."):
+            progress.compiling()
 
     def on_end(self, compilation: Any) -> None:
         pass

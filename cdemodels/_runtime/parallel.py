@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from cdemodels._runtime.console import streams_work
-from cdemodels._runtime.progress import advance, reporting
+from cdemodels._runtime.progress import advance, reach, reporting
 from cdemodels._runtime.threads import using_threads
 
 
@@ -59,9 +59,10 @@ def run_repeated(
     threads = None if n_jobs is None and joblib.effective_n_jobs(pool.n_jobs) == 1 else 1
     calls = (joblib.delayed(_run_one)(function, parcel, task, threads) for task in tasks)
     outcomes = []
-    with reporting(progress, description, len(tasks), "fits"):
+    with reporting(progress, description):
         for outcome in pool(calls):
             outcomes.append(outcome)
+            reach(len(outcomes) / len(tasks))
             advance()
     return outcomes
 

@@ -1,77 +1,108 @@
-"""A progress bar that appears only once the work has taken a while."""
+"""One progress bar for a piece of work, which appears only once that has taken a while.
 
-import sys
+The work names its *stages*, and says how near each is to its end. Passes keep the clock running.
+"""
+
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
-from importlib.util import find_spec
-from typing import Any
+from typing import NamedTuple
 
-from cdemodels._runtime.console import Console
+from cdemodels._runtime.bars import NotebookBar, TextBar, open_bar
 from cdemodels.errors import OptionError
 
 DELAY_SECONDS = 2.0
+REDRAW_SECONDS = 0.2
+_COMPILING = "compiling kernels, which later runs reuse"
 
 
-@cache
-def _bar_class() -> Any:
-    """tqdm's bar, without its lasting effects on the process."""
-    from tqdm import std
+class _Meter:
+    def __init__(self, is_forced: bool) -> None:
+        self.is_forced, self.began = is_forced, time.monotonic()
+        self.due = self.began + (0.0 if is_forced else DELAY_SECONDS)
+        self.stage, self.share, self.first_gap = "", 0.0, math.nan
+        self.is_open = False
+        self.bar: NotebookBar | TextBar | None = None
 
-    base = std.tqdm
-    # In a notebook without ipywidgets, tqdm.auto warns and then draws the same text bar.
-    if "ipykernel" in sys.modules and ("ipywidgets" in sys.modules or find_spec("ipywidgets")):
-        from tqdm import auto
+    def enter(self, stage: str) -> None:
+        if stage != self.stage:
+            self.stage, self.share, self.first_gap = stage, 0.0, math.nan
 
-        base = auto.tqdm
-
-    # Its monitor thread never ends, and its default lock fixes multiprocessing's start method.
-    bar: Any = type("Bar", (base,), {"monitor_interval": 0})
-    bar.set_lock(std.TqdmDefaultWriteLock.th_lock)
-    return bar
-
-
-class _Bar:
-    def __init__(self, delay: float, description: str, total: int | None, unit: str) -> None:
-        self.due = time.monotonic() + delay
-        self.options = {"desc": description, "total": total, "unit": f" {unit}", "leave": False}
-        self.done = 0
-        self.shown: Any = None
-
-    def advance(self, steps: int) -> None:
-        self.done += steps
-        if self.shown is not None:
-            self.shown.update(steps)
-        elif time.monotonic() >= self.due:
-            self.shown = _bar_class()(
-                initial=self.done, file=Console(), dynamic_ncols=True, miniters=1, **self.options
-            )
+    def draw(self, aside: str = "") -> None:
+        """Draw if it is time. An `aside` comes before a long silence, so it does not wait."""
+        now = time.monotonic()
+        if now < self.due and not aside:
+            return
+        if not self.is_open:
+            self.is_open, self.bar = True, open_bar(self.is_forced)
+        self.due = now + REDRAW_SECONDS
+        if self.bar is not None:
+            self.bar.show(aside or self.stage, self.share, now - self.began)
 
 
-_current: ContextVar[_Bar | None] = ContextVar("progress", default=None)
+class _Block(NamedTuple):
+    """A silent block within a bar's keeps its clock running, but not its stage."""
+
+    meter: _Meter | None
+    is_silent: bool
+
+
+_current: ContextVar[_Block | None] = ContextVar("progress", default=None)
 
 
 @contextmanager
-def reporting(
-    progress: bool | str, description: str, total: int | None = None, unit: str = "passes"
-) -> Iterator[None]:
-    """Send the `advance` calls of this block to a bar: always, never or, for "auto", if slow."""
+def reporting(progress: bool | str, stage: str) -> Iterator[None]:
+    """Show a bar always, never or, for "auto", if the work is slow and someone is watching.
+
+    Within another such block there is no second bar, and "auto" follows that block.
+    """
     if progress not in ("auto", True, False):
         raise OptionError(f'progress={progress!r} is not known. Choose "auto", True or False.')
-    delay = DELAY_SECONDS if progress == "auto" else 0.0
-    bar = _Bar(delay, description, total, unit) if progress else None
-    token = _current.set(bar)
+    outer = _current.get()
+    is_silent = outer.is_silent if outer and progress == "auto" else not progress
+    meter = outer.meter if outer else None
+    own = _Meter(progress != "auto") if meter is None and not is_silent else None
+    token = _current.set(_Block(meter or own, is_silent))
     try:
+        reach(0.0, stage)
         yield
     finally:
         _current.reset(token)
-        if bar is not None and bar.shown is not None:
-            bar.shown.close()
+        if own is not None and own.bar is not None:
+            own.bar.close()
 
 
-def advance(steps: int = 1) -> None:
-    bar = _current.get()
-    if bar is not None:
-        bar.advance(steps)
+def _speaking(stage: str | None) -> _Meter | None:
+    block = _current.get()
+    if block is None or block.meter is None or block.is_silent:
+        return None
+    block.meter.enter(stage or block.meter.stage)
+    return block.meter
+
+
+def advance(aside: str = "") -> None:
+    """Show that the work goes on."""
+    block = _current.get()
+    if block is not None and block.meter is not None:
+        block.meter.draw(aside)
+
+
+def compiling() -> None:
+    advance(_COMPILING)
+
+
+def reach(share: float, stage: str | None = None) -> None:
+    """This share of the stage is done."""
+    if meter := _speaking(stage):
+        meter.share = share
+
+
+def approach(gap: float, tol: float, stage: str | None = None) -> None:
+    """A search ends when `gap` is below `tol`. It gains digits at a steady rate, so count those."""
+    if meter := _speaking(stage):
+        if not meter.first_gap >= gap:
+            meter.first_gap = gap
+        whole = math.log(max(meter.first_gap / tol, 2.0))
+        meter.share = max(meter.share, 1 - math.log(max(gap / tol, 1.0)) / whole)

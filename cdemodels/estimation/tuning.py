@@ -307,6 +307,8 @@ FAR_BEHIND = 20.0
 SPARE_GAIN, SPARE_LEVELS = 0.01, 0.05
 # A standard error from which a point is running to infinity, on the link's scale.
 RUNAWAY_ERROR = 10.0
+# Other sizes within this much of the criterion have odds of over 1 in 20, and get a note.
+CLOSE_SIZES = 6.0
 # The share of a level's information that doubt about its neighbours may take without a warning.
 ENTANGLED_SHARE = 0.25
 

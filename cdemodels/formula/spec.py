@@ -125,6 +125,12 @@ class Spec:
         total_offset = self._offset(table, offset, on_complete_rows)
         terms, unseen = [], {}
         for grouping in self.groupings if effects else ():
+            for name in variables_of([grouping.parts]):
+                if name not in table:
+                    raise DataError(
+                        f"{table.describe_absent(name)} To predict for a typical level, without "
+                        "the factors, pass effects=False."
+                    )
             evaluate = on_complete_rows(variables_of([grouping.parts]))
             codes, labels = grouping.find_levels(evaluate)
             columns = [c for block in grouping.codings for c in _matrix(block, on_complete_rows).T]

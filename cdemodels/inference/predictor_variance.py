@@ -7,11 +7,15 @@ where ``g = x + z' du/db``.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from cdemodels._runtime import blocks
+from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.panels import panel_zeros
+from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation import tuning
@@ -19,16 +23,48 @@ from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.newton import coefficient_columns
 from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import Problem
 
 # One factor's level in each row, and z: what multiplies that level's effects. Both are internal.
 Entries = tuple[Array, Array]
+_ROWS_AT_ONCE = 1024
 
 
-def pooled_uncertainty(
-    problem: Problem, state: State, entries: Sequence[Entries]
-) -> tuple[Array, Array]:
-    """Each row's ``z' du/db`` and ``z' cov(u | b) z``, from the mixed-model equations."""
+@dataclass(frozen=True)
+class EffectsPosterior:
+    """The effects given the coupled coefficients b. It holds no rows.
+
+    Attributes
+    ----------
+    slopes
+        (effects, coefficients): du/db.
+    stacks, shared
+        cov(u | b) is these blocks for each factor's levels, plus ``shared @ shared.T``.
+    """
+
+    slopes: Array
+    stacks: list[Array]
+    shared: Array
+
+    def of_rows(self, layout: Layout, entries: Sequence[Entries]) -> tuple[Array, Array]:
+        """Each row's ``z' du/db`` and ``z' cov(u | b) z``."""
+
+        def times_z(matrix: Array, rows: slice) -> Array:
+            pairs = zip(layout.factors, entries, strict=True)
+            parts = (
+                np.einsum("na,naj->nj", z[rows], f.of(matrix)[at[rows]]) for f, (at, z) in pairs
+            )
+            return reduce(np.add, parts)
+
+        variance = by_level(entries, self.stacks)
+        for rows in spans(len(variance), _ROWS_AT_ONCE):
+            variance[rows] += np.square(times_z(self.shared, rows)).sum(axis=1)
+        return times_z(self.slopes, slice(None)), variance
+
+
+def pooled_posterior(problem: Problem, state: State) -> EffectsPosterior:
+    """From the mixed-model equations."""
     layout, n = problem.rows.layout, problem.n_coupled(state.coefficients)
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects)
     system = EffectsSystem(problem.rows, sums, CovarianceSpace(layout).roots(state.covariances))
@@ -37,41 +73,38 @@ def pooled_uncertainty(
     if not solution.converged:
         message = "The intervals are approximate: their linear system did not converge."
         warn(message, ConvergenceWarning)
+    stacks, shared = system.level_inverses, np.empty((layout.size, 0))
+    if layout.rest_size and layout.size <= tuning.MOST_EFFECTS_TO_INVERT:
+        stacks = [stack * (k == layout.lead) for k, stack in enumerate(stacks)]
+        shared = _following_the_rest(system) @ np.linalg.cholesky(symmetric(system.dense_inverse))
 
     # The system's unknowns are the effects scaled to unit variance.
-    scaled = [(levels, z @ root) for (levels, z), root in zip(entries, system.roots, strict=True)]
-    flat = np.arange(layout.size)
-    positions = np.hstack([layout.factors[k].of(flat)[at] for k, (at, _) in enumerate(entries)])
-    z = np.hstack([z for _, z in scaled])
-    slopes = -sum(z[:, [i]] * solution.vectors[at, :n] for i, at in enumerate(positions.T))
-    if layout.size > tuning.MOST_EFFECTS_TO_INVERT:
-        return np.asarray(slopes), by_level(scaled, system.level_inverses)
-    inverse = _inverse(system)
-    products = [(inverse[at[:, None], positions] * z).sum(axis=1) for at in positions.T]
-    return np.asarray(slopes), np.einsum("in,ni->n", products, z)
+    def unscaled(matrix: Array) -> Array:
+        out = np.empty(matrix.shape)
+        for factor, root in zip(layout.factors, system.roots, strict=True):
+            np.einsum("ab,lbj->laj", root, factor.of(matrix), out=factor.of(out))
+        return out
+
+    stacks = list(map(blocks.congruence, system.roots, stacks))
+    return EffectsPosterior(-unscaled(solution.vectors[:, :n]), stacks, unscaled(shared))
 
 
-def _inverse(system: EffectsSystem) -> Array:
-    """All of A^-1: the lead's own blocks, and how every effect follows the rest's."""
-    layout, n_lead, n_rest = system.layout, system.layout.lead_size, system.layout.rest_size
-    follows = panel_zeros(layout.size, n_rest)
+def _following_the_rest(system: EffectsSystem) -> Array:
+    """(effects, the rest's effects): how each follows a change in one of those."""
+    layout, n_lead = system.layout, system.layout.lead_size
+    follows = panel_zeros(layout.size, layout.rest_size)
     lead, rest = follows[:n_lead], follows[n_lead:]
-    inverse = np.zeros((layout.size, layout.size))
-    if n_rest:
-        np.fill_diagonal(rest, 1.0)
-        system.eliminate(rest, pulls=lead, product=False)
-        giving_way = -system.lead_inverse @ system.transposed[layout.lead]
-        blocks.multiply_panels(giving_way, lead, blocks.NOTHING, lead)
-        inverse = follows[:, :n_rest] @ system.dense_inverse @ follows[:, :n_rest].T
-    own = layout.factors[layout.lead].of(np.arange(n_lead))
-    inverse[own[:, :, None], own[:, None]] += system.lead_inverse
-    return inverse
+    np.fill_diagonal(rest, 1.0)
+    system.eliminate(rest, pulls=lead, product=False)
+    giving_way = -system.lead_inverse @ system.transposed[layout.lead]
+    blocks.multiply_panels(giving_way, lead, blocks.NOTHING, lead)
+    return follows[:, : layout.rest_size]
 
 
-def variance_from_errors(
-    problem: Problem, state: State, entries: Sequence[Entries], errors: Sequence[Array]
-) -> Array:
-    """``z' cov(u) z`` for independent levels, whose effects have these standard errors.
+def posterior_from_errors(
+    problem: Problem, state: State, errors: Sequence[Array]
+) -> EffectsPosterior:
+    """For independent levels that do not follow b, and whose effects have these standard errors.
 
     The errors are by internal level but for the caller's effects, those of `Factor.basis`.
     A level's own rows say how its effects are correlated.
@@ -86,7 +119,8 @@ def variance_from_errors(
         ratios = errors[k] / np.where(deviations > 0, deviations, np.inf)
         rescaled = own * ratios[:, :, None] * ratios[:, None]
         stacks.append(blocks.congruence(np.linalg.inv(factor.basis), rescaled))
-    return by_level(entries, stacks)
+    size, n = rows.layout.size, problem.n_coupled(state.coefficients)
+    return EffectsPosterior(np.zeros((size, n)), stacks, np.empty((size, 0)))
 
 
 def by_level(entries: Sequence[Entries], stacks: Sequence[Array]) -> Array:

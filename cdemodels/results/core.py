@@ -20,7 +20,7 @@ from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
 from cdemodels.report.sheet import Sheet
-from cdemodels.report.summary import summarise
+from cdemodels.report.summary import estimates_table, summarise
 from cdemodels.results import findings, hypotheses, membership, plotting, side_values, variances
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts import anova, margins, means
@@ -140,8 +140,19 @@ class CDEResults(TableHooks):
         on_family = diagnosis.overdispersion_notes(fit, rows) + diagnosis.zero_notes(fit, rows)
         return (*fit.outline.notes, *fit.notes, *on_family, *fit.covariance.notes, *on_tests)
 
+    def _about(self) -> str:
+        model = self.model
+        return f"{self.family.name}, {self.method}, {model.n_rows:,} rows"
+
     def __repr__(self) -> str:
-        return f"<CDEResults of {self.model!r}: call .summary() for the table>"
+        return f"<CDEResults {self.model.formula or self.model.endog_names}, {self._about()}>"
+
+    def _repr_html_(self) -> str:
+        """The coefficients alone, as the rest of a summary may pass over the rows again."""
+        table = estimates_table("coef", self.params, self.bse.to_numpy(), self.ddf.to_numpy(), 0.05)
+        notes = [*self.record.notes, "summary() has the factors, the criteria and all the notes."]
+        title = self.model.formula or str(self.model.endog_names)
+        return Summary(title, self._about(), [table] * bool(table.rows), notes).as_html()
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self.record.outline.param_names, dtype=float, copy=True)
@@ -221,7 +232,9 @@ class CDEResults(TableHooks):
         if use_t:
             raise OptionError("t tests come from the fit's reml= and ddf=. Leave out use_t.")
         fit, prepared, settings = self.record, self.model.prepared, self.record.estimate.settings
-        request = CovarianceRequest(prepared, settings, cov_type, cov_kwds, fit.n_jobs, "auto")
+        request = CovarianceRequest(
+            prepared, settings, cov_type, cov_kwds, fit.n_jobs, fit.progress
+        )
         return CDEResults(self.model, replace(fit, covariance=request.compute(fit.estimate)))
 
     @property

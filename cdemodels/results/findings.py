@@ -25,7 +25,8 @@ from cdemodels.formula import INTERCEPT
 from cdemodels.inference.effects import effect_covariances
 from cdemodels.inference.likelihood import constant, of_fit
 from cdemodels.inference.small_sample.freedom import rough_degrees_of_freedom
-from cdemodels.inference.small_sample.restriction import restriction, restriction_constant
+from cdemodels.inference.small_sample.restriction import restriction
+from cdemodels.report.by_factor import ByFactor
 from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.results.side_values import fitted_values
 from cdemodels.tables.labels import show
@@ -37,11 +38,12 @@ def kept_in_fit(
     find: Callable[[Fit, PreparedRows], Finding],
 ) -> Callable[[Fit, PreparedRows], Finding]:
     """Compute a result on first use, and keep it in `Fit.findings`. It then needs no rows."""
+    stage = find.__name__.replace("_", " ")
 
     @wraps(find)
     def found(fit: Fit, prepared: PreparedRows) -> Finding:
         if find.__name__ not in fit.findings:
-            with using_threads(fit.n_jobs):
+            with using_threads(fit.n_jobs), reporting(fit.progress, stage):
                 fit.findings[find.__name__] = find(fit, prepared)
         return fit.findings[find.__name__]
 
@@ -59,7 +61,7 @@ def likelihood(fit: Fit, prepared: PreparedRows) -> Likelihood:
 
 
 def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likelihood:
-    with using_threads(fit.n_jobs), reporting("auto", "likelihood"):
+    with using_threads(fit.n_jobs), reporting(fit.progress, "likelihood"):
         found = of_fit(prepared.problem, fit.estimate, n_probes)
         if fit.estimate.settings.reml:
             gain = restriction(prepared.problem, fit.estimate, fit.outline.units)
@@ -75,8 +77,7 @@ def support_aic(fit: Fit, prepared: PreparedRows) -> float:
     discrete = fit.estimate.discrete
     if discrete is None:
         settings = replace(fit.estimate.settings, maxiter=DEFAULT_MAXITER, tol=None)
-        with reporting("auto", "support AIC"):
-            discrete = best_discrete(prepared.problem, settings, None)
+        discrete = best_discrete(prepared.problem, settings, None)
         if not discrete.converged:
             warn("Algorithm 1 did not converge, so support_aic is too high.", ConvergenceWarning)
     return 2 * discrete.n_params - 2 * (discrete.objective + log_constant(fit, prepared))
@@ -84,9 +85,12 @@ def support_aic(fit: Fit, prepared: PreparedRows) -> float:
 
 def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
     """The objective at the start and after each iteration, on the scale of `llf`."""
-    values = np.array(fit.estimate.history) + log_constant(fit, prepared)
-    if fit.estimate.settings.reml and fit.estimate.is_pooled:
-        values += restriction_constant(fit.outline.units)
+    values = np.array(fit.estimate.history)
+    if fit.estimate.is_pooled:
+        # The search knows its gains, but not the whole of the likelihood.
+        values += likelihood(fit, prepared).value - values[-1]
+    else:
+        values += log_constant(fit, prepared)
     return pd.Series(values, pd.RangeIndex(len(values), name="iteration"), name="objective")
 
 
@@ -147,10 +151,10 @@ def reported_estimate(fit: Fit, prepared: PreparedRows) -> Estimate:
 
 def label_effects(outline: Outline, effects: Array) -> dict[str, pd.DataFrame]:
     """Split the estimators' flat vector of effects into a table for each factor."""
-    return {
-        name: _by_level(outline, k, outline.layout.factors[k].of(effects) @ outline.outward(k).T)
+    return ByFactor(
+        (name, _by_level(outline, k, outline.layout.factors[k].of(effects) @ outline.outward(k).T))
         for k, name in enumerate(outline.levels)
-    }
+    )
 
 
 @kept_in_fit
@@ -162,9 +166,8 @@ def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
 @kept_in_fit
 def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, the posterior standard deviations of its effects."""
-    with reporting("auto", "effects"):
-        stacks = effect_covariances(prepared.problem, fit.estimate)
-    tables = {}
+    stacks = effect_covariances(prepared.problem, fit.estimate)
+    tables = ByFactor()
     for k, name in enumerate(fit.outline.levels):
         variances = np.einsum("laa->la", blocks.congruence(fit.outline.outward(k), stacks[k]))
         tables[name] = _by_level(fit.outline, k, np.sqrt(variances.clip(0)))
@@ -174,7 +177,7 @@ def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFram
 @kept_in_fit
 def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, its sorted support points and their ``share`` of the levels."""
-    found, tables = reported_estimate(fit, prepared), {}
+    found, tables = reported_estimate(fit, prepared), ByFactor()
     for k, (name, columns) in enumerate(fit.outline.effect_names.items()):
         points, order = points_and_order(fit.outline, found, k)
         n_levels = len(fit.outline.levels[name])
@@ -187,7 +190,7 @@ def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
 @kept_in_fit
 def memberships(fit: Fit, prepared: PreparedRows) -> dict[str, pd.Series]:
     """For each factor, each level's row of `support`, or its most probable one."""
-    found, tables = reported_estimate(fit, prepared), {}
+    found, tables = reported_estimate(fit, prepared), ByFactor()
     for k, name in enumerate(fit.outline.levels):
         members = found.priors[k].members() if found.priors else found.supports[k].members
         positions = np.argsort(points_and_order(fit.outline, found, k)[1])[members]

@@ -10,6 +10,18 @@ _MAKETABLES_STATISTICS = {"N": "nobs", "ll": "llf", "se_type": "cov_type"} | {
 }
 
 
+class MaketablesView:
+    """A fit with nothing but maketables' hooks, so that it is not taken for one of statsmodels'."""
+
+    def __init__(self, res: Any) -> None:
+        self._res = res
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("__maketables_"):
+            raise AttributeError(name)
+        return getattr(self._res, name)
+
+
 class TableHooks:
     """The hooks of maketables' plug-in interface and of statsmodels' ``summary_col``."""
 
@@ -17,6 +29,13 @@ class TableHooks:
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that ``summary_col`` puts under the coefficients."""
         return {"N": lambda res: f"{res.nobs:.0f}", "AIC": lambda res: f"{res.aic:.1f}"}
+
+    def for_maketables(self) -> MaketablesView:
+        """Return the fit for ``maketables.ETable``, which then shows N, `llf` and `aic`.
+
+        Given the fit itself, maketables reads it as a linear regression and shows an empty R².
+        """
+        return MaketablesView(self)
 
     @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from cdemodels.arguments import pick_names
 from cdemodels.errors import DataError, OptionError, warn
 from cdemodels.formula import capture_context, level_design
 from cdemodels.inference.mixture_errors import share_variances, table_covariance
+from cdemodels.report.by_factor import ByFactor
 from cdemodels.results.findings import points_and_order
 from cdemodels.results.records import Fit, Membership, PreparedRows
 from cdemodels.rows.arranging.conditioning import condition
@@ -66,7 +67,7 @@ def read_membership(
 
 def support_se(fit: Fit) -> dict[str, pd.DataFrame]:
     """For each factor of a mixture, the standard errors of its `support`. Otherwise empty."""
-    latent, tables = fit.estimate.latent, {}
+    latent, tables = fit.estimate.latent, ByFactor()
     for k, (name, columns) in enumerate(fit.outline.effect_names.items() if latent else ()):
         assert latent is not None
         outward, width = fit.outline.outward(k), len(columns)
@@ -94,9 +95,9 @@ def _log_odds(fit: Fit, membership: Membership) -> tuple[pd.DataFrame, pd.DataFr
 
 def membership_params(fit: Fit) -> dict[str, pd.DataFrame]:
     """For each factor in ``membership=``, the coefficients of each point's log odds on point 0."""
-    return {own.factor: _log_odds(fit, own)[0] for own in fit.outline.membership}
+    return ByFactor((own.factor, _log_odds(fit, own)[0]) for own in fit.outline.membership)
 
 
 def membership_bse(fit: Fit) -> dict[str, pd.DataFrame]:
     """The standard errors of `membership_params`."""
-    return {own.factor: _log_odds(fit, own)[1] for own in fit.outline.membership}
+    return ByFactor((own.factor, _log_odds(fit, own)[1]) for own in fit.outline.membership)

@@ -22,6 +22,7 @@ from cdemodels.families.options import distribution_of
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.formula import Spec, Term
 from cdemodels.inference.small_sample.freedom import Freedom
+from cdemodels.report.by_factor import ByFactor
 from cdemodels.rows.arranging.side_columns import SidePart
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
@@ -184,6 +185,8 @@ class Fit:
     ----------
     scale_correction
         What a least-squares fit's residual variance is multiplied by, to make it unbiased.
+    progress
+        "auto", or False if the fit was to show none. It is for whatever is computed later.
     findings
         Results that cost further passes over the rows, by name. See `results.findings`.
     """
@@ -194,6 +197,7 @@ class Fit:
     scale_correction: float
     notes: tuple[str, ...]
     n_jobs: int | None
+    progress: bool | str = "auto"
     findings: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -222,7 +226,7 @@ class Fit:
 
     @cached_property
     def cov_re(self) -> dict[str, pd.DataFrame]:
-        tables = {}
+        tables = ByFactor()
         for k, (name, columns) in enumerate(self.outline.effect_names.items()):
             outward = self.outline.outward(k)
             matrix = symmetric(outward @ self.estimate.state.covariances[k] @ outward.T)

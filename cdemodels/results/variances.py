@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from cdemodels._runtime.progress import reporting
+from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.arguments import critical_value
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
@@ -48,19 +48,21 @@ def variance_components(
     z, settings = critical_value(alpha), fit.estimate.settings
     _check(fit, method)
     rows = _estimates(fit)
-    with using_threads(fit.n_jobs), reporting("auto", "intervals"):
+    with using_threads(fit.n_jobs), reporting(fit.progress, "intervals"):
         is_restricted = settings.reml and method != "profile"
         limits = Limits(prepared.problem, fit.estimate, is_restricted)
         ends: dict[Component, tuple[float, float]] = {}
         for part, (_, _, value) in rows.items():
+            reach(len(ends) / len(rows))
             if part.a != part.b and not all(ends[Component(part.k, i, i)][0] for i in part[1:]):
                 # If either SD may be zero, any correlation fits as well.
                 ends[part] = part.bounds
             elif method == "wald":
                 ends[part] = _wald(fit, limits, part, value, z)
             else:
-                low, high = (_reported(fit, part, limits.profile_limit(part, s)) for s in (-z, z))
-                ends[part] = low, high
+                with reporting(False, ""):
+                    low, high = (limits.profile_limit(part, side) for side in (-z, z))
+                ends[part] = _reported(fit, part, low), _reported(fit, part, high)
     table = pd.DataFrame(
         [(*rows[part], *ends[part]) for part in rows],
         columns=["factor", "term", "estimate", "ci_lower", "ci_upper"],

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdemodels._runtime import blocks
+from cdemodels._runtime.progress import approach
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
@@ -230,6 +231,7 @@ def fit_discrete(
             filled = all(support.counts.all() for support in sweeps.supports)
             converged = sweeps.objective - before < tol and (filled or any(reseeded))
         history.append(sweeps.objective)
+        approach(history[-1] - history[-2], tol)
         if converged:
             break
     if converged and (expected > tuning.ROUNDING or sweeps.objective > before):

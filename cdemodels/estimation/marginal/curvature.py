@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse, symmetric
+from cdemodels._runtime.progress import reach
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
@@ -70,8 +71,11 @@ class Chart:
             derivative[n:, column] = pack([product + product.T for product in products])
         return change, derivative
 
-    def measure(self, first: int, tol: float) -> tuple[Array, Array] | None:
-        """Short steps along the coordinates from `first` on, and the gradient's fall on each."""
+    def measure(self, first: int, tol: float, stage: str = "") -> tuple[Array, Array] | None:
+        """Short steps along the coordinates from `first` on, and the gradient's fall on each.
+
+        With a `stage`, it reports its progress.
+        """
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
         steps = np.zeros((self.size, self.size - first))
         steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
@@ -80,7 +84,9 @@ class Chart:
         # A forward difference depends on its direction, which a column's sign must not set.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
         falls = np.empty_like(steps)
-        for step, fall in zip(steps.T, falls.T, strict=True):
+        for done, (step, fall) in enumerate(zip(steps.T, falls.T, strict=True)):
+            if stage:
+                reach(done / steps.shape[1], stage)
             step /= max(np.abs(step[n:]).max(initial=0.0) / tuning.LONGEST_DIFFERENCE, 1)
             change, derivative = self.at(step)
             valid = laplace.problem.admits((at.parameters + change)[: laplace.n_coefficients])
@@ -153,4 +159,4 @@ def parameter_covariance(
     draft = None if first is None else laplace.draft()
     drafted = draft and draft.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
     chart = Chart(draft, drafted, alive) if draft and drafted else Chart(laplace, at, alive)
-    return chart.covariance(None if first is None else chart.measure(first, tol))
+    return chart.covariance(None if first is None else chart.measure(first, tol, "standard errors"))

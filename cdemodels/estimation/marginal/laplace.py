@@ -123,7 +123,7 @@ class Posterior:
 class Laplace:
     """Evaluates the likelihood with one fixed set of probes."""
 
-    name = "laplace"
+    name, stage = "laplace", "fitting"
     is_restricted = False
 
     def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:

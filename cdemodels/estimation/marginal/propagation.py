@@ -25,7 +25,7 @@ class Propagation(Laplace):
     The approximation is stationary in those variances, so the determinant adds no slope.
     """
 
-    name = "ep"
+    name, stage = "ep", "fitting by expectation propagation"
     has_exact_value = False
     default_tol = tuning.PROPAGATION_TOL
 

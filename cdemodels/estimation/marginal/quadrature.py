@@ -74,7 +74,7 @@ class Quadrature(Laplace):
     Without `has_lines`, the rest are left wholly to Laplace.
     """
 
-    name = "quadrature"
+    name, stage = "quadrature", "fitting by quadrature"
     # Its gradient is that of the integrals, and not quite that of the sums over their nodes.
     has_exact_value = False
     has_lines = True

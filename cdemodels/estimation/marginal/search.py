@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse, symmetric
+from cdemodels._runtime.progress import approach
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import Chart, is_separated, with_curvature
@@ -20,7 +21,8 @@ from cdemodels.rows.protocol import Sums
 class Peak:
     """Where a search from `start` ended: at `state`, a last short step from `at`.
 
-    `alive` marks each factor's principal axes that have any variance.
+    `alive` marks each factor's principal axes that have any variance. `history` adds up each
+    step's gain, as a value that is approximate can fall on a step that gains.
     """
 
     start: State
@@ -89,7 +91,7 @@ class _Search:
             if trial is None:
                 continue
             slack = at.mode_error + trial.mode_error + tuning.ROUNDINGS * rounding(at.value)
-            if max(trial.value - at.value, 2 * self._gain(at, trial)) >= -slack:
+            if max(trial.value - at.value, 2 * self.gain(at, trial)) >= -slack:
                 self._remember(trial, length * step)
                 self.at = trial
                 return True
@@ -114,7 +116,7 @@ class _Search:
         lengths = step_lengths(laplace.problem, at.parameters[:n], chart.at(point)[0][:n])
         for length in islice(lengths, tuning.SEARCH_HALVINGS // 2):
             trial = laplace.move(at, chart.at(length * point)[0], tuning.MODE_SHARE * tol)
-            if trial is not None and self._gain(at, trial) > 0:
+            if trial is not None and self.gain(at, trial) > 0:
                 self.at = trial
                 self.secants.clear()
                 return
@@ -141,7 +143,7 @@ class _Search:
     def _polished(self, tol: float) -> Evaluation | None:
         return self.laplace.move(self.at, 0 * self.at.parameters, tuning.MODE_SHARE * tol)
 
-    def _gain(self, start: Evaluation, end: Evaluation) -> float:
+    def gain(self, start: Evaluation, end: Evaluation) -> float:
         """Where the value is approximate, the gradients know better."""
         if self.laplace.has_exact_value:
             return end.value - start.value
@@ -205,9 +207,11 @@ def climb(
         is_flat = widest < np.inf and iteration >= tuning.FLAT_FROM and search.at.has_flat_level
         if search.at.width > widest or is_flat:
             break
+        last = search.at
         step, decrement = search.propose(caution[iteration] if iteration < len(caution) else 0.0)
         if decrement < tol and iteration < len(caution):
             step, decrement = search.propose(0.0)
+        approach(decrement, tol, laplace.stage)
         if iteration >= tuning.SLOW_ITERATIONS and is_separated(laplace, search.at):
             # There is no peak to find exactly, only a slope that flattens for ever.
             tol = max(tol, tuning.PROBED_TOL)
@@ -215,14 +219,14 @@ def climb(
             before = max(decrement, tol)
             if not search.leave_draft(laplace, step, tuning.MODE_SHARE * before):
                 return None
-            history.append(search.at.value)
+            history.append(history[-1] + decrement / 2)
         elif search.laplace is laplace and search.is_last(step, decrement, before, tol):
             return _end(laplace, start, search.at, history, step)
         elif search.take(step, decrement, tol):
             # Measuring takes an evaluation for each parameter, so it is done that seldom.
             if iteration >= tuning.SLOW_ITERATIONS and iteration % len(step) == 0:
                 search.take_measured(tol)
-            history.append(search.at.value)
+            history.append(history[-1] + max(search.gain(last, search.at), 0.0))
             before = max(decrement, tol)
         elif not search.start_afresh(tol):
             is_there = decrement < tuning.STUCK_TOLS * tol

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from cdemodels._runtime.progress import approach
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture import louis
@@ -174,7 +175,9 @@ def climb(terrain: Terrain, at: Position, rival: float = -math.inf) -> Climb:
         tol = max(terrain.tol, rounding(at.bound), tuning.LOSER_SHARE * behind)
         if shape is None or shape.posteriors is not at.posteriors:
             shape = Shape(at, 1.0 if behind > tuning.FAR_BEHIND else tuning.COUPLING_ACCURACY)
-        is_there = shape.step(tuning.LEAST_DAMPING)[1] < tol and at.terrain is terrain
+        left = shape.step(tuning.LEAST_DAMPING)[1]
+        approach(left, tol, f"fitting {' x '.join(str(len(g.table)) for g in at.groups)} groups")
+        is_there = left < tol and at.terrain is terrain
         recent = history[-1 - tuning.STALLED_ITERATIONS :]
         has_stalled = len(recent) > tuning.STALLED_ITERATIONS and (
             recent[-1] - recent[0] < max(tol, tuning.STALLED_GAIN)

@@ -17,7 +17,7 @@ def final_covariance(problem: LocalProblem, fit: Estimate) -> Array:
     return marginal(problem, replace(fit, marginal_cov=None))
 
 
-def restriction_constant(units: Units) -> float:
+def _constant(units: Units) -> float:
     """The part that depends on the columns alone. It changes with their coding."""
     jacobian = np.linalg.slogdet(units.basis * units.spread)[1]
     return float(jacobian + len(units.basis) * math.log(2 * math.pi) / 2)
@@ -26,7 +26,7 @@ def restriction_constant(units: Units) -> float:
 def restriction(problem: LocalProblem, fit: Estimate, units: Units) -> float:
     """The log of the likelihood's integral over the coefficients, less that of its peak."""
     covariance, n = final_covariance(problem, fit), problem.rows.n_columns
-    gain = np.linalg.slogdet(covariance)[1] / 2 + restriction_constant(units)
+    gain = np.linalg.slogdet(covariance)[1] / 2 + _constant(units)
     if not fit.is_pooled:
         # Least squares keeps the maximum-likelihood variance, and corrects it afterwards.
         gain += (n - (problem.rows.nobs - n) * math.log(scale_correction(problem, fit))) / 2

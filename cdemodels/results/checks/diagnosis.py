@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._runtime.progress import reporting
+from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.arguments import critical_value
 from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, warn
@@ -173,7 +173,7 @@ def diagnose(
             row = check.statistic, check.pvalue, advise(outline, *about, check) if fails else ""
             table[": ".join([name, *about])] = row
 
-    with using_threads(fit.n_jobs), reporting("auto", "checks"):
+    with using_threads(fit.n_jobs), reporting(fit.progress, "checks"):
         found = _Examination(fit, prepared, seed)
         add("uniformity", [found.rows.uniformity()], advice.on_uniformity)
         add("trend", found.rows.trends(), advice.on_trend)
@@ -192,6 +192,7 @@ def diagnose(
             shapes = factor_checks.shapes(problem, found.drawn, k) * fit.estimate.is_pooled
             add("effects shape", shapes, advice.on_shape, factor)
         for k, factor in enumerate(outline.levels):
+            reach((1 + k) / (1 + len(outline.levels)), "checks")
             gaps = factor_checks.slope_gaps(problem, found.estimate, found.columns, k)
             gaps = [gap._replace(statistic=gap.statistic * outline.units.spread) for gap in gaps]
             add("within-between", gaps, advice.on_slope_gap, factor)
@@ -220,7 +221,7 @@ def plot_diagnostics(
     array of matplotlib.axes.Axes
     """
     outline, problem = fit.outline, prepared.problem
-    with using_threads(fit.n_jobs), reporting("auto", "checks"):
+    with using_threads(fit.n_jobs), reporting(fit.progress, "checks"):
         found = _Examination(fit, prepared, seed)
         fitted, units, counts = found.rows.fitted, outline.units, None
         if fit.family.kind == "count":

@@ -117,6 +117,17 @@ def _mixture_remarks(outline: Outline, fit: Estimate) -> Iterator[str]:
     if chosen := [list(outline.levels)[k] for k in fit.settings.open_sizes]:
         criterion = "BIC" if fit.settings.by_bic else "AIC"
         yield f"The number of groups of {show(chosen)} was chosen by {criterion}."
+        costs = {sizes: trial.cost for sizes, trial in fit.latent.trials.items()}
+        least, rival = (
+            costs.pop(fit.settings.sizes),
+            min(costs, key=costs.__getitem__, default=None),
+        )
+        if rival is not None and costs[rival] - least < tuning.CLOSE_SIZES:
+            yield (
+                f"That choice is in doubt: n_support={rival} is only {abs(costs[rival] - least):.1f} "
+                "behind. The errors take the groups as certain, so for a covariate that is "
+                'constant within a level they may be far too small. Check with method="pooled".'
+            )
     for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
         if groups.is_separated(fit.latent.covariance):
             yield (

@@ -67,7 +67,6 @@ def _refitted(res: CDEResults, approximation: str) -> CDEResults:
     """By maximum likelihood."""
     settings = res.record.estimate.settings
     options = {name: getattr(settings, name) for name in ("n_starts", "maxiter", "tol", "seed")}
+    options |= {"n_jobs": res.record.n_jobs, "progress": res.record.progress}
     with muted():
-        return res.model.fit(
-            start=res, approximation=approximation, n_jobs=res.record.n_jobs, **options
-        )
+        return res.model.fit(start=res, approximation=approximation, **options)

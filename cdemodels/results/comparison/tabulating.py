@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, warn
+from cdemodels._runtime.progress import reporting
+from cdemodels.errors import ConvergenceWarning, OptionError, check_flag, check_integer, warn
 from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.report.document import Summary
 from cdemodels.report.formatting import format_count
+from cdemodels.report.ranking import Ranking
 from cdemodels.report.side_by_side import side_by_side
 from cdemodels.results.comparison import likelihood_ratio
 from cdemodels.results.comparison.nesting import Structure, row_order
@@ -20,7 +22,9 @@ from cdemodels.results.core import CDEResults, sheet_of
 from cdemodels.results.records import Fit, PreparedRows
 
 
-def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+def compare(
+    *results: Any, names: Sequence[str] | None = None, support_aic: bool = True
+) -> pd.DataFrame:
     """Rank fits of the same rows, best first.
 
     Parameters
@@ -29,11 +33,14 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
         The fits: one by one, in a list, or in a dict by name.
     names : sequence of str, optional
         The row labels. By default "model 1", "model 2", ... in the order given.
+    support_aic : bool
+        False leaves that column out, unless it ranks the fits. It costs a pooled fit or a mixture
+        a run of Algorithm 1.
 
     Returns
     -------
     DataFrame
-        One row per fit, with the columns
+        It shows the formulas, the ranking and the tests. It has one row per fit, with the columns
 
         - ``n_support``, ``llf``, ``n_params``, ``aic``, ``bic`` and ``support_aic``, and
           ``llf_error`` if a log-likelihood has a Monte Carlo error;
@@ -80,7 +87,30 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
         reason = _why_incomparable(fits[first], fits[second])
         if reason:
             raise OptionError(f"{first!r} and {second!r} cannot be compared: {reason}")
-    fits = on_one_likelihood(fits)
+    check_flag("support_aic", support_aic)
+    progress = "auto" if any(res.record.progress for res in fits.values()) else False
+    with reporting(progress, "comparing"):
+        table = _ranked(on_one_likelihood(fits), support_aic)
+    by_sizes = table["ranked_by"].iloc[0] == "support_aic"
+    return Ranking.of(table, {name: _description(res, by_sizes) for name, res in fits.items()})
+
+
+def _description(res: CDEResults, has_own_sizes: bool) -> list[str]:
+    outline = res.record.outline
+    formulas = [f"{part.name} {part.spec.formula}" for part in outline.sides if part.spec]
+    formulas += [f"membership of {own.factor} {own.spec.formula}" for own in outline.membership]
+    link = f" ({res.family.link})" * (res.family.kind == "binary")
+    sizes = " x ".join(map(str, res.n_support.values()))
+    return [
+        res.model.formula or f"{res.model.endog_names} on {', '.join(res.model.exog_names)}",
+        ", ".join(formulas),
+        res.family.name + link,
+        res.method,
+        f"{sizes} points" if sizes and (has_own_sizes or not res.record.estimate.is_pooled) else "",
+    ]
+
+
+def _ranked(fits: dict[str, CDEResults], with_support_aic: bool) -> pd.DataFrame:
     for name, res in fits.items():
         if not res.converged:
             warn(f"{name!r} did not converge, so its rank may be wrong.", ConvergenceWarning)
@@ -94,10 +124,12 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     )
     if not table["llf_error"].any():
         del table["llf_error"]
-    if any(res.approximation in ("quadrature", "ep") for res in fits.values()):
-        table["approximation"] = list(map(_approximation, fits.values()))
     structures = _structures(records, prepared)
     criterion = "support_aic" if _differ_only_in_support(fits, structures) else "aic"
+    if with_support_aic or criterion == "support_aic":
+        table["support_aic"] = [res.support_aic for res in fits.values()]
+    if any(res.approximation in ("quadrature", "ep") for res in fits.values()):
+        table["approximation"] = list(map(_approximation, fits.values()))
     table["ranked_by"] = criterion
     table["delta"], table["weight"] = akaike_weights(table[criterion])
     table["delta_bic"] = table["bic"] - table["bic"].min()
@@ -193,7 +225,6 @@ def _criteria(res: CDEResults, likelihood: Likelihood) -> dict[str, Any]:
         "n_params": res.n_params,
         "aic": res.aic + correction,
         "bic": res.bic + correction,
-        "support_aic": res.support_aic,
     }
 
 

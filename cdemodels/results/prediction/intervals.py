@@ -15,7 +15,7 @@ from cdemodels.formula import UNSEEN
 from cdemodels.inference import predictor_variance
 from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.results import side_values
-from cdemodels.results.findings import random_effects_se, reported_estimate
+from cdemodels.results.findings import kept_in_fit, random_effects_se, reported_estimate
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -198,20 +198,23 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
         variance[unseen] += ((z[unseen] @ state.covariances[k]) * z[unseen]).sum(axis=1).clip(0)
         z[unseen] = 0.0
         entries.append((outline.layout.factors[k].rank[term.codes], z))
+    slopes, of_seen = effects_posterior(fit, prepared).of_rows(outline.layout, entries)
+    return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
+
+
+@kept_in_fit
+def effects_posterior(fit: Fit, prepared: PreparedRows) -> predictor_variance.EffectsPosterior:
+    outline, state = fit.outline, reported_estimate(fit, prepared).state
     if fit.estimate.is_pooled:
         problem = fit.estimate.as_integrated(prepared.problem)
-        slopes, of_seen = predictor_variance.pooled_uncertainty(problem, state, entries)
-        return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
-
+        return predictor_variance.pooled_posterior(problem, state)
     # The other methods' covariances take the effects as given.
     tables = zip(random_effects_se(fit, prepared).values(), outline.layout.factors, strict=True)
     errors = [table.to_numpy()[np.argsort(f.rank)] / outline.units.spread for table, f in tables]
     coefficients = state.coefficients.copy()
     coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
     state = replace(state, coefficients=coefficients)
-    return gradient, variance + predictor_variance.variance_from_errors(
-        prepared.problem, state, entries, errors
-    )
+    return predictor_variance.posterior_from_errors(prepared.problem, state, errors)
 
 
 def _slope(function: Callable[[Array], Array], eta: Array) -> Array:
