@@ -313,7 +313,14 @@ def _checked(family: Family, extras: Extras) -> dict[str, Any]:
 def _arrange(family: Family, response: Response, design: Design, terms: tuple[Term, ...]) -> Any:
     intercept = design.names[:1] == (INTERCEPT,) and design.columns[0].strides == (0,)
     return arrange(
-        family, response, design.columns, intercept, terms, design.weights, design.offset
+        family,
+        response,
+        design.columns,
+        design.coded,
+        intercept,
+        terms,
+        design.weights,
+        design.offset,
     )
 
 
@@ -326,7 +333,7 @@ def _aliases(rows: Rows, units: Units, design: Design) -> Array:
         weighted = column * (1.0 if rows.weights is None else rows.weights) / rows.total_weight
         # Thresholds leave the intercept out of the stored columns.
         intercept = [weighted.sum()] * (len(sizes) - rows.n_columns)
-        own = units.basis @ np.concatenate([intercept, weighted @ rows.matrix])
+        own = units.basis @ np.concatenate([intercept, rows.column_totals(weighted)])
         solved.append(own * (np.abs(own) * sizes > tuning.NEGLIGIBLE * np.sqrt(weighted @ column)))
     return np.column_stack(solved)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cdemodels._runtime.compiler import kernel
-from cdemodels._runtime.panels import WIDTH, at, fma, load, store, zero
+from cdemodels._runtime.panels import WIDTH, at, fma, load, on_stack, store, zero
 from cdemodels._runtime.threads import Outcome, map_threads, spans
 from cdemodels._types import Array
 
@@ -115,7 +115,7 @@ def apply(blocks: Array, vectors: Array) -> Array:
 def _multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) -> None:
     size, width = blocks.shape[1], out.shape[1]
     stride = size * size if len(blocks) > 1 else 0
-    products = np.empty(size * WIDTH)
+    products = on_stack(size * WIDTH)
     for level in range(len(out) // size):
         first = level * size
         for column in range(0, width, WIDTH):

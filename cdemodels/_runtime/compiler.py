@@ -9,19 +9,32 @@ import numba
 from numba.core import event
 
 from cdemodels._runtime import progress
+from cdemodels._runtime.pipeline import LeanCompiler
 
 # NumPy's error model drops the zero test before each division, which would stop vectorisation.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
+# Without numba's memory manager there are no reference counts, which are half of what it compiles.
+_LEAN = _OPTIONS | {"_nrt": False, "no_rewrites": True, "pipeline_class": LeanCompiler}
+INLINED = _LEAN | {"forceinline": True, "no_cpython_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, without the GIL, and cache on disk if anywhere is writable."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    """Compile on first use, without the GIL, and cache on disk. It cannot make arrays."""
+    return _cached(function, _LEAN)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that can make arrays, and takes longer to compile."""
+    return _cached(function, _OPTIONS)
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    dispatcher = numba.njit(**options)(function)
     # The cache builds on numba's internals. Should they change, kernels go uncached.
     with suppress(Exception):
         from cdemodels._runtime.cache import KernelCache
@@ -32,7 +45,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into the kernels that call it, so that their loops still vectorise."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**INLINED)(function)
 
 
 class _CompilationNotice(event.Listener):

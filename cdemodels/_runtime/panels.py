@@ -45,6 +45,13 @@ def overreadable(n_rows: int, n_columns: int) -> Array:
     return np.zeros(n_rows * n_columns + WIDTH)
 
 
+def flattened(matrix: Array) -> Array:
+    """An `overreadable` copy."""
+    out = overreadable(*matrix.shape)
+    out[: matrix.size].reshape(matrix.shape)[:] = matrix
+    return out
+
+
 class PanelType(types.Type):
     def __init__(self, vector: Any) -> None:
         super().__init__(name=f"Panel{vector.count}")
@@ -98,6 +105,23 @@ def _as_panel(builder: Any, value: Any, vector: Any) -> Any:
 def _multiply_add(builder: Any, factor: Any, panel: Any, addend: Any) -> Any:
     product = builder.fmul(_as_panel(builder, factor, panel.type), panel, flags=("contract",))
     return builder.fadd(addend, product, flags=("contract",))
+
+
+@intrinsic
+def on_stack(typing: Any, size: Any) -> Any:
+    """A few uninitialised doubles for the length of a kernel, which cannot allocate."""
+    kind = types.Array(types.float64, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.np.arrayobj import populate_array
+
+        array = context.make_array(kind)(context, builder)
+        data, eight = builder.alloca(ir.DoubleType(), arguments[0]), arguments[0].type(8)
+        data.align = 64
+        populate_array(array, data, list(arguments), [eight], eight, None)
+        return array._getvalue()
+
+    return kind(types.intp), generate
 
 
 @_operation(lambda _, array, position: array.dtype(array, types.intp))

@@ -1,6 +1,7 @@
 """A formula and a data frame in; plain arrays and a replayable spec out."""
 
 from cdemodels.formula.arrays import design_from_arrays
+from cdemodels.formula.columns.coding import CodedColumns
 from cdemodels.formula.columns.grouping import Term
 from cdemodels.formula.design import Design, build_design
 from cdemodels.formula.evaluation.context import capture_context
@@ -16,6 +17,7 @@ __all__ = [
     "INTERCEPT",
     "MISSING",
     "UNSEEN",
+    "CodedColumns",
     "Design",
     "Extras",
     "NewRows",

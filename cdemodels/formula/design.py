@@ -12,7 +12,7 @@ from cdemodels._types import Array
 from cdemodels.errors import check_choice, warn
 from cdemodels.families.response import Response
 from cdemodels.formula.array_layout import ArrayLayout
-from cdemodels.formula.columns.coding import fit_coding
+from cdemodels.formula.columns.coding import CodedColumns, fit_coding
 from cdemodels.formula.columns.grouping import Term, fit_grouping
 from cdemodels.formula.columns.variables import describe_variables
 from cdemodels.formula.evaluation import reading
@@ -59,6 +59,8 @@ class Design:
         The warnings given while reading the data, for the summary.
     sides
         The formulas of "zi" and "dispersion", where given.
+    coded
+        The runs of `columns` that follow from categories alone.
     """
 
     response: Response
@@ -75,6 +77,7 @@ class Design:
     notes: tuple[str, ...] = ()
     sides: dict[str, Side] = field(default_factory=dict, kw_only=True)
     var_weights: Array | None = field(default=None, kw_only=True)
+    coded: tuple[CodedColumns, ...] = field(default=(), kw_only=True)
 
 
 def build_design(
@@ -215,6 +218,7 @@ def assemble(
         spec=spec,
         notes=tuple(notes),
         sides=read_sides,
+        coded=fixed.coded_columns(coded),
         var_weights=None if precisions is None else read_precisions(rows, precisions),
     )
 

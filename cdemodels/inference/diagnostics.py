@@ -49,7 +49,7 @@ def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Ar
     tol = tuning.NEGLIGIBLE * rows.total_weight
     plain = fit_given_effects(problem, rows.start(family), None, tol)
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
-    if np.abs(rows.matrix @ step[:p]).max() < tuning.SEPARATING_STEP:
+    if np.abs(rows.columns_times(step[:p])).max() < tuning.SEPARATING_STEP:
         return nothing
     spreads = np.linalg.norm(centred_columns(problem, units), axis=0)
     shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads

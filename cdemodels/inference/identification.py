@@ -32,7 +32,7 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: Array) -> lis
     rows, family, space = problem.rows, problem.family, CovarianceSpace(problem.rows.layout)
     copies = np.ones(len(sample)) if rows.weights is None else rows.weights[sample]
     sample, copies = sample[copies > 0], copies[copies > 0]
-    fixed = np.hstack([rows.matrix[sample], np.ones((len(sample), int(family.has_thresholds)))])
+    fixed = np.hstack([rows.columns(sample), np.ones((len(sample), int(family.has_thresholds)))])
     inverse = np.linalg.pinv(fixed.T @ fixed, tuning.ROUNDING, hermitian=True)
 
     def without_fixed(vectors: Array) -> Array:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.panels import overreadable
 from cdemodels._runtime.parallel import run_repeated
 from cdemodels._types import Array
 from cdemodels.errors import CDEError, DataError, OptionError
@@ -47,12 +46,11 @@ def _with_copies(rows: Rows) -> Rows:
         return rows
     counts = rows.frequencies.astype(np.int64)
     taken, firsts = np.repeat(np.arange(rows.n_rows), counts), np.append(0, counts.cumsum())
-    x = overreadable(len(taken), rows.n_columns)
-    x[: len(taken) * rows.n_columns] = rows.matrix[taken].ravel()
     names = "index", "multipliers", "y", "offset", "trials", "side"
     arrays = {name: getattr(rows, name) for name in names}
     copies = {name: v.take(taken, axis=-1) for name, v in arrays.items() if v is not None}
-    return replace(rows, starts=firsts[rows.starts], x=x, frequencies=None, **copies)
+    copies |= rows.fixed_part_at(taken)
+    return replace(rows, starts=firsts[rows.starts], frequencies=None, **copies)
 
 
 def _drawn_effects(fit: Estimate, layout: Layout, rng: np.random.Generator) -> Array:

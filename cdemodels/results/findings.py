@@ -108,7 +108,7 @@ def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
 def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
     """The sample variance of the fixed part of the linear predictor, without the offset."""
     rows = prepared.problem.rows
-    eta = rows.matrix @ fit.estimate.state.coefficients[: rows.n_columns]
+    eta = rows.columns_times(fit.estimate.state.coefficients[: rows.n_columns])
     squares = np.square(eta - np.average(eta, weights=rows.weights))
     correction = rows.total_weight / max(rows.total_weight - 1, 1)
     return (

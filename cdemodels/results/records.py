@@ -300,11 +300,11 @@ class PreparedRows:
         return self.exog_at(slice(None))
 
     def exog_at(self, positions: list[int] | slice) -> Array:
-        inverse, stored = np.linalg.inv(self.outline.units.basis), self.problem.rows.matrix
+        inverse, rows = np.linalg.inv(self.outline.units.basis), self.problem.rows
         if self.outline.family.has_thresholds:
             inverse = inverse[:, 1:][:, positions]
-            return self.in_input_order(stored @ inverse[1:] + inverse[0])
-        return self.in_input_order(stored @ inverse[:, positions])
+            return self.in_input_order(rows.columns_times(inverse[1:]) + inverse[0])
+        return self.in_input_order(rows.columns_times(inverse[:, positions]))
 
     @property
     def trials(self) -> Array | None:

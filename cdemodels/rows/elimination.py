@@ -98,7 +98,7 @@ def leverages(
             family, y, values = rows.family_for(at[0], chunk.rows), rows.y[chunk.rows], at[1][p:]
             by_eta, by_values = family.curvature_slopes(y, predict(chunk), values, h)
             h *= by_eta
-            gradient += np.concatenate([np.dot(h, rows.matrix[chunk.rows]), by_values])
+            gradient += np.concatenate([rows.column_totals(h, chunk.rows), by_values])
             kernels.level_sums(structure, h, h, h, lead_sums, rest_sums, np.empty(0))
         return [gradient, rest_sums, moments]
 

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from cdemodels._runtime.panels import overreadable
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import elimination, outputs, summing
@@ -77,8 +76,7 @@ class Rows(Lanes):
         order = np.argsort(codes, kind="stable")
         z = np.vstack([self.multipliers_of(kept[k], order) for k in layout.order[::-1]])
         index = [places[self.codes(kept[k])[order]] for k, places in layout.rest_positions()]
-        x = overreadable(self.n_rows, self.n_columns)
-        x[: self.matrix.size] = self.matrix[order].ravel()
+        fixed = self.fixed_part_at(order)
         columns = self.offset, self.frequencies, self.trials
         offset, frequencies, trials = (v if v is None else v[order] for v in columns)
         return Rows(
@@ -86,7 +84,7 @@ class Rows(Lanes):
             np.append(0, np.cumsum(np.bincount(codes))),
             np.array(index, np.int32).reshape(-1, self.n_rows),
             np.ascontiguousarray(z) if (z != 1).any() else None,
-            x,
+            fixed["x"],
             self.n_columns,
             self.has_intercept,
             np.argsort(order)[self.destination],
@@ -95,4 +93,5 @@ class Rows(Lanes):
             frequencies,
             trials,
             side=None if self.side is None else self.side[:, order],
+            indicators=fixed["indicators"],
         )

@@ -4,14 +4,15 @@ Rows are sorted by the *lead* factor, the one with most effects, and a kernel ta
 levels. The other factors are the *rest*. Its `Structure` holds:
 
 lead_shape, rest_shape
-    Tuples as long as the lead's and the rest's effects per row. Only their lengths matter: these
-    are compile-time constants, so the inner loops unroll.
+    As long as the lead's and the rest's effects per row. A tuple's length is a compile-time
+    constant, so the inner loops unroll. An array's is not, so one kernel serves all models.
 starts
     The first row of each lead level, and one past the last.
 index
     (rest effects per row, rows): positions among the rest's effects.
 multipliers
-    (all effects per row, rows), the lead's first; None when every term is an intercept.
+    (all effects per row, rows), the lead's first; When every term is an intercept it is None
+    beside tuples, and empty beside arrays.
 first, last
     The run of lead levels.
 
@@ -24,7 +25,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from cdemodels._runtime.compiler import inlined, kernel
+from cdemodels._runtime.compiler import INLINED, inlined, kernel
 from cdemodels._runtime.panels import (
     WIDTH,
     accumulate,
@@ -33,6 +34,7 @@ from cdemodels._runtime.panels import (
     fma,
     leading_ones,
     load,
+    on_stack,
     prefetch,
     store,
     total,
@@ -40,7 +42,7 @@ from cdemodels._runtime.panels import (
 )
 from cdemodels._types import Array
 
-Shape = tuple[int, ...]
+Shape = tuple[int, ...] | Array
 Structure = tuple[Shape, Shape, Array, Array, Array | None, int, int]
 _GRAM_ROWS = 64
 # How many rows ahead to prefetch, for level matrices with more entries than a core's cache holds.
@@ -48,23 +50,23 @@ _AHEAD = 24
 _CACHED_ENTRIES = 50_000
 
 
-def _multiplier(multipliers: Array | None, slot: int, row: int) -> float:
+def multiplier(multipliers: Array | None, slot: int, row: int) -> float:
     return 1.0 if multipliers is None else multipliers[slot, row]
 
 
-@overload(_multiplier, jit_options={"forceinline": True})
+@overload(multiplier, jit_options=INLINED)
 def _compiled_multiplier(multipliers: Any, slot: Any, row: Any) -> Any:
     def one(multipliers: Any, slot: Any, row: Any) -> Any:
         return 1.0
 
     def stored(multipliers: Any, slot: Any, row: Any) -> Any:
-        return at(multipliers, slot * multipliers.shape[1] + row)
+        return at(multipliers, slot * multipliers.shape[1] + row) if multipliers.shape[1] else 1.0
 
     return one if isinstance(multipliers, types.NoneType) else stored
 
 
 @inlined
-def _position(index: Array, slot: int, row: int) -> int:
+def position(index: Array, slot: int, row: int) -> int:
     return at(index, slot * index.shape[1] + row)
 
 
@@ -72,7 +74,7 @@ def _position(index: Array, slot: int, row: int) -> int:
 def _fetch_ahead(rest_shape: Shape, index: Array, row: int, matrix: Array, column: int) -> None:
     later = min(row + _AHEAD, index.shape[1] - 1)
     for j in range(len(rest_shape)):
-        prefetch(matrix, _position(index, j, later) * matrix.shape[1] + column)
+        prefetch(matrix, position(index, j, later) * matrix.shape[1] + column)
 
 
 @kernel
@@ -134,10 +136,10 @@ def linear_predictor(
                     sums = fma(load(x, row * n_columns + column), load(beta, column), sums)
             effect = total(sums)
             for a in range(n_lead):
-                effect += _multiplier(multipliers, a, row) * at(lead, level * n_lead + a)
+                effect += multiplier(multipliers, a, row) * at(lead, level * n_lead + a)
             for j in range(len(rest_shape)):
-                effect += _multiplier(multipliers, n_lead + j, row) * at(
-                    rest, _position(index, j, row)
+                effect += multiplier(multipliers, n_lead + j, row) * at(
+                    rest, position(index, j, row)
                 )
             chunk_eta[np.uintp(row - origin)] = effect
 
@@ -165,10 +167,10 @@ def level_sums(
             for b in range(n_lead):
                 objective = score = weight = 0.0
                 for row in range(begin, end):
-                    z = _multiplier(multipliers, a, row)
+                    z = multiplier(multipliers, a, row)
                     objective += at(chunk_objective, row - origin)
                     score += z * at(chunk_score, row - origin)
-                    weight += z * _multiplier(multipliers, b, row) * at(chunk_weight, row - origin)
+                    weight += z * multiplier(multipliers, b, row) * at(chunk_weight, row - origin)
                 add_at(lead, target + 2 + b, weight)
                 if b == 0:
                     add_at(lead, target, objective)
@@ -177,13 +179,13 @@ def level_sums(
         if len(weights):
             weights[np.uintp(row)] = at(chunk_weight, row - origin)
         for j in range(n_rest):
-            z = _multiplier(multipliers, n_lead + j, row)
-            target = _position(index, j, row) * (2 + n_rest)
+            z = multiplier(multipliers, n_lead + j, row)
+            target = position(index, j, row) * (2 + n_rest)
             add_at(rest, target, at(chunk_objective, row - origin))
             add_at(rest, target + 1, z * at(chunk_score, row - origin))
             weight = z * at(chunk_weight, row - origin)
             for k in range(n_rest):
-                add_at(rest, target + 2 + k, weight * _multiplier(multipliers, n_lead + k, row))
+                add_at(rest, target + 2 + k, weight * multiplier(multipliers, n_lead + k, row))
 
 
 @kernel
@@ -205,16 +207,16 @@ def level_products(
             for a in range(n_lead):
                 sums = zero()
                 for row in range(at(starts, level), at(starts, level + 1)):
-                    position = (first_row + row - origin) * n_columns + column
-                    values = fma(load(x, position), mask, zero())
+                    place = (first_row + row - origin) * n_columns + column
+                    values = fma(load(x, place), mask, zero())
                     weight = at(chunk_weight, row - origin)
-                    sums = fma(weight * _multiplier(multipliers, a, row), values, sums)
+                    sums = fma(weight * multiplier(multipliers, a, row), values, sums)
                     if a == 0:
                         if rest.size > _CACHED_ENTRIES:
                             _fetch_ahead(rest_shape, index, row, rest, column)
                         for j in range(len(rest_shape)):
-                            factor = weight * _multiplier(multipliers, n_lead + j, row)
-                            target = _position(index, j, row) * width + column
+                            factor = weight * multiplier(multipliers, n_lead + j, row)
+                            target = position(index, j, row) * width + column
                             accumulate(rest, target, factor, values)
                 store(lead, (level * n_lead + a) * width + column, sums)
 
@@ -232,8 +234,8 @@ def _rest_part(
     """One row and panel of Z_rest V."""
     sums = zero()
     for j in range(len(rest_shape)):
-        values = load(vectors, _position(index, j, row) * vectors.shape[1] + column)
-        sums = fma(_multiplier(multipliers, len(lead_shape) + j, row), values, sums)
+        values = load(vectors, position(index, j, row) * vectors.shape[1] + column)
+        sums = fma(multiplier(multipliers, len(lead_shape) + j, row), values, sums)
     return sums
 
 
@@ -256,7 +258,7 @@ def eliminate(
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, width = len(lead_shape), vectors.shape[1]
     n_columns = width if len(out) else pulls.shape[1]
-    answers = np.empty(n_lead * WIDTH)
+    answers = on_stack(n_lead * WIDTH)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
         slot = level * n_lead
@@ -275,9 +277,9 @@ def eliminate(
                         lead_shape, rest_shape, index, multipliers, row, vectors, column
                     )
                     weight = at(weights, row)
-                    first_pull = fma(weight * _multiplier(multipliers, a, row), part, first_pull)
+                    first_pull = fma(weight * multiplier(multipliers, a, row), part, first_pull)
                     if a + 1 < n_lead:
-                        weight *= _multiplier(multipliers, a + 1, row)
+                        weight *= multiplier(multipliers, a + 1, row)
                         second_pull = fma(weight, part, second_pull)
                 for own in range(slot + a, slot + min(a + 2, n_lead)):
                     pull = first_pull if own == slot + a else second_pull
@@ -292,10 +294,10 @@ def eliminate(
                     _fetch_ahead(rest_shape, index, row, out, column)
                 part = _rest_part(lead_shape, rest_shape, index, multipliers, row, vectors, column)
                 for a in range(n_lead):
-                    part = fma(_multiplier(multipliers, a, row), load(answers, a * WIDTH), part)
+                    part = fma(multiplier(multipliers, a, row), load(answers, a * WIDTH), part)
                 for j in range(len(rest_shape)):
-                    factor = at(weights, row) * _multiplier(multipliers, n_lead + j, row)
-                    accumulate(out, _position(index, j, row) * width + column, factor, part)
+                    factor = at(weights, row) * multiplier(multipliers, n_lead + j, row)
+                    accumulate(out, position(index, j, row) * width + column, factor, part)
 
 
 @kernel
@@ -312,27 +314,27 @@ def eliminated_blocks(
         begin, end = at(starts, level), at(starts, level + 1)
         for row in range(begin, end):
             for j in range(n_rest):
-                weight = at(weights, row) * _multiplier(multipliers, n_lead + j, row)
+                weight = at(weights, row) * multiplier(multipliers, n_lead + j, row)
                 for a in range(n_lead):
-                    cell = _position(index, j, row) * n_lead + a
-                    add_at(cells, cell, weight * _multiplier(multipliers, a, row))
+                    cell = position(index, j, row) * n_lead + a
+                    add_at(cells, cell, weight * multiplier(multipliers, a, row))
         for row in range(begin, end):
             for k in range(n_rest):
                 shared = 0.0
                 for a in range(n_lead):
                     for b in range(n_lead):
                         shared += (
-                            _multiplier(multipliers, a, row)
+                            multiplier(multipliers, a, row)
                             * at(covariances, (level * n_lead + a) * n_lead + b)
-                            * at(cells, _position(index, k, row) * n_lead + b)
+                            * at(cells, position(index, k, row) * n_lead + b)
                         )
                 for j in range(n_rest):
-                    weight = at(weights, row) * _multiplier(multipliers, n_lead + j, row)
-                    add_at(out, _position(index, j, row) * n_rest + k, weight * shared)
+                    weight = at(weights, row) * multiplier(multipliers, n_lead + j, row)
+                    add_at(out, position(index, j, row) * n_rest + k, weight * shared)
         for row in range(begin, end):
             for j in range(n_rest):
                 for a in range(n_lead):
-                    cells[np.uintp(_position(index, j, row) * n_lead + a)] = 0.0
+                    cells[np.uintp(position(index, j, row) * n_lead + a)] = 0.0
 
 
 @kernel
@@ -353,7 +355,7 @@ def leverages(
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     n_lead, origin = len(lead_shape), at(starts, first)
-    pulls, answers = np.empty(2 * n_lead * WIDTH), np.empty(2 * n_lead * WIDTH)
+    pulls, answers = on_stack(2 * n_lead * WIDTH), on_stack(2 * n_lead * WIDTH)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
         block = level * n_lead * n_lead
@@ -364,7 +366,7 @@ def leverages(
                     if a == 0 and pairs.size > _CACHED_ENTRIES:
                         _fetch_ahead(rest_shape, index, row, pairs, column)
                         _fetch_ahead(rest_shape, index, row, pairs, column + WIDTH)
-                    weight = at(weights, row) * _multiplier(multipliers, a, row)
+                    weight = at(weights, row) * multiplier(multipliers, a, row)
                     part = _rest_part(
                         lead_shape, rest_shape, index, multipliers, row, pairs, column
                     )
@@ -395,7 +397,7 @@ def leverages(
                     lead_shape, rest_shape, index, multipliers, row, pairs, column + WIDTH
                 )
                 for a in range(n_lead):
-                    z = _multiplier(multipliers, a, row)
+                    z = multiplier(multipliers, a, row)
                     left = fma(z, load(answers, 2 * a * WIDTH), left)
                     right = fma(z, load(answers, (2 * a + 1) * WIDTH), right)
                 add_at(chunk_variance, row - origin, total(fma(left, right, zero())))
@@ -405,6 +407,6 @@ def leverages(
             own = 0.0
             for a in range(n_lead):
                 for b in range(n_lead):
-                    z = _multiplier(multipliers, a, row) * _multiplier(multipliers, b, row)
+                    z = multiplier(multipliers, a, row) * multiplier(multipliers, b, row)
                     own += z * at(covariances, block + a * n_lead + b)
             add_at(chunk_variance, row - origin, own)

@@ -4,16 +4,18 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.panels import WIDTH, padded
+from cdemodels._runtime.blocks import NOTHING
+from cdemodels._runtime.panels import WIDTH, flattened, padded
 from cdemodels._runtime.progress import advance
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import kernels
+from cdemodels.rows.indicators import Indicators
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.protocol import Grid
 
@@ -25,6 +27,9 @@ _LANE_ROWS_PER_EFFECT = 32
 _MAX_LANES = 64
 # A lead level costs a pass about as much as this many rows.
 _ROWS_PER_LEVEL = 6
+# From here, a fit gains a few hundredths of a second from kernels that take seconds to compile.
+_SPECIALISED_FROM = 200_000
+_ALL = slice(None)
 _ONES = np.ones(2 * _CHUNK_ROWS)
 
 
@@ -53,7 +58,7 @@ class Lanes:
     starts, index, multipliers
         As `kernels` describes them.
     x
-        The fixed part, flat and row-major.
+        The fixed part X, flat and row-major. With `indicators`, only the dense raw columns.
     destination
         The position here of each of the caller's rows.
     weights
@@ -81,6 +86,7 @@ class Lanes:
     tilt: Array | None = None
     grid: Grid | None = None
     side: Array | None = None
+    indicators: Indicators | None = None
 
     def __post_init__(self) -> None:
         self.n_rows, self.weights = len(self.y), row_weights(self.frequencies, self.trials)
@@ -88,8 +94,34 @@ class Lanes:
         self.total_weight = float(self.n_rows if self.weights is None else self.weights.sum())
 
     @property
-    def matrix(self) -> Array:
-        return self.x[: self.n_rows * self.n_columns].reshape(self.n_rows, self.n_columns)
+    def n_dense(self) -> int:
+        return self.n_columns if self.indicators is None else self.indicators.n_dense
+
+    def _dense(self, rows: slice | Array) -> Array:
+        return self.x[: self.n_rows * self.n_dense].reshape(self.n_rows, self.n_dense)[rows]
+
+    def columns(self, rows: slice | Array = _ALL) -> Array:
+        """These rows of X."""
+        if self.indicators is None:
+            return self._dense(rows)
+        return self.indicators.times(self._dense(rows), rows, np.eye(self.n_columns))
+
+    def columns_times(self, right: Array) -> Array:
+        """X times a vector or a matrix."""
+        if self.indicators is None:
+            return self._dense(_ALL) @ right
+        return self.indicators.times(self._dense(_ALL), _ALL, right)
+
+    def column_totals(self, values: Array, rows: slice = _ALL) -> Array:
+        """X' times a vector or a matrix, over these rows."""
+        if self.indicators is None:
+            return np.dot(values.T, self._dense(rows)).T
+        return self.indicators.totals(self._dense(rows), rows, values)
+
+    def fixed_part_at(self, rows: Array) -> dict[str, Any]:
+        """The attributes that hold X, for a copy that has these rows."""
+        indicators = self.indicators and self.indicators.at(rows)
+        return {"x": flattened(self._dense(rows)), "indicators": indicators}
 
     def codes(self, k: int, sample: Array | slice | None = None) -> Array:
         """Each row's level of factor k, or that of a sample. The lead's cannot be a slice."""
@@ -142,9 +174,16 @@ class Lanes:
         advance()
         return totals
 
+    def shape(self, width: int) -> kernels.Shape:
+        """How a kernel is told a width: only many rows repay compiling it for this one."""
+        return (0,) * width if self.n_rows >= _SPECIALISED_FROM else _ONES[:width]
+
     def structure(self, run: Run) -> kernels.Structure:
-        shapes = (0,) * self.layout.lead_width, (0,) * len(self.index)
-        return (*shapes, self.starts, self.index, self.multipliers, run.first, run.last)
+        shapes = self.shape(self.layout.lead_width), self.shape(len(self.index))
+        multipliers = self.multipliers
+        if multipliers is None and self.n_rows < _SPECIALISED_FROM:
+            multipliers = NOTHING
+        return (*shapes, self.starts, self.index, multipliers, run.first, run.last)
 
     def weights_of(self, chunk: Run) -> Array:
         return chunk.ones if self.weights is None else self.weights[chunk.rows]
@@ -162,14 +201,17 @@ class Lanes:
         self, coefficients: Array, effects: Array | None, with_offset: bool = True
     ) -> Callable[[Run], Array]:
         """A function that gives a chunk's eta."""
-        beta = np.zeros(padded(max(self.n_columns, 1)))
-        beta[: self.n_columns] = coefficients[: self.n_columns]
+        beta, raw = np.zeros(padded(max(self.n_dense, 1))), coefficients[: self.n_columns]
+        raw = raw if self.indicators is None else self.indicators.mixing @ raw
+        beta[: self.n_dense] = raw[: self.n_dense]
         lead = np.zeros(self.layout.size) if effects is None else effects
-        arguments = self.x, self.n_columns, beta, lead, lead[self.layout.lead_size :]
+        arguments = self.x, self.n_dense, beta, lead, lead[self.layout.lead_size :]
 
         def predict(chunk: Run) -> Array:
             eta = np.empty(chunk.rows.stop - chunk.rows.start)
             kernels.linear_predictor(self.structure(chunk), *arguments, eta)
+            for hot in () if self.indicators is None else self.indicators.hot:
+                eta += raw.take(hot[chunk.rows])
             if with_offset and self.offset is not None:
                 eta += self.offset[chunk.rows]
             return eta

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.blocks import NOTHING
+from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
 from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
-from cdemodels.rows import kernels
+from cdemodels.rows import indicators, kernels
 from cdemodels.rows.integrating.lead import averaged_batches
 from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import LeadPosterior, Sums
@@ -21,6 +23,7 @@ class _Totals(NamedTuple):
 
     objective: Array
     gram: Array
+    indicated: Array
     by_value: Array
     by_level: Array
     cross: Array
@@ -91,6 +94,8 @@ class _Pass:
 
     def __init__(self, rows: Lanes, d: int, by_level: bool, by_coefficient: bool) -> None:
         layout, self.rows, self.p, self.d = rows.layout, rows, rows.n_columns, d
+        self.indicators = rows.indicators if by_coefficient else None
+        self.n_raw = self.p if self.indicators is None else len(self.indicators.mixing)
         self.by_level = by_level and bool(layout.factors)
         self.is_crossed = self.by_level and by_coefficient
         self.weights = work_array(rows.n_rows * self.by_level, 1)[:, 0]
@@ -98,13 +103,15 @@ class _Pass:
         self.cross, self.value_cross = self._cross_zeros(layout.size)
 
     def _cross_zeros(self, size: int) -> list[Array]:
-        return [panel_zeros(size * self.is_crossed, width) for width in (self.p + self.d, self.d)]
+        widths = max(self.n_raw, self.p + self.d), self.d
+        return [panel_zeros(size * self.is_crossed, width) for width in widths]
 
     def zeros(self) -> _Totals:
-        p, d, size = self.p, self.d, self.rows.layout.rest_size
-        gram, by_value = panel_zeros(padded(p) + 1, p), np.zeros((1 + p + d, d))
+        p, d, dense, size = self.p, self.d, self.rows.n_dense, self.rows.layout.rest_size
+        gram, by_value = panel_zeros(padded(dense) + 1, dense), np.zeros((1 + p + d, d))
+        indicated = NOTHING if self.indicators is None else np.zeros((self.n_raw + 1, self.n_raw))
         by_level = np.zeros((size * self.by_level, 2 + len(self.rows.index)))
-        return _Totals(np.zeros(1), gram, by_value, by_level, *self._cross_zeros(size))
+        return _Totals(np.zeros(1), gram, indicated, by_value, by_level, *self._cross_zeros(size))
 
     def add_by_level(self, chunk: Run, terms: RowTerms, totals: _Totals) -> None:
         """Each level's M, Z's and block of Z'WZ, or else M alone."""
@@ -116,11 +123,14 @@ class _Pass:
 
     def add_by_column(self, chunk: Run, terms: RowTerms, totals: _Totals) -> None:
         """X's, X'WX and Z'WX."""
-        columns = self.rows.x, self.p, chunk.rows.start
-        kernels.gram(*columns, terms.score, terms.curvature, totals.gram)
+        structure, columns = self.rows.structure(chunk), (self.rows.x, self.rows.n_dense)
+        derivatives, out = (terms.score, terms.curvature), (self.cross, totals.cross)
+        kernels.gram(*columns, chunk.rows.start, *derivatives, totals.gram)
         if self.is_crossed:
-            out = self.cross, totals.cross
-            kernels.level_products(self.rows.structure(chunk), *columns, terms.curvature, *out)
+            kernels.level_products(structure, *columns, chunk.rows.start, terms.curvature, *out)
+        if self.indicators is not None:
+            given = structure, self.indicators.hot, *columns, *derivatives
+            indicators.add_sums(*given, totals.indicated, *out)
 
     def add_by_value(self, chunk: Run, terms: ParameterTerms, totals: _Totals) -> None:
         """The same for the family's values, whose `cross` takes the place of WX."""
@@ -128,19 +138,35 @@ class _Pass:
         weighted = flat[:-WIDTH].reshape(terms.cross.shape)
         np.multiply(terms.cross, self.rows.weights_of(chunk)[:, None], out=weighted)
         totals.by_value[0] += terms.score
-        totals.by_value[1 : 1 + self.p] += np.dot(self.rows.matrix[chunk.rows].T, weighted)
+        totals.by_value[1 : 1 + self.p] += self.rows.column_totals(weighted, chunk.rows)
         totals.by_value[1 + self.p :] += terms.information
         if self.is_crossed:
             out = self.value_cross, totals.value_cross
             kernels.level_products(self.rows.structure(chunk), flat, self.d, 0, chunk.ones, *out)
 
+    def _by_column(self, totals: _Totals) -> tuple[Array, Array]:
+        """X's and X'WX."""
+        n = self.rows.n_dense
+        score, gram = totals.gram[-1, :n], totals.gram[:n, :n]
+        if self.rows.indicators is None:
+            return score, _from_lower(gram)
+        if self.indicators is None:
+            return np.zeros(self.p), np.zeros((self.p, self.p))
+        raw, mixing = totals.indicated, self.indicators.mixing
+        raw[-1, :n], raw[:n, :n] = score, gram
+        return raw[-1] @ mixing, symmetric(mixing.T @ _from_lower(raw[:-1]) @ mixing)
+
     def assemble(self, totals: _Totals, lead: LeadPosterior | None) -> Sums:
-        layout, p, d, gram = self.rows.layout, self.p, self.d, totals.gram[: self.p, : self.p]
-        gradient = np.concatenate([totals.gram[-1, :p], totals.by_value[0]])
-        information = np.empty((p + d, p + d))
-        information[:p, :p] = np.where(np.arange(p) <= np.arange(p)[:, None], gram, gram.T)
+        layout, p, d = self.rows.layout, self.p, self.d
+        gradient, information = np.empty(p + d), np.empty((p + d, p + d))
+        (gradient[:p], information[:p, :p]), gradient[p:] = (
+            self._by_column(totals),
+            totals.by_value[0],
+        )
         information[:, p:], information[p:, :p] = totals.by_value[1:], totals.by_value[1 : 1 + p].T
         self.cross[layout.lead_size :] = totals.cross
+        if self.indicators is not None:
+            self.cross = self.indicators.mixed(self.cross, p + d)
         self.value_cross[layout.lead_size :] = totals.value_cross
         self.cross[:, p : p + d] = self.value_cross[:, :d]
         parts = layout.split_sums(self.lead, totals.by_level, 2) if self.by_level else []
@@ -150,6 +176,11 @@ class _Pass:
         return Sums(
             total, gradient, information, by_level, curvature, score, self.cross, self.weights, lead
         )
+
+
+def _from_lower(matrix: Array) -> Array:
+    places = np.arange(len(matrix))
+    return np.where(places <= places[:, None], matrix, matrix.T)
 
 
 def log_constant(rows: Lanes, family: Family) -> float:

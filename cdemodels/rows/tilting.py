@@ -8,7 +8,7 @@ in for M: it is concave, its slope is the mean score, and its curvature is the r
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from cdemodels._runtime.compiler import kernel
+from cdemodels._runtime.compiler import allocating_kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels._types import TINY, Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
@@ -25,7 +25,7 @@ _LEAST_VARIANCE, _MOST_LEVERAGE = 1e-12, 0.999
 _LEAST_SHARE = 0.05
 
 
-@kernel
+@allocating_kernel
 def _tilt(heights: Array, nodes: Array, slope: Array, masses: Array) -> None:
     """Adjust each row's `slope` until ``exp(heights - slope * nodes)`` has mean zero."""
     n_rows = heights.shape[1]

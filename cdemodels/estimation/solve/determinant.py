@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.compiler import kernel
+from cdemodels._runtime.compiler import allocating_kernel
 from cdemodels._runtime.panels import WIDTH, panel_zeros
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
@@ -150,7 +150,7 @@ def sparse_logdet(system: EffectsSystem) -> float | None:
     return None
 
 
-@kernel
+@allocating_kernel
 def _fill_is_within(starts: Array, neighbours: Array, budget: float) -> bool:
     """Whether factorising a symmetric pattern takes at most `budget` products.
 

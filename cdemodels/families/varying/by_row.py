@@ -8,6 +8,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from cdemodels._runtime.compiler import INLINED
 from cdemodels._types import Array
 from cdemodels.families.base import CompiledFamily, ParameterTerms
 
@@ -17,7 +18,7 @@ def each(value: Any, row: int) -> float:
     return value[row] if np.ndim(value) else value
 
 
-@overload(each, jit_options={"forceinline": True})
+@overload(each, jit_options=INLINED)
 def _compiled_each(value: Any, row: Any) -> Any:
     def own(value: Any, row: Any) -> Any:
         return value[row]

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,13 @@ class Operand:
         return [read_numbers(part, self.expression.name) for part in parts]
 
 
+class CodedColumns(NamedTuple):
+    """Columns that are the same in any two rows with the same code."""
+
+    span: slice
+    codes: Array
+
+
 @dataclass(frozen=True)
 class Coding:
     """How a sum of terms becomes columns.
@@ -109,6 +116,19 @@ class Coding:
             for name, factors in zip(_names(group), _cross(parts), strict=True):
                 columns.append(_multiply(factors, name))
         return columns
+
+    def coded_columns(self, coded: Mapping[Expression, Coded]) -> tuple[CodedColumns, ...]:
+        """The groups that have only categoricals, each with its combinations of categories."""
+        found, first = [], 0
+        for group in self.groups:
+            span, parts = slice(first, first + len(_names(group))), [o.expression for o in group]
+            if parts and all(part in coded for part in parts):
+                codes = coded[parts[0]].codes
+                for part in parts[1:]:
+                    codes = codes * np.int32(len(self.categories[part])) + coded[part].codes
+                found.append(CodedColumns(span, codes))
+            first = span.stop
+        return tuple(found)
 
 
 def fit_coding(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._runtime.panels import overreadable
+from cdemodels._runtime.panels import flattened
 from cdemodels._types import TINY, Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
@@ -37,7 +37,7 @@ def shapes(problem: LocalProblem, drawn: State, k: int) -> list[Check]:
 
 def _level_means(rows: Rows, columns: Array, k: int) -> tuple[Array, Array, Array]:
     """The columns whose means by level add anything; what they add, standardised; and its RMS."""
-    codes, x = rows.codes(k), rows.matrix
+    codes, x = rows.codes(k), rows.columns()
     weights = np.ones(rows.n_rows) if rows.weights is None else rows.weights
     sizes = np.bincount(codes, weights)
     totals = np.column_stack([np.bincount(codes, weights * own) for own in x.T])
@@ -63,8 +63,8 @@ def slope_gaps(problem: LocalProblem, fit: Estimate, columns: Array, k: int) -> 
     if not len(kept):
         return []
     size = p + len(kept)
-    wider = replace(rows, x=overreadable(rows.n_rows, size), n_columns=size)
-    wider.matrix[:, :p], wider.matrix[:, p:] = rows.matrix, added
+    x = flattened(np.hstack([rows.columns(), added]))
+    wider = replace(rows, x=x, n_columns=size, indicators=None)
     coefficients = np.insert(state.coefficients, p, np.zeros(len(kept)))
     kind = EVALUATORS[fit.approximation or "laplace"]
     laplace = kind(LocalProblem(wider, problem.family), len(coefficients), fit.settings.seed)

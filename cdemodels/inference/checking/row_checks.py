@@ -117,7 +117,7 @@ class RowChecks:
         """Each row's bin by each column, by eta's fixed part, and by the whole of eta."""
         rows, taken = self.problem.rows, self.fitted.taken
         found: list[tuple[int | None, Array]] = [
-            (j, _binned((rows.matrix @ column)[taken]))
+            (j, _binned(rows.columns_times(column)[taken]))
             for j, column in enumerate(self.columns.T)
             if column.any()
         ]

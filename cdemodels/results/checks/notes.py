@@ -122,10 +122,10 @@ def _mixture_remarks(outline: Outline, fit: Estimate) -> Iterator[str]:
             costs.pop(fit.settings.sizes),
             min(costs, key=costs.__getitem__, default=None),
         )
-        if rival is not None and costs[rival] - least < tuning.CLOSE_SIZES:
+        if rival is not None and (gap := abs(costs[rival] - least)) < tuning.CLOSE_SIZES:
             yield (
-                f"That choice is in doubt: n_support={rival} is only {abs(costs[rival] - least):.1f} "
-                "behind. The errors take the groups as certain, so for a covariate that is "
+                f"That choice is in doubt: n_support={rival} is only {gap:.1f} behind. The errors "
+                "take the number of groups as certain, so for a covariate that is "
                 'constant within a level they may be far too small. Check with method="pooled".'
             )
     for name, groups in zip(outline.levels, fit.latent.groups, strict=True):

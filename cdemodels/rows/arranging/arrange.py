@@ -13,10 +13,12 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.families.base import Family
 from cdemodels.families.response import Response
-from cdemodels.formula import Term
+from cdemodels.formula import CodedColumns, Term
 from cdemodels.rows.arranging import ordering
+from cdemodels.rows.arranging.categories import Split, condition_with_codes, worth_coding
 from cdemodels.rows.arranging.conditioning import Conditioning, chunk_rows, condition
 from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.indicators import Indicators
 from cdemodels.rows.lanes import row_weights
 from cdemodels.rows.layout import Factor, Layout
 from cdemodels.rows.units import Units
@@ -76,6 +78,7 @@ def arrange(
     family: Family,
     response: Response,
     columns: Sequence[Array],
+    coded: Sequence[CodedColumns],
     has_intercept: bool,
     terms: Sequence[Term],
     frequencies: Array | None,
@@ -87,7 +90,10 @@ def arrange(
     weights = None if weights is None else _plain(weights, np.float64)
     codes = [_plain(term.codes, np.int32) for term in terms]
 
-    fixed = condition(columns, n_rows, weights, has_intercept)
+    if wide := worth_coding(coded):
+        fixed, split = condition_with_codes(columns, wide, weights, has_intercept)
+    else:
+        fixed, split = condition(columns, n_rows, weights, has_intercept), None
     slopes = [_Slopes(term, n_rows, weights) for term in terms]
     centre, spread = _response_units(family, y, offset, weights, has_intercept)
 
@@ -103,12 +109,15 @@ def arrange(
     stored = replace(fixed, rotation=fixed.rotation[:, family.has_thresholds :])
     copies = _Copies(destination)
     index, z = copies.index(layout, codes), copies.multipliers(layout, slopes)
-    x, n_columns = copies.columns(stored, columns), stored.rotation.shape[1]
-    vectors = [copies.vector(y, centre, spread), copies.vector(offset, 0.0, spread)]
-    vectors += [copies.vector(frequencies), copies.vector(response.trials)]
-    copies.fill(chunk_rows(len(columns)))
+    dense, own = (stored, columns) if split is None else (split.dense, split.columns)
+    x, n_columns = copies.columns(dense, own), stored.rotation.shape[1]
+    indicators = split and copies.indicators(split, family.has_thresholds)
+    outcome, net_offset = copies.vector(y, centre, spread), copies.vector(offset, 0.0, spread)
+    counted, trials = copies.vector(frequencies), copies.vector(response.trials)
+    copies.fill(chunk_rows(len(own)))
     has_intercept &= not family.has_thresholds
-    rows = Rows(layout, starts, index, z, x, n_columns, has_intercept, destination, *vectors)
+    given = layout, starts, index, z, x, n_columns, has_intercept, destination
+    rows = Rows(*given, outcome, net_offset, counted, trials, indicators=indicators)
     return rows, Units(fixed.kept, fixed.basis, centre, spread)
 
 
@@ -141,7 +150,16 @@ class _Copies:
         return self._flat(out, lambda rows: np.subtract(column[rows], centre, dtype=float) / spread)
 
     def index(self, layout: Layout, codes: Sequence[Array]) -> Array:
-        sources = [(codes[k], at[layout.factors[k].rank]) for k, at in layout.rest_positions()]
+        places = layout.rest_positions()
+        return self._looked_up([(codes[k], at[layout.factors[k].rank]) for k, at in places])
+
+    def indicators(self, split: Split, first: int) -> Indicators:
+        """For the orthonormal columns from `first` on."""
+        hot = self._looked_up([(_plain(codes, np.int32), raw) for codes, raw in split.hot])
+        return Indicators(len(split.dense.kept), hot, split.mixing[:, first:].copy())
+
+    def _looked_up(self, sources: Sequence[tuple[Array, Array]]) -> Array:
+        """A line for each pair of codes and the values that they stand for."""
         index = np.empty((len(sources), self.n_rows), np.int32)
 
         def filler(rows: slice, to: Array) -> None:

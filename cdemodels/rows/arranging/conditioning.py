@@ -47,7 +47,7 @@ class Conditioning:
         return basis[self.kept]
 
     def apply(self, columns: Sequence[Array], rows: slice | Array) -> Array:
-        return np.dot(_centred(columns, self.centres, rows).T, self.rotation)
+        return np.dot(centred(columns, self.centres, rows).T, self.rotation)
 
 
 def chunk_rows(n_columns: int) -> int:
@@ -55,7 +55,7 @@ def chunk_rows(n_columns: int) -> int:
     return max(_LEAST_CHUNK_ROWS, _CHUNK_ENTRIES // max(n_columns, WIDTH))
 
 
-def _centred(columns: Sequence[Array], centres: Array, rows: slice | Array) -> Array:
+def centred(columns: Sequence[Array], centres: Array, rows: slice | Array) -> Array:
     n_rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
     block = np.empty((len(columns), n_rows))
     for target, column, centre in zip(block, columns, centres, strict=True):
@@ -76,7 +76,7 @@ def condition(
     chunks = spans(n_rows, chunk_rows(len(columns)))
 
     def block(rows: slice) -> Array:
-        values = _centred(columns, centres, rows)
+        values = centred(columns, centres, rows)
         return values if weights is None else values * np.sqrt(weights[rows])
 
     def cross_product(rows: slice) -> Array:
@@ -92,6 +92,11 @@ def condition(
         root = np.empty((0, len(columns)))
         for rows in chunks:
             root = _triangle(np.vstack([root, block(rows).T / np.sqrt(total)]))
+    return from_root(root, centres, has_intercept)
+
+
+def from_root(root: Array, centres: Array, has_intercept: bool) -> Conditioning:
+    """`root` has the same cross-products as the centred columns, weighted to a mean."""
     norms = np.linalg.norm(root, axis=0)
     if has_intercept:
         negligible = np.maximum(_LEFT_OF_SPREAD * norms, _LEFT_OF_MAGNITUDE * np.abs(centres))
@@ -99,7 +104,7 @@ def condition(
         negligible = _LEFT_WITHOUT_CENTRING * norms
     kept = _independent(root, negligible)
     triangle = _triangle(root[:, kept] / norms[kept]) if len(kept) else root[:0, :0]
-    rotation = np.zeros((len(columns), len(kept)))
+    rotation = np.zeros((len(centres), len(kept)))
     rotation[kept] = np.linalg.inv(triangle) * np.sign(np.diag(triangle)) / norms[kept, None]
     return Conditioning(kept, centres, rotation)
 

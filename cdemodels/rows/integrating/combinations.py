@@ -9,7 +9,7 @@ import numpy as np
 
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.memory import work_array
-from cdemodels._runtime.panels import padded, panel_zeros
+from cdemodels._runtime.panels import flattened, padded, panel_zeros
 from cdemodels._types import Array
 from cdemodels.errors import OptionError
 from cdemodels.families.base import Family
@@ -115,12 +115,12 @@ class _Pass:
         gram, by_value = panel_zeros(padded(p) + 1, p), np.zeros((p + d, d))
         rest = list(map(self._zero_cells, rows.layout.rest))
         for batch in self._batches(lane):
-            by_row, information = self._add(batch, [self.lead_cells, *rest])
+            columns = rows.columns(batch.run.rows)
+            x = flattened(columns)
+            by_row, information = self._add(batch, x, [self.lead_cells, *rest])
             self.weights[batch.run.rows] = weights = by_row[:, d].copy()
-            kernels.gram(rows.x, p, batch.run.rows.start, weights, weights, gram)
-            by_value += np.vstack(
-                [np.dot(rows.matrix[batch.run.rows].T, by_row[:, :d]), information]
-            )
+            kernels.gram(x, p, 0, weights, weights, gram)
+            by_value += np.vstack([np.dot(columns.T, by_row[:, :d]), information])
         return [gram, by_value, *(part for cells in rest for part in cells)]
 
     def _batches(self, lane: Run) -> Iterator[_Batch]:
@@ -148,7 +148,9 @@ class _Pass:
             own[: self.rows.layout.factors[k].width] = self.rows.multipliers_of(k, run.rows)
         return out
 
-    def _add(self, batch: _Batch, by_cell: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    def _add(
+        self, batch: _Batch, x: Array, by_cell: list[tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
         """Add to the cells. Returns what the kernel gives by row, and the values' information."""
         rows, run, p, z = self.rows, batch.run, self.rows.n_columns, self._multipliers(batch.run)
         y, eta, masses = out = tuple(np.empty((3, batch.begins[-1])))
@@ -169,7 +171,7 @@ class _Pass:
                 (self.firsts, self.cells),
                 (masses, *terms[:3]),
                 by_value,
-                (rows.x[run.rows.start * p :], p, z[k] if len(z) else NOTHING),
+                (x, p, z[k] if len(z) else NOTHING),
                 (*cells, NOTHING if k else by_row),
             )
         return by_row, information

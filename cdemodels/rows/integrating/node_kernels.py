@@ -4,7 +4,7 @@ A kernel takes a batch of the lead's levels, whose rows begin at `starts`. Array
 each data row, level, or level and axis, and a column for each node, in half panels. Also:
 
 shape
-    As long as the lead has effects, so that the loops over them unroll.
+    As long as the lead has effects. See `rows.kernels`.
 loads
     (rows, axes): how far a unit of each whitened effect moves the row's eta.
 counts
@@ -17,7 +17,7 @@ import math
 
 import numpy as np
 
-from cdemodels._runtime.compiler import inlined, kernel
+from cdemodels._runtime.compiler import allocating_kernel, inlined, kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels._runtime.panels import HALF, accumulate, at, fma, half_of, load_half, store, total
 from cdemodels._types import TINY, Array
@@ -67,9 +67,9 @@ def _multiply(out: Array, i: int, left: Array, j: int, right: Array, m: int) -> 
 
 @inlined
 def _exponentiate(values: Array) -> None:
-    flat = values.reshape(-1)
-    for position in range(len(flat)):
-        flat[position] = exp(flat[position])
+    flat = values.flat
+    for position in range(values.size):
+        flat[position] = exp(at(values, position))
 
 
 @inlined
@@ -89,7 +89,7 @@ def _inverse_root(width: int, matrix: Array, out: Array, level: int) -> None:
             matrix[a, c] *= scale
 
 
-@kernel
+@allocating_kernel
 def step_to_modes(
     shape: Shape,
     starts: Array,
@@ -196,7 +196,7 @@ def spread(values: Array, addend: Array, out: Array) -> None:
             _add(out, row, 1.0, addend, row)
 
 
-@kernel
+@allocating_kernel
 def weigh(
     shape: Shape,
     starts: Array,
@@ -226,7 +226,7 @@ def weigh(
         _multiply(masses, level, masses, level, square, 0)
 
 
-@kernel
+@allocating_kernel
 def average(
     shape: Shape,
     starts: Array,
@@ -283,7 +283,7 @@ def average(
                 bends[np.uintp(row), pair] = -rise / 2
 
 
-@kernel
+@allocating_kernel
 def find_cells(
     shape: Shape,
     starts: Array,

@@ -61,7 +61,7 @@ class Batch:
         rows, self.run, self.levels = integrand.rows, run, slice(run.first, run.last)
         self.family_for = partial(rows.family_for, integrand.family, run.rows)
         self.values = integrand.values
-        self.guesses, self.shape = integrand.guesses[self.levels], (0,) * len(integrand.root)
+        self.guesses, self.shape = integrand.guesses[self.levels], rows.shape(len(integrand.root))
         self.starts = rows.starts[run.first : run.last + 1] - run.rows.start
         self.y, self.counts = rows.y[run.rows], rows.weights_of(run)
         self.fixed = integrand.predict(run)

@@ -131,7 +131,7 @@ def line_slopes(
             shares = nodes.batch.by_row(walk.posterior.shares[nodes.batch.levels])
             derivative.add_curvatures(-h * shares / 2)
             slopes, by_value, own_squares = derivative.finish()
-            gradient += np.concatenate([np.dot(slopes, rows.matrix[run.rows]), by_value])
+            gradient += np.concatenate([rows.column_totals(slopes, run.rows), by_value])
             squares += own_squares
             kernels.level_sums(structure, slopes, slopes, slopes, lead_sums, rest_sums, np.empty(0))
         return [gradient, rest_sums, squares]

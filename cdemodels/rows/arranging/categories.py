@@ -1,0 +1,98 @@
+"""Orthonormal coordinates for columns of which many follow from a few codes."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from cdemodels._runtime.threads import map_threads, spans
+from cdemodels._types import Array
+from cdemodels.formula import CodedColumns
+from cdemodels.rows.arranging.conditioning import (
+    Conditioning,
+    centred,
+    chunk_rows,
+    condition,
+    from_root,
+)
+
+# With fewer columns or entries, dense ones are as quick.
+_LEAST_COLUMNS, _LEAST_ENTRIES = 24, 500_000
+# A smaller eigenvalue of the raw columns' correlations is rounding error.
+_NO_VARIANCE = 1e-12
+
+
+class Split(NamedTuple):
+    """See `rows.indicators`. `dense` conditions the `columns` that are not coded.
+
+    Each of `hot` has a term's codes, and the raw column of each code.
+    """
+
+    columns: list[Array]
+    dense: Conditioning
+    hot: list[tuple[Array, Array]]
+    mixing: Array
+
+
+def worth_coding(coded: Sequence[CodedColumns]) -> list[CodedColumns]:
+    widths = [(term, term.span.stop - term.span.start) for term in coded]
+    return [t for t, n in widths if n >= _LEAST_COLUMNS and n * len(t.codes) >= _LEAST_ENTRIES]
+
+
+def condition_with_codes(
+    columns: Sequence[Array],
+    coded: Sequence[CodedColumns],
+    weights: Array | None,
+    has_intercept: bool,
+) -> tuple[Conditioning, Split]:
+    """As `condition`, without a product of any two coded columns."""
+    n_rows, places = len(coded[0].codes), np.arange(len(columns))
+    positions = np.setdiff1d(places, np.concatenate([places[term.span] for term in coded]))
+    others = [columns[j] for j in positions]
+    dense = condition(others, n_rows, weights, has_intercept)
+    n_dense = len(dense.kept)
+
+    # Each column, centred, as a combination of the raw ones.
+    tables, hot, size = [], [], n_dense
+    for term in coded:
+        examples = np.full(term.codes.max() + 1, -1)
+        examples[term.codes] = np.arange(n_rows)
+        hot.append((term.codes, (size + np.cumsum(examples >= 0) - 1).astype(np.int32)))
+        examples = examples[examples >= 0]
+        tables.append(np.zeros((len(examples), len(columns))))
+        tables[-1][:, term.span] = np.transpose([own[examples] for own in columns[term.span]])
+        size += len(examples)
+
+    def products(rows: slice) -> Array:
+        """The dense raw columns times the raw ones, and then times the `others`."""
+        block = centred(others, dense.centres, rows)
+        weighted = np.dot(dense.rotation.T, block) * (1.0 if weights is None else weights[rows])
+        out = np.hstack([np.zeros((n_dense, size)), np.dot(weighted, block.T)])
+        for codes, raw in hot:
+            for own, target in zip(weighted, out, strict=True):
+                target[:size] += np.bincount(raw[codes[rows]], own, size)
+        return out
+
+    total = n_rows if weights is None else weights.sum()
+    found = np.sum(map_threads(products, spans(n_rows, chunk_rows(len(others)))), axis=0) / total
+    gram = np.zeros((size, size))
+    gram[:n_dense] = found[:, :size] + np.eye(n_dense, size)
+    for (first, one), (second, other) in combinations_with_replacement(hot, 2):
+        pairs = one[first] * np.intp(size) + other[second]
+        gram += np.bincount(pairs, weights, size**2).reshape(size, size) / total
+    by_column, centres = (
+        np.vstack([np.zeros((n_dense, len(columns))), *tables]),
+        np.zeros(len(columns)),
+    )
+    by_column[:n_dense, positions], centres[positions] = found[:, size:], dense.centres
+    whole = from_root(_root(gram) @ by_column, centres, has_intercept)
+    return whole, Split(others, dense, hot, by_column @ whole.rotation)
+
+
+def _root(upper: Array) -> Array:
+    """R with R'R equal to a singular symmetric matrix, of which this is the upper triangle."""
+    scales = np.sqrt(np.diag(upper))
+    divisors = np.where(scales > 0, scales, 1.0)
+    values, vectors = np.linalg.eigh(upper / divisors / divisors[:, None], "U")
+    return np.sqrt(values * (values > _NO_VARIANCE))[:, None] * vectors.T * scales
