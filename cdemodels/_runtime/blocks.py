@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cdemodels._runtime.compiler import kernel
-from cdemodels._runtime.panels import WIDTH, at, fma, load, on_stack, store, zero
+from cdemodels._runtime.panels import WIDTH, at, fma, keep_loops, load, on_stack, store, zero
 from cdemodels._runtime.threads import Outcome, map_threads, spans
 from cdemodels._types import Array
 
@@ -15,6 +15,7 @@ _ENTRIES_IN_CACHE = 2**16
 
 @kernel
 def _invert_in_place(blocks: Array, pivots: Array) -> None:
+    keep_loops(blocks)
     size = blocks.shape[1]
     for level in range(len(blocks)):
         for k in range(size):
@@ -84,6 +85,7 @@ def left_product(matrix: Array, blocks: Array) -> Array:
 
 @kernel
 def _sandwich(outer: Array, inner: Array, out: Array) -> None:
+    keep_loops(outer)
     size = outer.shape[1]
     for level in range(len(outer)):
         for a in range(size):
@@ -113,6 +115,7 @@ def apply(blocks: Array, vectors: Array) -> Array:
 
 @kernel
 def _multiply_panels(blocks: Array, vectors: Array, addend: Array, out: Array) -> None:
+    keep_loops(blocks)
     size, width = blocks.shape[1], out.shape[1]
     stride = size * size if len(blocks) > 1 else 0
     products = on_stack(size * WIDTH)

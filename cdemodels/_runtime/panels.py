@@ -108,6 +108,21 @@ def _multiply_add(builder: Any, factor: Any, panel: Any, addend: Any) -> Any:
 
 
 @intrinsic
+def keep_loops(typing: Any, shape: Any) -> Any:
+    """Unless `shape` is a tuple, stop LLVM from preparing this kernel's loops for many turns.
+
+    Those over a width mostly take one or two, so that would slow both it and its compilation.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not isinstance(shape, types.BaseTuple):
+            builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.void(shape), generate
+
+
+@intrinsic
 def on_stack(typing: Any, size: Any) -> Any:
     """A few uninitialised doubles for the length of a kernel, which cannot allocate."""
     kind = types.Array(types.float64, 1, "C")

@@ -4,6 +4,7 @@ numba optimises each function alone, and then the whole module twice, the first 
 reference counts to remove. Our kernels count none, so once is enough.
 """
 
+import gc
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
@@ -25,3 +26,13 @@ class LeanCompiler(Compiler):
         super().__init__(*arguments, **options)
         self.state.library = _Library(self.state.targetctx.codegen(), "kernel")
         self.state.library.enable_object_caching()
+
+    def compile_extra(self, function: Any) -> Any:
+        """Its many small objects would have Python search the whole heap for garbage, often."""
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_enabled:
+                gc.enable()

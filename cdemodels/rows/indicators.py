@@ -11,7 +11,7 @@ import numpy as np
 
 from cdemodels._runtime.blocks import over_levels
 from cdemodels._runtime.compiler import kernel
-from cdemodels._runtime.panels import add_at, at, padded, panel_empty
+from cdemodels._runtime.panels import add_at, at, keep_loops, padded, panel_empty
 from cdemodels._types import Array
 from cdemodels.rows.kernels import Structure, multiplier, position
 
@@ -77,6 +77,7 @@ def add_sums(
     An empty `lead` asks for the first alone.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
+    keep_loops(lead_shape)
     n_lead, origin, width = len(lead_shape), at(starts, first), gram.shape[1]
     for level in range(first, last):
         for row in range(at(starts, level), at(starts, level + 1)):

@@ -32,6 +32,7 @@ from cdemodels._runtime.panels import (
     add_at,
     at,
     fma,
+    keep_loops,
     leading_ones,
     load,
     on_stack,
@@ -126,6 +127,7 @@ def linear_predictor(
 ) -> None:
     """X beta + Z u. The zeros that pad `beta` cancel what a panel reads past a row's end."""
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
+    keep_loops(lead_shape)
     n_lead, origin = len(lead_shape), at(starts, first)
     for level in range(first, last):
         for row in range(at(starts, level), at(starts, level + 1)):
@@ -159,6 +161,7 @@ def level_sums(
     `weights`, unless it is empty, keeps w.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
+    keep_loops(lead_shape)
     n_lead, n_rest, origin = len(lead_shape), len(rest_shape), at(starts, first)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
@@ -200,6 +203,7 @@ def level_products(
 ) -> None:
     """Add Z'WX, where the run's rows of X begin at `first_row`."""
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
+    keep_loops(lead_shape)
     n_lead, origin, width = len(lead_shape), at(starts, first), lead.shape[1]
     for level in range(first, last):
         for column in range(0, n_columns, WIDTH):
@@ -256,6 +260,7 @@ def eliminate(
     than V, or none, and may be one array. Without `out`, only the pulls are computed.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
+    keep_loops(lead_shape)
     n_lead, width = len(lead_shape), vectors.shape[1]
     n_columns = width if len(out) else pulls.shape[1]
     answers = on_stack(n_lead * WIDTH)
@@ -309,6 +314,7 @@ def eliminated_blocks(
     `cells` is zeroed scratch space for one lead level's sums by cell, which may repeat.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
+    keep_loops(lead_shape)
     n_lead, n_rest = len(lead_shape), len(rest_shape)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
@@ -354,6 +360,7 @@ def leverages(
     it leaves out what the lead would add if the rest were known.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
+    keep_loops(lead_shape)
     n_lead, origin = len(lead_shape), at(starts, first)
     pulls, answers = on_stack(2 * n_lead * WIDTH), on_stack(2 * n_lead * WIDTH)
     for level in range(first, last):

@@ -27,8 +27,9 @@ _LANE_ROWS_PER_EFFECT = 32
 _MAX_LANES = 64
 # A lead level costs a pass about as much as this many rows.
 _ROWS_PER_LEVEL = 6
-# From here, a fit gains a few hundredths of a second from kernels that take seconds to compile.
-_SPECIALISED_FROM = 200_000
+# The rows from which kernels are compiled for a model's own widths, and then run twice as fast:
+# with intercepts alone, which have few shapes, and with slopes, which have many.
+_SPECIALISED_FROM = 30_000, 200_000
 _ALL = slice(None)
 _ONES = np.ones(2 * _CHUNK_ROWS)
 
@@ -174,14 +175,18 @@ class Lanes:
         advance()
         return totals
 
+    @property
+    def _is_specialised(self) -> bool:
+        return self.n_rows >= _SPECIALISED_FROM[self.multipliers is not None]
+
     def shape(self, width: int) -> kernels.Shape:
-        """How a kernel is told a width: only many rows repay compiling it for this one."""
-        return (0,) * width if self.n_rows >= _SPECIALISED_FROM else _ONES[:width]
+        """How a kernel is told a width."""
+        return (0,) * width if self._is_specialised else _ONES[:width]
 
     def structure(self, run: Run) -> kernels.Structure:
         shapes = self.shape(self.layout.lead_width), self.shape(len(self.index))
         multipliers = self.multipliers
-        if multipliers is None and self.n_rows < _SPECIALISED_FROM:
+        if multipliers is None and not self._is_specialised:
             multipliers = NOTHING
         return (*shapes, self.starts, self.index, multipliers, run.first, run.last)
 

@@ -10,12 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cdemodels._runtime.blocks import NOTHING, invert, mean_block
+from cdemodels._runtime.blocks import NOTHING, invert, mean_block, over_levels
 from cdemodels._types import Array
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.layout import Layout
@@ -158,8 +158,13 @@ class Sums:
         factor = layout.factors[k]
         cross = factor.of(self.cross)[:, :, : len(self.gradient)]
         ridge = _RIDGE * np.trace(self.mean_curvature[k]) * np.eye(factor.width)
-        fitted = np.einsum("lab,lbp->lap", invert(self.curvature[k] + ridge)[0], cross)
-        return np.tensordot(cross, fitted, ([0, 1], [0, 1]))
+        inverses = invert(self.curvature[k] + ridge)[0]
+
+        def part(levels: slice, _: slice) -> Array:
+            fitted = np.einsum("lab,lbp->lap", inverses[levels], cross[levels])
+            return np.tensordot(cross[levels], fitted, ([0, 1], [0, 1]))
+
+        return reduce(np.add, over_levels(part, self.cross[factor.span], factor.width))
 
 
 class PointSums(NamedTuple):

@@ -93,5 +93,5 @@ def test_kernels_for_one_shape_agree_with_those_for_any(monkeypatch, random):
     model = cde.CDE.from_formula(f"y ~ x + {random}", crossed("poisson", slopes=0.4), "poisson")
     general = model.fit(approximation="quadrature")
     assert np.isfinite(general.llf)
-    monkeypatch.setattr(lanes, "_SPECIALISED_FROM", 0)
+    monkeypatch.setattr(lanes, "_SPECIALISED_FROM", (0, 0))
     assert_same_fit(model.fit(approximation="quadrature"), general, 1e-7)

@@ -23,11 +23,18 @@ class Scan:
         bins = (tuning.BINS_PER_OCTAVE * np.log2(learnt / (1 - learnt))).round().astype(np.int16)
         order = np.argsort(bins, kind="stable")
         firsts = np.append(0, np.flatnonzero(np.diff(bins[order])) + 1)
-        giving_way = factor.of(at.solution.vectors)[:, axis, :n] @ whitening
-        columns = np.column_stack([giving_way, factor.of(at.whitened)[:, axis]])[order]
+        giving_way, own = (
+            factor.of(at.solution.vectors)[:, axis, :n],
+            factor.of(at.whitened)[:, axis],
+        )
+
+        def products(levels: Array) -> Array:
+            columns = np.column_stack([np.dot(giving_way[levels], whitening), own[levels]])
+            return np.dot(columns.T, columns)
+
         self.counts = np.diff(firsts, append=len(order))
         self.learnt = np.add.reduceat(learnt[order], firsts) / self.counts
-        self.products = np.array([part.T @ part for part in np.split(columns, firsts[1:])])
+        self.products = np.array(list(map(products, np.split(order, firsts[1:]))))
 
     @property
     def between_information(self) -> Array:
