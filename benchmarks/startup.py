@@ -25,8 +25,7 @@ def demo(label, python, folder, **environment):
     start = time.perf_counter()
     done = run(python, "-m", "cdemodels.demo", cwd=folder, env=os.environ | environment)
     assert "Log-Likelihood" in done.stdout
-    notice = ", and says that it is compiling" if "compiling" in done.stderr else ""
-    print(f"  {label}: {time.perf_counter() - start:.1f} s{notice}")
+    print(f"  {label}: {time.perf_counter() - start:.1f} s")
 
 
 def check(requirement, folder):

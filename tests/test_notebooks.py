@@ -42,9 +42,8 @@ def n_images(notebook):
 
 
 def is_transient(output):
-    """Whether this is a progress bar or a compiler's notice, which depend on the machine."""
-    is_widget = "application/vnd.jupyter.widget-view+json" in output.get("data", {})
-    return is_widget or (output.get("name") == "stderr" and "Warning" not in output.text)
+    """Whether this is the empty place of a progress bar, which depends on the machine."""
+    return output.get("data") == {"text/html": ""}
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -69,7 +68,6 @@ if __name__ == "__main__":
             continue
         with tempfile.TemporaryDirectory() as folder:
             notebook = execute(path, folder)
-        notebook.metadata.pop("widgets", None)
         for cell in code_cells(notebook):
             cell.outputs = [output for output in cell.outputs if not is_transient(output)]
         nbformat.write(notebook, path)

@@ -15,7 +15,7 @@ from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import kernels
-from cdemodels.rows.indicators import Indicators
+from cdemodels.rows.coded_terms import Indicators
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.protocol import Grid
 

@@ -11,7 +11,7 @@ from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
 from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
-from cdemodels.rows import indicators, kernels
+from cdemodels.rows import coded_terms, kernels
 from cdemodels.rows.integrating.lead import averaged_batches
 from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import LeadPosterior, Sums
@@ -130,7 +130,7 @@ class _Pass:
             kernels.level_products(structure, *columns, chunk.rows.start, terms.curvature, *out)
         if self.indicators is not None:
             given = structure, self.indicators.hot, *columns, *derivatives
-            indicators.add_sums(*given, totals.indicated, *out)
+            coded_terms.add_sums(*given, totals.indicated, *out)
 
     def add_by_value(self, chunk: Run, terms: ParameterTerms, totals: _Totals) -> None:
         """The same for the family's values, whose `cross` takes the place of WX."""

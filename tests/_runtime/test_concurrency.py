@@ -2,6 +2,7 @@
 
 import _thread
 import multiprocessing
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +13,6 @@ import threadpoolctl
 from samples import FORMULA, METHODS, crossed
 
 import cdemodels as cde
-from cdemodels._runtime import progress
 from cdemodels._runtime.threads import map_threads, using_threads
 
 
@@ -54,7 +54,10 @@ def test_an_error_on_a_helper_thread_reaches_the_caller():
         map_threads(lambda x: 1 / x, [3, 2, 1, 0, 4])
 
 
-def test_an_interrupt_stops_the_fit_within_a_pass():
+def test_an_interrupt_stops_the_fit_within_a_pass(request):
+    # A shell's background job starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     calls = []
 
     class Interrupting(cde.families.Binomial):
@@ -69,23 +72,6 @@ def test_an_interrupt_stops_the_fit_within_a_pass():
         cde.fit(FORMULA, large(), Interrupting())
     assert len(calls) <= 24
     np.testing.assert_array_equal(numbers(), expected)
-
-
-def test_progress_shows_only_for_slow_work(capsys, monkeypatch):
-    model = cde.CDE.from_formula(FORMULA, crossed())
-    options = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 30}}
-    model.fit(progress=False, **options)
-    capsys.readouterr()
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 1e6)
-    model.fit(**options)
-    assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 0.0)
-    model.fit(progress=False, **options)
-    assert capsys.readouterr() == ("", "")
-    model.fit(**options)
-    shown = capsys.readouterr().err
-    assert "fitting" in shown
-    assert "bootstrap" in shown
 
 
 def repeated_fits(**options):

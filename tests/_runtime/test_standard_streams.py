@@ -67,11 +67,9 @@ def test_the_compilation_notice_is_dropped(capsys, monkeypatch, unusable):
         return 7
 
     ours.__module__ = "cdemodels.families"
-    notice = compiler._CompilationNotice()
-    with monkeypatch.context() as patch, compiler.event.install_listener("numba:compile", notice):
+    with monkeypatch.context() as patch, progress.reporting(True, "working"):
         patch.setattr(sys, "stderr", unusable())
         assert compiler.numba.njit(ours)() == 7
-    assert notice.given
     assert capsys.readouterr().out == ""
 
 

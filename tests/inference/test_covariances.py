@@ -68,6 +68,12 @@ def test_pooled_cluster_is_the_robust_generalised_least_squares_covariance():
         res.get_robustcov_results("cluster", use_t=True)
 
 
+def test_one_way_clusters_are_not_inflated_by_another_factors_effects():
+    res = cde.fit(FORMULA, crossed(levels=(100, 30), sd=(0.6, 5.0)))
+    clustered = res.get_robustcov_results("cluster", groups="a")
+    np.testing.assert_allclose(clustered.bse[["x", "z"]], res.bse[["x", "z"]], rtol=0.2)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_two_way_clusters_hold_where_large_effects_set_the_weights(seed):
     data = crossed("poisson", levels=(60, 40), sd=(0.9, 0.7), seed=seed)

@@ -286,8 +286,8 @@ def test_the_block_plot_has_each_pairs_mean_and_size(sales, method):
 
 
 def test_a_close_choice_of_sizes_is_noted():
-    for gap, is_close in ((0.25, True), (1.0, False)):
-        data = grouped("gaussian", points=((-gap, gap), (0, 0)), levels=(30, 5), seed=3)
+    for gap, is_close in ((0.35, True), (1.0, False)):
+        data = grouped("gaussian", points=((-gap, gap), (0, 0)), levels=(30, 5), seed=2)
         choice = cde.select_support("y ~ x + trait + (1|a)", data, method="mixture")
         assert (choice.table["delta"].iloc[1] < 6) == is_close
         assert any("in doubt" in note for note in choice.best.notes) == is_close

@@ -17,8 +17,8 @@ from cdemodels.formula import CodedColumns, Term
 from cdemodels.rows.arranging import ordering
 from cdemodels.rows.arranging.categories import Split, condition_with_codes, worth_coding
 from cdemodels.rows.arranging.conditioning import Conditioning, chunk_rows, condition
+from cdemodels.rows.coded_terms import Indicators
 from cdemodels.rows.in_memory import Rows
-from cdemodels.rows.indicators import Indicators
 from cdemodels.rows.lanes import row_weights
 from cdemodels.rows.layout import Factor, Layout
 from cdemodels.rows.units import Units

@@ -24,7 +24,7 @@ _NO_VARIANCE = 1e-12
 
 
 class Split(NamedTuple):
-    """See `rows.indicators`. `dense` conditions the `columns` that are not coded.
+    """See `rows.coded_terms`. `dense` conditions the `columns` that are not coded.
 
     Each of `hot` has a term's codes, and the raw column of each code.
     """
