@@ -9,7 +9,7 @@ from cdemodels.errors import (
     FormulaError,
     OptionError,
 )
-from cdemodels.migration import load
+from cdemodels.loading import load
 from cdemodels.model import CDE, fit
 from cdemodels.results.comparison.tabulating import compare, regression_table
 from cdemodels.results.core import CDEResults

@@ -31,6 +31,10 @@ class OptionError(CDEError, ValueError):
     """An argument has a value that makes no sense here."""
 
 
+class CannotOpen(CDEError):
+    """A stored fit is sound, but needs trust, the caller's own names, or a newer version."""
+
+
 class CDEWarning(UserWarning):
     """Base of every warning that the package gives."""
 

@@ -19,7 +19,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from cdemodels.errors import CDEError, OptionError, check_flag
+from cdemodels.errors import CDEError
 from cdemodels.inference.covariance import scale_correction
 from cdemodels.model import CDE
 from cdemodels.results.core import CDEResults
@@ -78,68 +78,32 @@ _COMPRESSIONS = {
 }
 
 
-def load(path: str | os.PathLike[str], trusted: bool = False) -> Any:
-    """Open a pickled fit, written by this version of cdemodels or an earlier one.
-
-    Parameters
-    ----------
-    path : str or path
-        A file from ``pickle.dump``, ``joblib.dump`` or ``pandas.to_pickle``, perhaps compressed.
-    trusted : bool
-        Opening a pickle runs any code that it holds. Pass True to say that you trust its source.
-
-    Returns
-    -------
-    CDEResults
-        Or whatever else was pickled, such as a model, a summary, or a dict of fits.
-
-    Raises
-    ------
-    CDEError
-        If the file is not trusted, is not a pickle, or is damaged.
-
-    Examples
-    --------
-    >>> import pathlib, pickle, tempfile
-    >>> import cdemodels as cde
-    >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", cde.datasets.simulate_ratings())
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "fit.pkl")
-    ...     _ = path.write_bytes(pickle.dumps(res))
-    ...     cde.load(path, trusted=True).params.equals(res.params)
-    True
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
-    check_flag("trusted", trusted)
-    name = repr(os.fspath(path))
-    with open(path, "rb") as file:
-        head = file.read(4096)
-        file.seek(0)
-        compression = next((v for k, v in _COMPRESSIONS.items() if head.startswith(k)), None)
-        if not (compression or _begins_a_pickle(head)):
-            raise CDEError(
-                f"{name} is not a stored fit: it is empty, cut short or another kind of file. "
-                "Pass a file written by pickle.dump or joblib.dump."
-            )
-        if not trusted:
-            raise CDEError(
-                f"{name} is {'compressed, and may hold ' if compression else ''}a pickle, which "
-                "can run any code when it is opened. If you trust its source, open it with "
-                "cde.load(path, trusted=True)."
-            )
-        try:
-            return _read(_decompressed(file, compression) if compression else file)
-        except (ImportError, AttributeError) as error:
-            raise CDEError(
-                f"{name} needs something that is not here: {error}. Define or install it first, "
-                "as it was when the file was written."
-            ) from error
-        except Exception as error:  # Damaged bytes can raise anything.
-            raise CDEError(
-                f"{name} is cut short, damaged or not a stored fit ({type(error).__name__}: "
-                f"{error}). Restore it from a copy, or fit the model again."
-            ) from error
+def unpickle(file: BinaryIO, head: bytes, name: str, trusted: bool) -> Any:
+    """`head` is the start of the file, and `name` what messages call it."""
+    compression = next((v for k, v in _COMPRESSIONS.items() if head.startswith(k)), None)
+    if not (compression or _begins_a_pickle(head)):
+        raise CDEError(
+            f"{name} is not a stored fit: it is empty, cut short or another kind of file. "
+            "Pass a file written by res.save, pickle.dump or joblib.dump."
+        )
+    if not trusted:
+        raise CDEError(
+            f"{name} is {'compressed, and may hold ' if compression else ''}a pickle, which "
+            "can run any code when it is opened. If you trust its source, open it with "
+            "cde.load(path, trusted=True)."
+        )
+    try:
+        return _read(_decompressed(file, compression) if compression else file)
+    except (ImportError, AttributeError) as error:
+        raise CDEError(
+            f"{name} needs something that is not here: {error}. Define or install it first, "
+            "as it was when the file was written."
+        ) from error
+    except Exception as error:  # Damaged bytes can raise anything.
+        raise CDEError(
+            f"{name} is cut short, damaged or not a stored fit ({type(error).__name__}: "
+            f"{error}). Restore it from a copy, or fit the model again."
+        ) from error
 
 
 def _begins_a_pickle(head: bytes) -> bool:

@@ -30,6 +30,7 @@ from cdemodels.formula import (
     INTERCEPT,
     Design,
     Extras,
+    Spec,
     Term,
     build_design,
     capture_context,
@@ -40,13 +41,14 @@ from cdemodels.results.checks.notes import fit_notes
 from cdemodels.results.core import CDEResults, forwarded
 from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
 from cdemodels.results.membership import read_membership
-from cdemodels.results.records import Fit, Outline, PreparedRows
+from cdemodels.results.records import AbsentRows, Fit, Outline, PreparedRows
 from cdemodels.rows.arranging.arrange import arrange
 from cdemodels.rows.arranging.side_columns import pose
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
 from cdemodels.tables.labels import show
+from cdemodels.tables.lazy import collected_for
 from cdemodels.warm_start import starting_state
 
 # Entries of the design matrix below which arranging it is quicker on one thread.
@@ -94,6 +96,19 @@ class CDE:
     ['Intercept', 'x1', 'x2']
     """
 
+    prepared: PreparedRows
+    spec: Spec
+    formula: str | None
+    endog_names: str
+    categories: tuple[Any, ...] | None
+    design_names: list[str]
+    exog_names: list[str]
+    dropped_columns: list[str]
+    index: pd.Index
+    input_index: pd.Index
+    kept: Array | None
+    n_rows: int
+    n_missing: int
     # The criterion by which a mixture chooses its sizes.
     _by_bic = True
 
@@ -159,6 +174,7 @@ class CDE:
         """Build a model from a formula. See `cdemodels.fit` for the arguments."""
         family = families.get(family)
         extras = _checked(family, Extras(zi, dispersion, var_weights, trials))
+        data = collected_for(data, formula, weights, offset, zi, dispersion, var_weights, trials)
         with using_threads():
             design = build_design(
                 formula,
@@ -191,49 +207,43 @@ class CDE:
             rows, units = _arrange(distribution, response, design, design.terms)
             problem, units, sides = pose(distribution, design, rows, units)
 
-        self.spec, self.formula = design.spec, design.spec.formula
-        self.endog_names = response.name
-        self.categories = response.categories if family.kind in ("binary", "ordinal") else None
-        self.index, self.input_index, self.kept = design.index, design.input_index, design.kept
-        self.n_rows, self.n_missing = rows.n_rows, design.n_missing
-        self.design_names = list(design.names)
-        self.dropped_columns = [name for j, name in enumerate(design.names) if j not in units.kept]
+        categories = response.categories if family.kind in ("binary", "ordinal") else None
         notes = design.notes
-        if self.dropped_columns:
-            dropped = ", ".join(map(repr, self.dropped_columns))
-            notes += (f"Dropped {dropped}: constant, or collinear with earlier columns.",)
+        if dropped := [name for j, name in enumerate(design.names) if j not in units.kept]:
+            listed = ", ".join(map(repr, dropped))
+            notes += (f"Dropped {listed}: constant, or collinear with earlier columns.",)
             warn(notes[-1])
         for part in sides:
             if lost := [name for name in part.design_names if name not in part.names]:
                 notes += (f"Dropped {show(lost)} from {part.name}=: constant, or collinear.",)
                 warn(notes[-1])
         outline = Outline(
-            spec=self.spec,
+            spec=design.spec,
             family=self.family,
             units=units,
             layout=rows.layout,
             levels=self.levels,
             effect_names={term.factor: term.columns for term in design.terms},
-            endog_names=self.endog_names,
-            categories=self.categories,
-            design_names=self.design_names,
+            endog_names=response.name,
+            categories=categories,
+            design_names=list(design.names),
             nobs=int(rows.nobs) if rows.nobs.is_integer() else rows.nobs,
             df_model=rows.n_columns - rows.has_intercept,
             notes=notes,
-            aliases=_aliases(rows, units, design) if self.dropped_columns else None,
+            aliases=_aliases(rows, units, design) if dropped else None,
             sides=sides,
         )
-        self.exog_names = outline.exog_names
-        self.prepared = PreparedRows(
+        prepared = PreparedRows(
             outline,
             problem,
-            self.index,
-            self.input_index,
-            self.kept,
+            design.index,
+            design.input_index,
+            design.kept,
             is_intercept=[[z is None for z in term.multipliers] for term in design.terms],
             exact_endog=response.values.copy() if family.is_location_scale else None,
             source=source,
         )
+        _expose(self, prepared, rows.n_rows, design.n_missing)
 
     def _set_support(self, n_support: Any) -> None:
         counts = {name: len(labels) for name, labels in self.levels.items()}
@@ -300,8 +310,43 @@ class CDE:
         return f"<CDE {self.formula or self.endog_names}, {self.family.name}, {self.n_rows:,} rows>"
 
 
+class _ModelWithoutRows(CDE):
+    index = forwarded("prepared.index", "The labels of the rows in use.")
+    input_index = forwarded("prepared.input_index", "Those of all the rows.")
+    kept = forwarded("prepared.kept", "Which of those are in use.")
+
+
+def _expose(model: CDE, prepared: PreparedRows, n_rows: int, n_missing: int) -> None:
+    """Set the attributes that repeat the records'."""
+    outline = prepared.outline
+    shared = "spec", "family", "levels", "endog_names", "categories", "design_names", "exog_names"
+    vars(model).update({name: getattr(outline, name) for name in shared})
+    model.prepared, model.formula = prepared, outline.spec.formula
+    model.n_rows, model.n_missing = n_rows, n_missing
+    kept = outline.units.kept
+    model.dropped_columns = [name for j, name in enumerate(outline.design_names) if j not in kept]
+    if not isinstance(model, _ModelWithoutRows):
+        model.index, model.input_index = prepared.index, prepared.input_index
+        model.kept = prepared.kept
+
+
+def restored_model(prepared: PreparedRows, n_rows: int, n_missing: int) -> CDE:
+    """The model of a saved fit, which has yet to be given its support sizes."""
+    model = CDE.__new__(_ModelWithoutRows if isinstance(prepared, AbsentRows) else CDE)
+    _expose(model, prepared, n_rows, n_missing)
+    return model
+
+
 # The signature of `CDE.fit` is the one declaration of the options and their defaults.
 FIT_OPTIONS = dict(list(inspect.signature(CDE.fit).parameters.items())[1:])
+
+
+def collected_for_fit(
+    data: Any, formula: str, weights: Any, offset: Any, options: Mapping[str, Any]
+) -> Any:
+    """A lazy frame's columns for the model, and for the options that read its table later."""
+    naming = [options.get(name) for name in (*Extras._fields, "membership", "cov_kwds")]
+    return collected_for(data, formula, weights, offset, *naming)
 
 
 def _checked(family: Family, extras: Extras) -> dict[str, Any]:
@@ -463,6 +508,7 @@ def fit(
     extras = Extras(zi, dispersion, var_weights, trials)._asdict()
     progress = options.get("progress", "auto")
     with using_threads(options.get("n_jobs")), reporting(progress, "reading the data"):
+        data = collected_for_fit(data, formula, weights, offset, extras | options)
         model = CDE.from_formula(
             formula, data, family, n_support, weights, offset, missing, **extras
         )

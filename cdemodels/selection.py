@@ -27,7 +27,7 @@ from cdemodels.errors import (
 from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
 from cdemodels.formula import Extras
-from cdemodels.model import CDE, FIT_OPTIONS
+from cdemodels.model import CDE, FIT_OPTIONS, collected_for_fit
 from cdemodels.report import plots
 from cdemodels.results.comparison.tabulating import akaike_weights
 from cdemodels.results.core import CDEResults
@@ -144,6 +144,7 @@ def select_support(
     extras = {name: fit_options.pop(name, None) for name in Extras._fields}
     options = fit_options | {"method": method, "n_jobs": n_jobs, "progress": progress}
     with reporting(progress, "reading the data"):
+        data = collected_for_fit(data, formula, weights, offset, extras | options)
         with using_threads(n_jobs):
             model = CDE.from_formula(
                 formula, data, family, None, weights, offset, missing, **extras

@@ -347,6 +347,8 @@ SAMPLE_ROWS, SAMPLE_LEVELS, SAMPLE_GROWTH = 12, 32, 4
 NO_PATTERN, NO_PART = 1e-7, 1e-6
 # Past this many effects, a prediction takes each level's variance given the other factors' effects.
 MOST_EFFECTS_TO_INVERT = 3000
+# A saved fit keeps their whole covariance up to a megabyte, and beyond that only its longest axes.
+MOST_SHARED_ENTRIES, SHARED_AXES_KEPT = 2**17, 8
 # Its gradient may be a small difference of large numbers. Rounding may be this share of a variance.
 PREDICTION_ACCURACY, SPOILT_SHARE = 1e-18, 0.01
 

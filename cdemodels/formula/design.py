@@ -156,7 +156,7 @@ def assemble(
     `context` has the caller's values that the formula uses, and `caller` all of them.
     """
     check_choice("missing", missing, ("drop", "raise"))
-    context = context or {}
+    context = {} if context is None else context
     weights_column = None if weights is None else table.argument("weights=", weights)
     offset_column = None if offset is None else table.argument(OFFSET_KEY, offset)
     offsets = parsed.offsets

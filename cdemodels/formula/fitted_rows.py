@@ -28,7 +28,7 @@ def usable_rows(
         first = min(int(np.argmax(is_missing)) for is_missing in gaps.values())
         raise DataError(
             f"Values are missing: {counts} of the rows, first in {name_row(table.index, first)}. "
-            "Fill them in, or pass missing='drop' to leave those rows out."
+            "Fill in each NaN or None, or pass missing='drop' to leave those rows out."
         )
     if len(rows) == 0:
         raise DataError(

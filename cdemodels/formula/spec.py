@@ -89,6 +89,14 @@ class Spec:
         """The data columns that the fixed part uses."""
         return self.fixed.variables
 
+    def columns_read(self, effects: bool) -> set[str]:
+        """All that new rows may be asked for."""
+        products = [*self.fixed.products, self.offsets]
+        for grouping in self.groupings if effects else ():
+            products += [grouping.parts, *(p for own in grouping.codings for p in own.products)]
+        named = {self.offset_argument, self.precisions_argument}
+        return {*variables_of(products), *(name for name in named if name is not None)}
+
     def replay(
         self, data: Any, *, effects: bool = True, offset: Any = None, groups: Any = None
     ) -> NewRows:

@@ -41,11 +41,23 @@ class EffectsPosterior:
         (effects, coefficients): du/db.
     stacks, shared
         cov(u | b) is these blocks for each factor's levels, plus ``shared @ shared.T``.
+    is_abridged
+        Whether most of the covariances between levels have been dropped.
     """
 
     slopes: Array
     stacks: list[Array]
     shared: Array
+    is_abridged: bool = False
+
+    def abridged(self, layout: Layout) -> "EffectsPosterior":
+        """One that is small enough to save. Each level keeps its own covariance exactly."""
+        if np.count_nonzero(self.shared) <= tuning.MOST_SHARED_ENTRIES:
+            return self
+        axes = np.linalg.eigh(self.shared.T @ self.shared)[1]
+        rest, kept = np.split(self.shared @ axes, [-tuning.SHARED_AXES_KEPT], axis=1)
+        own = (np.einsum("laj,lbj->lab", f.of(rest), f.of(rest)) for f in layout.factors)
+        return EffectsPosterior(self.slopes, list(map(np.add, self.stacks, own)), kept, True)
 
     def of_rows(self, layout: Layout, entries: Sequence[Entries]) -> tuple[Array, Array]:
         """Each row's ``z' du/db`` and ``z' cov(u | b) z``."""
@@ -57,6 +69,11 @@ class EffectsPosterior:
             )
             return reduce(np.add, parts)
 
+        if self.is_abridged:
+            warn(
+                "These intervals are approximate: saved without its rows, a fit of this size keeps "
+                "little of how its levels' effects covary. Save it with rows=True for exact ones."
+            )
         variance = by_level(entries, self.stacks)
         for rows in spans(len(variance), _ROWS_AT_ONCE):
             variance[rows] += np.square(times_z(self.shared, rows)).sum(axis=1)

@@ -28,6 +28,7 @@ from cdemodels.results.cov_types import CovarianceRequest
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import predicting, simulation, targets
 from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.saving import files
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -344,6 +345,7 @@ class CDEResults(TableHooks):
     diagnose = _with_rows(diagnosis.diagnose)
     plot_diagnostics = _with_rows(diagnosis.plot_diagnostics)
     simulate = _with_rows(simulation.simulate)
+    save = with_pointers(files.save)
     t_test = _on_fit(hypotheses.t_test)
     wald_test = _on_fit(hypotheses.wald_test)
     wald_test_terms = _on_fit(hypotheses.wald_test_terms)
@@ -374,7 +376,7 @@ def sheet_of(res: CDEResults) -> Sheet:
         "sides": side_values.sheets(res.record),
         "has_mean_residual": res.record.outline.has_varying_dispersion,
         "n_rows": model.n_rows,
-        "n_dropped": len(model.input_index) - model.n_rows,
+        "n_dropped": model.prepared.n_input_rows - model.n_rows,
         "n_missing": model.n_missing,
         "n_levels": {name: len(labels) for name, labels in model.levels.items()},
         "support_aic": res.support_aic if res.record.estimate.discrete else None,

@@ -117,6 +117,21 @@ def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
 
 
 @kept_in_fit
+def column_means(fit: Fit, prepared: PreparedRows) -> Array:
+    """The mean of each column of ``exog`` over the fitted rows."""
+    rows, first = prepared.problem.rows, int(fit.family.has_thresholds)
+    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
+    internal = np.append([1.0] * first, rows.column_totals(counts) / rows.nobs)
+    return np.linalg.solve(fit.outline.units.basis.T, internal)[first:]
+
+
+@kept_in_fit
+def mean_offset(fit: Fit, prepared: PreparedRows) -> float:
+    offsets = prepared.offset
+    return 0.0 if offsets is None else float(np.average(offsets, weights=prepared.weights))
+
+
+@kept_in_fit
 def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on z tests that should be t tests. An intercept counts only if it is alone."""
     outline = fit.outline
@@ -164,14 +179,18 @@ def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
 
 
 @kept_in_fit
+def effect_errors(fit: Fit, prepared: PreparedRows) -> list[Array]:
+    """As `random_effects_se`, but in the estimators' order of levels."""
+    stacks = enumerate(effect_covariances(prepared.problem, fit.estimate))
+    turned = (blocks.congruence(fit.outline.outward(k), stack) for k, stack in stacks)
+    return [np.sqrt(np.einsum("laa->la", stack).clip(0)) for stack in turned]
+
+
+@kept_in_fit
 def random_effects_se(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     """For each factor, the posterior standard deviations of its effects."""
-    stacks = effect_covariances(prepared.problem, fit.estimate)
-    tables = ByFactor()
-    for k, name in enumerate(fit.outline.levels):
-        variances = np.einsum("laa->la", blocks.congruence(fit.outline.outward(k), stacks[k]))
-        tables[name] = _by_level(fit.outline, k, np.sqrt(variances.clip(0)))
-    return tables
+    errors, names = effect_errors(fit, prepared), enumerate(fit.outline.levels)
+    return ByFactor((name, _by_level(fit.outline, k, errors[k])) for k, name in names)
 
 
 @kept_in_fit

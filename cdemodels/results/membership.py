@@ -36,7 +36,7 @@ def read_membership(
     if prepared.source is None:
         raise OptionError(
             "membership= reads its columns from the model's table, and a model that was built from "
-            "arrays or unpickled has none. Fit with cde.fit(formula, data, ...)."
+            "arrays, or loaded, has none. Fit with cde.fit(formula, data, ...)."
         )
     records, matrices, context = [], [], capture_context()
     for k, term in enumerate(prepared.terms):

@@ -173,7 +173,7 @@ def plot_term(
         # The fitted rows' columns mix in other values of the variables that are held fixed.
         centre = exog[:, varying].mean(axis=0)
     else:
-        centre = np.average(prepared.exog[:, varying], axis=0, weights=prepared.weights)
+        centre = findings.column_means(fit, prepared)[varying]
     contrasts = exog[:, varying] - centre
     z = critical_values(alpha, fit.covariance.ddf(contrasts @ np.eye(len(fit.params))[varying]))
     reach = z * np.sqrt(quadratic_form(contrasts, fit.covariance.matrix[np.ix_(varying, varying)]))

@@ -14,7 +14,7 @@ import pandas as pd
 
 from cdemodels._runtime.matrices import symmetric
 from cdemodels._types import Array
-from cdemodels.errors import DataError
+from cdemodels.errors import CDEError, DataError
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.families.base import Family
@@ -27,6 +27,7 @@ from cdemodels.rows.arranging.side_columns import SidePart
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
+from cdemodels.tables.labels import hashable
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,12 @@ class Outline:
     def formula_of(self, name: str) -> SidePart | None:
         """The part for ``zi=`` or ``dispersion=``, if that was given."""
         return next((p for p in self.sides if p.name == name and p.spec is not None), None)
+
+    @property
+    def specs(self) -> list[Spec]:
+        """All the model's formulas."""
+        others = [part.spec for part in self.sides] + [own.spec for own in self.membership]
+        return [self.spec, *(spec for spec in others if spec is not None)]
 
     @property
     def has_varying_dispersion(self) -> bool:
@@ -287,6 +294,14 @@ class PreparedRows:
         # The caller's whole table, unused columns and all, has no place in a pickle.
         return self.__dict__ | {"source": None}
 
+    @property
+    def n_input_rows(self) -> int:
+        return len(self.input_index)
+
+    @property
+    def has_trials(self) -> bool:
+        return self.problem.rows.trials is not None
+
     def in_input_order(self, values: Array | None) -> Any:
         return None if values is None else values[self.problem.rows.destination]
 
@@ -337,5 +352,24 @@ class PreparedRows:
     def fingerprint(self) -> int:
         ones = np.ones(len(self.index))
         extras = [ones if values is None else values for values in (self.weights, self.trials)]
-        table = pd.DataFrame(np.column_stack([self.endog + 0.0, *extras]), self.index)
+        table = pd.DataFrame(np.column_stack([self.endog + 0.0, *extras]), hashable(self.index))
         return int(pd.util.hash_pandas_object(table).to_numpy().sum())
+
+
+@dataclass(frozen=True, eq=False)
+class AbsentRows:
+    """Stands in for the `PreparedRows` of a fit that was saved without them."""
+
+    outline: Outline
+    n_input_rows: int
+    has_trials: bool
+    fingerprint: int
+    structure: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in {*dir(PreparedRows), *PreparedRows.__annotations__}:
+            raise AttributeError(name)
+        raise CDEError(
+            "This needs the fitted rows, and the fit was saved without them. Save it with "
+            "res.save(path, rows=True), or fit it again. To predict or simulate, pass data."
+        )

@@ -95,6 +95,12 @@ def encode_integers(values: Array) -> tuple[Array, Array]:
     return codes, np.flatnonzero(occurs).astype(wide) + low
 
 
+def hashable(index: pd.Index) -> pd.Index:
+    """The index, or its labels as text where pandas cannot hash them, as with tuples."""
+    is_odd = index.dtype == object and index.inferred_type in ("mixed", "mixed-integer")
+    return index.map(repr) if is_odd and not isinstance(index, pd.MultiIndex) else index
+
+
 def tidy(label: Any) -> Any:
     """Show 2.0 as 2, since one gap in a column of integers turns them all into floats."""
     is_whole = isinstance(label, float) and label.is_integer()

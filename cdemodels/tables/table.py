@@ -8,6 +8,7 @@ import pandas as pd
 
 from cdemodels.errors import DataError, suggest
 from cdemodels.tables.dtypes import as_series
+from cdemodels.tables.lazy import Collected, collected, is_lazy
 
 Columns = list[tuple[str | None, Any]]
 """Columns as the user gave them, each with its name if it has one."""
@@ -27,6 +28,9 @@ class Table:
     def __init__(self, data: Any) -> None:
         self._columns: dict[str, pd.Series] = {}
         self._fetch: Callable[[Any], Any]
+        self._left_out: tuple[str, ...] = ()
+        if isinstance(data := collected(data), Collected):
+            data, self._left_out = data
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, pd.DataFrame):
@@ -80,12 +84,18 @@ class Table:
     def describe_absent(self, name: str) -> str:
         """Say that there is no such column, and what may have been meant."""
         message = f"There is no column {name!r} in the data."
+        if name in self._left_out:
+            return (
+                f"The column {name!r} was not collected from the lazy frame, as the fit did not "
+                "name it. Give this option to cde.fit itself, or collect the frame first."
+            )
         if name in self.index.names:
             return f"{message} It is in the index: call data.reset_index() first."
         if len(self.names) == 1 and any(mark in self.names[0] for mark in ";\t,|"):
             return f"{message} Their only column is {self.names[0]!r}: check the file's separator."
-        shown = ", ".join(map(repr, self.names[:12])) + (", ..." if len(self.names) > 12 else "")
-        return message + (suggest(name, self.names) or f" The columns are: {shown or 'none'}.")
+        known = [*self.names, *self._left_out]
+        shown = ", ".join(map(repr, known[:12])) + (", ..." if len(known) > 12 else "")
+        return message + (suggest(name, known) or f" The columns are: {shown or 'none'}.")
 
 
 def check_aligned(values: Any, index: pd.Index, name: str) -> None:
@@ -126,7 +136,7 @@ def _foreign_frame(data: Any) -> Any:
 
 
 def is_table(values: Any) -> bool:
-    return isinstance(values, Mapping) or hasattr(values, "columns")
+    return isinstance(values, Mapping) or is_lazy(values) or hasattr(values, "columns")
 
 
 def split_columns(values: Any, argument: str) -> Columns:

@@ -111,7 +111,6 @@ def test_input_is_unchanged_and_its_index_is_kept(frame):
         (lambda d: d.rename(columns={"z": "x"}), "several columns named 'x'"),
         (lambda d: d.assign(x=1j), "complex"),
         (lambda d: d.to_numpy(), "must be a pandas or Polars DataFrame"),
-        (lambda d: as_polars(d).lazy(), "collect"),
         (lambda d: {"y": d.y.to_numpy(), "x": [1, 2]}, "'x' has 2 values"),
         (lambda d: {"y": d.y, "x": d.x[::-1]}, "index of 'x' differs"),
     ],

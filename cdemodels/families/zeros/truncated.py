@@ -77,9 +77,13 @@ class Truncated(VaryingFamily):
     def escape(self, y: Array) -> Array:
         return -(y <= 1).view(np.int8)
 
+    def _log_chance_of_zero(self, eta: Array, values: Array) -> Array:
+        """Not by the kernel of `counts`, so that a prediction compiles nothing."""
+        return -np.exp(eta)
+
     def _positive(self, eta: Array, values: Array) -> Array:
         """The chance of a count above zero, before truncation."""
-        return TINY - np.expm1(self.counts.objective(np.zeros(len(eta)), eta, values))
+        return TINY - np.expm1(self._log_chance_of_zero(eta, values))
 
     def mean(self, eta: Array, values: Array) -> Array:
         return np.maximum(np.exp(eta) / self._positive(eta, values), 1.0)
@@ -137,6 +141,9 @@ class TruncatedNegativeBinomial(Truncated):
     has_vanishing_spread = True
     is_concave = False
     is_coupled = True
+
+    def _log_chance_of_zero(self, eta: Array, values: Array) -> Array:
+        return -np.exp(values[0]) * np.logaddexp(0.0, eta - values[0])
 
     def value_rows(self, y: Array, values: Array, rows: Array) -> ValueRows:
         at_y, at_zero = self._parts(rows)

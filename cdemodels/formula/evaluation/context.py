@@ -2,13 +2,31 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
-from cdemodels.errors import FormulaError
+from cdemodels.errors import FormulaError, warn
+from cdemodels.formula.evaluation.safety import Untrusted
+
+_given: ContextVar[Mapping[str, Any] | None] = ContextVar("context", default=None)
+# Packages that call ours on the user's behalf.
+_GO_BETWEENS = ("sklearn", "joblib")
+
+
+@contextmanager
+def adding_context(names: Mapping[str, Any]) -> Iterator[None]:
+    """In this block, formulas find these names before the caller's own."""
+    token = _given.set(names)
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def capture_context() -> Mapping[str, Any]:
@@ -23,39 +41,84 @@ def capture_context() -> Mapping[str, Any]:
     frame = sys._getframe()
     while frame.f_back is not None and _is_ours(frame.f_code.co_filename, frame.f_globals):
         frame = frame.f_back
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+    return ChainMap(dict(_given.get() or {}), dict(frame.f_locals), frame.f_globals)
 
 
 def _is_ours(filename: str, names: Mapping[str, Any]) -> bool:
     # A docstring's example runs under its module's name, but not from its file.
     package = str(names.get("__name__")).partition(".")[0]
-    return package == "cdemodels" and not filename.startswith("<")
+    return package in ("cdemodels", *_GO_BETWEENS) and not filename.startswith("<")
+
+
+def _dumps(value: Any) -> tuple[bytes, bool]:
+    """The pickle, and whether it holds a table."""
+    import cloudpickle
+
+    tables = []
+
+    class Watching(cloudpickle.CloudPickler):
+        def reducer_override(self, part: Any) -> Any:
+            if hasattr(type(part), "columns") and not isinstance(part, type):
+                tables.append(part)
+            return super().reducer_override(part)
+
+    Watching(file := io.BytesIO()).dump(value)
+    return file.getvalue(), bool(tables)
 
 
 class Snapshot:
-    """The caller's values as they were at the fit, lambdas and modules included."""
+    """The caller's values as they were at the fit, lambdas and modules included.
+
+    Attributes
+    ----------
+    absent
+        Of a loaded fit: the names that were not supplied again, which only the response uses.
+    """
+
+    absent: tuple[str, ...] = ()
+    _with_tables: tuple[str, ...] = ()
+    _is_trusted = True
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._pickled: dict[str, bytes] = {}
-        self._live: dict[str, Any] = {}
-        for name, value in values.items():
-            import cloudpickle
+        self._live: dict[str, Any] = dict(values)
+        self._pickle_the_live()
 
-            try:
-                self._pickled[name] = cloudpickle.dumps(value)
-            except Exception:  # It holds a lock or an open file: still good for predictions.
-                self._live[name] = value
+    @classmethod
+    def of_loaded(cls, values: dict[str, Any], absent: tuple[str, ...], trusted: bool) -> Snapshot:
+        """One that holds the values themselves, so that nothing is unpickled."""
+        snapshot = cls({})
+        vars(snapshot).update(_live=values, absent=absent, _is_trusted=trusted)
+        return snapshot
+
+    def _pickle_the_live(self) -> None:
+        for name, value in list(self._live.items()):
+            # One that holds a lock or an open file is still good for predictions.
+            with suppress(Exception):
+                self._pickled[name], has_table = _dumps(value)
+                self._with_tables += (name,) * has_table
+                del self._live[name]
 
     def restore(self) -> dict[str, Any]:
-        return {name: pickle.loads(value) for name, value in self._pickled.items()} | self._live
+        values = {name: pickle.loads(value) for name, value in self._pickled.items()} | self._live
+        return values if self._is_trusted else Untrusted(values)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Snapshot:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._live:
+        whole = Snapshot({})
+        vars(whole).update(vars(self), _pickled=dict(self._pickled), _live=dict(self._live))
+        Snapshot._pickle_the_live(whole)
+        state = vars(whole)
+        if state["_live"]:
             raise FormulaError(
-                f"The formula uses {next(iter(self._live))!r}, which cannot be pickled. "
+                f"The formula uses {next(iter(state['_live']))!r}, which cannot be pickled. "
                 "Compute that column beforehand and fit again."
             )
-        return self.__dict__
+        for name in state.get("_with_tables", ()):
+            warn(
+                f"The formula's {name!r} refers to a whole table, so the pickle holds that too, "
+                "with any columns that the model does not use. res.save(path) leaves it out."
+            )
+        return state

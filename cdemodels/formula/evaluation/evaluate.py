@@ -14,6 +14,7 @@ from cdemodels.formula.evaluation.bases import Memory
 from cdemodels.formula.evaluation.functions import WITH_MEMORY, built_in_names
 from cdemodels.formula.evaluation.r_semantics import CALLED, HELPERS, compile_source
 from cdemodels.formula.evaluation.reading import Categories, Value, columns_of
+from cdemodels.formula.evaluation.safety import Untrusted, check_safe
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.tables.dtypes import as_series, has_wide_integers, is_number
 from cdemodels.tables.gaps import CompleteRows, name_row
@@ -106,6 +107,9 @@ class Evaluator:
     def _run(
         self, expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool
     ) -> Value:
+        is_untrusted = isinstance(self._context, Untrusted)
+        if is_untrusted:
+            check_safe(expression, self._context)
         names: dict[str, Any] = {**HELPERS, "_cde_call": _caller(rows, learnt, is_fit)}
         for identifier, name in expression.names:
             built_in = built_in_names().get(name)
@@ -113,7 +117,9 @@ class Evaluator:
             names[identifier], names[CALLED + identifier] = own, own if callable(own) else built_in
             if name in expression.variables and identifier != name:
                 # A copy, since the caller's function may write to its argument.
-                names[identifier] = rows.columns[name].copy(deep=not expression.is_rowwise)
+                names[identifier] = rows.columns[name].copy(
+                    is_untrusted or not expression.is_rowwise
+                )
         try:
             with np.errstate(all="ignore"):
                 result = eval(compile_source(str(expression.source), expression.names), names)

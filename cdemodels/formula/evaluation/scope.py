@@ -10,6 +10,7 @@ import numpy as np
 
 from cdemodels.errors import FormulaError, suggest
 from cdemodels.formula.evaluation.functions import built_in_names
+from cdemodels.formula.evaluation.safety import Untrusted
 from cdemodels.formula.syntax import r_names
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.formula.syntax.tokens import Token, arguments
@@ -32,7 +33,7 @@ class Scope:
     def __init__(self, table: Table, context: Mapping[str, Any] | None) -> None:
         self._table = table
         self._context = {} if context is None else context
-        self.used: dict[str, Any] = {}
+        self.used: dict[str, Any] = Untrusted() if isinstance(context, Untrusted) else {}
 
     def read(self, token: Token) -> Expression:
         """Return the expression that a token stands for."""

@@ -6,9 +6,9 @@ from typing import Any
 
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
-from cdemodels.results.comparison.nesting import Structure
 from cdemodels.results.findings import likelihood, probed_likelihood
-from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.nesting import Structure
+from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 
 # The Monte Carlo standard error that a difference of log-likelihoods may have.
 _LARGEST_ERROR = 0.1
@@ -30,11 +30,10 @@ def refined_likelihoods(
             return found
         # Half as many again as seem needed, as the error is itself an estimate.
         n_probes *= math.ceil(1.5 * (max(errors.values()) / _LARGEST_ERROR) ** 2)
-        for name in rough:
-            rows = prepared[name].problem.rows
-            if n_probes * rows.n_rows > _MOST_WORK and not dense_is_cheaper(rows, n_probes):
+        for name in (name for name in fits if found[name].error):
+            if obstacle := _obstacle(prepared[name], n_probes * (name in rough)):
                 warn(
-                    "These fits are too large for their log-likelihoods to be refined, so the "
+                    f"These fits {obstacle} for their log-likelihoods to be refined, so the "
                     f"differences have Monte Carlo errors of up to {max(errors.values()):.2g}, and "
                     "likelihood-ratio tests are withheld. Trust only gaps of many times that, or "
                     "use wald_test."
@@ -44,6 +43,14 @@ def refined_likelihoods(
         for name in fits:
             if found[name].error:
                 found[name] = probed_likelihood(fits[name], prepared[name], n_probes)
+
+
+def _obstacle(prepared: PreparedRows, n_probes: int) -> str | None:
+    if isinstance(prepared, AbsentRows):
+        return "would have to be saved with rows=True"
+    rows = prepared.problem.rows
+    is_slow = n_probes * rows.n_rows > _MOST_WORK and not dense_is_cheaper(rows, n_probes)
+    return "are too large" if is_slow else None
 
 
 def nested_tests(

@@ -1,10 +1,10 @@
 """Fits whose likelihoods do not compare as they are, made again so that they do."""
 
-import numpy as np
-
-from cdemodels.errors import muted, warn
-from cdemodels.results.comparison.nesting import row_order
+from cdemodels.errors import CDEError, muted, warn
 from cdemodels.results.core import CDEResults
+from cdemodels.results.nesting import have_same_columns, structure_of
+from cdemodels.results.records import AbsentRows
+from cdemodels.results.sketches import SPARE
 from cdemodels.rows.integrating.rules import MOST_AXES
 
 
@@ -26,6 +26,7 @@ def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
     ):
         finest = "ep"
     others = [name for name in used if used[name] not in (None, finest)]
+    _require_rows(fits, others, f"approximation={finest!r}")
     forced = [
         name for name in others if fits[name].record.estimate.settings.approximation != "auto"
     ]
@@ -39,10 +40,11 @@ def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
 
 def _unrestricted(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
     """Restricted likelihoods compare only with each other, and under one fixed part."""
-    restricted, (first, *others) = [name for name in fits if fits[name].reml], fits.values()
+    restricted = [name for name in fits if fits[name].reml]
     is_mixed = len(restricted) < len(fits)
-    if not restricted or (not is_mixed and all(_same_fixed_part(first, res) for res in others)):
+    if not restricted or len(fits) == 1 or (not is_mixed and _same_fixed_part([*fits.values()])):
         return fits
+    _require_rows(fits, restricted, "reml=False")
     warn(
         f"Refitted {', '.join(map(repr, restricted))} by maximum likelihood, as REML's criteria "
         + ("do not compare with it." if is_mixed else "do not compare across fixed parts.")
@@ -50,17 +52,19 @@ def _unrestricted(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
     return fits | {name: _refitted(fits[name], "auto") for name in restricted}
 
 
-def _same_fixed_part(first: CDEResults, second: CDEResults) -> bool:
-    """The very columns, in any order: even recoding them moves the restricted likelihood."""
-    one, other = first.model, second.model
-    order = row_order(other.prepared, one.prepared)
-    if order is None or set(one.exog_names) != set(other.exog_names):
-        return False
-    columns = [other.exog_names.index(name) for name in one.exog_names]
-    offsets = [np.zeros(m.n_rows) if m.offset is None else m.offset for m in (one, other)]
-    ours = np.column_stack([one.exog, offsets[0]])
-    theirs = np.column_stack([other.exog[:, columns], offsets[1]])[order]
-    return bool((np.abs(ours - theirs) <= 1e-10 * np.abs(ours).max(axis=0)).all())
+def _same_fixed_part(fits: list[CDEResults]) -> bool:
+    """Even recoding the columns moves the restricted likelihood."""
+    structures = [structure_of(res.record, res.model.prepared, SPARE) for res in fits]
+    return have_same_columns([res.record for res in fits], structures)
+
+
+def _require_rows(fits: dict[str, CDEResults], names: list[str], option: str) -> None:
+    for name in names:
+        if isinstance(fits[name].model.prepared, AbsentRows):
+            raise CDEError(
+                f"To compare with the others, {name!r} must be fitted again with {option}, but it "
+                f"was saved without its rows. Save it with rows=True, or fit it with {option}."
+            )
 
 
 def _refitted(res: CDEResults, approximation: str) -> CDEResults:

@@ -16,10 +16,11 @@ from cdemodels.report.formatting import format_count
 from cdemodels.report.ranking import Ranking
 from cdemodels.report.side_by_side import side_by_side
 from cdemodels.results.comparison import likelihood_ratio
-from cdemodels.results.comparison.nesting import Structure, row_order
 from cdemodels.results.comparison.refitting import on_one_likelihood
 from cdemodels.results.core import CDEResults, sheet_of
+from cdemodels.results.nesting import Structure, structure_of, widest_span
 from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.sketches import LEAST_SPARE, SPARE
 
 
 def compare(
@@ -277,17 +278,22 @@ def _why_incomparable(first: CDEResults, second: CDEResults) -> str | None:
 
 def _structures(fits: dict[str, Fit], prepared: dict[str, PreparedRows]) -> dict[str, Structure]:
     """Return the structure of each fit whose rows can be matched with the first fit's."""
-    first = next(iter(fits))
+    first, width = next(iter(fits)), max(map(widest_span, fits.values()))
+    found = {name: structure_of(fit, prepared[name], width + SPARE) for name, fit in fits.items()}
     structures = {}
-    for name, fit in fits.items():
-        order = row_order(prepared[name], prepared[first])
-        if order is None:
+    for name, own in found.items():
+        if own.identity != found[first].identity:
             warn(
                 f"The rows of {name!r} and {first!r} are in different orders and their indexes do "
                 f"not match them up, so {name!r} is not checked for nesting. Use one data frame."
             )
+        elif own.depth < width + LEAST_SPARE and len(fits) > 1:
+            warn(
+                f"{name!r} was saved without its rows, so beside a fit of {width} columns it is "
+                "not checked for nesting. Save it with rows=True."
+            )
         else:
-            structures[name] = Structure(fit, prepared[name], order)
+            structures[name] = own
     return structures
 
 

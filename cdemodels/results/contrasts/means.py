@@ -19,6 +19,7 @@ from cdemodels.results import side_values
 from cdemodels.results.contrasts import delta_method, reference_grid
 from cdemodels.results.contrasts.estimability import are_estimable
 from cdemodels.results.contrasts.multiplicity import ADJUSTMENTS, adjusted
+from cdemodels.results.findings import mean_offset
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.tables.labels import as_index, show, tidy
 
@@ -78,19 +79,19 @@ def marginal_means(
     critical_value(alpha)
     check_choice("scale", "link" if scale == "linear" else scale, ("response", "link"))
     sides = side_values.moving_the_mean(fit.outline) if scale == "response" else []
-    formulas = reference_grid.formulas_of(prepared, sides)
+    formulas = reference_grid.specs_of(fit.outline, sides)
     compared = reference_grid.read_variables(formulas, variables)
     groups = [] if by is None else reference_grid.read_variables(formulas, by)
     if not compared or len({*compared, *groups}) < len(compared) + len(groups):
         raise OptionError("Name at least one variable, and each only once in variables and by.")
     if offset is None:
-        offsets = prepared.offset
-        offset = 0.0 if offsets is None else float(np.average(offsets, weights=prepared.weights))
+        offset = mean_offset(fit, prepared)
     elif not (isinstance(offset, Real) and math.isfinite(offset)):
         raise OptionError(f"offset={offset!r} must be one number, on the scale of the link.")
-    values = reference_grid.reference_values(formulas, compared + groups, at)
+    two_valued = reference_grid.two_valued(fit, prepared)
+    values = reference_grid.reference_values(formulas, compared + groups, at, two_valued)
     rows, *more = (
-        reference_grid.averaged_rows(f.spec, values, groups + compared) for f in formulas
+        reference_grid.averaged_rows(spec, values, groups + compared) for spec in formulas
     )
     for part in sides:
         if len(part.kept) < len(part.design_names):

@@ -1,51 +1,42 @@
 """The rows of the design behind marginal means: each an average over the other variables."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.arguments import pick_names
-from cdemodels.errors import OptionError
+from cdemodels.errors import CDEError, OptionError, muted
 from cdemodels.estimation import tuning
 from cdemodels.formula import Spec
 from cdemodels.formula.syntax.expression import name_of, variables_of
-from cdemodels.results.records import PreparedRows
+from cdemodels.results.findings import kept_in_fit
+from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.results.side_values import fitted_columns
 from cdemodels.rows.arranging.side_columns import SidePart
 
 
-class Formula(NamedTuple):
-    """One of the formulas behind a mean: its kept columns, and a way to their fitted rows."""
-
-    spec: Spec
-    kept: Array
-    columns_at: Callable[[list[int]], Array]
-
-
-def formulas_of(prepared: PreparedRows, sides: list[SidePart]) -> list[Formula]:
+def specs_of(outline: Outline, sides: Iterable[SidePart]) -> list[Spec]:
     """The main formula, and then these."""
-    outline = prepared.outline
-
-    def of_side(part: SidePart) -> Formula:
-        assert part.spec is not None
-        return Formula(part.spec, part.kept, lambda own: fitted_columns(prepared, part)[:, own])
-
-    return [Formula(outline.spec, outline.exog_columns, prepared.exog_at), *map(of_side, sides)]
+    return [outline.spec, *(part.spec for part in sides if part.spec is not None)]
 
 
-def read_variables(formulas: list[Formula], names: Any) -> list[str]:
+def read_variables(formulas: list[Spec], names: Any) -> list[str]:
     """The data columns that these variables or terms stand for."""
     listed = map(str, list(names) if pd.api.types.is_list_like(names) else [names])
-    known = {name for formula in formulas for name in formula.spec.described}
-    return [name if name in known else formulas[0].spec.variable_of(name) for name in listed]
+    known = {name for spec in formulas for name in spec.described}
+    return [name if name in known else formulas[0].variable_of(name) for name in listed]
 
 
-def reference_values(formulas: list[Formula], shown: list[str], at: Any) -> dict[str, list[Any]]:
+def reference_values(
+    formulas: list[Spec], shown: list[str], at: Any, two_valued: Collection[str]
+) -> dict[str, list[Any]]:
     """The values of each variable: those in `at`, its categories, or else its typical one."""
     at = {} if at is None else at
     if not isinstance(at, Mapping):
@@ -56,10 +47,10 @@ def reference_values(formulas: list[Formula], shown: list[str], at: Any) -> dict
         if not (listed and all(map(pd.api.types.is_scalar, listed))) or pd.isna(listed).any():
             raise OptionError(f"at gives {name!r} no value or a missing one. List its values.")
         values[name] = list(dict.fromkeys(listed))
-    for formula, name in [(own, name) for own in formulas for name in own.spec.described]:
+    for spec, name in [(own, name) for own in formulas for name in own.described]:
         if name not in values:
-            variable = formula.spec.described[name]
-            values[name] = _categories(formula, name) or [variable.typical]
+            variable = spec.described[name]
+            values[name] = _categories(spec, name, two_valued) or [variable.typical]
             if name in shown and len(values[name]) == 1 and variable.low != variable.high:
                 raise OptionError(
                     f"{name!r} has no categories to compare. Choose its values with "
@@ -68,26 +59,44 @@ def reference_values(formulas: list[Formula], shown: list[str], at: Any) -> dict
     return values
 
 
-def _categories(formula: Formula, name: str) -> list[Any]:
+def _categories(spec: Spec, name: str, two_valued: Collection[str]) -> list[Any]:
     """Those of a categorical variable, and the values of a number that has only two."""
-    spec = formula.spec
     variable = spec.described[name]
     if variable.values is None:
-        return [variable.low, variable.high] * _has_two_values(formula, name)
+        return [variable.low, variable.high] * (name in two_valued)
     as_labels = {e.variables[0] if e.source is None else e.labelled for e in spec.fixed.categories}
     is_label = name in as_labels or variable.values.dtype.kind not in "fiumM"
     return list(variable.values) if is_label or len(variable.values) == 2 else []
 
 
-def _has_two_values(formula: Formula, name: str) -> bool:
+@kept_in_fit
+def two_valued(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
+    """The numeric variables that have only two values in the fitted rows."""
+    outline, found = fit.outline, []
+    formulas: list[Any] = [(outline.spec, outline.exog_columns, prepared.exog_at)]
+    for part in (part for part in outline.sides if part.spec is not None):
+        columns = fitted_columns(prepared, part)
+        formulas.append((part.spec, part.kept, partial(columns.take, axis=1)))
+    for spec, kept, columns_at in formulas:
+        for name in (name for name, own in spec.described.items() if own.values is None):
+            # The formula need not be defined where the other variables are at their means.
+            with muted(), suppress(CDEError):
+                found += [name] * _has_two_values(spec, kept, columns_at, name)
+    return tuple(found)
+
+
+def _has_two_values(
+    spec: Spec, kept: Array, columns_at: Callable[[list[int]], Array], name: str
+) -> bool:
     """The variable itself is not kept, so this looks at the columns that it alone makes."""
-    spec, names = formula.spec, [formula.spec.fixed.names[j] for j in formula.kept]
+    names = spec.fixed.names
+    names = tuple(names[j] for j in kept)
     own = [name_of(p) for p in spec.fixed.products if variables_of([p]) == (name,)]
     positions = [names.index(c) for term in own for c in spec.term_columns[term] if c in names]
     if not positions:
         return False
-    low, high = spec.grid(name, 2)[1][:, formula.kept[positions]]
-    columns, reach = formula.columns_at(positions), tuning.ALIASED * np.abs(high - low)
+    low, high = spec.grid(name, 2)[1][:, kept[positions]]
+    columns, reach = columns_at(positions), tuning.ALIASED * np.abs(high - low)
     is_at_end = (np.abs(columns - low) <= reach) | (np.abs(columns - high) <= reach)
     return bool(is_at_end.all())
 

@@ -15,7 +15,7 @@ from cdemodels.formula import UNSEEN
 from cdemodels.inference import predictor_variance
 from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.results import side_values
-from cdemodels.results.findings import kept_in_fit, random_effects_se, reported_estimate
+from cdemodels.results.findings import effect_errors, kept_in_fit, reported_estimate
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -209,8 +209,7 @@ def effects_posterior(fit: Fit, prepared: PreparedRows) -> predictor_variance.Ef
         problem = fit.estimate.as_integrated(prepared.problem)
         return predictor_variance.pooled_posterior(problem, state)
     # The other methods' covariances take the effects as given.
-    tables = zip(random_effects_se(fit, prepared).values(), outline.layout.factors, strict=True)
-    errors = [table.to_numpy()[np.argsort(f.rank)] / outline.units.spread for table, f in tables]
+    errors = [own / outline.units.spread for own in effect_errors(fit, prepared)]
     coefficients = state.coefficients.copy()
     coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
     state = replace(state, coefficients=coefficients)

@@ -21,6 +21,7 @@ from cdemodels.results.prediction.targets import (
     linear_predictor,
     read_targets,
     spread,
+    with_columns_collected,
 )
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.side_values import fitted_values
@@ -158,6 +159,8 @@ def _planned(
     offset: Any,
     groups: Any,
 ) -> _Plan:
+    counts = [fit.outline.spec.trials_argument or fit.outline.endog_names] * prepared.has_trials
+    data = with_columns_collected(fit, data, True, offset, trials, counts)
     rows = read_targets(fit, prepared, data, True, "population", offset, groups, "all")
     eta, redrawn = rows.eta + _shift(fit, rows.exog, chosen), []
     own_levels, parts = (
@@ -170,7 +173,7 @@ def _planned(
             codes = np.where(term.codes == UNSEEN, codes, UNSEEN)
         eta -= part * (codes != UNSEEN)
         redrawn.append(replace(term, codes=codes, labels=pd.RangeIndex(codes.max(initial=0) + 1)))
-    if prepared.trials is not None:
+    if prepared.has_trials:
         trials = _planned_trials(fit, data, trials, rows.usable)
     elif trials is not None:
         raise OptionError("trials is for a fit with trials=, or cbind(successes, failures).")

@@ -13,6 +13,7 @@ from cdemodels.formula import MISSING, UNSEEN, Term
 from cdemodels.results import side_values
 from cdemodels.results.findings import random_effects, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.tables.lazy import collected, is_lazy, is_mentioned
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,14 @@ def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> 
     return eta + units.threshold_shift(fit.family, state.coefficients)
 
 
+def with_columns_collected(fit: Fit, data: Any, effects: bool, *names: Any) -> Any:
+    """A lazy frame's columns for all of a fit's formulas, and any that `names` mention."""
+    if not is_lazy(data) or fit.outline.spec.layout is not None:
+        return data
+    columns = {name for spec in fit.outline.specs for name in spec.columns_read(effects)}
+    return collected(data, lambda name: name in columns or is_mentioned(name, names))
+
+
 def read_targets(
     fit: Fit,
     prepared: PreparedRows,
@@ -79,6 +88,7 @@ def read_targets(
         own = side_values.fitted(fit, prepared)
         return Targets(prepared.input_index, kept, eta, prepared.exog, terms, own)
 
+    data = with_columns_collected(fit, data, bool(effects), offset)
     new = fit.outline.spec.replay(data, effects=bool(effects), offset=offset, groups=groups)
     usable = np.asarray(~np.isnan(new.exog).any(axis=1))
     own = side_values.replayed(fit, data, len(usable), needs)

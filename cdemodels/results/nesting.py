@@ -1,0 +1,180 @@
+"""Whether one model is a special case of another, judged from their columns and factors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.families.varying.regressed import Regressed
+from cdemodels.results.records import AbsentRows, Fit, PreparedRows
+from cdemodels.results.sketches import Sketcher, Span
+
+# The relative error of a sketch that is rebuilt from the estimators' coordinates.
+_ROUNDING = 1e-10
+
+
+class Block(NamedTuple):
+    """A factor's grouping of the rows, and the multipliers of a set of correlated effects."""
+
+    partition: int
+    multipliers: Span
+
+
+class GroupModel(NamedTuple):
+    """The shape of a mixture's points for one factor, and the columns that inform its groups."""
+
+    shape: tuple[int, ...]
+    columns: Span
+
+
+class SideModel(NamedTuple):
+    """The columns of "zi" or "dispersion", and its fitted values, which include any offset."""
+
+    columns: Span
+    values: Array
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A fit's predictors as sketches, so it holds no rows.
+
+    Attributes
+    ----------
+    identity
+        Equal for fits whose rows can be matched up.
+    family
+        Equal for fits with the same distribution and link.
+    fixed
+        The fixed columns, with a constant where thresholds stand in for the intercept.
+    """
+
+    identity: int
+    family: str
+    constant: Array
+    fixed: Span
+    offset: Array
+    blocks: list[Block]
+    groups: dict[str, GroupModel]
+    sides: dict[str, SideModel]
+
+    @property
+    def depth(self) -> int:
+        return len(self.constant)
+
+    def contains(self, small: "Structure") -> bool:
+        """Whether some value of this model's parameters gives each distribution of `small`."""
+        return (
+            self.family == small.family
+            and self._has_groups(small.groups)
+            and all(map(self._has_block, small.blocks))
+            and self.fixed.contains(small.fixed)
+            and self._reaches(self.fixed, self.offset, small.offset)
+            and self._has_sides(small)
+        )
+
+    def _reaches(self, span: Span, own: Array, other: Array) -> bool:
+        """Whether two columns differ by a combination of the span's."""
+        depth = min(len(own), len(other))
+        size = np.abs(own).max() + np.abs(self.constant).max()
+        return span.holds(other[:depth] - own[:depth], _ROUNDING * size)
+
+    def _has_sides(self, small: "Structure") -> bool:
+        if "zi" in self.sides and "zi" not in small.sides:
+            # No zero inflation is the limit of a constant one. Slopes would then have no meaning.
+            columns = self.sides["zi"].columns
+            if columns.width != 1 or not columns.holds(self.constant):
+                return False
+        return all(
+            (own := self.sides.get(name)) is not None
+            and own.columns.contains(other.columns)
+            and self._reaches(own.columns, own.values, other.values)
+            for name, other in small.sides.items()
+        )
+
+    def _has_groups(self, groups: dict[str, GroupModel]) -> bool:
+        """Fewer groups are a special case too, but not one for which a test holds."""
+        return self.groups.keys() == groups.keys() and all(
+            own.shape == groups[name].shape and own.columns.contains(groups[name].columns)
+            for name, own in self.groups.items()
+        )
+
+    def _has_block(self, other: Block) -> bool:
+        return any(
+            own.partition == other.partition and own.multipliers.contains(other.multipliers)
+            for own in self.blocks
+        )
+
+
+def widest_span(fit: Fit) -> int:
+    outline = fit.outline
+    parts: list[Any] = [outline.units, *outline.sides, *outline.membership]
+    return max([len(part.kept) for part in parts] + [f.width for f in outline.layout.factors])
+
+
+def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
+    """With sketches of this depth, or of that with which the fit was saved."""
+    if isinstance(prepared, AbsentRows):
+        return prepared.structure
+    sketcher, rows, family = Sketcher(prepared, depth), prepared.problem.rows, fit.family
+    constant, fixed = sketcher.of_one(1.0), sketcher.of_fixed_part()
+    has_fixed_thresholds = family.kind == "ordinal" and not family.has_thresholds
+    held = [float(v) for v in family.describe(fit.family_values).values() if has_fixed_thresholds]
+    blocks, groups = [], {}
+    for k, (name, factor) in enumerate(zip(fit.outline.levels, rows.layout.factors, strict=True)):
+        codes, own = rows.codes(k), rows.multipliers_of(k)
+        partition = sketcher.partition(codes)
+        multipliers = constant[:, None] if rows.multipliers is None else sketcher.of(own.T)
+        blocks += [Block(partition, Span.of(multipliers[:, list(b)])) for b in factor.blocks]
+        if fit.estimate.latent is not None:
+            found = fit.estimate.latent.groups[k]
+            columns = [constant, *(sketcher.of_one(trait[codes]) for trait in found.columns[1:])]
+            groups[name] = GroupModel(found.points.shape, Span.of(np.column_stack(columns)))
+    return Structure(
+        sketcher.identity,
+        f"{type(family).__name__} {family.link} {held}",
+        constant,
+        Span.of(np.column_stack([constant, fixed]) if family.has_thresholds else fixed),
+        0 * constant
+        if rows.offset is None
+        else sketcher.of_one(rows.offset * fit.outline.units.spread),
+        blocks,
+        groups,
+        _sides(fit, prepared, sketcher, constant),
+    )
+
+
+def _sides(
+    fit: Fit, prepared: PreparedRows, sketcher: Sketcher, constant: Array
+) -> dict[str, SideModel]:
+    family, side, only_constant = prepared.problem.family, sketcher.rows.side, constant[:, None]
+    if not isinstance(family, Regressed):
+        plain = SideModel(Span.of(only_constant), 0 * constant)
+        return {"dispersion": plain} if fit.family.dispersion_name else {}
+    sides, internal = {}, fit.estimate.state.coefficients[sketcher.rows.n_columns :]
+    for part, own in zip(fit.outline.sides, family.predictors, strict=True):
+        columns = only_constant[:, : len(part.kept)]
+        if own.columns is not None and side is not None:
+            columns = sketcher.of(side[own.columns].T)
+        values = own.at(internal, side) + 2 * math.log(fit.outline.units.spread)
+        sides[part.name] = SideModel(Span.of(columns), sketcher.of_one(values))
+    return sides
+
+
+def have_same_columns(fits: list[Fit], structures: list[Structure]) -> bool:
+    """The very columns and offset, in any order of the columns."""
+    (first, *others), depth = fits, min(len(own.fixed.basis) for own in structures)
+    names = first.outline.exog_names
+    if len({own.identity for own in structures}) > 1:
+        return False
+    if any(set(fit.outline.exog_names) != set(names) for fit in others):
+        return False
+
+    def columns(fit: Fit, own: Structure) -> Array:
+        exog = own.fixed.basis[:depth] @ np.linalg.inv(fit.outline.units.basis)
+        order = list(map(fit.outline.exog_names.index, names))
+        return np.column_stack([exog[:, order], own.offset[:depth]])
+
+    ours, *theirs = map(columns, fits, structures)
+    return bool((np.abs(ours - np.array(theirs)) <= _ROUNDING * np.abs(ours).max(axis=0)).all())

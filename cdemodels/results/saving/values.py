@@ -1,0 +1,200 @@
+"""Values of any kind as JSON, with their arrays and indexes kept aside, each only once."""
+
+import enum
+import hashlib
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.errors import CannotOpen, DataError
+from cdemodels.formula.evaluation.safety import numpy_function
+from cdemodels.results.saving.kinds import KINDS, respelt, zone_name, zone_of
+
+_ALIGNMENT = 8
+_PLAIN_DTYPE = re.compile(r"\|(b1|[iu]1)|<([iu][248]|f[248]|c8|c16|[mM]8\[\d*\w{1,2}\])")
+MODULES = {"numpy": np, "pandas": pd}
+
+
+class Unstorable(DataError):
+    """A value of a type that the format lacks."""
+
+
+def not_supplied(names: list[str]) -> CannotOpen:
+    example = ", ".join(f"{name!r}: {name}" for name in names)
+    return CannotOpen(
+        f"The fit uses your own {', '.join(map(repr, names))}, which a file cannot hold. Supply "
+        f"{'them' if names[1:] else 'it'} again: cde.load(path, context={{{example}}})."
+    )
+
+
+class Writer:
+    """`buffers` are the arrays' bytes so far, and `indexes` the table that values refer to."""
+
+    def __init__(self) -> None:
+        self.buffers: list[Any] = []
+        self.indexes: list[Any] = []
+        self.size = 0
+        self._offsets: dict[bytes, int] = {}
+        self._places: dict[str, int] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, enum.Enum):
+            return {"member": [type(value).__name__, value.name]}
+        if isinstance(value, np.generic) and value.dtype.kind not in "SUV":
+            return {"scalar": self._array(np.asarray(value))}
+        if value is None or isinstance(value, bool | int | str):
+            return value
+        if isinstance(value, float) and math.isfinite(value):
+            return value
+        if isinstance(value, list):
+            return list(map(self, value))
+        if isinstance(value, np.ndarray):
+            if value.dtype.kind in "OSUT":
+                return {"objects": [list(value.shape), self(value.ravel().tolist())]}
+            return {"array": self._array(value)}
+        if isinstance(value, pd.Index):
+            return {"index": [self._place(value)]}
+        if isinstance(value, pd.Series):
+            return {"series": self([pd.Index(value.array, tupleize_cols=False), value.index])}
+        if isinstance(value, np.dtype | pd.api.extensions.ExtensionDtype):
+            return {"dtype": self(_dtype_parts(value))}
+        for name, kind in KINDS.items():
+            if isinstance(value, kind.type):
+                return {name: self(kind.parts(value))}
+        return self._by_name(value)
+
+    def _by_name(self, value: Any) -> Any:
+        name = str(getattr(value, "__name__", ""))
+        if MODULES.get(name) is value:
+            return {"module": [name]}
+        if numpy_function(name) is value:
+            return {"numpy": [name]}
+        raise Unstorable(
+            f"The fit holds a {type(value).__name__}, as a label or as something that the formula "
+            "learnt, and a file cannot. Convert that column to text or numbers, and fit again."
+        )
+
+    def _array(self, array: Array) -> list[Any]:
+        array = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
+        if not _PLAIN_DTYPE.fullmatch(array.dtype.str):
+            self._by_name(array.dtype.type(0))
+        content = array.reshape(-1).view(np.uint8)
+        key = hashlib.sha256(content.data).digest()
+        if key not in self._offsets:
+            self._offsets[key], padding = self.size, bytes(-len(content) % _ALIGNMENT)
+            self.buffers += [content, padding]
+            self.size += len(content) + len(padding)
+        return [array.dtype.str, list(array.shape), self._offsets[key]]
+
+    def _place(self, index: pd.Index) -> int:
+        parts: list[Any]
+        if isinstance(index, pd.MultiIndex):
+            parts = ["levels", list(index.levels), list(index.codes), list(index.names)]
+        elif isinstance(index, pd.RangeIndex):
+            parts = ["range", range(index.start, index.stop, index.step), None, index.name]
+        else:
+            parts = ["values", _index_values(index), index.dtype, index.name]
+        entry = self(parts)
+        place = self._places.setdefault(json.dumps(entry), len(self.indexes))
+        self.indexes += [entry] * (place == len(self.indexes))
+        return place
+
+
+def _index_values(index: pd.Index) -> Array:
+    if isinstance(index, pd.CategoricalIndex):
+        return index.codes
+    if isinstance(index.dtype, pd.DatetimeTZDtype):
+        return index.tz_convert(None).to_numpy()
+    return index.to_numpy(index.dtype if isinstance(index.dtype, np.dtype) else object)
+
+
+def _dtype_parts(dtype: Any) -> list[Any]:
+    if isinstance(dtype, np.dtype):
+        return ["numpy", dtype.newbyteorder("<").str]
+    if isinstance(dtype, pd.CategoricalDtype):
+        return ["category", dtype.categories, bool(dtype.ordered)]
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return ["zoned", dtype.unit, zone_name(dtype.tz)]
+    return ["pandas", respelt(str(dtype)) if isinstance(dtype, pd.PeriodDtype) else str(dtype)]
+
+
+def _dtype(kind: str, first: Any, second: Any = None) -> Any:
+    if kind == "category":
+        return pd.CategoricalDtype(first, second)
+    if kind == "zoned":
+        return pd.DatetimeTZDtype(first, zone_of(second))
+    if kind == "numpy":
+        return np.dtype(first if _PLAIN_DTYPE.fullmatch(first) else object)
+    if first == "str":  # Before pandas 3, text is held as objects.
+        return pd.Index([""]).dtype
+    try:
+        found = pd.api.types.pandas_dtype(str(first))
+    except (TypeError, ImportError, NotImplementedError):  # That of a package which is not here.
+        found = None
+    return found if isinstance(found, pd.api.extensions.ExtensionDtype) else np.dtype(object)
+
+
+class Reader:
+    """The inverse of a `Writer`. Damage raises any exception."""
+
+    def __init__(self, arrays: Array, indexes: list[Any], context: Mapping[str, Any]) -> None:
+        self._bytes, self.context = arrays, context
+        self._indexes: list[pd.Index] = []
+        self._makers: dict[str, Any] = {name: kind.make for name, kind in KINDS.items()} | {
+            "array": self._array,
+            "scalar": lambda *place: self._array(*place).reshape(())[()],
+            "objects": _objects,
+            "index": self._indexes.__getitem__,
+            "series": lambda values, index: pd.Series(values.array, index),
+            "dtype": _dtype,
+            "module": MODULES.__getitem__,
+            "numpy": numpy_function,
+            "member": self._member,
+        }
+        for entry in indexes:
+            self._indexes.append(_index(*self(entry)))
+
+    def __call__(self, stored: Any) -> Any:
+        if isinstance(stored, list):
+            return list(map(self, stored))
+        if not isinstance(stored, dict):
+            return stored
+        ((kind, parts),) = stored.items()
+        return self._makers[kind](*self(parts))
+
+    def _array(self, dtype: str, shape: list[int], offset: int) -> Array:
+        if not _PLAIN_DTYPE.fullmatch(dtype) or offset % _ALIGNMENT or min([offset, *shape]) < 0:
+            raise ValueError("an array is not a plain one")
+        if math.prod(max(side, 1) for side in shape) > max(len(self._bytes), 2**20):
+            raise ValueError("an array is larger than the file")
+        return np.frombuffer(self._bytes, dtype, math.prod(shape), offset).reshape(shape)
+
+    def _member(self, name: str, member: str) -> enum.Enum:
+        kind = self.context.get(name)
+        if not (isinstance(kind, enum.EnumMeta) and member in kind.__members__):
+            raise not_supplied([name])
+        return kind[member]
+
+
+def _objects(shape: list[int], items: list[Any]) -> Array:
+    return np.fromiter(items, object, len(list(items))).reshape(shape)
+
+
+def _index(kind: str, values: Any, detail: Any, name: Any) -> pd.Index:
+    if kind == "levels":
+        return pd.MultiIndex(values, detail, names=name)
+    if kind == "range":
+        return pd.RangeIndex.from_range(values, name)
+    if not isinstance(values, np.ndarray):
+        raise ValueError("an index has no array")
+    if isinstance(detail, pd.CategoricalDtype):
+        return pd.Index(pd.Categorical.from_codes(values, dtype=detail), name=name)
+    if isinstance(detail, pd.DatetimeTZDtype):
+        return pd.Index(values, name=name).tz_localize("UTC").tz_convert(detail.tz)
+    return pd.Index(values, dtype=detail, name=name, tupleize_cols=False)
