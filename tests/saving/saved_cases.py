@@ -19,11 +19,13 @@ BOTH = "(1|user) + (1|item)"
 
 
 def survey():
-    return pd.read_csv(FOLDER.parents[1] / "pickles" / "survey.csv", index_col=0).assign(
+    # Versions of pandas round the last bit differently, and Python does not.
+    exactly = dict.fromkeys("xyz", lambda text: float(text or "nan"))
+    path = FOLDER.parents[1] / "pickles" / "survey.csv"
+    return pd.read_csv(path, index_col=0, converters=exactly).assign(
         day=lambda d: (
             pd.Timestamp("2024-03-30", tz="Europe/Paris") + d["item"] * pd.Timedelta(1, "D")
         ),
-        share=lambda d: 1 / (1 + np.exp(-d["y"] / 2)),
         zeros=lambda d: d["count"] * (np.arange(len(d)) % 4 > 0),
         side=lambda d: d.groupby("user")["y"].transform("mean").round(1),
     )

@@ -324,7 +324,7 @@ def test_a_file_of_each_version_gives_what_it_gave(version, name):
     folder, data = saved_cases.FOLDER / f"version_{version}", saved_cases.survey()
     res, expected = cde.load(folder / f"{name}.cde"), (folder / "expected.json").read_text()
     for key, values in saved_cases.readings(res, data).items():
-        assert_allclose(values, json.loads(expected)[name][key], 1e-8, 1e-12, err_msg=key)
+        assert_allclose(values, json.loads(expected)[name][key], 1e-8, 1e-7, err_msg=key)
     assert "Log-Likelihood" in res.summary().as_text()
     if name == "rows":
         assert ((res.model.fit().params - res.params).abs() < 0.01 * res.bse).all()

@@ -17,7 +17,7 @@ def in_polars(data):
 
 
 def in_duckdb(data):
-    return duckdb.connect().from_df(data).project("*, (a::text || '!')::int AS log")
+    return duckdb.from_df(data).project("*, (a::text || '!')::int AS log")
 
 
 each_kind = pytest.mark.parametrize("query", [in_polars, in_duckdb])

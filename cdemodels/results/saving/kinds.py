@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-# Frequencies that pandas has respelt. Every supported version reads the new spellings.
+# Frequencies that pandas 2.2 respelt. A file has the new spellings.
 _RESPELT = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 _CONSTANTS = {"NA": pd.NA, "NaT": pd.NaT}
 
@@ -44,9 +44,20 @@ def respelt(frequency: str) -> str:
     return re.sub(r"(?<![A-Za-z-])[AHTSLUN](?![A-Za-z])", lambda old: _RESPELT[old[0]], frequency)
 
 
+def as_spelt_here(frequency: str) -> str:
+    """Older versions read all the new spellings but that of a year."""
+    is_old = pd.Period(ordinal=0, freq="Y").freqstr.startswith("A")
+    return frequency.replace("Y-", "A-") if is_old else frequency
+
+
+def pandas_zone(name: str | float | None) -> Any:
+    """A name stays one, once it is known to be a zone's, as pandas has its own choice of class."""
+    return getattr(zone := zone_of(name), "key", zone)
+
+
 def _timestamp(instant: np.datetime64, zone: str | float | None) -> pd.Timestamp:
     naive = pd.Timestamp(instant)
-    return naive if zone is None else naive.tz_localize("UTC").tz_convert(zone_of(zone))
+    return naive if zone is None else naive.tz_localize("UTC").tz_convert(pandas_zone(zone))
 
 
 def _datetime(text: str, zone: str | None, fold: int) -> dt.datetime:
@@ -74,7 +85,7 @@ KINDS = {
     "period": Kind(
         pd.Period,
         lambda value: [value.ordinal, respelt(value.freqstr)],
-        lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+        lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=as_spelt_here(frequency)),
     ),
     "interval": Kind(pd.Interval, lambda i: [i.left, i.right, i.closed], pd.Interval),
     "datetime": Kind(

@@ -14,7 +14,7 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import CannotOpen, DataError
 from cdemodels.formula.evaluation.safety import numpy_function
-from cdemodels.results.saving.kinds import KINDS, respelt, zone_name, zone_of
+from cdemodels.results.saving.kinds import KINDS, as_spelt_here, pandas_zone, respelt, zone_name
 
 _ALIGNMENT = 8
 _PLAIN_DTYPE = re.compile(r"\|(b1|[iu]1)|<([iu][248]|f[248]|c8|c16|[mM]8\[\d*\w{1,2}\])")
@@ -128,13 +128,13 @@ def _dtype(kind: str, first: Any, second: Any = None) -> Any:
     if kind == "category":
         return pd.CategoricalDtype(first, second)
     if kind == "zoned":
-        return pd.DatetimeTZDtype(first, zone_of(second))
+        return pd.DatetimeTZDtype(first, pandas_zone(second))
     if kind == "numpy":
         return np.dtype(first if _PLAIN_DTYPE.fullmatch(first) else object)
     if first == "str":  # Before pandas 3, text is held as objects.
         return pd.Index([""]).dtype
     try:
-        found = pd.api.types.pandas_dtype(str(first))
+        found = pd.api.types.pandas_dtype(as_spelt_here(first))
     except (TypeError, ImportError, NotImplementedError):  # That of a package which is not here.
         found = None
     return found if isinstance(found, pd.api.extensions.ExtensionDtype) else np.dtype(object)
