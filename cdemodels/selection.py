@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -29,6 +28,7 @@ from cdemodels.estimation.solve.start import State
 from cdemodels.formula import Extras
 from cdemodels.model import CDE, FIT_OPTIONS, collected_for_fit
 from cdemodels.report import plots
+from cdemodels.report.ranking import size_report
 from cdemodels.results.comparison.tabulating import akaike_weights
 from cdemodels.results.core import CDEResults
 
@@ -61,11 +61,10 @@ class SupportSelection:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return "\n".join([repr(self.table), *self.notes])
+        return size_report(self.table, self.criterion, self.notes).as_text()
 
     def _repr_html_(self) -> str:
-        table = self.table.to_html(classes="tex2jax_ignore mathjax_ignore", border=0)
-        return table + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return size_report(self.table, self.criterion, self.notes).as_html()
 
     def plot(self, ax: Any = None) -> Any:
         """Plot each candidate's distance from the best, and return the axes.

@@ -216,7 +216,7 @@ class CDEClassifier(ClassifierMixin, _Estimator):
             raise OptionError(f"The {family.name} family has no classes. Use CDERegressor.")
         if (weights := np.asarray(sample_weight)).shape == y.shape:
             is_known &= weights != 0
-        if len(pd.unique(y[is_known])) == 1:
+        if len(np.unique(np.asarray(y[is_known]))) == 1:
             raise DataError("The rows that count have only one class. Check y and its weights.")
         if family.kind == "binary" and len(classes) > 2:
             raise DataError(

@@ -4,7 +4,10 @@ import textwrap
 
 import pandas as pd
 
+from cdemodels.report.formatting import format_pvalue
+
 _COLUMNS = ["statistic", "pvalue", "advice"]
+_FORMATS = {"statistic": "{:.3g}".format, "pvalue": format_pvalue}
 _LINE = 96
 
 
@@ -20,8 +23,8 @@ class CheckTable(pd.DataFrame):
             for name, text in self["advice"].items()
             if text
         ]
-        return "\n\n".join([marked.to_string(float_format="{:.3g}".format), *paragraphs])
+        return "\n\n".join([marked.to_string(formatters=_FORMATS), *paragraphs])
 
     def _repr_html_(self) -> str:
         classes = "tex2jax_ignore mathjax_ignore"
-        return self.to_html(classes=classes, border=0, float_format="{:.3g}".format)
+        return self.to_html(classes=classes, border=0, formatters=_FORMATS)

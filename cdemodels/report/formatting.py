@@ -33,6 +33,10 @@ def format_criterion(value: float) -> str:
     return f"{value:,.2f}" if abs(value) < 1e13 else f"{value:.6e}"
 
 
+def format_pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def format_count(value: float) -> str:
     """Format a number of rows, which weights can make fractional."""
     return f"{value:,.0f}" if value == round(value) else f"{value:,.2f}"

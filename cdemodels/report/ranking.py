@@ -1,15 +1,15 @@
-"""The table of `compare`, which shows the formulas and the answer in place of all its columns."""
+"""The tables of `compare` and `select_support`, which are shown rounded, with the answer first."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from cdemodels.report.document import Summary, Table
-from cdemodels.report.formatting import format_criterion
+from cdemodels.report.formatting import format_count, format_criterion, format_pvalue
 
-_NAMES = {"aic": "AIC", "support_aic": "Support AIC"}
+_NAMES = {"aic": "AIC", "support_aic": "Support AIC", "level_bic": "level BIC"}
 
 
 class Ranking(pd.DataFrame):
@@ -56,7 +56,7 @@ def _test(row: Any) -> list[str]:
     p, start = row["lr_pvalue"], [row["lr_against"], f"{row['lr_df']:.0f}"]
     if math.isnan(p):
         return [*start, "withheld", ""]
-    return [*start, format_criterion(row["lr_stat"]), "<0.001" if p < 0.001 else f"{p:.3f}"]
+    return [*start, format_criterion(row["lr_stat"]), format_pvalue(p)]
 
 
 def _report(table: pd.DataFrame, models: Mapping[str, Sequence[str]]) -> Summary:
@@ -82,3 +82,18 @@ def _report(table: pd.DataFrame, models: Mapping[str, Sequence[str]]) -> Summary
         answer += " BIC agrees." if by_bic == table.index[0] else f" Best by BIC: {by_bic}."
     note = "This is a DataFrame: pd.DataFrame(table) shows all its columns."
     return Summary(answer, "", [key, Table(header, rows, "l".ljust(len(header), "r"))], [note])
+
+
+def size_report(table: pd.DataFrame, criterion: str, notes: Sequence[str]) -> Summary:
+    """The candidates of `select_support`, which are indexed by each factor's size."""
+    formats: dict[str, Callable[[Any], str]] = {
+        "n_params": format_count,
+        "weight": "{:.3f}".format,
+        "converged": lambda converged: "yes" if converged else "no",
+    }
+    cells = [table[name].map(formats.get(name, format_criterion)) for name in table]
+    rows = [[*map(str, sizes), *row] for sizes, *row in zip(table.index, *cells, strict=True)]
+    header = [*map(str, table.index.names), *table.columns]
+    best = dict(zip(table.index.names, map(int, table.index[0]), strict=True))
+    answer = f"Best by {_NAMES[criterion]}: n_support={best}."
+    return Summary(answer, "", [Table(header, rows, "r" * len(header))], notes)

@@ -55,8 +55,9 @@ def side_by_side(
     if len(fits) > 1 and any(fit.reml for fit in fits):
         notes.append("REML criteria compare only among REML fits with the same fixed part.")
     if len({fit.likelihood_kind == "conditional" for fit in fits if fit.cov_re}) > 1:
-        notes.append("The criteria of pooled fits cannot be compared with those of the others.")
-    notes += [f"{name}: {note}" for name, fit in named.items() for note in fit.notes]
+        notes.append("The criteria of smoothed and discrete fits do not compare with the others'.")
+    for note in dict.fromkeys(note for fit in fits for note in fit.notes):
+        notes.append(f"{', '.join(name for name in named if note in named[name].notes)}: {note}")
     table = Table(["", *named], rows, "l" + "c" * len(fits), sorted(set(rules) - {0}))
     return Summary(str(title), "", [table], notes)
 

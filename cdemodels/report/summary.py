@@ -11,7 +11,7 @@ from cdemodels.arguments import critical_value, critical_values, two_sided_pvalu
 from cdemodels.errors import OptionError
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
-from cdemodels.report.formatting import format_count, format_criterion, format_number
+from cdemodels.report.formatting import format_count, format_criterion, format_number, format_pvalue
 from cdemodels.report.sheet import Sheet, SideSheet
 
 
@@ -85,7 +85,7 @@ def estimates_table(
     for name, (estimate, error, own, z, p, half) in zip(estimates.index, numbers, strict=True):
         ends = [format_number(end, error) for end in (estimate - half, estimate + half)]
         statistic = f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}"
-        pvalue = "<0.001" if p < 0.001 else f"{p:.3f}"
+        pvalue = format_pvalue(p)
         cells = [format_number(estimate, error), format_number(error), *[f"{own:.1f}"] * use_t]
         rows.append([str(name), *cells, statistic, pvalue, *ends])
     tests = ("df", "t", "P>|t|") if use_t else ("z", "P>|z|")

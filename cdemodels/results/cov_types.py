@@ -19,6 +19,7 @@ from cdemodels.inference.parametric import check_drawable, parametric_bootstrap
 from cdemodels.inference.small_sample.freedom import degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import final_covariance
 from cdemodels.results.records import Covariance, PreparedRows
+from cdemodels.tables.labels import show
 
 _MOST_NAMES = 8
 _KEYWORDS = {
@@ -221,7 +222,7 @@ def _between_level_notes(prepared: PreparedRows, kind: str) -> list[str]:
         return []
     found = between_level_columns(prepared.problem, outline.units)
     parts = [
-        f"{', '.join(repr(outline.exog_names[column]) for column in columns)} (levels of {name!r})"
+        f"{show([outline.exog_names[column] for column in columns])} (levels of {name!r})"
         for name, columns in zip(outline.levels, found, strict=True)
         if len(columns)
     ]

@@ -11,6 +11,7 @@ from maketables import ETable
 from samples import FORMULA, crossed
 
 import cdemodels as cde
+from cdemodels.selection import SupportSelection
 
 SMALL = "y ~ x + (1|a) + (1|b)"
 
@@ -74,9 +75,26 @@ def test_tables_by_factor_are_dicts_that_print_under_their_names(slope_fit):
     assert slope_fit.random_effects._repr_html_().count("<table") == 1
 
 
+def test_a_choice_of_sizes_shows_the_answer_and_rounded_criteria():
+    data = cde.datasets.simulate_groups()
+    choice = cde.select_support("y ~ x + (1|shop) + (1|product)", data, method="mixture")
+    for shown in (repr(choice), html.unescape(choice._repr_html_())):
+        assert "Best by level BIC: n_support={'shop': 3, 'product': 4}." in shown
+        assert all(f"{value:,.2f}" in shown for value in choice.table["level_bic"])
+        assert f"{choice.table['weight'].iloc[0]:.4f}" not in shown
+
+
+def test_a_note_that_fits_share_is_shown_once(slope_fit):
+    few = {"a": cde.fit(SMALL, crossed(), method="mixture", n_support=2)}
+    notes = cde.regression_table(few | {"b": slope_fit, "c": few["a"]}).notes
+    assert [own[:5] for own in notes if "lower bound" in own] == ["a, c:"]
+
+
 def test_names_stay_text(markup_fit, markup):
     table = cde.compare({markup: markup_fit, "other": markup_fit.model.fit()})
-    for shown in (markup_fit, table, markup_fit.cov_re, markup_fit.random_effects):
+    sizes = pd.DataFrame({"aic": [1.0]}, pd.MultiIndex.from_tuples([(2,)], names=[markup]))
+    choice = SupportSelection(sizes, markup_fit, "aic")
+    for shown in (markup_fit, table, choice, markup_fit.cov_re, markup_fit.random_effects):
         assert markup not in shown._repr_html_()
         assert markup in html.unescape(shown._repr_html_())
 
