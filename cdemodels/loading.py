@@ -13,7 +13,7 @@ from cdemodels.results.saving import archive, files
 
 
 def load(
-    path: str | os.PathLike[str], trusted: bool = False, context: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], trusted: bool = False, *, context: Mapping[str, Any] | None = None
 ) -> Any:
     """Open a fit that was saved or pickled by this version of cdemodels or an earlier one.
 

@@ -143,7 +143,7 @@ def test_a_pickle_keeps_the_membership_formula_and_the_callers_function(sales):
     again, new = pickle.loads(pickle.dumps(res)), sales.head().assign(shop=-1)
     assert again.predict(new).equals(res.predict(new))
     assert str(again.summary()) == str(res.summary())
-    with pytest.raises(cde.OptionError, match="unpickled"):
+    with pytest.raises(cde.OptionError, match="or loaded, has none"):
         again.model.fit("mixture", membership=side)
 
 
