@@ -180,6 +180,10 @@ class Family:
         """The family for rows that have these columns of ``zi=`` and ``dispersion=``."""
         return self
 
+    def evaluated_at(self, y: Array, eta: Array, values: Array) -> "Evaluated":
+        """For a caller that wants several things of the same rows."""
+        return Evaluated(self, y, eta, values)
+
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         """All that one pass needs. `weights` is None when the parameters' terms are not wanted."""
         score, curvature = self.derivatives(y, eta, values)
@@ -222,6 +226,28 @@ class Family:
             f"The family {self.name or type(self).__name__!r} cannot {purpose}: it has no "
             f"`{method}` method. Write one, or choose another family."
         )
+
+
+class Evaluated:
+    """A family's methods at one point. A subclass may share the work between them."""
+
+    def __init__(self, family: Family, y: Array, eta: Array, values: Array) -> None:
+        self.family, self.point = family, (y, eta, values)
+
+    def terms(self) -> RowTerms:
+        return self.family.terms(*self.point, None)
+
+    def parameter_terms(self, weights: Array) -> ParameterTerms:
+        return self.family.parameter_terms(*self.point, weights)
+
+    def parameter_score(self, weights: Array) -> Array:
+        return self.parameter_terms(weights).score
+
+    def curvature_slopes(self, weights: Array) -> tuple[Array, Array]:
+        return self.family.curvature_slopes(*self.point, weights)
+
+    def value_scores(self) -> Array:
+        return self.family.value_scores(*self.point)
 
 
 @dataclass(frozen=True)

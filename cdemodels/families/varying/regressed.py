@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.families.base import Family, ParameterTerms, RowTerms
+from cdemodels.families.base import Evaluated, Family, ParameterTerms, RowTerms
 from cdemodels.families.varying.by_row import VaryingFamily
 
 # On a log or logit scale nothing changes beyond this, and the exponential stays finite.
@@ -92,50 +92,26 @@ class Regressed(Family):
     def derivatives(self, y: Array, eta: Array, values: Array) -> tuple[Array, Array]:
         return self.family.derivatives(y, eta, self.by_row(values))
 
+    def evaluated_at(self, y: Array, eta: Array, values: Array) -> Evaluated:
+        return _Evaluated(self, y, eta, values)
+
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
-        own = self.by_row(values)
-        rows = self.family.evaluate(y, eta, own)
-        if weights is None:
-            return RowTerms(rows[0], rows[1], rows[2])
-        score, by_pair, cross = self.family.value_rows(y, own, rows)
-        information = np.empty((len(values), len(values)))
-        for j, first in enumerate(self.predictors):
-            for k, second in enumerate(self.predictors[: j + 1]):
-                block = first.times(by_pair[j][k] * weights, self.side)
-                if second.columns is None:
-                    block = block.sum(axis=1, keepdims=True)
-                else:
-                    block = np.dot(block, self.side[second.columns].T)  # type: ignore[index]
-                information[first.span, second.span] = block
-                information[second.span, first.span] = block.T
-        parameters = ParameterTerms(self._totals(score, weights), information, self._spread(cross))
-        return RowTerms(rows[0], rows[1], rows[2], parameters)
+        at = self.evaluated_at(y, eta, values)
+        parameters = None if weights is None else at.parameter_terms(weights)
+        return at.terms()._replace(parameters=parameters)
 
     def parameter_terms(
         self, y: Array, eta: Array, values: Array, weights: Array
     ) -> ParameterTerms:
-        parameters = self.terms(y, eta, values, weights).parameters
-        assert parameters is not None
-        return parameters
+        return self.evaluated_at(y, eta, values).parameter_terms(weights)
 
     def curvature_slopes(
         self, y: Array, eta: Array, values: Array, weights: Array
     ) -> tuple[Array, Array]:
-        own = self.by_row(values)
-        rows = self.family.evaluate(y, eta, own)
-        return rows[3], self._totals(self.family.curvature_rows(y, own, rows), weights)
+        return self.evaluated_at(y, eta, values).curvature_slopes(weights)
 
     def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
-        return self._spread(self.family.value_scores(y, eta, self.by_row(values)).T)
-
-    def _spread(self, parts: Iterable[Array]) -> Array:
-        """(rows, coefficients): derivatives by each parameter, as those by its coefficients."""
-        columns = [p.times(part, self.side) for p, part in zip(self.predictors, parts, strict=True)]
-        return (columns[0] if len(columns) == 1 else np.vstack(columns)).T
-
-    def _totals(self, parts: Sequence[Array], weights: Array) -> Array:
-        pairs = zip(self.predictors, parts, strict=True)
-        return np.concatenate([p.total(part * weights, self.side) for p, part in pairs])
+        return self.evaluated_at(y, eta, values).value_scores()
 
     def log_constant(self, y: Array, trials: Array | None) -> Array:
         return self.family.log_constant(y, trials)
@@ -172,3 +148,49 @@ class Regressed(Family):
         self, rng: np.random.Generator, eta: Array, values: Array, trials: Array | None = None
     ) -> Array:
         return self.family.sample(rng, eta, self.by_row(values), trials)
+
+
+class _Evaluated(Evaluated):
+    """Runs the family's kernel once, and takes derivatives by the coefficients from its rows."""
+
+    def __init__(self, family: Regressed, y: Array, eta: Array, values: Array) -> None:
+        super().__init__(family, y, eta, values)
+        self.inner, self.predictors, self.side = family.family, family.predictors, family.side
+        own = family.by_row(values)
+        self.rows = self.inner.evaluate(y, eta, own)
+        self.given = y, own, self.rows
+
+    def terms(self) -> RowTerms:
+        return RowTerms(self.rows[0], self.rows[1], self.rows[2])
+
+    def parameter_terms(self, weights: Array) -> ParameterTerms:
+        score, by_pair, cross = self.inner.value_rows(*self.given)
+        information = np.empty((self.predictors[-1].span.stop,) * 2)
+        for j, first in enumerate(self.predictors):
+            for k, second in enumerate(self.predictors[: j + 1]):
+                block = first.times(by_pair[j][k] * weights, self.side)
+                if second.columns is None:
+                    block = block.sum(axis=1, keepdims=True)
+                else:
+                    block = np.dot(block, self.side[second.columns].T)  # type: ignore[index]
+                information[first.span, second.span] = block
+                information[second.span, first.span] = block.T
+        return ParameterTerms(self._totals(score, weights), information, self._spread(cross))
+
+    def parameter_score(self, weights: Array) -> Array:
+        return self._totals(self.inner.value_rows(*self.given).score, weights)
+
+    def curvature_slopes(self, weights: Array) -> tuple[Array, Array]:
+        return self.rows[3], self._totals(self.inner.curvature_rows(*self.given), weights)
+
+    def value_scores(self) -> Array:
+        return self._spread(self.inner.value_rows(*self.given).score)
+
+    def _spread(self, parts: Iterable[Array]) -> Array:
+        """(rows, coefficients): derivatives by each parameter, as those by its coefficients."""
+        columns = [p.times(part, self.side) for p, part in zip(self.predictors, parts, strict=True)]
+        return (columns[0] if len(columns) == 1 else np.vstack(columns)).T
+
+    def _totals(self, parts: Sequence[Array], weights: Array) -> Array:
+        pairs = zip(self.predictors, parts, strict=True)
+        return np.concatenate([p.total(part * weights, self.side) for p, part in pairs])

@@ -101,10 +101,12 @@ class Averaged:
         size, cross = d + self.bends.shape[1], self.bends
         score, information = np.zeros(size), np.empty((size, size))
         if d:
-            score[:d] = nodes.parameter_terms(nodes.eta, nodes.row_masses).score
+            score[:d] = nodes.evaluated.parameter_score(nodes.weights(nodes.row_masses))
             # Scaled as the curvature is, so that moving eta and all thresholds together stays free.
             masses = self.batch.by_row(nodes.masses * self.shares[:, None])
-            _, information[:d, :d], at_nodes = nodes.parameter_terms(nodes.eta, masses)
+            _, information[:d, :d], at_nodes = nodes.evaluated.parameter_terms(
+                nodes.weights(masses)
+            )
             means = masses[:, None] @ at_nodes.reshape(*masses.shape, d)
             cross = np.hstack([means[:, 0], cross])
         information[d:] = np.dot(self._bend_columns().T, cross)
@@ -123,7 +125,7 @@ class Averaged:
 
     def value_scores(self) -> Array:
         """Each row's mean score for the family's values."""
-        scores = self.nodes.family.value_scores(*self.nodes.arguments(self.nodes.eta))
+        scores = self.nodes.evaluated.value_scores()
         masses = self.nodes.row_masses
         return (masses[:, None] @ scores.reshape(*masses.shape, -1))[:, 0]
 

@@ -9,7 +9,7 @@ import numpy as np
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.memory import work_array
 from cdemodels._types import Array
-from cdemodels.families.base import Family, ParameterTerms
+from cdemodels.families.base import Evaluated, Family
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.rules import Rule, grid_rule
 from cdemodels.rows.lanes import Lanes, Run
@@ -103,7 +103,8 @@ class Nodes:
         node_kernels.spread(batch.y, NOTHING, self.y)
         placing = tuple(self.centres), rule.nodes, self.points, self.eta
         node_kernels.place(batch.shape, batch.starts, batch.loads, batch.fixed, *placing)
-        self.objective, self.score, self.curvature = self.terms(self.eta)
+        self.evaluated = self.at(self.eta)
+        self.objective, self.score, self.curvature = self.terms(self.evaluated)
         heights = self.objective, self.points, self.centres.peaks, rule.log_weights[None]
         node_kernels.weigh(
             batch.shape, batch.starts, batch.counts, *heights, self.masses, self.totals
@@ -125,17 +126,16 @@ class Nodes:
     def row_masses(self) -> Array:
         return self.batch.by_row(self.masses)
 
-    def arguments(self, eta: Array) -> tuple[Array, Array, Array]:
-        """What the family's methods take, for every row and node."""
-        return self.y.ravel(), eta.ravel(), self.batch.values
+    def at(self, eta: Array) -> Evaluated:
+        """The family at every row and node."""
+        return self.family.evaluated_at(self.y.ravel(), eta.ravel(), self.batch.values)
 
-    def terms(self, eta: Array) -> list[Array]:
-        found = self.family.terms(*self.arguments(eta), None)
-        return [term.reshape(eta.shape) for term in found[:3]]
+    def terms(self, at: Evaluated) -> list[Array]:
+        return [term.reshape(self.y.shape) for term in at.terms()[:3]]
 
-    def parameter_terms(self, eta: Array, masses: Array) -> ParameterTerms:
-        weights = masses * self.batch.counts[:, None]
-        return self.family.parameter_terms(*self.arguments(eta), weights.ravel())
+    def weights(self, masses: Array) -> Array:
+        """Masses for every row and node, as the weights that the family's sums take."""
+        return (masses * self.batch.counts[:, None]).ravel()
 
     def row_means(self, values: Array, masses: Array) -> Array:
         means = np.empty(len(self.y))

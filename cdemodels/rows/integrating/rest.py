@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels._types import Array
+from cdemodels.families.base import Evaluated
 from cdemodels.rows import kernels
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.nodes import Integrand, Nodes, scratch
@@ -21,7 +22,7 @@ from cdemodels.rows.protocol import Line, LineSlopes, Point, Sums
 class _Move(NamedTuple):
     """All cells at one of a line's nodes; see `node_kernels.reweigh`."""
 
-    eta: Array
+    evaluated: Evaluated
     score: Array
     follow: Array
     masses: Array
@@ -64,8 +65,8 @@ class _Cells:
         eta, masses = scratch(*nodes.eta.shape), scratch(*nodes.eta.shape)
         for node, step in zip(self.line.nodes, self.steps, strict=True):
             node_kernels.spread(step, nodes.eta, eta)
-            objective, score, _ = nodes.terms(eta)
-            move = _Move(eta, score, node * self.follow, masses, np.empty(len(eta)))
+            objective, score, _ = nodes.terms(evaluated := nodes.at(eta))
+            move = _Move(evaluated, score, node * self.follow, masses, np.empty(len(eta)))
             given = batch.counts, (nodes.objective, objective), (nodes.points, nodes.masses)
             node_kernels.reweigh(batch.shape, batch.starts, self.owners, *given, move[2:])
             yield move
@@ -164,7 +165,7 @@ class _Derivative:
             )
             if len(self.by_value):
                 weights = (move.masses * (importance / move.ratios)[:, None])[cells.owners]
-                self.by_value += nodes.parameter_terms(move.eta, weights).score
+                self.by_value += move.evaluated.parameter_score(nodes.weights(weights))
                 self.left += weights
 
     def add_curvatures(self, importance: Array) -> None:
@@ -176,9 +177,7 @@ class _Derivative:
         self.extra += totals * nodes.masses
         # Only the family's values need the weights by node.
         by_node = nodes.row_masses * weights[:, None] if len(self.by_value) else nodes.y
-        by_eta, by_value = nodes.family.curvature_slopes(
-            *nodes.arguments(nodes.eta), by_node.ravel()
-        )
+        by_eta, by_value = nodes.evaluated.curvature_slopes(by_node.ravel())
         self.slopes += importance * nodes.row_means(by_eta, nodes.masses)
         self.by_value += by_value
 
@@ -188,7 +187,7 @@ class _Derivative:
         slopes = (self.slopes + nodes.row_means(nodes.score, self.extra)) * batch.counts
         if len(self.by_value):
             weights = batch.by_row(self.extra) - self.left
-            self.by_value += nodes.parameter_terms(nodes.eta, weights).score
+            self.by_value += nodes.evaluated.parameter_score(nodes.weights(weights))
         by_level = nodes.points.reshape(len(self.extra), batch.loads.shape[1], -1)
         points = by_level.transpose(1, 0, 2).reshape(batch.loads.shape[1], -1)
         return slopes, self.by_value, self.squares + np.dot(points * self.extra.ravel(), points.T)
