@@ -67,8 +67,9 @@ def tilted_terms(
     `family` is for the rows once at each node in turn.
     """
     shape, spread = (len(_NODES), len(y)), np.sqrt(variance)
-    points = np.tile(y, len(_NODES)), (eta + np.outer(_NODES, spread)).ravel(), values
-    objective, score, curvature = (row.reshape(shape) for row in family.terms(*points, None)[:3])
+    etas = (eta + np.outer(_NODES, spread)).ravel()
+    at_nodes = family.evaluated_at(np.tile(y, len(_NODES)), etas, values)
+    objective, score, curvature = (row.reshape(shape) for row in at_nodes.terms()[:3])
     # The nodes follow the posterior, which is narrower than the cavity by the leverage.
     heights = objective - objective[_CENTRE] + np.outer(_NODES**2 / 2, leverage)
     heights += np.log(_WEIGHTS)[:, None]
@@ -87,10 +88,10 @@ def tilted_terms(
 
     parameters = None
     if weights is not None:
-        own_score = family.parameter_terms(*points, (masses * weights).ravel()).score
+        own_score = at_nodes.parameter_score((masses * weights).ravel())
         # Scaled as the curvature is, so that moving eta and all thresholds together is still free.
         masses *= share
-        _, information, cross = family.parameter_terms(*points, (masses * weights).ravel())
+        _, information, cross = at_nodes.parameter_terms((masses * weights).ravel())
         cross = np.einsum("jr,jrd->rd", masses, cross.reshape(*shape, -1))
         parameters = ParameterTerms(own_score, information, cross)
     height = objective[_CENTRE] + np.log(total)
