@@ -323,8 +323,10 @@ def test_insteval_is_small_and_loading_and_predicting_compile_nothing(tmp_path):
 def test_a_file_of_each_version_gives_what_it_gave(version, name):
     folder, data = saved_cases.FOLDER / f"version_{version}", saved_cases.survey()
     res, expected = cde.load(folder / f"{name}.cde"), (folder / "expected.json").read_text()
+    # Older versions of SciPy find a t quantile to only about eight digits.
+    atol = 1e-7 if res.use_t else 1e-12
     for key, values in saved_cases.readings(res, data).items():
-        assert_allclose(values, json.loads(expected)[name][key], 1e-8, 1e-7, err_msg=key)
+        assert_allclose(values, json.loads(expected)[name][key], 1e-8, atol, err_msg=key)
     assert "Log-Likelihood" in res.summary().as_text()
     if name == "rows":
         assert ((res.model.fit().params - res.params).abs() < 0.01 * res.bse).all()
