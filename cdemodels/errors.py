@@ -12,7 +12,8 @@ from numbers import Integral
 import numpy as np
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-_is_muted: ContextVar[bool] = ContextVar("muted", default=False)
+Withheld = list[tuple[str, type["CDEWarning"]]]
+_withheld: ContextVar[Withheld | None] = ContextVar("muted", default=None)
 
 
 class CDEError(Exception):
@@ -44,22 +45,24 @@ class ConvergenceWarning(CDEWarning):
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Drop the package's warnings in this block, on this thread only.
+def muted() -> Iterator[Withheld]:
+    """Keep the package's warnings in a list in place of giving them, on this thread only.
 
     `warnings.catch_warnings` swaps the filters of the whole process, and threads that overlap
     put them back out of turn.
     """
-    token = _is_muted.set(True)
+    withheld: Withheld = []
+    token = _withheld.set(withheld)
     try:
-        yield
+        yield withheld
     finally:
-        _is_muted.reset(token)
+        _withheld.reset(token)
 
 
 def warn(message: str, category: type[CDEWarning] = CDEWarning) -> None:
     """Warn at the caller's own line, however deep in the package we are."""
-    if _is_muted.get():
+    if (withheld := _withheld.get()) is not None:
+        withheld.append((message, category))
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

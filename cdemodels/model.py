@@ -5,11 +5,10 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cdemodels import families
@@ -17,17 +16,13 @@ from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.arguments import check_keywords, support_sizes, with_pointers
-from cdemodels.errors import DataError, check_choice, warn
-from cdemodels.estimation import tuning
+from cdemodels.errors import CDEError, check_choice, warn
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
-from cdemodels.estimation.solve.newton import fit_given_effects
+from cdemodels.estimation.solve.start import State
 from cdemodels.families.base import Family
 from cdemodels.families.options import check_options, distribution_of
-from cdemodels.families.ordinal import Ordinal
-from cdemodels.families.response import Response, require_variation
 from cdemodels.formula import (
-    INTERCEPT,
     Design,
     Extras,
     Spec,
@@ -36,23 +31,18 @@ from cdemodels.formula import (
     capture_context,
     design_from_arrays,
 )
+from cdemodels.formula.plan import plan_of
 from cdemodels.inference.covariance import scale_correction
+from cdemodels.preparation import check_design, prepare
 from cdemodels.results.checks.notes import fit_notes
 from cdemodels.results.core import CDEResults, forwarded
 from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
+from cdemodels.results.distant import DistantRows, beside_rows, check_offered, not_on_dask
 from cdemodels.results.membership import read_membership
-from cdemodels.results.records import AbsentRows, Fit, Outline, PreparedRows
-from cdemodels.rows.arranging.arrange import arrange
-from cdemodels.rows.arranging.side_columns import pose
-from cdemodels.rows.in_memory import Rows
-from cdemodels.rows.problem import LocalProblem
-from cdemodels.rows.units import Units
-from cdemodels.tables.labels import show
-from cdemodels.tables.lazy import collected_for
+from cdemodels.results.records import AbsentRows, Fit, PreparedRows
+from cdemodels.tables.lazy import collected_for, empty_like, is_dask
+from cdemodels.tables.table import Table
 from cdemodels.warm_start import starting_state
-
-# Entries of the design matrix below which arranging it is quicker on one thread.
-_THREADED_FROM = 500_000
 
 
 class CDE:
@@ -98,6 +88,7 @@ class CDE:
 
     prepared: PreparedRows
     spec: Spec
+    family: Family
     formula: str | None
     endog_names: str
     categories: tuple[Any, ...] | None
@@ -174,6 +165,8 @@ class CDE:
         """Build a model from a formula. See `cdemodels.fit` for the arguments."""
         family = families.get(family)
         extras = _checked(family, Extras(zi, dispersion, var_weights, trials))
+        if is_dask(data):
+            return _on_dask(formula, data, family, n_support, weights, offset, missing, **extras)
         data = collected_for(data, formula, weights, offset, zi, dispersion, var_weights, trials)
         with using_threads():
             design = build_design(
@@ -193,57 +186,12 @@ class CDE:
         return model
 
     def _build(self, design: Design, family: Family, n_support: Any, source: Any) -> None:
-        has_zi = "zi" in design.sides
-        response = distribution_of(family, has_zi).prepare(design.response)
-        require_variation(response)
-        for term in design.terms:
-            _check_factor(term, family, design)
+        response = distribution_of(family, "zi" in design.sides).prepare(design.response)
+        design = replace(design, response=response)
+        check_design(design, family)
         self.levels = {term.factor: term.labels for term in design.terms}
         self._set_support(n_support)
-        is_small = len(response.values) * len(design.names) < _THREADED_FROM
-        with using_threads(1 if is_small else None):
-            self.family = _with_thresholds_held(family, response, design)
-            distribution = distribution_of(self.family, has_zi)
-            rows, units = _arrange(distribution, response, design, design.terms)
-            problem, units, sides = pose(distribution, design, rows, units)
-
-        categories = response.categories if family.kind in ("binary", "ordinal") else None
-        notes = design.notes
-        if dropped := [name for j, name in enumerate(design.names) if j not in units.kept]:
-            listed = ", ".join(map(repr, dropped))
-            notes += (f"Dropped {listed}: constant, or collinear with earlier columns.",)
-            warn(notes[-1])
-        for part in sides:
-            if lost := [name for name in part.design_names if name not in part.names]:
-                notes += (f"Dropped {show(lost)} from {part.name}=: constant, or collinear.",)
-                warn(notes[-1])
-        outline = Outline(
-            spec=design.spec,
-            family=self.family,
-            units=units,
-            layout=rows.layout,
-            levels=self.levels,
-            effect_names={term.factor: term.columns for term in design.terms},
-            endog_names=response.name,
-            categories=categories,
-            design_names=list(design.names),
-            nobs=int(rows.nobs) if rows.nobs.is_integer() else rows.nobs,
-            df_model=rows.n_columns - rows.has_intercept,
-            notes=notes,
-            aliases=_aliases(rows, units, design) if dropped else None,
-            sides=sides,
-        )
-        prepared = PreparedRows(
-            outline,
-            problem,
-            design.index,
-            design.input_index,
-            design.kept,
-            is_intercept=[[z is None for z in term.multipliers] for term in design.terms],
-            exact_endog=response.values.copy() if family.is_location_scale else None,
-            source=source,
-        )
-        _expose(self, prepared, rows.n_rows, design.n_missing)
+        _expose(self, prepare(design, family, source), len(response.values), design.n_missing)
 
     def _set_support(self, n_support: Any) -> None:
         counts = {name: len(labels) for name, labels in self.levels.items()}
@@ -284,21 +232,14 @@ class CDE:
         """Fit the model. See `cdemodels.fit` for the arguments."""
         prepared, sizes = self.prepared, tuple(self.n_support.values())
         settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation, reml, ddf)
-        check_small_sample(prepared, settings, cov_type)
-        outline = prepared.outline
-        formulas, columns = read_membership(prepared, method, membership)
         if method == "mixture":
-            outline = replace(outline, membership=formulas)
-            choice: dict[str, Any] = {"open_sizes": self._open_sizes, "by_bic": self._by_bic}
-            settings = replace(settings, membership=columns, **choice)
-        request = CovarianceRequest(prepared, settings, cov_type, cov_kwds or {}, n_jobs, progress)
+            settings = replace(settings, open_sizes=self._open_sizes, by_bic=self._by_bic)
+        if isinstance(prepared, DistantRows):
+            check_offered(method, cov_type, membership)
         with using_threads(n_jobs), reporting(progress, "fitting"):
-            found = estimate(prepared.problem, settings, starting_state(prepared, start))
-            of_formulas = (note for own in formulas for note in own.notes)
-            notes = (*self._support_notes, *of_formulas, *fit_notes(prepared, found))
-            covariance = request.compute(found)
-        correction, later = scale_correction(prepared.problem, found), "auto" if progress else False
-        return CDEResults(self, Fit(outline, found, covariance, correction, notes, n_jobs, later))
+            how = cov_type, cov_kwds or {}, membership, n_jobs, progress
+            found = _fit_rows(prepared, settings, starting_state(prepared, start), *how)
+        return CDEResults(self, replace(found, notes=(*self._support_notes, *found.notes)))
 
     @property
     def data(self) -> SimpleNamespace:
@@ -308,6 +249,36 @@ class CDE:
 
     def __repr__(self) -> str:
         return f"<CDE {self.formula or self.endog_names}, {self.family.name}, {self.n_rows:,} rows>"
+
+
+@beside_rows
+def _fit_rows(
+    prepared: PreparedRows,
+    settings: Settings,
+    start: State | None,
+    cov_type: str | None,
+    cov_kwds: Mapping[str, Any],
+    membership: Mapping[str, str] | None,
+    n_jobs: int | None,
+    progress: bool | str,
+) -> Fit:
+    check_small_sample(prepared, settings, cov_type)
+    outline, (formulas, columns) = (
+        prepared.outline,
+        read_membership(prepared, settings.method, membership),
+    )
+    if settings.method == "mixture":
+        outline, settings = (
+            replace(outline, membership=formulas),
+            replace(settings, membership=columns),
+        )
+    request = CovarianceRequest(prepared, settings, cov_type, cov_kwds, n_jobs, progress)
+    with using_threads(n_jobs):
+        found = estimate(prepared.problem, settings, start)
+        notes = (*(note for own in formulas for note in own.notes), *fit_notes(prepared, found))
+        covariance = request.compute(found)
+    correction, later = scale_correction(prepared.problem, found), "auto" if progress else False
+    return Fit(outline, found, covariance, correction, notes, n_jobs, later)
 
 
 class _ModelWithoutRows(CDE):
@@ -332,13 +303,72 @@ def _expose(model: CDE, prepared: PreparedRows, n_rows: int, n_missing: int) -> 
 
 def restored_model(prepared: PreparedRows, n_rows: int, n_missing: int) -> CDE:
     """The model of a saved fit, which has yet to be given its support sizes."""
-    model = CDE.__new__(_ModelWithoutRows if isinstance(prepared, AbsentRows) else CDE)
+    model = CDE.__new__(
+        _ModelWithoutRows if isinstance(prepared, AbsentRows | DistantRows) else CDE
+    )
     _expose(model, prepared, n_rows, n_missing)
     return model
 
 
+def _on_dask(
+    formula: str,
+    frame: Any,
+    family: Family,
+    n_support: Any,
+    weights: Any,
+    offset: Any,
+    missing: str,
+    extras: Extras,
+    is_binomial: bool,
+) -> CDE:
+    columns = {
+        "weights": weights,
+        "offset": offset,
+        "var_weights": extras.var_weights,
+        "trials": extras.trials,
+    }
+    for name, given in columns.items():
+        if not (given is None or isinstance(given, str)):
+            raise not_on_dask(f"{name}= as values", "Assign them to a column, and give its name.")
+    try:
+        from cdemodels.cluster.shares import SharedRows
+    except ImportError as error:
+        raise CDEError(
+            f"A Dask frame needs more: pip install 'cdemodels[dask]'. ({error})"
+        ) from error
+    given = (
+        weights,
+        offset,
+        missing,
+        capture_context(),
+        family.kind == "ordinal",
+        extras,
+        is_binomial,
+    )
+    plan = plan_of(formula, Table(empty_like(frame)), *given)
+    with reporting("auto", "reading the data"):
+        rows: Any = SharedRows(frame, plan, family)
+    return restored_model(rows, rows.count.n_used, rows.count.n_missing).with_support(n_support)
+
+
 # The signature of `CDE.fit` is the one declaration of the options and their defaults.
 FIT_OPTIONS = dict(list(inspect.signature(CDE.fit).parameters.items())[1:])
+
+
+def _check_before_reading(options: Mapping[str, Any]) -> None:
+    """Reading a Dask frame may take an hour, so a slip in the options must not wait for it."""
+    given = {name: options.get(name, own.default) for name, own in FIT_OPTIONS.items()}
+    check_offered(given["method"], given["cov_type"], given["membership"])
+    Settings(
+        sizes=(),
+        **{
+            own.name: given[own.name]
+            for own in fields(Settings)
+            if own.name in given.keys() - {"membership"}
+        },
+    )
+    if given["cov_type"] is not None:
+        check_choice("cov_type", given["cov_type"], ("marginal", "plugin"))
 
 
 def collected_for_fit(
@@ -353,58 +383,6 @@ def _checked(family: Family, extras: Extras) -> dict[str, Any]:
     """The arguments that the reading of a design needs for these."""
     check_options(family, extras.given)
     return {"extras": extras, "is_binomial": family.kind == "binary"}
-
-
-def _arrange(family: Family, response: Response, design: Design, terms: tuple[Term, ...]) -> Any:
-    intercept = design.names[:1] == (INTERCEPT,) and design.columns[0].strides == (0,)
-    return arrange(
-        family,
-        response,
-        design.columns,
-        design.coded,
-        intercept,
-        terms,
-        design.weights,
-        design.offset,
-    )
-
-
-def _aliases(rows: Rows, units: Units, design: Design) -> Array:
-    """Regress each dropped column on the kept ones, which are stored orthonormal."""
-    sizes, solved = np.linalg.norm(np.linalg.inv(units.basis), axis=0), []
-    for j in np.setdiff1d(range(len(design.columns)), units.kept):
-        column = np.empty(rows.n_rows)
-        column[rows.destination] = design.columns[j]
-        weighted = column * (1.0 if rows.weights is None else rows.weights) / rows.total_weight
-        # Thresholds leave the intercept out of the stored columns.
-        intercept = [weighted.sum()] * (len(sizes) - rows.n_columns)
-        own = units.basis @ np.concatenate([intercept, rows.column_totals(weighted)])
-        solved.append(own * (np.abs(own) * sizes > tuning.NEGLIGIBLE * np.sqrt(weighted @ column)))
-    return np.column_stack(solved)
-
-
-def _with_thresholds_held(family: Family, response: Response, design: Design) -> Family:
-    """Resolve ``thresholds="fixed"`` to those of the model without effects."""
-    if not (isinstance(family, Ordinal) and family.thresholds == "fixed"):
-        return family
-    free = replace(family, thresholds=None)
-    rows, units = _arrange(free, response, design, ())
-    plain = fit_given_effects(LocalProblem(rows, free), rows.start(free), None)
-    return replace(family, thresholds=units.values(free, plain.coefficients).tolist())
-
-
-def _check_factor(term: Term, family: Family, design: Design) -> None:
-    if len(term.labels) == 1:
-        raise DataError(
-            f"The factor {term.factor!r} has only one level, {term.labels.tolist()[0]!r}, so its "
-            "effect cannot be told from the intercept. Remove its term."
-        )
-    is_known = "dispersion" in design.sides and not design.sides["dispersion"].columns
-    if len(term.labels) == len(term.codes) and family.is_location_scale and not is_known:
-        raise DataError(
-            f"The factor {term.factor!r} has one row per level, so under the {family.name} family "
-            "its effects cannot be told from the residuals. Remove its term."
-        )
 
 
 def fit(
@@ -430,7 +408,8 @@ def fit(
         In lme4's syntax, such as ``"y ~ x + (1|user) + (1 + x|item)"``. A formula is code: take
         it only from a source that you trust.
     data : DataFrame
-        From pandas, Polars or PyArrow, or a dict of arrays. It is not modified.
+        From pandas, Polars or PyArrow, or a dict of arrays. It is not modified. A Dask frame is
+        fitted on the current client, or else on a local one, and need not fit in memory.
     family : str, Family or statsmodels family
         "gaussian", "binomial" (or its links "logit", "probit" and "cloglog"), "poisson",
         "negative_binomial", "truncated_poisson", "truncated_negative_binomial", "gamma", "beta",
@@ -507,6 +486,8 @@ def fit(
     check_keywords("fit", options, [*(argument.name for argument in _own), *FIT_OPTIONS])
     extras = Extras(zi, dispersion, var_weights, trials)._asdict()
     progress = options.get("progress", "auto")
+    if is_dask(data):
+        _check_before_reading(options)
     with using_threads(options.get("n_jobs")), reporting(progress, "reading the data"):
         data = collected_for_fit(data, formula, weights, offset, extras | options)
         model = CDE.from_formula(

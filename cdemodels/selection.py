@@ -31,6 +31,8 @@ from cdemodels.report import plots
 from cdemodels.report.ranking import size_report
 from cdemodels.results.comparison.tabulating import akaike_weights
 from cdemodels.results.core import CDEResults
+from cdemodels.results.distant import not_on_dask
+from cdemodels.tables.lazy import is_dask
 
 # Only the best fit needs these.
 _REFIT_OPTIONS = ("cov_type", "cov_kwds", "reml", "ddf")
@@ -133,6 +135,11 @@ def select_support(
     {'shop': 3, 'product': 4}
     """
     check_choice("method", method, METHODS)
+    if is_dask(data):
+        cure = (
+            "Build CDE.from_formula once, fit its with_support(...) models, and cde.compare them."
+        )
+        raise not_on_dask("select_support", cure)
     if criterion is not None and method != "mixture":
         raise OptionError(
             f'criterion= needs method="mixture". Under {method!r} the only criterion is the '

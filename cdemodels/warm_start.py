@@ -10,6 +10,7 @@ from cdemodels.errors import OptionError, suggest
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.results.core import CDEResults
+from cdemodels.results.distant import beside_rows
 from cdemodels.results.findings import label_effects
 from cdemodels.results.records import Fit, Outline, PreparedRows
 
@@ -20,7 +21,22 @@ def starting_state(prepared: PreparedRows, start: Any) -> State | None:
         return start
     if isinstance(start, CDEResults):
         return _from_fit(prepared, start.record)
-    return cold_start(prepared.problem, _from_params(prepared, start))[0]
+    return _cold_start(prepared, start)
+
+
+@beside_rows
+def _cold_start(prepared: PreparedRows, params: Any) -> State:
+    return cold_start(prepared.problem, _from_params(prepared, params))[0]
+
+
+@beside_rows
+def _usual_start(prepared: PreparedRows) -> np.ndarray:
+    return prepared.problem.rows.start(prepared.problem.family)
+
+
+@beside_rows
+def _given_effects(prepared: PreparedRows, state: State) -> np.ndarray:
+    return fit_given_effects(prepared.problem, state.coefficients, state.effects, 1.0).coefficients
 
 
 def _from_params(prepared: PreparedRows, start: Any) -> np.ndarray:
@@ -66,12 +82,12 @@ def _from_fit(prepared: PreparedRows, start: Fit) -> State:
     if same_terms:
         values = earlier.units.values(earlier.family, restart.coefficients)
         if _value_names(earlier) != _value_names(outline):
-            values = units.values(family, prepared.problem.rows.start(prepared.problem.family))
+            values = units.values(family, _usual_start(prepared))
         params = earlier.units.params(earlier.family, restart.coefficients)
         coefficients = units.coefficients(family, params, values)
     else:
         # A coefficient means something else beside other terms, so only the effects carry over.
-        coefficients = prepared.problem.rows.start(prepared.problem.family)
+        coefficients = _usual_start(prepared)
     effects, tables = np.zeros(layout.size), label_effects(earlier, restart.effects)
     covariances = [0.1 * np.eye(factor.width) for factor in layout.factors]
     for k, (name, factor) in enumerate(zip(outline.levels, layout.factors, strict=True)):
@@ -82,5 +98,5 @@ def _from_fit(prepared: PreparedRows, start: Fit) -> State:
         factor.of(effects)[factor.rank] = known.to_numpy() @ inward.T
         covariances[k] = inward @ start.cov_re[name].to_numpy() @ inward.T
     if not same_terms:
-        coefficients = fit_given_effects(prepared.problem, coefficients, effects, 1.0).coefficients
+        coefficients = _given_effects(prepared, State(coefficients, effects, covariances))
     return State(coefficients, effects, covariances)

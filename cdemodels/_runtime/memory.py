@@ -10,6 +10,7 @@ from collections import deque
 
 import numpy as np
 
+from cdemodels._runtime.sharing import scratch
 from cdemodels._types import Array
 
 _LINE_BYTES = 64
@@ -40,7 +41,7 @@ class _Lease:
 
 
 def _aligned(shape: tuple[int, ...], size: int) -> Array:
-    block = np.empty(size + _LINE_BYTES // 8)
+    block = (scratch.large_zeros if scratch.is_limited() else np.empty)(size + _LINE_BYTES // 8)
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _LINE_BYTES
     return np.ndarray(shape, float, block, skip)
 

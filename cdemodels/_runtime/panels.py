@@ -10,13 +10,13 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from cdemodels._runtime.memory import work_array
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import Array
 
 WIDTH, HALF = 8, 4
@@ -42,7 +42,7 @@ def panel_empty(n_rows: int, n_columns: int) -> Array:
 
 def overreadable(n_rows: int, n_columns: int) -> Array:
     """Flat zeros for a row-major matrix, with room to load a whole panel from its last row."""
-    return np.zeros(n_rows * n_columns + WIDTH)
+    return large_zeros(n_rows * n_columns + WIDTH)
 
 
 def flattened(matrix: Array) -> Array:

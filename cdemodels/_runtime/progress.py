@@ -5,7 +5,7 @@ The work names its *stages*, and says how near each is to its end. Passes keep t
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -72,6 +72,22 @@ def reporting(progress: bool | str, stage: str) -> Iterator[None]:
         _current.reset(token)
         if own is not None and own.bar is not None:
             own.bar.close()
+
+
+@contextmanager
+def unseen() -> Iterator[Callable[[], tuple[str, float]]]:
+    """Follow the work without a bar, for another process to draw. Gives the stage and its share."""
+    meter = _Meter(False)
+    meter.is_open, token = True, _current.set(_Block(meter, False))
+    try:
+        yield lambda: (meter.stage, meter.share)
+    finally:
+        _current.reset(token)
+
+
+def is_drawn() -> bool:
+    block = _current.get()
+    return bool(block and block.meter and block.meter.bar)
 
 
 def _speaking(stage: str | None) -> _Meter | None:

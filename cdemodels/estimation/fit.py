@@ -106,8 +106,10 @@ class Estimate:
 
 
 def _empirical_state(problem: Problem, coefficients: Array, effects: Array) -> State:
-    factors = problem.rows.layout.factors
-    covariances = [np.atleast_2d(np.cov(f.of(effects), rowvar=False, bias=True)) for f in factors]
+    covariances = []
+    for factor in problem.rows.layout.factors:
+        gaps = factor.of(effects) - factor.mean(factor.of(effects))
+        covariances.append(factor.total(gaps.T @ gaps) / factor.total_levels)
     return State(coefficients, effects, covariances)
 
 

@@ -343,6 +343,8 @@ THIN_INFORMATION = 3e-3
 SEPARATING_STEP, SEPARATING_SHARE = 0.02, 0.05
 # The first sample has up to this many rows of so many lead levels. Each later one has more of both.
 SAMPLE_ROWS, SAMPLE_LEVELS, SAMPLE_GROWTH = 12, 32, 4
+# Every member of a team holds the whole sample, so beyond this size it grows no further.
+MOST_GATHERED_ROWS = 100_000
 # Less is rounding error: of a pattern's size, and of an entry's part in one that vanishes.
 NO_PATTERN, NO_PART = 1e-7, 1e-6
 # Past this many effects, a prediction takes each level's variance given the other factors' effects.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._runtime.sharing import team
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 
@@ -101,11 +102,14 @@ def require_whole(
 
 
 def require_variation(response: Response) -> None:
-    values = response.values if response.trials is None else response.values[response.trials > 0]
-    if len(values) == 0:
+    values, trials = response.values, response.trials
+    if trials is not None:
+        tried = (values[rows][trials[rows] > 0] for rows in team.row_spans(len(values)))
+        values = np.array([end for own in tried if len(own) for end in (own.min(), own.max())])
+    first, highest = team.extent(values)
+    if first > highest:
         raise DataError(f"The response {response.name} has no trials in any row. Check the counts.")
-    first = values[0]
-    if values.min() < values.max() or (response.trials is not None and 0 < first < 1):
+    if first < highest or (trials is not None and 0 < first < 1):
         return
     labels = response.categories
     shown = f"{first:.10g}" if labels is None else repr(labels[int(first)])

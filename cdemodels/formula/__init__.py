@@ -3,10 +3,11 @@
 from cdemodels.formula.arrays import design_from_arrays
 from cdemodels.formula.columns.coding import CodedColumns
 from cdemodels.formula.columns.grouping import Term
-from cdemodels.formula.design import Design, build_design
+from cdemodels.formula.design import Design
 from cdemodels.formula.evaluation.context import capture_context
 from cdemodels.formula.extras import Extras, Side
 from cdemodels.formula.level_design import level_design
+from cdemodels.formula.plan import build_design
 from cdemodels.formula.spec import NewRows, Spec
 from cdemodels.formula.syntax.expression import INTERCEPT
 from cdemodels.tables.clusters import read_groups

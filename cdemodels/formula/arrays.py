@@ -1,11 +1,13 @@
 """From arrays to a design, by way of the same steps as a formula."""
 
+from dataclasses import replace
 from typing import Any
 
 from cdemodels.errors import DataError
 from cdemodels.formula.array_layout import ArrayLayout
-from cdemodels.formula.design import Design, assemble
+from cdemodels.formula.design import Design
 from cdemodels.formula.extras import NO_EXTRAS, Extras
+from cdemodels.formula.plan import Plan
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.formula.syntax.parser import ParsedFormula, RandomPart
 from cdemodels.tables.dtypes import as_series, is_number
@@ -80,8 +82,8 @@ def design_from_arrays(
     random = tuple(RandomPart((part,), (((),),)) for part in group_parts)
     parsed = ParsedFormula(response, ((), *fixed), (), random)
     layout = ArrayLayout(exog_keys, group_keys, constant)
-    given = weights, offset, missing, extras, is_binomial
-    return assemble(parsed, Table(columns), *given, layout=layout)
+    plan = Plan.of(parsed, table := Table(columns), weights, offset, missing, extras, is_binomial)
+    return replace(plan, layout=layout).read_table(table)
 
 
 def _is_ones(values: Any) -> bool:

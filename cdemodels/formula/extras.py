@@ -18,7 +18,7 @@ from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
 from cdemodels.formula.evaluation.reading import read_numbers
 from cdemodels.formula.evaluation.scope import Scope
 from cdemodels.formula.spec import Spec
-from cdemodels.formula.syntax.expression import Expression, variables_of
+from cdemodels.formula.syntax.expression import Expression
 from cdemodels.formula.syntax.parser import ParsedFormula, parse_one_sided
 from cdemodels.tables.gaps import CompleteRows, name_row
 from cdemodels.tables.table import Table
@@ -59,10 +59,6 @@ class SideFormula(NamedTuple):
     parsed: ParsedFormula
     context: Mapping[str, Any]
 
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return variables_of([*self.parsed.fixed, self.parsed.offsets])
-
     def read(self, rows: CompleteRows, layout: ArrayLayout | None, notes: list[str]) -> Side:
         learnt: dict[Expression, Learnt] = {}
         evaluate, offsets = Evaluator(rows, self.context, learnt), self.parsed.offsets
@@ -93,11 +89,9 @@ def parse_sides(
     return sides
 
 
-def is_proportion(response: Response) -> bool:
-    """Whether it is one column of numbers, of which some lie strictly between 0 and 1."""
-    if response.trials is not None or response.categories is not None:
-        return False
-    between = response.values[(response.values > 0) & (response.values < 1)]
+def is_proportion(values: Array) -> bool:
+    """Whether some lie strictly between 0 and 1."""
+    between = values[(values > 0) & (values < 1)]
     return bool((snap_to_whole(between) % 1).any())
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.columns.grouping import Term
-from cdemodels.formula.design import Design, assemble
+from cdemodels.formula.design import Design
 from cdemodels.formula.evaluation.scope import Scope
 from cdemodels.formula.extras import NO_EXTRAS
+from cdemodels.formula.plan import Plan
 from cdemodels.formula.syntax.expression import Expression, variables_of
 from cdemodels.formula.syntax.parser import ParsedFormula, parse_one_sided
 from cdemodels.tables.dtypes import take
@@ -45,7 +46,8 @@ def level_design(
     fixed = ((), *filter(None, products))
     parsed = ParsedFormula((Expression.of_column(_NO_RESPONSE),), fixed, (), ())
     levels = Table(pd.DataFrame(by_level).set_axis(term.labels))
-    design = assemble(parsed, levels, None, None, "raise", NO_EXTRAS, False, context=scope.used)
+    plan = Plan.of(parsed, levels, None, None, "raise", NO_EXTRAS, False)
+    design = replace(plan, context=scope.used).read_table(levels)
     return replace(design, spec=replace(design.spec, formula=formula))
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cdemodels._runtime.sharing import team
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
@@ -29,9 +30,9 @@ def between_level_columns(problem: LocalProblem, units: Units) -> list[Array]:
     total = np.square(columns).sum(axis=0) * rows.total_weight - of_mean
     found = []
     for k, factor in enumerate(rows.layout.factors):
-        explained = np.diag(columns.T @ sums.explained(rows.layout, k) @ columns) - of_mean
+        explained = np.diag(columns.T @ sums.explained(k) @ columns) - of_mean
         # Any column has this share explained by chance.
-        chance = (factor.n_levels * factor.width - 1) / (rows.n_rows - 1)
+        chance = (factor.total_levels * factor.width - 1) / (rows.total_rows - 1)
         chance = min(chance, tuning.MOST_BY_CHANCE)
         found.append(np.flatnonzero((total > 0) & (explained > total * (1 + chance) / 2)))
     return found
@@ -49,7 +50,8 @@ def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Ar
     tol = tuning.NEGLIGIBLE * rows.total_weight
     plain = fit_given_effects(problem, rows.start(family), None, tol)
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
-    if np.abs(rows.columns_times(step[:p])).max() < tuning.SEPARATING_STEP:
+    moves = (np.abs(rows.columns_times(step[:p], own)).max() for own in team.row_spans(rows.n_rows))
+    if team.largest(max(moves)) < tuning.SEPARATING_STEP:
         return nothing
     spreads = np.linalg.norm(centred_columns(problem, units), axis=0)
     shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads

@@ -5,46 +5,72 @@ identified if those patterns are linearly independent, once the fixed part is ta
 if it does for their products with random vectors, and for all the rows if it does for some.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from cdemodels._runtime.sharing import team
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.rows.problem import LocalProblem
 
 
+class _Sample(NamedTuple):
+    """Some rows, which come last in each array. The lists have an entry for each factor."""
+
+    copies: Array
+    columns: Array
+    codes: list[Array]
+    multipliers: list[Array]
+
+
 def unidentified_factors(problem: LocalProblem, has_spread: bool) -> list[int]:
     """The factors with such an entry. `has_spread` is whether the family has a variance too."""
     rows = problem.rows
     n_rows, n_levels = tuning.SAMPLE_ROWS, tuning.SAMPLE_LEVELS + rows.n_columns
-    sizes = np.diff(rows.starts)
+    sizes, lead = np.diff(rows.starts), rows.layout.factors[rows.layout.lead]
     while True:
-        levels = np.arange(0, len(sizes), max(len(sizes) // n_levels, 1))
+        levels = np.arange(len(sizes))[lead.every(max(lead.total_levels // n_levels, 1))]
         taken = np.minimum(sizes[levels], n_rows)
-        sample = np.repeat(rows.starts[levels] - np.cumsum(taken) + taken, taken)
-        found = _unidentified(problem, has_spread, sample + np.arange(len(sample)))
-        if not found or len(sample) == rows.n_rows:
+        firsts = np.repeat(rows.starts[levels] - np.cumsum(taken) + taken, taken)
+        found = _unidentified(
+            problem, has_spread, _sample(problem, firsts + np.arange(len(firsts)))
+        )
+        size = team.total(len(firsts))
+        is_largest = not team.is_alone() and size > tuning.MOST_GATHERED_ROWS
+        if not found or size == rows.total_rows or is_largest:
             return found
         n_rows, n_levels = n_rows * tuning.SAMPLE_GROWTH, n_levels * tuning.SAMPLE_GROWTH
 
 
-def _unidentified(problem: LocalProblem, has_spread: bool, sample: Array) -> list[int]:
-    rows, family, space = problem.rows, problem.family, CovarianceSpace(problem.rows.layout)
-    copies = np.ones(len(sample)) if rows.weights is None else rows.weights[sample]
-    sample, copies = sample[copies > 0], copies[copies > 0]
-    fixed = np.hstack([rows.columns(sample), np.ones((len(sample), int(family.has_thresholds)))])
+def _sample(problem: LocalProblem, taken: Array) -> _Sample:
+    """These rows, but for any of no weight, and those that the rest of a team took."""
+    rows, factors = problem.rows, problem.rows.layout.factors
+    copies = np.ones(len(taken)) if rows.weights is None else rows.weights[taken]
+    taken, copies = taken[copies > 0], copies[copies > 0]
+    codes = [rows.codes(k, taken) + factor.held.start for k, factor in enumerate(factors)]
+    z = [rows.multipliers_of(k, taken) * np.ones(len(taken)) for k in range(len(factors))]
+    parts = zip(*team.gathered([copies, rows.columns(taken).T, *codes, *z]), strict=True)
+    copies, columns, *by_factor = (np.concatenate(own, axis=-1) for own in parts)
+    return _Sample(copies, columns, by_factor[: len(factors)], by_factor[len(factors) :])
+
+
+def _unidentified(problem: LocalProblem, has_spread: bool, sample: _Sample) -> list[int]:
+    family, space, copies = problem.family, CovarianceSpace(problem.rows.layout), sample.copies
+    fixed = np.hstack([sample.columns.T, np.ones((len(copies), int(family.has_thresholds)))])
     inverse = np.linalg.pinv(fixed.T @ fixed, tuning.ROUNDING, hermitian=True)
 
     def without_fixed(vectors: Array) -> Array:
         return vectors - fixed @ (inverse @ (fixed.T @ vectors))
 
     # A handful of rows needs several probes to span as many directions as there are entries.
-    left = max(len(sample) - fixed.shape[1], 1)
-    n_probes = 1 + min(tuning.SAMPLE_GROWTH * space.size // left, len(sample))
+    left = max(len(copies) - fixed.shape[1], 1)
+    n_probes = 1 + min(tuning.SAMPLE_GROWTH * space.size // left, len(copies))
     patterns, sizes, nuisances = [], np.zeros(space.size), []
-    for probe in np.random.default_rng(0).normal(size=(n_probes, len(sample))):
+    for probe in np.random.default_rng(0).normal(size=(n_probes, len(copies))):
         probe = without_fixed(probe)
-        products, diagonals = _patterns(problem, space, sample, probe)
+        products, diagonals = _patterns(space, sample, probe)
         patterns.append(without_fixed(products))
         sizes += np.linalg.norm(products, axis=0) + np.linalg.norm(diagonals, axis=0) + TINY
         if family.kind == "binary":
@@ -53,7 +79,7 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: Array) -> lis
         else:
             # Copies of a row show its own variance directly.
             has_own = (has_spread or family.kind == "ordinal") and (copies <= 1).all()
-            own = np.ones((len(sample), int(has_own)))
+            own = np.ones((len(copies), int(has_own)))
         nuisances.append(without_fixed(probe[:, None] * own))
     found, nuisance = np.vstack(patterns) / sizes, np.vstack(nuisances)
     found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=tuning.NEGLIGIBLE)[0]
@@ -62,16 +88,14 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: Array) -> lis
     return sorted({space.entries[j][0] for j in np.flatnonzero(shares > tuning.NO_PART)})
 
 
-def _patterns(
-    problem: LocalProblem, space: CovarianceSpace, sample: Array, vector: Array
-) -> tuple[Array, Array]:
+def _patterns(space: CovarianceSpace, sample: _Sample, vector: Array) -> tuple[Array, Array]:
     """Each entry's V times a vector, and the diagonal of V, as columns."""
-    rows, sums = problem.rows, {}
-    z = [rows.multipliers_of(k, sample) for k in range(len(rows.layout.factors))]
-    for k in range(len(z)):
-        codes = rows.codes(k, sample)
-        sums[k] = [np.bincount(codes, own * vector)[codes] for own in z[k]]
-    products, diagonals = np.empty((2, len(sample), space.size))
+    z = sample.multipliers
+    sums = [
+        [np.bincount(codes, own * vector)[codes] for own in z[k]]
+        for k, codes in enumerate(sample.codes)
+    ]
+    products, diagonals = np.empty((2, len(vector), space.size))
     for column, (k, a, b) in enumerate(space.entries):
         products[:, column] = z[k][a] * sums[k][b] + z[k][b] * sums[k][a]
         diagonals[:, column] = z[k][a] * z[k][b]

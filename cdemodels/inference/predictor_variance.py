@@ -91,7 +91,7 @@ def pooled_posterior(problem: Problem, state: State) -> EffectsPosterior:
         message = "The intervals are approximate: their linear system did not converge."
         warn(message, ConvergenceWarning)
     stacks, shared = system.level_inverses, np.empty((layout.size, 0))
-    if layout.rest_size and layout.size <= tuning.MOST_EFFECTS_TO_INVERT:
+    if layout.rest_size and layout.total_size <= tuning.MOST_EFFECTS_TO_INVERT:
         stacks = [stack * (k == layout.lead) for k, stack in enumerate(stacks)]
         shared = _following_the_rest(system) @ np.linalg.cholesky(symmetric(system.dense_inverse))
 

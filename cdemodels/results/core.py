@@ -24,7 +24,8 @@ from cdemodels.report.summary import estimates_table, summarise
 from cdemodels.results import findings, hypotheses, membership, plotting, side_values, variances
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts import anova, margins, means
-from cdemodels.results.cov_types import CovarianceRequest
+from cdemodels.results.cov_types import other_covariance
+from cdemodels.results.distant import DistantRows, NeedsLocalRows, check_offered, not_on_dask
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import predicting, simulation, targets
 from cdemodels.results.records import Fit, PreparedRows
@@ -65,7 +66,10 @@ def _with_rows(
 
     @wraps(function)
     def method(self: CDEResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return function(self.record, self.model.prepared, *args, **kwargs)
+        try:
+            return function(self.record, self.model.prepared, *args, **kwargs)
+        except NeedsLocalRows:
+            raise not_on_dask(function.__name__) from None
 
     signature = inspect.signature(function)
     first, _, *others = signature.parameters.values()
@@ -232,11 +236,11 @@ class CDEResults(TableHooks):
         """
         if use_t:
             raise OptionError("t tests come from the fit's reml= and ddf=. Leave out use_t.")
-        fit, prepared, settings = self.record, self.model.prepared, self.record.estimate.settings
-        request = CovarianceRequest(
-            prepared, settings, cov_type, cov_kwds, fit.n_jobs, fit.progress
-        )
-        return CDEResults(self.model, replace(fit, covariance=request.compute(fit.estimate)))
+        fit, prepared = self.record, self.model.prepared
+        if isinstance(prepared, DistantRows):
+            check_offered(cov_type=cov_type)
+        covariance = other_covariance(fit, prepared, cov_type, cov_kwds)
+        return CDEResults(self.model, replace(fit, covariance=covariance))
 
     @property
     def family_params(self) -> dict[str, float]:

@@ -18,7 +18,8 @@ from cdemodels.inference.diagnostics import between_level_columns
 from cdemodels.inference.parametric import check_drawable, parametric_bootstrap
 from cdemodels.inference.small_sample.freedom import degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import final_covariance
-from cdemodels.results.records import Covariance, PreparedRows
+from cdemodels.results.distant import beside_rows
+from cdemodels.results.records import Covariance, Fit, PreparedRows
 from cdemodels.tables.labels import show
 
 _MOST_NAMES = 8
@@ -182,6 +183,16 @@ class CovarianceRequest:
         return self.kind == "marginal" or (
             self.kind in ("cluster", "parametric") and fit.is_marginal
         )
+
+
+@beside_rows
+def other_covariance(
+    fit: Fit, prepared: PreparedRows, kind: str, given: Mapping[str, Any]
+) -> Covariance:
+    request = CovarianceRequest(
+        prepared, fit.estimate.settings, kind, given, fit.n_jobs, fit.progress
+    )
+    return request.compute(fit.estimate)
 
 
 def _groupings(groups: Any) -> list[Any]:

@@ -5,7 +5,7 @@ All of it is by the user's labels and in the user's units.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,11 +13,13 @@ import pandas as pd
 
 from cdemodels._runtime import blocks
 from cdemodels._runtime.progress import reporting
+from cdemodels._runtime.sharing import team
 from cdemodels._runtime.threads import using_threads
 from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, check_choice, warn
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
+from cdemodels.estimation.discrete.sweeps import DiscreteFit
 from cdemodels.estimation.fit import Estimate, best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
@@ -27,8 +29,9 @@ from cdemodels.inference.likelihood import constant, of_fit
 from cdemodels.inference.small_sample.freedom import rough_degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import restriction
 from cdemodels.report.by_factor import ByFactor
+from cdemodels.results.distant import beside_rows
 from cdemodels.results.records import Fit, Outline, PreparedRows
-from cdemodels.results.side_values import fitted_values
+from cdemodels.results.side_values import values_at
 from cdemodels.tables.labels import show
 
 Finding = TypeVar("Finding")
@@ -51,6 +54,7 @@ def kept_in_fit(
 
 
 @kept_in_fit
+@beside_rows
 def log_constant(fit: Fit, prepared: PreparedRows) -> float:
     return constant(prepared.problem, fit.outline.units)
 
@@ -60,6 +64,7 @@ def likelihood(fit: Fit, prepared: PreparedRows) -> Likelihood:
     return probed_likelihood(fit, prepared, N_PROBES)
 
 
+@beside_rows
 def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likelihood:
     with using_threads(fit.n_jobs), reporting(fit.progress, "likelihood"):
         found = of_fit(prepared.problem, fit.estimate, n_probes)
@@ -70,6 +75,7 @@ def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likeli
 
 
 @kept_in_fit
+@beside_rows
 def support_aic(fit: Fit, prepared: PreparedRows) -> float:
     """The paper's criterion for the support sizes. A pooled fit runs Algorithm 1 for it."""
     if not fit.outline.levels:
@@ -95,43 +101,58 @@ def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
 
 
 @kept_in_fit
+@beside_rows
 def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
     """The row-level variance on the scale of the link, averaged over rows if it varies."""
-    mean = float(np.average(prepared.problem.rows.y, weights=prepared.problem.rows.weights))
-    found: Any = fit.outline.distribution.residual_variance(fitted_values(fit, prepared), mean)
+    rows = prepared.problem.rows
+    mean = float(rows.mean(rows.y.__getitem__))
+
+    def of_rows(span: slice) -> Any:
+        return fit.outline.distribution.residual_variance(values_at(fit, prepared, span), mean)
+
+    found = of_rows(slice(1))
     if np.ndim(found):
-        found = np.average(np.asarray(found), weights=prepared.weights)
+        found = team.row_mean(of_rows, rows.n_rows, rows.frequencies)
     return None if found is None else float(found)
 
 
 @kept_in_fit
+@beside_rows
 def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
     """The sample variance of the fixed part of the linear predictor, without the offset."""
     rows = prepared.problem.rows
-    eta = rows.columns_times(fit.estimate.state.coefficients[: rows.n_columns])
-    squares = np.square(eta - np.average(eta, weights=rows.weights))
-    correction = rows.total_weight / max(rows.total_weight - 1, 1)
-    return (
-        float(np.average(squares, weights=rows.weights)) * correction * fit.outline.units.spread**2
-    )
+    eta = partial(rows.columns_times, fit.estimate.state.coefficients[: rows.n_columns])
+    mean, correction = rows.mean(eta), rows.total_weight / max(rows.total_weight - 1, 1)
+    variance = float(rows.mean(lambda span: np.square(eta(span) - mean)))
+    return variance * correction * fit.outline.units.spread**2
 
 
 @kept_in_fit
+@beside_rows
 def column_means(fit: Fit, prepared: PreparedRows) -> Array:
     """The mean of each column of ``exog`` over the fitted rows."""
     rows, first = prepared.problem.rows, int(fit.family.has_thresholds)
-    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
-    internal = np.append([1.0] * first, rows.column_totals(counts) / rows.nobs)
+
+    def totals(span: slice) -> Array:
+        counts = np.ones_like(rows.y[span]) if rows.frequencies is None else rows.frequencies[span]
+        return rows.column_totals(counts, span)
+
+    internal = np.append([1.0] * first, team.over_rows(totals, rows.n_rows) / rows.nobs)
     return np.linalg.solve(fit.outline.units.basis.T, internal)[first:]
 
 
 @kept_in_fit
+@beside_rows
 def mean_offset(fit: Fit, prepared: PreparedRows) -> float:
-    offsets = prepared.offset
-    return 0.0 if offsets is None else float(np.average(offsets, weights=prepared.weights))
+    rows = prepared.problem.rows
+    if rows.offset is None:
+        return 0.0
+    mean = team.row_mean(rows.offset.__getitem__, rows.n_rows, rows.frequencies)
+    return float(mean) * fit.outline.units.spread
 
 
 @kept_in_fit
+@beside_rows
 def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on z tests that should be t tests. An intercept counts only if it is alone."""
     outline = fit.outline
@@ -161,6 +182,11 @@ def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
 
 @kept_in_fit
 def reported_estimate(fit: Fit, prepared: PreparedRows) -> Estimate:
+    return _with_reported_effects(fit, prepared) if fit.estimate.is_pooled else fit.estimate
+
+
+@beside_rows
+def _with_reported_effects(fit: Fit, prepared: PreparedRows) -> Estimate:
     return fit.estimate.with_reported_effects(prepared.problem)
 
 
@@ -179,11 +205,15 @@ def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
 
 
 @kept_in_fit
+@beside_rows
 def effect_errors(fit: Fit, prepared: PreparedRows) -> list[Array]:
     """As `random_effects_se`, but in the estimators' order of levels."""
     stacks = enumerate(effect_covariances(prepared.problem, fit.estimate))
     turned = (blocks.congruence(fit.outline.outward(k), stack) for k, stack in stacks)
-    return [np.sqrt(np.einsum("laa->la", stack).clip(0)) for stack in turned]
+    errors = (np.sqrt(np.einsum("laa->la", stack).clip(0)) for stack in turned)
+    return [
+        factor.whole(own) for factor, own in zip(fit.outline.layout.factors, errors, strict=False)
+    ]
 
 
 @kept_in_fit
@@ -225,9 +255,15 @@ def membership_probabilities(fit: Fit, prepared: PreparedRows, factor: str) -> p
         if found.discrete is None:
             table = found.priors[k].probabilities()
         else:
-            table = PseudoPosterior(prepared.problem, found.discrete, k).probabilities()
+            table = _pseudo_probabilities(prepared, found.discrete, k)
     order = points_and_order(fit.outline, found, k)[1]
     return _by_level(fit.outline, k, table[:, order], pd.RangeIndex(len(order), name="point"))
+
+
+@beside_rows
+def _pseudo_probabilities(prepared: PreparedRows, discrete: DiscreteFit, k: int) -> Array:
+    table = PseudoPosterior(prepared.problem, discrete, k).probabilities()
+    return prepared.outline.layout.factors[k].whole(table)
 
 
 def _by_level(outline: Outline, k: int, values: Array, columns: Any = None) -> pd.DataFrame:

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.families.varying.regressed import Regressed
+from cdemodels.families.varying.regressed import Predictor, Regressed
+from cdemodels.results.distant import beside_rows
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 from cdemodels.results.sketches import Sketcher, Span
 
@@ -113,36 +115,44 @@ def widest_span(fit: Fit) -> int:
     return max([len(part.kept) for part in parts] + [f.width for f in outline.layout.factors])
 
 
+@beside_rows
 def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
     """With sketches of this depth, or of that with which the fit was saved."""
     if isinstance(prepared, AbsentRows):
         return prepared.structure
     sketcher, rows, family = Sketcher(prepared, depth), prepared.problem.rows, fit.family
-    constant, fixed = sketcher.of_one(1.0), sketcher.of_fixed_part()
+    constant, fixed = sketcher.of_one(lambda _: 1.0), sketcher.of_fixed_part()
     has_fixed_thresholds = family.kind == "ordinal" and not family.has_thresholds
     held = [float(v) for v in family.describe(fit.family_values).values() if has_fixed_thresholds]
     blocks, groups = [], {}
     for k, (name, factor) in enumerate(zip(fit.outline.levels, rows.layout.factors, strict=True)):
-        codes, own = rows.codes(k), rows.multipliers_of(k)
-        partition = sketcher.partition(codes)
-        multipliers = constant[:, None] if rows.multipliers is None else sketcher.of(own.T)
+        partition, multipliers = sketcher.partition(k), constant[:, None]
+        if rows.multipliers is not None:
+            multipliers = sketcher.of(partial(rows.multipliers_of, k))
         blocks += [Block(partition, Span.of(multipliers[:, list(b)])) for b in factor.blocks]
         if fit.estimate.latent is not None:
             found = fit.estimate.latent.groups[k]
-            columns = [constant, *(sketcher.of_one(trait[codes]) for trait in found.columns[1:])]
-            groups[name] = GroupModel(found.points.shape, Span.of(np.column_stack(columns)))
+            traits = sketcher.of(partial(_by_row, found.columns[1:], rows.codes(k)))
+            groups[name] = GroupModel(found.points.shape, Span.of(np.c_[constant, traits]))
+    offset = 0 * constant if rows.offset is None else sketcher.of_one(rows.offset.__getitem__)
     return Structure(
         sketcher.identity,
         f"{type(family).__name__} {family.link} {held}",
         constant,
         Span.of(np.column_stack([constant, fixed]) if family.has_thresholds else fixed),
-        0 * constant
-        if rows.offset is None
-        else sketcher.of_one(rows.offset * fit.outline.units.spread),
+        offset * fit.outline.units.spread,
         blocks,
         groups,
         _sides(fit, prepared, sketcher, constant),
     )
+
+
+def _by_row(by_level: Array, codes: Array, rows: slice) -> Array:
+    return np.array([own[codes[rows]] for own in by_level])
+
+
+def _by_span(columns: Array, rows: slice) -> Array:
+    return columns[:, rows]
 
 
 def _sides(
@@ -153,12 +163,16 @@ def _sides(
         plain = SideModel(Span.of(only_constant), 0 * constant)
         return {"dispersion": plain} if fit.family.dispersion_name else {}
     sides, internal = {}, fit.estimate.state.coefficients[sketcher.rows.n_columns :]
+
+    def values(own: Predictor, rows: slice) -> Any:
+        found = own.at(internal, None if side is None else side[:, rows])
+        return found + 2 * math.log(fit.outline.units.spread)
+
     for part, own in zip(fit.outline.sides, family.predictors, strict=True):
         columns = only_constant[:, : len(part.kept)]
         if own.columns is not None and side is not None:
-            columns = sketcher.of(side[own.columns].T)
-        values = own.at(internal, side) + 2 * math.log(fit.outline.units.spread)
-        sides[part.name] = SideModel(Span.of(columns), sketcher.of_one(values))
+            columns = sketcher.of(partial(_by_span, side[own.columns]))
+        sides[part.name] = SideModel(Span.of(columns), sketcher.of_one(partial(values, own)))
     return sides
 
 

@@ -307,19 +307,30 @@ class PreparedRows:
 
     @property
     def endog(self) -> Array:
-        exact = self.exact_endog
-        return self.in_input_order(self.problem.rows.y) if exact is None else exact.copy()
+        return self.endog_at(slice(None))
+
+    def endog_at(self, rows: slice) -> Array:
+        """Of these of the caller's rows."""
+        exact, own = self.exact_endog, self.problem.rows
+        return own.y[own.destination[rows]] if exact is None else exact[rows].copy()
 
     @property
     def exog(self) -> Array:
-        return self.exog_at(slice(None))
+        return self.in_input_order(self.exog_at(slice(None), slice(None)))
 
-    def exog_at(self, positions: list[int] | slice) -> Array:
-        inverse, rows = np.linalg.inv(self.outline.units.basis), self.problem.rows
+    def exog_at(self, positions: list[int] | slice, rows: slice) -> Array:
+        """Some of its columns, for these of the estimators' rows."""
+        inverse, times = np.linalg.inv(self.outline.units.basis), self.problem.rows.columns_times
         if self.outline.family.has_thresholds:
             inverse = inverse[:, 1:][:, positions]
-            return self.in_input_order(rows.columns_times(inverse[1:]) + inverse[0])
-        return self.in_input_order(rows.columns_times(inverse[:, positions]))
+            return times(inverse[1:], rows) + inverse[0]
+        return times(inverse[:, positions], rows)
+
+    @property
+    def distinct_labels(self) -> pd.Index:
+        """What each row is known by: its label, or its place if labels repeat."""
+        index = hashable(self.index)
+        return index if index.is_unique else pd.RangeIndex(len(index))
 
     @property
     def trials(self) -> Array | None:
@@ -350,10 +361,14 @@ class PreparedRows:
 
     @cached_property
     def fingerprint(self) -> int:
-        ones = np.ones(len(self.index))
-        extras = [ones if values is None else values for values in (self.weights, self.trials)]
-        table = pd.DataFrame(np.column_stack([self.endog + 0.0, *extras]), hashable(self.index))
-        return int(pd.util.hash_pandas_object(table).to_numpy().sum())
+        return int(row_hashes(self.index, self.endog, self.weights, self.trials).sum())
+
+
+def row_hashes(index: pd.Index, endog: Array, weights: Array | None, trials: Array | None) -> Array:
+    """Their sum, modulo 2**64, is the fingerprint."""
+    extras = [np.ones(len(index)) if values is None else values for values in (weights, trials)]
+    table = pd.DataFrame(np.column_stack([endog + 0.0, *extras]), hashable(index))
+    return pd.util.hash_pandas_object(table).to_numpy()
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,27 +57,39 @@ def moving_the_mean(outline: Outline) -> list[SidePart]:
     return [part for part in outline.sides if part.varies and moves[part.name]]
 
 
-def fitted_columns(prepared: PreparedRows, part: SidePart) -> Array:
-    """The kept columns of one formula, for the rows in use."""
-    family, rows = prepared.problem.family, prepared.problem.rows
+def columns_at(prepared: PreparedRows, part: SidePart, rows: slice) -> Array:
+    """The kept columns of one formula, for these of the estimators' rows."""
+    family, own = prepared.problem.family, prepared.problem.rows
     assert isinstance(family, Regressed)
     columns = family.predictors[prepared.outline.sides.index(part)].columns
-    if columns is None or rows.side is None:
-        return np.ones((rows.n_rows, 1))
+    if columns is None or own.side is None:
+        return np.ones((len(own.y[rows]), 1))
     inverse = np.linalg.inv(np.asarray(prepared.outline.units.value_basis)[part.span, part.span])
-    return prepared.in_input_order(rows.side[columns].T @ inverse)
+    return own.side[columns, rows].T @ inverse
+
+
+def fitted_columns(prepared: PreparedRows, part: SidePart) -> Array:
+    """Those of the rows in use."""
+    return prepared.in_input_order(columns_at(prepared, part, slice(None)))
+
+
+def values_at(fit: Fit, prepared: PreparedRows, rows: slice) -> Array:
+    """The ``values`` of these of the estimators' rows."""
+    family, own = prepared.problem.family, prepared.problem.rows
+    if not isinstance(family, Regressed) or own.side is None:
+        return fit.typical_values
+    internal, side = fit.estimate.state.coefficients[own.n_columns :], own.side[:, rows]
+    values = np.array(
+        [np.broadcast_to(p.at(internal, side), side.shape[1]) for p in family.predictors]
+    )
+    values[-1] += 2 * math.log(fit.outline.units.spread) + math.log(fit.scale_correction)
+    return values
 
 
 def fitted_values(fit: Fit, prepared: PreparedRows) -> Array:
-    """The ``values`` of the rows in use."""
-    family, rows = prepared.problem.family, prepared.problem.rows
-    if not isinstance(family, Regressed) or rows.side is None:
-        return fit.typical_values
-    internal = fit.estimate.state.coefficients[rows.n_columns :]
-    by_row = [np.broadcast_to(p.at(internal, rows.side), rows.n_rows) for p in family.predictors]
-    values = np.array([prepared.in_input_order(own) for own in by_row])
-    values[-1] += 2 * math.log(fit.outline.units.spread) + math.log(fit.scale_correction)
-    return values
+    """Those of the rows in use."""
+    values = values_at(fit, prepared, slice(None))
+    return values if values.ndim == 1 else np.array(list(map(prepared.in_input_order, values)))
 
 
 def fitted(fit: Fit, prepared: PreparedRows) -> OwnValues:

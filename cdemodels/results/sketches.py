@@ -4,21 +4,22 @@ A *sketch* is linear, so columns that span another do so in their sketches too, 
 but never. Saved fits hold sketches: a change here is a change of their format.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import pandas as pd
 
+from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
 from cdemodels.results.records import PreparedRows
-from cdemodels.tables.labels import hashable
 
 # The sums beyond a span's dimension that it keeps, and the fewest that can still tell.
 SPARE, LEAST_SPARE = 8, 2
 _BUCKETS = 8192
-_ENTRIES_AT_ONCE = 2**22
+_ENTRIES_AT_ONCE, _LEAST_COLUMNS = 2**22, 16
 # The share of a column that may be left over, for it to lie in a span.
 _SPAN_TOLERANCE = 1e-7
 
@@ -45,37 +46,43 @@ class Sketcher:
     """
 
     def __init__(self, prepared: PreparedRows, depth: int) -> None:
-        self.rows, index = prepared.problem.rows, hashable(prepared.index)
-        labels = pd.util.hash_pandas_object(index if index.is_unique else pd.RangeIndex(len(index)))
-        self._keys = keys = np.empty(len(index), np.uint64)
-        keys[self.rows.destination] = _scrambled(labels.to_numpy())
-        keys[self.rows.destination] ^= (prepared.endog + 0.0).view(np.uint64)
-        draws = _scrambled(keys), _scrambled(~keys)
-        self.identity = int(draws[0].sum())
-        self._targets = [((d % np.uint64(_BUCKETS)).astype(np.intp), _weights(d)) for d in draws]
+        self.rows, labels = prepared.problem.rows, prepared.distinct_labels
+        self._spans, n_rows = team.row_spans(len(labels)), len(labels)
+        self._draws = large_zeros((2, n_rows), np.uint64)
+        for rows in self._spans:
+            keys = _scrambled(pd.util.hash_pandas_object(labels[rows]).to_numpy())
+            keys ^= (prepared.endog_at(rows) + 0.0).view(np.uint64)
+            self._draws[:, self.rows.destination[rows]] = _scrambled(keys), _scrambled(~keys)
+        self.identity = int(team.total(self._draws[0].sum()))
         self._frequencies = 1 + np.argsort(_scrambled(np.arange(_BUCKETS // 2 - 1)))[:depth]
 
-    def of(self, columns: Array, rows: slice = slice(None)) -> Array:
-        """(rows, columns) to (depth, columns). Buckets make it quick, and waves mix them."""
-        sums = np.zeros((columns.shape[1], _BUCKETS))
-        for column, out in zip(columns.T, sums, strict=True):
-            for buckets, weights in self._targets:
-                out += np.bincount(buckets[rows], weights[rows] * column, _BUCKETS)
-        waves = np.fft.rfft(sums)[:, self._frequencies]
+    def of(self, read: Callable[[slice], Array]) -> Array:
+        """From (columns, rows) to (depth, columns). Buckets make it quick, and waves mix them."""
+        sums = np.zeros((len(read(slice(1))), _BUCKETS))
+        for rows in spans(self.rows.n_rows, _ENTRIES_AT_ONCE // max(len(sums), _LEAST_COLUMNS)):
+            columns = read(rows)
+            for draws in self._draws[:, rows]:
+                buckets, weights = (draws % np.uint64(_BUCKETS)).astype(np.intp), _weights(draws)
+                for column, out in zip(columns, sums, strict=True):
+                    out += np.bincount(buckets, weights * column, _BUCKETS)
+        waves = np.fft.rfft(team.total(sums))[:, self._frequencies]
         return (waves.real + waves.imag).T
 
-    def of_one(self, values: Array | float) -> Array:
-        return self.of(np.broadcast_to(values, self.rows.n_rows)[:, None])[:, 0]
+    def of_one(self, read: Callable[[slice], Array | float]) -> Array:
+        return self.of(lambda rows: np.reshape(read(rows), (1, -1)))[:, 0]
 
     def of_fixed_part(self) -> Array:
-        parts = spans(self.rows.n_rows, _ENTRIES_AT_ONCE // max(self.rows.n_columns, 1))
-        columns = (np.asfortranarray(self.rows.columns(part)) for part in parts)
-        return reduce(np.add, map(self.of, columns, parts))
+        return self.of(lambda rows: np.ascontiguousarray(self.rows.columns(rows).T))
 
-    def partition(self, codes: Array) -> int:
+    def partition(self, k: int) -> int:
         """Equal for factors that group the rows alike. Sums of 21 bits a row are exact."""
-        totals = np.bincount(codes, _scrambled(self._keys) >> np.uint64(43))
-        return int(_scrambled(totals).sum())
+        factor = self.rows.layout.factors[k]
+        totals = np.zeros(factor.n_levels, np.uint64)
+        for rows in self._spans:
+            np.add.at(totals, self.rows.codes(k, rows), self._draws[0, rows] >> np.uint64(43))
+        if k != self.rows.layout.lead:
+            team.add_in_place([totals])
+        return int(factor.total(_scrambled(totals).sum()))
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,11 @@ from cdemodels.estimation import tuning
 from cdemodels.inference.components import Component, Limits
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results import findings
+from cdemodels.results.distant import beside_rows
 from cdemodels.results.records import Fit, PreparedRows
 
 
+@beside_rows
 def variance_components(
     fit: Fit, prepared: PreparedRows, alpha: float = 0.05, method: str = "profile"
 ) -> pd.DataFrame:

@@ -3,12 +3,15 @@
 `covariances` holds each lead level's covariance given the rest, and `weights` is w.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import panel_zeros
+from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import TINY, Array
 from cdemodels.rows import kernels
 from cdemodels.rows.lanes import Lanes, Run
@@ -16,6 +19,8 @@ from cdemodels.rows.protocol import Leverages, Point
 from cdemodels.rows.tilting import tilt_of
 
 _SAMPLED_LEVELS = 256
+# Sparse products take several times the memory of their rows.
+_SPARSE_ROWS = 2**20
 
 
 def eliminate(
@@ -52,22 +57,30 @@ def eliminated_blocks(rows: Lanes, weights: Array, covariances: Array) -> dict[i
 
 
 def eliminated_matrix(rows: Lanes, weights: Array, covariances: Array, budget: float) -> Any:
-    # It links all the effects that meet in a lead level. The largest levels come first.
+    # It links all the effects that meet in a lead level. The largest levels matter most.
     edges = np.unique(np.geomspace(1, len(rows.starts), _SAMPLED_LEVELS).round().astype(int)) - 1
-    met = [len(np.unique(rows.index[:, rows.starts[k] : rows.starts[k + 1]])) for k in edges[:-1]]
-    if np.diff(edges) @ np.square(met, dtype=float) > budget:
+    levels = np.argsort(-np.diff(rows.starts), kind="stable")[edges[:-1]]
+    met = [len(np.unique(rows.index[:, rows.starts[k] : rows.starts[k + 1]])) for k in levels]
+    if team.total(np.diff(edges) @ np.square(met, dtype=float)) > budget:
         return None
+    runs = rows.chunks(rows.run(0, len(covariances)), _SPARSE_ROWS)
+    return sum(team.gathered(sum(map(partial(_eliminated_run, rows, weights, covariances), runs))))
+
+
+def _eliminated_run(rows: Lanes, weights: Array, covariances: Array, run: Run) -> Any:
     from scipy import sparse
 
-    designs = []
-    for k in range(len(rows.layout.factors)):
-        z = (rows.multipliers_of(k) * np.ones(rows.n_rows)).T[:, None]
-        designs.append(sparse.bsr_matrix((z, rows.codes(k), np.arange(rows.n_rows + 1))).tocsr())
+    designs, lead, n_rows = [], rows.layout.lead, len(run.ones)
+    for k, factor in enumerate(rows.layout.factors):
+        z = (rows.multipliers_of(k, run.rows) * run.ones).T[:, None]
+        first, last = (run.first, run.last) if k == lead else (0, factor.n_levels)
+        entries = z, rows.codes(k, run.rows) - first, np.arange(n_rows + 1)
+        designs.append(sparse.bsr_matrix(entries, (n_rows, (last - first) * factor.width)).tocsr())
     rest = sparse.hstack([designs[k] for k in rows.layout.rest], "csr")
-    weighted = sparse.diags(weights) @ rest
-    cross, levels = designs[rows.layout.lead].T @ weighted, np.arange(len(covariances) + 1)
-    lead = sparse.bsr_matrix((covariances, levels[:-1], levels)).tocsr()
-    return rest.T @ weighted - cross.T @ (lead @ cross)
+    weighted = sparse.diags(weights[run.rows]) @ rest
+    cross, levels = designs[lead].T @ weighted, np.arange(run.last - run.first + 1)
+    own = sparse.bsr_matrix((covariances[run.first : run.last], levels[:-1], levels)).tocsr()
+    return rest.T @ weighted - cross.T @ (own @ cross)
 
 
 def leverages(
@@ -80,7 +93,7 @@ def leverages(
 ) -> Leverages:
     layout, p, pull_covariances = rows.layout, rows.n_columns, np.zeros_like(covariances)
     predict = at and rows.predictor(*at[1:])
-    kept = np.zeros(rows.n_rows * keep)
+    kept = large_zeros(rows.n_rows * keep)
     lead_sums = np.zeros((layout.lead_size, 2 + layout.lead_width))
 
     def work(lane: Run) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Rows in this process's memory. `protocol.Passes` says what the methods mean."""
+"""Rows that this process can read. `protocol.Passes` says what the methods mean."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cdemodels._runtime.sharing import team
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import elimination, outputs, summing
@@ -17,6 +18,8 @@ from cdemodels.rows.layout import Layout
 from cdemodels.rows.protocol import Grid, unit_sums
 
 _INTEGRATED_LANE_ROWS, _MOST_CUTS = 16_384, 4
+# Without these last bits of a float, whole numbers up to 512 still differ.
+_FINE_BITS = np.uint64(44)
 
 
 class Rows(Lanes):
@@ -37,16 +40,31 @@ class Rows(Lanes):
     def multiplier_products(self) -> Array:
         if self.multipliers is None:
             return np.ones((len(self.index) + 1, len(self.index) + 1))
-        weighted = self.multipliers if self.weights is None else self.multipliers * self.weights
-        return np.dot(weighted, self.multipliers.T) / self.total_weight
+
+        def products(rows: slice) -> Array:
+            z = np.asarray(self.multipliers)[:, rows]
+            return np.dot(z if self.weights is None else z * self.weights[rows], z.T)
+
+        return team.over_rows(products, self.n_rows) / self.total_weight
 
     def largest_multiplier(self, k: int) -> float:
-        return float(np.abs(self.multipliers_of(k)).max())
+        z = self.multipliers_of(k)
+        return float(team.largest(max(z.max(), -z.min())))
+
+    def _outcomes(self) -> tuple[Array, Array | None]:
+        """The response and its weights. A team shares the means and weights of narrow bins."""
+        if team.is_alone():
+            return self.y, self.weights
+        parts = []
+        for rows in team.row_spans(self.n_rows):
+            weights = np.ones_like(self.y[rows]) if self.weights is None else self.weights[rows]
+            parts.append(_binned(self.y[rows], weights))
+        return _binned(*np.hstack(team.gathered(_binned(*np.hstack(parts)))))
 
     def start(self, family: Family) -> Array:
-        level, values = family.start(self.y, self.weights)
+        level, values = family.start(*self._outcomes())
         if self.offset is not None:
-            mean_offset = float(np.average(self.offset, weights=self.weights))
+            mean_offset = float(self.mean(self.offset.__getitem__))
             level -= mean_offset
             values = values + mean_offset if family.has_thresholds else values
         beta = np.zeros(self.n_columns)
@@ -95,3 +113,13 @@ class Rows(Lanes):
             side=None if self.side is None else self.side[:, order],
             indicators=fixed["indicators"],
         )
+
+
+def _binned(values: Array, weights: Array) -> tuple[Array, Array]:
+    bins = (values.view(np.uint64) >> _FINE_BITS).astype(np.intp)
+    masses = np.bincount(bins, weights)
+    # From each bin's edge, so that a value which is alone there comes back exactly.
+    excess = values - (bins.astype(np.uint64) << _FINE_BITS).view(float)
+    filled = np.flatnonzero(masses)
+    edges = (filled.astype(np.uint64) << _FINE_BITS).view(float)
+    return edges + np.bincount(bins, weights * excess)[filled] / masses[filled], masses[filled]

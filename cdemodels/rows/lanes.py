@@ -11,6 +11,8 @@ import numpy as np
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import WIDTH, flattened, padded
 from cdemodels._runtime.progress import advance
+from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 from cdemodels.families.base import Family
@@ -50,6 +52,8 @@ class Run(NamedTuple):
 @dataclass(eq=False, repr=False)
 class Lanes:
     """The data, sorted by the lead factor, with orthonormal columns. Never modified.
+
+    A member of a team has `n_rows` of the `total_rows`: all those of some of the lead's levels.
 
     Threads share out *lanes*: runs that are fixed by the size of the problem, and summed in order.
     A lane is worked through in *chunks* that fit in cache.
@@ -91,8 +95,9 @@ class Lanes:
 
     def __post_init__(self) -> None:
         self.n_rows, self.weights = len(self.y), row_weights(self.frequencies, self.trials)
-        self.nobs = float(self.n_rows if self.frequencies is None else self.frequencies.sum())
-        self.total_weight = float(self.n_rows if self.weights is None else self.weights.sum())
+        counts = (None, self.frequencies, self.weights)
+        totals = team.total(tuple(self.n_rows if own is None else own.sum() for own in counts))
+        self.total_rows, (self.nobs, self.total_weight) = int(totals[0]), map(float, totals[1:])
 
     @property
     def n_dense(self) -> int:
@@ -107,11 +112,15 @@ class Lanes:
             return self._dense(rows)
         return self.indicators.times(self._dense(rows), rows, np.eye(self.n_columns))
 
-    def columns_times(self, right: Array) -> Array:
-        """X times a vector or a matrix."""
+    def columns_times(self, right: Array, rows: slice | Array = _ALL) -> Array:
+        """These rows of X, times a vector or a matrix."""
         if self.indicators is None:
-            return self._dense(_ALL) @ right
-        return self.indicators.times(self._dense(_ALL), _ALL, right)
+            return self._dense(rows) @ right
+        return self.indicators.times(self._dense(rows), rows, right)
+
+    def mean(self, read: Callable[[slice], Any]) -> Any:
+        """See `team.row_mean`."""
+        return team.row_mean(read, self.n_rows, self.weights)
 
     def column_totals(self, values: Array, rows: slice = _ALL) -> Array:
         """X' times a vector or a matrix, over these rows."""
@@ -125,7 +134,7 @@ class Lanes:
         return {"x": flattened(self._dense(rows)), "indicators": indicators}
 
     def codes(self, k: int, sample: Array | slice | None = None) -> Array:
-        """Each row's level of factor k, or that of a sample. The lead's cannot be a slice."""
+        """Each row's level of factor k, or that of a sample."""
         factor = self.layout.factors[k]
         if k != self.layout.lead:
             positions = self.index[factor.slots.start - self.layout.lead_width]
@@ -133,7 +142,7 @@ class Lanes:
             return (positions - self.layout.rest_span(k).start) // factor.width
         if sample is None:
             return np.repeat(np.arange(factor.n_levels, dtype=np.int32), np.diff(self.starts))
-        return self.starts.searchsorted(np.asarray(sample), "right") - 1
+        return np.asarray(self.starts.searchsorted(np.r_[sample], "right")) - 1
 
     def multipliers_of(self, k: int, sample: Array | slice = slice(None)) -> Array:
         """(factor k's effects, rows), or a single 1 for all the rows if no term has a slope."""
@@ -167,11 +176,13 @@ class Lanes:
             first = last
 
     def add_up(self, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:
-        """Do some work on every lane, and sum the arrays that it returns."""
+        """Do some work on every lane, and sum the arrays that it returns over the whole team."""
         totals, *others = map_threads(work, self.lanes)
         for parts in others:
             for total, part in zip(totals, parts, strict=True):
                 total += part
+        del others
+        team.add_in_place(totals)
         advance()
         return totals
 
@@ -228,4 +239,4 @@ def row_weights(frequencies: Array | None, trials: Array | None) -> Array | None
     """How many times each row's M counts, or None if once."""
     if frequencies is None or trials is None:
         return trials if frequencies is None else frequencies
-    return trials * frequencies
+    return np.multiply(trials, frequencies, out=large_zeros(len(trials)))

@@ -1,8 +1,9 @@
 """All that the estimators may ask of the rows.
 
 Every pass takes parameters and returns sums, by level and by coefficient. Given the other factors
-the lead's levels are independent, so rows that are cut into partitions between those levels can
-answer by adding up their parts. Row-sized arrays come back only as handles for later passes.
+the lead's levels are independent, so a team can share them out. A member then gets its own levels'
+sums, and the whole team's for the rest and the coefficients.
+Row-sized arrays come back only as handles for later passes.
 s is dM/deta and w is -d2M/deta2, both weighted; docs/derivation.md has the other symbols.
 """
 
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cdemodels._runtime.blocks import NOTHING, invert, mean_block, over_levels
+from cdemodels._runtime.blocks import NOTHING, invert, over_levels
 from cdemodels._types import Array
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.layout import Layout
@@ -135,6 +136,7 @@ class Sums:
         Only from `integrated` rows.
     """
 
+    layout: Layout
     objective: float
     gradient: Array
     information: Array
@@ -151,11 +153,11 @@ class Sums:
 
     @cached_property
     def mean_curvature(self) -> list[Array]:
-        return [mean_block(stack) for stack in self.curvature]
+        return [f.mean(stack) for f, stack in zip(self.layout.factors, self.curvature, strict=True)]
 
-    def explained(self, layout: Layout, k: int) -> Array:
+    def explained(self, k: int) -> Array:
         """The part of `information` that factor k's effects would take away if they were free."""
-        factor = layout.factors[k]
+        factor = self.layout.factors[k]
         cross = factor.of(self.cross)[:, :, : len(self.gradient)]
         ridge = _RIDGE * np.trace(self.mean_curvature[k]) * np.eye(factor.width)
         inverses = invert(self.curvature[k] + ridge)[0]
@@ -164,7 +166,8 @@ class Sums:
             fitted = np.einsum("lab,lbp->lap", inverses[levels], cross[levels])
             return np.tensordot(cross[levels], fitted, ([0, 1], [0, 1]))
 
-        return reduce(np.add, over_levels(part, self.cross[factor.span], factor.width))
+        parts = over_levels(part, self.cross[factor.span], factor.width)
+        return factor.total(reduce(np.add, parts))
 
 
 class PointSums(NamedTuple):
@@ -225,14 +228,14 @@ class Passes(Protocol):
     ----------
     n_columns, has_intercept
         The orthonormal fixed columns, and whether the first is all ones.
-    n_rows, nobs, total_weight
+    total_rows, nobs, total_weight
         The rows; the sum of their frequencies; and that of frequencies times trials.
     """
 
     layout: Layout
     n_columns: int
     has_intercept: bool
-    n_rows: int
+    total_rows: int
     nobs: float
     total_weight: float
 

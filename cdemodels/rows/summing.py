@@ -9,6 +9,7 @@ from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
+from cdemodels._runtime.sharing import team
 from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 from cdemodels.rows import coded_terms, kernels
@@ -171,11 +172,10 @@ class _Pass:
         self.cross[:, p : p + d] = self.value_cross[:, :d]
         parts = layout.split_sums(self.lead, totals.by_level, 2) if self.by_level else []
         by_level, curvature = [head[:, 0, 0] for head, _ in parts], [stack for _, stack in parts]
-        total = float((by_level[layout.lead] if by_level else totals.objective).sum())
+        total = team.total(by_level[layout.lead].sum()) if by_level else totals.objective[0]
         score = np.concatenate([self.lead[:, 1], totals.by_level[:, 1]])
-        return Sums(
-            total, gradient, information, by_level, curvature, score, self.cross, self.weights, lead
-        )
+        by_effect = by_level, curvature, score, self.cross
+        return Sums(layout, float(total), gradient, information, *by_effect, self.weights, lead)
 
 
 def _from_lower(matrix: Array) -> Array:

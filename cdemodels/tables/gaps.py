@@ -1,6 +1,6 @@
 """Choose the rows that can be used."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.tables.dtypes import take
 from cdemodels.tables.table import Table
+from cdemodels.tables.whole import Ask, Whole, alone
 
 MISSING = -2
 """The code of a new row whose label is a gap."""
@@ -27,12 +28,18 @@ class CompleteRows:
         Which rows of the table these are; None for all.
     weights
         Frequency weights.
+    whole
+        What is known of the larger table, if these come from one of its partitions.
     """
 
     columns: dict[str, pd.Series]
     index: pd.Index
     kept: Array | None = None
     weights: Array | None = None
+    whole: Whole | None = None
+
+    def asker(self, topic: Hashable) -> Ask:
+        return alone if self.whole is None else self.whole.asker(topic)
 
     def __len__(self) -> int:
         return len(self.index)

@@ -31,6 +31,18 @@ def is_lazy(data: Any) -> bool:
     return package in ("polars", "duckdb") and bool(names & {"LazyFrame", "DuckDBPyRelation"})
 
 
+def is_dask(data: Any) -> bool:
+    """Whether it is a Dask data frame, which is never collected."""
+    package = type(data).__module__.partition(".")[0]
+    return package in ("dask", "dask_expr") and type(data).__name__ == "DataFrame"
+
+
+def empty_like(dask_frame: Any) -> pd.DataFrame:
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(dask_frame)
+
+
 def collected(data: Any, is_wanted: Callable[[str], bool] = bool) -> Any:
     """A `Collected` if the data are lazy, and otherwise the data."""
     if not is_lazy(data):

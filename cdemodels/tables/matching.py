@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import threading
 import unicodedata
 from collections.abc import Hashable
 from decimal import Decimal
@@ -22,6 +23,13 @@ UNSEEN = -1
 _NUMBER = re.compile(r"[-+]?([0-9]{1,40}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+\-Z]*)?")
 _WHOLE_FLOAT = re.compile(r"(-?\d+)\.0+")
+_indexing = threading.Lock()
+
+
+def ready_for_threads(labels: pd.Index) -> None:
+    """pandas builds an index's hash table on first use, which two threads cannot do at once."""
+    with _indexing:
+        labels.get_indexer(labels[:1])
 
 
 def check_labels(labels: pd.Index, name: str) -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cdemodels.errors import DataError, suggest
 from cdemodels.tables.dtypes import as_series
-from cdemodels.tables.lazy import Collected, collected, is_lazy
+from cdemodels.tables.lazy import Collected, collected, is_dask, is_lazy
 
 Columns = list[tuple[str | None, Any]]
 """Columns as the user gave them, each with its name if it has one."""
@@ -120,6 +120,11 @@ def _index_of_mapping(data: Mapping[Any, Any]) -> tuple[pd.Index, bool]:
 def _foreign_frame(data: Any) -> Any:
     import narwhals as nw
 
+    if is_dask(data):
+        raise DataError(
+            "A Dask frame is offered only to cde.fit, CDE.from_formula and res.predict. For "
+            "anything else, call .compute() on it first, or on a sample of it."
+        )
     if type(data).__name__ == "RecordBatch":
         import pyarrow as pa
 

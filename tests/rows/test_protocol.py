@@ -50,10 +50,10 @@ class Partitioned:
 
     def sums(self, *given, **options):
         found = [part.sums(*given, **options) for part in self._parts]
-        added = [total([getattr(sums, f.name) for sums in found]) for f in fields(Sums)[:-2]]
+        added = [total([getattr(sums, f.name) for sums in found]) for f in fields(Sums)[1:-2]]
         lead = found[0].lead and total([sums.lead._replace(grid=0) for sums in found])
         lead = lead and lead._replace(grid=found[0].lead.grid)
-        return Sums(*added, [sums.weights for sums in found], lead)
+        return Sums(self.layout, *added, [sums.weights for sums in found], lead)
 
     def mixture_sums(self, *given):
         found = [part.mixture_sums(*given) for part in self._parts]

@@ -18,6 +18,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.start import State
+from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
 
 
@@ -109,16 +110,18 @@ def _standardised(points: Array, shares: Array, variance: float) -> Array:
     return points @ (vectors * scales) @ vectors.T
 
 
-def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mixture:
+def _mixture(
+    factor: Factor, root: Array, linear: Array, curvature: Array, n_points: int
+) -> Mixture:
     """Fit the prior to levels whose log-likelihoods are ``linear . u - u' curvature u / 2``."""
-    (n_levels, _), rank = linear.shape, root.shape[1]
+    n_levels, rank = factor.total_levels, root.shape[1]
     groups = np.arange(n_points)
     if rank == 0:
-        shares, nothing = np.full(n_points, 1 / n_points), np.zeros((n_levels, 0, 0))
+        shares, nothing = np.full(n_points, 1 / n_points), np.zeros((len(linear), 0, 0))
         return Mixture(root, np.zeros((n_points, 0)), shares, 1.0, groups, linear[:, :0], nothing)
     linear, curvature = linear @ root, blocks.congruence(root.T, curvature)
     normal = blocks.invert(curvature + np.eye(rank))[0]
-    unlearnt = np.trace(blocks.mean_block(normal)) / rank
+    unlearnt = np.trace(factor.mean(normal)) / rank
     # The blur is at least a kernel density's bandwidth.
     # Too few points cannot carry a covariance, and leave the normal prior.
     blur = 1.0 if n_points <= rank else max(n_levels ** (-2 / (4 + rank)), unlearnt)
@@ -127,9 +130,10 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
 
     # Algorithm 1 on the levels' quadratics is k-means weighted by their curvature.
     enough = max(tuning.LEVELS_FOR_SHAPE, tuning.LEVELS_PER_POINT * n_points)
-    sample = slice(None, None, max(1, n_levels // enough))
-    estimates = blocks.apply(normal[sample], linear[sample])
-    weights = np.einsum("laa->l", curvature[sample])
+    sample = factor.every(max(1, n_levels // enough))
+    estimates = factor.whole(blocks.apply(normal[sample], linear[sample]))
+    weights = factor.whole(np.einsum("laa->l", curvature[sample]))
+    sampled = factor.whole(means[sample]), factor.whole(variances[sample])
     points, members = quantise.quantise(estimates, weights, n_points, rough=True)
     counts = np.bincount(members, minlength=n_points).astype(float)
 
@@ -137,7 +141,7 @@ def _mixture(root: Array, linear: Array, curvature: Array, n_points: int) -> Mix
         # Without the half counts a lone outlying point would be stretched without limit.
         shares = (counts + 0.5) / (counts + 0.5).sum()
         centres = _standardised(points, shares, max(0.0, 1 - blur))
-        return Mixture(root, centres, shares, blur, groups, means[sample], variances[sample])
+        return Mixture(root, centres, shares, blur, groups, *sampled)
 
     if n_points > tuning.MAX_COMPONENTS * rank:
         groups = quantise.quantise(points, counts + 0.5, tuning.MAX_COMPONENTS * rank, rough=True)[
@@ -167,6 +171,6 @@ def pool_effects(
             layout.factors[layout.lead].of(effects)[:] = sums.lead.means @ roots[layout.lead].T
         curvature = problem.concave(sums.curvature[k])
         linear = factor.of(sums.score) + blocks.apply(curvature, factor.of(effects))
-        mixtures[k] = _mixture(root, linear, curvature, sizes[k])
+        mixtures[k] = _mixture(factor, root, linear, curvature, sizes[k])
         factor.of(effects)[:] = mixtures[k].posterior()[0]
     return effects, [mixtures[k] for k in range(len(sizes))]

@@ -1,5 +1,8 @@
 """Weighted k-means on the levels' effects: a first support, and the nearest point to a level."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from cdemodels._runtime.threads import map_threads, spans
@@ -46,20 +49,25 @@ def nearest_sorted(values: Array, points: Array) -> Array:
     return np.searchsorted((points[1:] + points[:-1]) / 2, values)
 
 
-def lloyd_line(values: Array, weights: Array, points: Array, n_rounds: int) -> Array:
-    """Lloyd's iteration on sorted values. With running totals a round costs O(G log n)."""
+def lloyd_line(
+    values: Array, weights: Array, points: Array, n_rounds: int, total: Callable[[Any], Any] = tuple
+) -> Array:
+    """Lloyd's iteration on sorted values. With running totals a round costs O(G log n).
+
+    `total` is `Factor.total`, if these are only some of the levels.
+    """
     mass = np.concatenate([[0.0], np.cumsum(weights)])
     moment = np.concatenate([[0.0], np.cumsum(weights * values)])
-    edges = np.zeros(len(points) + 1, np.intp)
+    edges, before = np.zeros(len(points) + 1, np.intp), None
     edges[-1], points = len(values), points.copy()
-    for round_number in range(n_rounds):
-        inner = values.searchsorted((points[1:] + points[:-1]) / 2)
-        if round_number and (inner == edges[1:-1]).all():
+    for _ in range(n_rounds):
+        edges[1:-1] = values.searchsorted((points[1:] + points[:-1]) / 2)
+        below, held, pulled = total((edges.copy(), mass[edges], moment[edges]))
+        if before is not None and (below == before).all():
             break
-        edges[1:-1] = inner
-        held, pulled = mass[edges], moment[edges]
+        least, before = tuning.ROUNDING * held[-1], below
         held, pulled = held[1:] - held[:-1], pulled[1:] - pulled[:-1]
-        np.divide(pulled, held, out=points, where=held > tuning.ROUNDING * mass[-1])
+        np.divide(pulled, held, out=points, where=held > least)
     return np.sort(points)
 
 

@@ -35,6 +35,7 @@ class Support:
 
     @property
     def counts(self) -> Array:
+        """Of the levels that are here."""
         return np.bincount(self.members, minlength=len(self.points))
 
     def sorted(self) -> Support:
@@ -67,15 +68,16 @@ class Locations:
 
     def __init__(self, problem: Problem, n_coefficients: int) -> None:
         rows, p = problem.rows, problem.rows.n_columns
-        sums, total = unit_sums(rows), rows.total_weight
+        sums, total, self._factors = unit_sums(rows), rows.total_weight, rows.layout.factors
         gram = np.block([[sums.information, sums.gradient[:, None]], [sums.gradient, total]])
         size = p + problem.family.has_thresholds
         inverse = positive_inverse(gram[:size, :size])
         self.moves, self.absorbed, free_intercepts = [], [], 0
         for factor, curvature in zip(rows.layout.factors, sums.curvature, strict=True):
-            means = factor.of(sums.score).sum(axis=0)
-            products = np.column_stack([factor.of(sums.cross).sum(axis=0)[:, :p], means])[:, :size]
-            fitted, squares = products @ inverse, np.diag(curvature.sum(axis=0))
+            by_level = factor.of(sums.score), factor.of(sums.cross), curvature
+            means, cross, own = factor.total(tuple(part.sum(axis=0) for part in by_level))
+            products = np.column_stack([cross[:, :p], means])[:, :size]
+            fitted, squares = products @ inverse, np.diag(own)
             absorbed = (fitted * products).sum(axis=1) > squares * (1 - tuning.UNEXPLAINED)
             move = np.zeros((factor.width, n_coefficients))
             move[:, :p] = fitted[:, :p]
@@ -92,7 +94,8 @@ class Locations:
     ) -> tuple[Array, list[Support], list[Array]]:
         """Shift all three so as to centre each factor's effects, by default its support's."""
         effects = effects or [support.effects for support in supports]
-        shifts = [own.mean(axis=0) * mask for own, mask in zip(effects, self.absorbed, strict=True)]
+        each = zip(self._factors, effects, self.absorbed, strict=True)
+        shifts = [factor.mean(own) * mask for factor, own, mask in each]
         for shift, move in zip(shifts, self.moves, strict=True):
             coefficients = coefficients + shift @ move
         moved = [Support(s.points - by, s.members) for s, by in zip(supports, shifts, strict=True)]
@@ -129,10 +132,11 @@ class PointSystem:
         ):
             firsts = span.start + support.members[:, None] * factor.width
             self.positions[factor.span] = (firsts + np.arange(factor.width)).ravel()
-            own = ridge(factor, problem) * np.maximum(support.counts, 1)
+            by_point = totals(support.members, curvature, len(support.points))
+            counts, stack = factor.total((support.counts, by_point))
+            own = ridge(factor, problem) * np.maximum(counts, 1)
             self.ridges[span, 0] = np.repeat(own, factor.width)
-            stack = problem.concave(totals(support.members, curvature, len(own)))
-            stack += own[:, None, None] * np.eye(factor.width)
+            stack = problem.concave(stack) + own[:, None, None] * np.eye(factor.width)
             self._inverses.append(blocks.invert(stack)[0])
         self._levels = np.arange(layout.size)
         self._cross = self.by_point(sums.cross)[:, :n_locations]
@@ -143,7 +147,14 @@ class PointSystem:
     def by_point(self, vectors: Array) -> Array:
         out = panel_zeros(self.size, vectors.shape[1])
         _move_rows(vectors, self._levels, self.positions, out)
-        return out
+        return self.with_all_levels(out)
+
+    def with_all_levels(self, by_point: Array) -> Array:
+        """Complete, in place, sums over the levels that are here."""
+        layout = self.rows.layout
+        span = self.spans[layout.lead]
+        by_point[span] = layout.factors[layout.lead].total(by_point[span])
+        return by_point
 
     def by_level(self, vectors: Array) -> Array:
         out = panel_zeros(len(self.positions), vectors.shape[1])

@@ -56,7 +56,10 @@ class _Sweeps:
         return 0.5 * self.ridges[k] * np.square(support.points).sum(axis=1)[support.members]
 
     def _objective(self, sums: Sums, supports: Sequence[Support]) -> float:
-        penalty = sum(self._penalties(k, support).sum() for k, support in enumerate(supports))
+        penalty = sum(
+            factor.total(self._penalties(k, supports[k]).sum())
+            for k, factor in enumerate(self.layout.factors)
+        )
         return sums.objective - float(penalty)
 
     @property
@@ -81,7 +84,7 @@ class _Sweeps:
         n = self.problem.n_coupled(self.coefficients)
         system = PointSystem(self.problem, self.sums, self.supports, n)
         scores = self.layout.join([self._quadratics(k)[0] for k in range(len(self.supports))])
-        gradient = np.bincount(system.positions, scores, system.size)
+        gradient = system.with_all_levels(np.bincount(system.positions, scores, system.size))
         gradient[:n] = self.sums.gradient[:n]
         change = system.solve(gradient[:, None], tuning.NEWTON_ACCURACY)[:, 0]
         step = coefficient_step(self.sums, n)
@@ -104,18 +107,18 @@ class _Sweeps:
 
     def _try_members(self, k: int, members: Array) -> None:
         """Move those levels to these points that the exact objective confirms."""
-        current = self.supports[k]
+        current, anywhere = self.supports[k], self.layout.factors[k].anywhere
         moving = members != current.members
-        if not moving.any():
+        if not anywhere(moving):
             return
         supports, sums = self._with(k, Support(current.points, members))
         gain = sums.level_objective[k] - self._penalties(k, supports[k])
         gain -= self.sums.level_objective[k] - self._penalties(k, current)
         least = tuning.SMALLEST_GAIN + tuning.ROUNDING_OF_SUMS * np.abs(sums.level_objective[k])
         better = moving & (gain > least)
-        if not better.any():
+        if not anywhere(better):
             return
-        if (better != moving).any():
+        if anywhere(better != moving):
             members = np.where(better, members, current.members)
             supports, sums = self._with(k, Support(current.points, members))
         self.supports, self.sums = supports, sums
@@ -133,13 +136,14 @@ class _Sweeps:
         jumps = np.clip(score[:, 0] / weights, -tuning.LONGEST_JUMP, tuning.LONGEST_JUMP)
         estimates = points[support.members] + jumps
         members = quantise.nearest_sorted(estimates, points)
-        if (members == support.members).all():
+        factor = self.layout.factors[k]
+        if not factor.anywhere(members != support.members):
             return
         # Points and members chase each other for many sweeps. Let them do that on the levels'
         # quadratics, at no cost in rows, and keep the outcome if it holds up.
         order = np.argsort(estimates)
         settled = quantise.lloyd_line(
-            estimates[order], weights[order], points, tuning.CHASING_ROUNDS
+            estimates[order], weights[order], points, tuning.CHASING_ROUNDS, factor.total
         )
         chased = Support(settled[:, None], quantise.nearest_sorted(estimates, settled))
         supports, sums = self._with(k, chased)
@@ -162,16 +166,18 @@ class _Sweeps:
             tried.append(quantise.best_points(weights, support.points, tried))
             self._try_members(k, tried[-1])
 
+    def empty_points(self, k: int) -> Array:
+        return np.flatnonzero(self.layout.factors[k].total(self.supports[k].counts) == 0)
+
     def reseed(self, k: int) -> bool:
         """Give each empty point a part of a badly fitting one's members, at the same place."""
-        support = self.supports[k]
-        empty = np.flatnonzero(support.counts == 0)
+        support, factor, empty = self.supports[k], self.layout.factors[k], self.empty_points(k)
         if len(empty) == 0:
             return False
-        points, members = support.points.copy(), support.members.copy()
+        points, members = support.points.copy(), factor.whole(support.members).copy()
         score, curvature = self._quadratics(k)
         steps = blocks.apply(blocks.invert(curvature)[0], score)
-        misfits = (steps * score).sum(axis=1)
+        steps, misfits = factor.whole(steps), factor.whole((steps * score).sum(axis=1))
         for point in empty:
             shared = np.bincount(members, minlength=len(points)) > 1
             worst = np.where(shared, quantise.totals(members, misfits, len(points)), -1.0).argmax()
@@ -180,7 +186,8 @@ class _Sweeps:
             follows = (steps[levels] - steps[levels].mean(axis=0)) @ steps[leader] > 0
             movers = levels[follows] if 0 < follows.sum() < len(levels) else leader
             points[point], members[movers] = points[worst], point
-        self.supports = [*self.supports[:k], Support(points, members), *self.supports[k + 1 :]]
+        filled = Support(points, members[factor.held])
+        self.supports = [*self.supports[:k], filled, *self.supports[k + 1 :]]
         return True
 
 
@@ -193,21 +200,22 @@ def first_supports(
     for k in rows.layout.order:
         factor, size = rows.layout.factors[k], sizes[k]
         curvature = problem.concave(sums.curvature[k])
-        effects = factor.of(start.effects)
-        weights = np.trace(curvature, axis1=1, axis2=2) / factor.width
+        effects, score = (factor.whole(factor.of(flat)) for flat in (start.effects, sums.score))
+        weights = factor.whole(np.trace(curvature, axis1=1, axis2=2) / factor.width)
         if rng is None and len(np.unique(effects[:, 0])) == size:
             _, firsts, members = np.unique(effects[:, 0], return_index=True, return_inverse=True)
-            supports[k] = Support(effects[firsts], members)
+            supports[k] = Support(effects[firsts], members[factor.held])
             continue
         # Effects that were shrunk, or held to a few points, go most of the way to their own best.
         prior = 0 if problem.family.is_location_scale else 1
         variance = 1 / (np.maximum(weights, tuning.ROUNDING) + prior)
-        jumps = factor.of(sums.score) * variance[:, None] / factor.width
+        jumps = score * variance[:, None] / factor.width
         effects = effects + jumps.clip(-tuning.LONGEST_FIRST_JUMP, tuning.LONGEST_FIRST_JUMP)
         if rng is not None:
             effects = effects + rng.normal(size=effects.shape) * np.sqrt(variance)[:, None]
             weights = weights * rng.exponential(size=len(weights))
-        supports[k] = Support(*quantise.quantise(effects, weights, size)).sorted()
+        points, members = quantise.quantise(effects, weights, size)
+        supports[k] = Support(points, members[factor.held]).sorted()
     return [supports[k] for k in range(len(sizes))]
 
 
@@ -228,7 +236,7 @@ def fit_discrete(
         if expected < tol and sweeps.objective - before < tol:
             for k in factors:
                 sweeps.confirm(k)
-            filled = all(support.counts.all() for support in sweeps.supports)
+            filled = not any(len(sweeps.empty_points(k)) for k in factors)
             converged = sweeps.objective - before < tol and (filled or any(reseeded))
         history.append(sweeps.objective)
         approach(history[-1] - history[-2], tol)

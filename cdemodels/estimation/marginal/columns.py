@@ -49,9 +49,10 @@ class Columns:
         whitened = mode.whitened + mode.block_step
         for k, factor in enumerate(self.layout.factors):
             own, width, columns = factor.of(whitened), factor.width, self.pairs[k]
+            products = factor.total(own.T @ own)
             for a in range(width):
                 pairs = slice(columns.start + a * width, columns.start + (a + 1) * width)
-                factor.of(rhs)[:, a, pairs], squares[pairs, pairs] = own, own.T @ own
+                factor.of(rhs)[:, a, pairs], squares[pairs, pairs] = own, products
             # What is wanted is I - A^-1, which is tiny where the data say little.
             learnt, lengths = system.mean_learnt(k), np.diag(squares)[columns]
             scales[columns] = np.repeat(learnt, width) * lengths * tuning.CURVATURE_LENIENCY
@@ -61,7 +62,9 @@ class Columns:
                 probe_scales[span] = np.repeat(learnt, n_colours) * factor.n_levels / n_colours
         accuracy = tuning.ROUGH_SOLVE_ACCURACY if is_rough else tuning.SOLVE_ACCURACY
         limits = accuracy * np.concatenate([scales, probe_scales])
-        limits[n] = max(accuracy * (mode.slope @ mode.slope), tuning.SLOPE_SHARE * tol)
+        limits[n] = max(
+            accuracy * self.layout.dot(mode.slope, mode.slope), tuning.SLOPE_SHARE * tol
+        )
         if self.is_exact:
             return system.solve(rhs, self.size, limits), squares
         start = earlier and self._warm_start(system, *earlier)

@@ -106,8 +106,8 @@ class Chart:
 def _coupling(laplace: Laplace, at: Evaluation, alive: Sequence[Array], cov: Array) -> float:
     """Roughly the share by which not knowing the variances widens `cov`, where it does so most."""
     slope = at.determinant_slope[: laplace.n_locations]
-    pairs = zip(at.learnt, alive, strict=True)
-    squares = np.concatenate([np.square(learnt).sum(axis=0)[mask] for learnt, mask in pairs])
+    pairs = zip(at.learnt_totals(2), alive, strict=True)
+    squares = np.concatenate([own[mask] for own, mask in pairs])
     # A log variance has a sampling variance of 2 / squares, and scales the determinant's slope.
     return float(slope @ cov @ slope * 2 / squares.min(initial=np.inf))
 

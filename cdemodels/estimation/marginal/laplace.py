@@ -6,11 +6,13 @@ docs/derivation.md derives each step, in these symbols.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.matrices import positive_inverse, symmetric
+from cdemodels._runtime.sharing import team
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns
@@ -81,13 +83,19 @@ class Evaluation:
     width: float
     row_variances: Handle
 
-    @property
+    @cached_property
     def has_flat_level(self) -> bool:
         """Whether rows that are not concave cancel much of some level's prior.
 
         The determinant then has a pole nearby, which draws the search.
         """
-        return any(learnt.min() < 1 - 1 / tuning.FLAT_PRECISION for learnt in self.learnt)
+        least = min(learnt.min() for learnt in self.learnt)
+        return team.anywhere(least < 1 - 1 / tuning.FLAT_PRECISION)
+
+    def learnt_totals(self, power: int = 1) -> list[Array]:
+        """For each factor, the sum over its levels of a power of `learnt`."""
+        pairs = zip(self.sums.layout.factors, self.learnt, strict=True)
+        return [factor.total((learnt**power).sum(axis=0)) for factor, learnt in pairs]
 
 
 @dataclass(frozen=True)
@@ -144,7 +152,7 @@ class Laplace:
 
     @property
     def start_tol(self) -> float:
-        return tuning.MODE_START_TOL * self.layout.size
+        return tuning.MODE_START_TOL * self.layout.total_size
 
     @property
     def owners(self) -> Array:
@@ -227,7 +235,7 @@ class Laplace:
         if mode is None:
             return None
         system, earlier = mode.system, None if near is None else (near.solution, near.roots)
-        is_rough = tol > tuning.ROUGH_FROM * self.layout.size and not self.columns.is_exact
+        is_rough = tol > tuning.ROUGH_FROM * self.layout.total_size and not self.columns.is_exact
         solution, squares = self.columns.solve(mode, tol, is_rough, earlier)
         posterior = self._posterior(mode, solution)
         value, mode_error = self._value(mode, solution, posterior)
@@ -274,7 +282,7 @@ class Laplace:
             return None
         whitened = self.layout.transform(list(map(np.linalg.inv, roots)), effects)
         if problem.family.is_location_scale:
-            tol = max(tol, tuning.GAUSSIAN_MODE_TOL * self.layout.size)
+            tol = max(tol, tuning.GAUSSIAN_MODE_TOL * self.layout.total_size)
         coefficients = parameters[: self.n_coefficients]
         mode = find_mode(problem, coefficients, whitened, roots, tol, sums=sums)
         return mode if np.isfinite(mode.objective + mode.decrement) else None
@@ -285,13 +293,13 @@ class Laplace:
         leverages = self._leverages(mode, solved)
         for k, factor in enumerate(self.layout.factors):
             if k == self.layout.lead:
-                total = system.lead_variances(leverages.pull_covariances).sum(axis=0)
+                total = factor.total(system.lead_variances(leverages.pull_covariances).sum(axis=0))
             else:
                 total = probes.block_total(k, solved, residual)
-            freedoms.append(factor.n_levels * np.eye(factor.width) - symmetric(total))
+            freedoms.append(factor.total_levels * np.eye(factor.width) - symmetric(total))
         slope = self.layout.transform([root.T for root in system.roots], leverages.by_effect)
         whitened = mode.whitened + solution.vectors[:, self.columns.slope]
-        return Posterior(whitened, freedoms, slope @ solution.vectors, leverages)
+        return Posterior(whitened, freedoms, self.layout.dot(slope, solution.vectors), leverages)
 
     def _leverages(self, mode: Mode, solved: Array) -> Leverages:
         """A gaussian w does not depend on eta, so it needs no slopes from the rows."""
@@ -329,10 +337,10 @@ class Laplace:
         if self.problem.family.is_location_scale:
             # The last step's one second-order term, and the slope of w = 1 / sigma2.
             step = solution.vectors[:, n]
-            gradient[n - 1] += (forms[n, n] - step @ step + posterior.edf) / 2
+            gradient[n - 1] += (forms[n, n] - self.layout.dot(step, step) + posterior.edf) / 2
         for k, factor in enumerate(self.layout.factors):
             own, columns = factor.of(posterior.whitened), self.columns.pairs[k]
-            slope = (own.T @ own - posterior.freedoms[k]) / 2
+            slope = (factor.total(own.T @ own) - posterior.freedoms[k]) / 2
             by_pair.append(slope + through_mode[columns].reshape(slope.shape))
             gradient += by_pair[-1].ravel() @ response[columns]
         return gradient, determinant_slope, by_pair
@@ -348,7 +356,7 @@ class Laplace:
             seen = np.maximum(expected + 2 * np.diag(by_pair[k]), expected / tuning.MOST_BALANCE)
             ratios = (expected / seen).clip(tuning.LEAST_BALANCE)
             balance[columns] = np.tile(np.sqrt(ratios), factor.width)
-            ridge[columns] = np.outer(expected, expected).ravel() / factor.n_levels
+            ridge[columns] = np.outer(expected, expected).ravel() / factor.total_levels
         return balance, tuning.INFORMATION_RIDGE * ridge
 
     def _information(self, given_effects: Array, bend: Array, response: Array) -> Array:

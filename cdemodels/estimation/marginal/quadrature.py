@@ -41,8 +41,10 @@ def fitting_grid(problem: Problem, state: State, error: float, shift: float | No
     tol = np.append(error, np.full(len(root), np.inf))
     if shift is not None:
         gained = np.einsum("laa->la", blocks.congruence(root.T, curvatures[layout.lead]))
-        information = np.square(gained / (1 + gained)).sum(axis=0) * tuning.VARIANCE_INFORMATION
-        tol[1:] = shift * np.sqrt(information) + tuning.ROUNDING * len(gained)
+        lead = layout.factors[layout.lead]
+        squares = lead.total(np.square(gained / (1 + gained)).sum(axis=0))
+        information = squares * tuning.VARIANCE_INFORMATION
+        tol[1:] = shift * np.sqrt(information) + tuning.ROUNDING * lead.total_levels
     grid = rows.fitting_grid(at, root, tol)
     sizes = {k: line_size(roots[k], curvatures[k], for_llf) for k in layout.rest}
     return grid._replace(line_sizes=sizes)
@@ -82,7 +84,7 @@ class Quadrature(Laplace):
     def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
         super().__init__(problem, n_coefficients, seed)
         self.columns = Columns(problem.rows, n_coefficients + self.layout.lead_width**2, seed)
-        n_levels = self.layout.factors[self.layout.lead].n_levels
+        n_levels = self.layout.factors[self.layout.lead].total_levels
         self.error, self.shift = tuning.SEARCH_ERROR * n_levels**0.5, tuning.PROBED_GRID_SHIFT
         if self.columns.is_exact:
             self.error, self.shift = (
@@ -144,7 +146,8 @@ class Quadrature(Laplace):
         gaussian = super()._posterior(mode, solution)
         lines = Lines(self.problem.family, mode, lead.grid.line_sizes if self.has_lines else {})
         freedoms = [own - more for own, more in zip(gaussian.freedoms, lines.squares, strict=True)]
-        squares, slope = lead.covariances.sum(axis=0), -lines.shifts
+        factor = layout.factors[layout.lead]
+        squares, slope = factor.total(lead.covariances.sum(axis=0)), -lines.shifts
         by_coefficient = np.zeros(self.n_coefficients)
         if layout.rest:
             solved, probes = self.columns.solved_probes(system, solution)[0], self.columns.probes
@@ -155,11 +158,13 @@ class Quadrature(Laplace):
             by_effect = np.concatenate([np.zeros(layout.lead_size), found.by_effect])
             slope += layout.transform([root.T for root in system.roots], by_effect)
             pulled = system.lead_variances(found.pull_covariances) - system.lead_inverse
-            squares += found.lead_squares + pulled.sum(axis=0)
+            squares += found.lead_squares + factor.total(pulled.sum(axis=0))
             by_coefficient = found.by_coefficient
-        freedoms[layout.lead] = len(lead.means) * np.eye(layout.lead_width) - symmetric(squares)
+        freedoms[layout.lead] = factor.total_levels * np.eye(layout.lead_width) - symmetric(squares)
         leverages = gaussian.leverages._replace(by_coefficient=by_coefficient)
-        exact = Posterior(gaussian.whitened, freedoms, slope @ solution.vectors, leverages)
+        exact = Posterior(
+            gaussian.whitened, freedoms, layout.dot(slope, solution.vectors), leverages
+        )
         return _Integrated(**vars(gaussian), exact=exact, lines=lines)
 
     def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:

@@ -30,7 +30,7 @@ class Restricted(Laplace):
         for freedom, factor in zip(posterior.freedoms, self.layout.factors, strict=True):
             own = factor.of(giving_way)
             least = tuning.LEAST_FREEDOM_LEFT * np.diag(freedom)
-            freedom -= np.einsum("lap,lbp->ab", own, own)
+            freedom -= factor.total(np.einsum("lap,lbp->ab", own, own))
             np.fill_diagonal(freedom, np.maximum(np.diag(freedom), least))
         return posterior
 

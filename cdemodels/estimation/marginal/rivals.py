@@ -39,8 +39,8 @@ def rival_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
                 yield _with(problem, state, k, moved)
     if is_rugged:
         return
-    freedom = min(learnt.sum(axis=0).min() for learnt in at.learnt)
-    is_fragile = freedom < tuning.FEW_LEVELS and problem.rows.n_rows <= tuning.FEW_ROWS
+    freedom = min(own.min() for own in at.learnt_totals())
+    is_fragile = freedom < tuning.FEW_LEVELS and problem.rows.total_rows <= tuning.FEW_ROWS
     if is_fragile or _leans_on_level_means(problem.rows, at, between, whitening):
         yield _within_levels(problem, state)
     if is_fragile:
@@ -107,7 +107,7 @@ def _within_levels(problem: Problem, state: State) -> State:
     freed = [covariance + free * np.eye(len(covariance)) for covariance in state.covariances]
     within = _at_mode(problem, replace(state, covariances=freed), True)
     covariances = [
-        covariance + np.diag(np.square(factor.of(within.effects)).mean(axis=0))
+        covariance + np.diag(factor.mean(np.square(factor.of(within.effects))))
         for factor, covariance in zip(layout.factors, state.covariances, strict=True)
     ]
     coefficients = within.coefficients
@@ -128,7 +128,7 @@ def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array, whitenin
     # Thresholds, and whatever one factor's effects could stand in for, have no slope within levels.
     absorbed = [np.eye(n)[:, p:]]
     for k in range(len(rows.layout.factors)):
-        shares, axes = np.linalg.eigh(unit.T @ at.sums.explained(rows.layout, k)[:p, :p] @ unit)
+        shares, axes = np.linalg.eigh(unit.T @ at.sums.explained(k)[:p, :p] @ unit)
         absorbed.append(np.eye(n, p) @ unit @ axes[:, shares > 1 - tuning.DEAD_AXIS])
     axes, lengths, _ = np.linalg.svd(whitened @ np.hstack(absorbed))
     others = axes[:, (lengths > tuning.NEGLIGIBLE * lengths.max(initial=0.0)).sum() :]

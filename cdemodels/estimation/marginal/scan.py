@@ -32,9 +32,17 @@ class Scan:
             columns = np.column_stack([np.dot(giving_way[levels], whitening), own[levels]])
             return np.dot(columns.T, columns)
 
-        self.counts = np.diff(firsts, append=len(order))
-        self.learnt = np.add.reduceat(learnt[order], firsts) / self.counts
-        self.products = np.array(list(map(products, np.split(order, firsts[1:]))))
+        own_sums = (
+            bins[order[firsts]],
+            np.diff(firsts, append=len(order)),
+            np.add.reduceat(learnt[order], firsts),
+            np.array(list(map(products, np.split(order, firsts[1:])))),
+        )
+        labels, *sums = map(np.concatenate, zip(*factor.gathered(own_sums), strict=True))
+        order = np.argsort(labels, kind="stable")
+        firsts = np.unique(labels[order], return_index=True)[1]
+        self.counts, total, self.products = (np.add.reduceat(s[order], firsts) for s in sums)
+        self.learnt = total / self.counts
 
     @property
     def between_information(self) -> Array:

@@ -39,7 +39,7 @@ def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float
     `bends` has each factor's k, for each level or for all.
     """
     layout, errors = laplace.layout, []
-    total = at.mean_curvature[layout.lead] * layout.factors[layout.lead].n_levels + TINY
+    total = at.mean_curvature[layout.lead] * layout.factors[layout.lead].total_levels + TINY
     has_spread = laplace.n_locations < laplace.n_coefficients
     noise = max(1 / total, 2 * has_spread / laplace.problem.rows.nobs)
     cov, owners = positive_inverse(at.information), laplace.owners
@@ -47,11 +47,13 @@ def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float
         # Variances that are hard to tell apart, as nested ones can be, have larger errors.
         own = np.ix_(owners == k, owners == k)
         inflation = max(float(np.vdot(cov[own], at.information[own])) / (owners == k).sum(), 1.0)
-        of_others = max(at.edf - learnt.sum(), 0.0) / total
+        sum_of = layout.factors[k].total
+        freedom, squares = sum_of((learnt.sum(), np.square(learnt).sum(axis=0)))
+        of_others = max(at.edf - freedom, 0.0) / total
         bent = bend * ((1 - learnt) @ np.square(root).sum(axis=0) + of_others)
-        information = np.square(learnt).sum(axis=0) / 2 / inflation + TINY
-        errors += list(bent @ np.abs(learnt * (1 - learnt)) / 4 / np.sqrt(information))
-        errors.append((bent @ learnt).sum() / 8 * noise**0.5)
+        by_variance, by_eta = sum_of((bent @ np.abs(learnt * (1 - learnt)), (bent @ learnt).sum()))
+        errors += list(by_variance / 4 / np.sqrt(squares / 2 / inflation + TINY))
+        errors.append(by_eta / 8 * noise**0.5)
     return float(max(errors))
 
 

@@ -108,7 +108,7 @@ def survey_laplace(
         scales = rng.lognormal(sigma=tuning.START_SCATTER, size=len(order))[np.argsort(order)]
         survey.search(replace(start, covariances=list(map(np.multiply, start.covariances, scales))))
     # Any other choice would give Laplace's approximation up at a peak that it flatters.
-    is_sought = settings.approximation == "laplace" and problem.rows.n_rows <= tuning.FEW_ROWS
+    is_sought = settings.approximation == "laplace" and problem.rows.total_rows <= tuning.FEW_ROWS
     finders = [rival_starts] + [flattered_starts] * is_sought
     for _ in range(tuning.SURVEY_ROUNDS):
         best = survey.best

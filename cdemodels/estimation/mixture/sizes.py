@@ -70,7 +70,7 @@ class SizeSearch:
 
     def __init__(self, problem: Problem, settings: Settings, start: State | None) -> None:
         self.problem, self.settings, factors = problem, settings, problem.rows.layout.factors
-        self.is_cheap = problem.rows.n_rows <= tuning.CHEAP_MIXTURE_ROWS
+        self.is_cheap = problem.rows.total_rows <= tuning.CHEAP_MIXTURE_ROWS
         tol = settings.tol or (tuning.MIXTURE_TOL if self.is_cheap else tuning.LARGE_MIXTURE_TOL)
         rough = tol if self.is_cheap else max(tol, tuning.SIZE_TOL)
         self.terrain = Terrain(problem, Redundancy(problem), rough, settings.maxiter)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cdemodels._runtime.compiler import allocating_kernel
 from cdemodels._runtime.panels import WIDTH, panel_zeros
+from cdemodels._runtime.sharing import team
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
@@ -75,6 +76,8 @@ def without_dead_factors(problem: Problem, state: State) -> tuple[Problem, State
         return problem, state
     if not alive:
         return problem, State(state.coefficients, np.empty(0), [])
+    if not team.is_alone():
+        return problem, state  # Another lead would need its rows shuffled again.
     fewer = rows.with_factors(alive)
     effects = fewer.layout.join([rows.layout.factors[k].of(state.effects) for k in alive])
     covariances = [state.covariances[k] for k in alive]
@@ -127,7 +130,7 @@ def _quadrature(lengths: Array, memories: Array) -> float:
 def sparse_logdet(system: EffectsSystem) -> float | None:
     """logdet(A), or None if S or its Cholesky factor would be too full."""
     layout, weights = system.layout, system.sums.weights
-    nested_cost = system.rows.n_rows * sum(layout.factors[k].width for k in layout.rest) ** 2
+    nested_cost = system.rows.total_rows * sum(layout.factors[k].width for k in layout.rest) ** 2
     budget = nested_cost + tuning.SPARE_TO_FORM
     matrix = system.rows.eliminated_matrix(weights, system.lead_covariance, budget)
     if matrix is None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import panel_zeros
+from cdemodels._runtime.sharing import team
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
@@ -116,10 +118,10 @@ class Mode:
     block_step: Array
     system: EffectsSystem
 
-    @property
+    @cached_property
     def decrement(self) -> float:
         """About twice what is left to gain from the effects."""
-        return float(self.slope @ self.block_step)
+        return float(self.system.layout.dot(self.slope, self.block_step))
 
     def is_no_worse_than(self, other: "Mode") -> bool:
         """Within the error of a quadrature, the slope knows better than the objective."""
@@ -154,7 +156,7 @@ def mode_at(
     system = EffectsSystem(rows, sums, roots, level_weights)
     pairs = zip(layout.factors, system.level_inverses, strict=True)
     block_step = layout.join([blocks.apply(inverse, factor.of(slope)) for factor, inverse in pairs])
-    objective = sums.objective - 0.5 * float(pull @ whitened)
+    objective = sums.objective - 0.5 * float(layout.dot(pull, whitened))
     return Mode(coefficients, whitened, effects, objective, slope, block_step, system)
 
 
@@ -181,7 +183,7 @@ def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
         rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(1)
     rhs[:, column] = mode.slope
     limits *= tuning.ROUGH_NEWTON_ACCURACY if tol > 1 else tuning.NEWTON_ACCURACY
-    squares = mode.slope @ mode.slope
+    squares = system.layout.dot(mode.slope, mode.slope)
     limits[column] = max(tuning.NEWTON_ACCURACY * squares, tuning.NEWTON_SHARE * tol)
     solution = system.solve(rhs, column + 1, limits)
     gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
@@ -217,7 +219,7 @@ def find_mode(
             break
         step, change, decrement = _step(mode, n_free, tol)
         mode.system.sums.release()
-        reach = np.abs(problem.rows.layout.transform(roots, change)).max()
+        reach = team.largest(np.abs(problem.rows.layout.transform(roots, change)).max())
         for length in step_lengths(problem, mode.coefficients, step, reach):
             moved = mode.coefficients + length * step, mode.whitened + length * change
             trial = mode_at(problem, *moved, roots, level_weights)

@@ -1,6 +1,7 @@
 """Where every method begins: ridge-shrunk effects, with variances guessed from moments."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, find_mode, fit_given_effects
+from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
@@ -23,17 +25,18 @@ class State:
     covariances: list[Array]
 
 
-def moment_variance(score: Array, curvature: Array) -> float:
+def moment_variance(factor: Factor, score: Array, curvature: Array) -> float:
     """The variance of the effects behind these level sums, if the factor were alone."""
-    informative = curvature > tuning.NEGLIGIBLE * curvature.max()
-    if not informative.any():
+    informative = curvature > tuning.NEGLIGIBLE * max(factor.gathered(curvature.max()))
+    if not factor.anywhere(informative):
         return tuning.LARGEST_FIRST_VARIANCE
     noise = 1 / curvature[informative]
     excess = np.square(score[informative] * noise) - noise
-    variance = smallest = tuning.LEAST_FIRST_VARIANCE / curvature.mean()
+    variance = smallest = tuning.LEAST_FIRST_VARIANCE / factor.mean(curvature)
     for _ in range(tuning.MOMENT_ROUNDS):
         weights = np.square(1 / (variance + noise))
-        variance = max(weights @ excess / weights.sum(), smallest)
+        moment, mass = factor.total((weights @ excess, weights.sum()))
+        variance = max(moment / mass, smallest)
     return min(variance, tuning.LARGEST_FIRST_VARIANCE)
 
 
@@ -49,9 +52,9 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
     covariances = []
     for factor, stack in zip(layout.factors, sums.curvature, strict=True):
         scores, curvatures = factor.of(sums.score).T, np.einsum("laa->al", stack)
-        covariances.append(np.diag(list(map(moment_variance, scores, curvatures))))
+        covariances.append(np.diag(list(map(partial(moment_variance, factor), scores, curvatures))))
     start = State(plain.coefficients, np.zeros(layout.size), covariances)
-    tol = tuning.MODE_START_TOL * layout.size
+    tol = tuning.MODE_START_TOL * layout.total_size
     mode = normal_mode(problem, start, tol, move_locations=True, sums=sums)
     if problem.family.is_location_scale or (rows.multiplier_products != 1).any():
         mode.system.sums.release()
@@ -66,9 +69,9 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     """
     rows, system, covariances, edf = problem.rows, mode.system, [], 0.0
     for k, (factor, root) in enumerate(zip(rows.layout.factors, system.roots, strict=True)):
-        freedom, most = factor.n_levels * system.mean_learnt(k), tuning.FIRST_UPDATE
+        freedom, most = factor.total_levels * system.mean_learnt(k), tuning.FIRST_UPDATE
         scaled = factor.of(mode.whitened) / np.sqrt(freedom)
-        ratios, products = np.zeros_like(root), scaled.T @ scaled
+        ratios, products = np.zeros_like(root), factor.total(scaled.T @ scaled)
         for block in (np.ix_(block, block) for block in factor.blocks):
             ratios[block] = clip_eigenvalues(products[block], 1 / most, most)
         covariances.append(root @ ratios @ root.T)

@@ -63,7 +63,7 @@ class EffectsSystem:
         self._stacked = [np.ascontiguousarray(root[None]) for root in roots]
         self.transposed = [np.ascontiguousarray(root.T[None]) for root in roots]
         lead = self.layout.lead
-        self.lead_inverse, self.lead_logdet = self._invert(lead, sums.curvature[lead])
+        self.lead_inverse, self._own_logdet = self._invert(lead, sums.curvature[lead])
         self.lead_covariance = blocks.congruence(roots[lead], self.lead_inverse)
         self.is_small = is_small(rows)
 
@@ -76,6 +76,10 @@ class EffectsSystem:
         return blocks.invert(prior + blocks.congruence(self.roots[k].T, curvature), floor)
 
     @cached_property
+    def lead_logdet(self) -> float:
+        return float(self.layout.factors[self.layout.lead].total(self._own_logdet))
+
+    @cached_property
     def level_inverses(self) -> list[Array]:
         """For each factor, the inverses of its diagonal blocks of A."""
         return [
@@ -85,7 +89,8 @@ class EffectsSystem:
 
     def mean_learnt(self, k: int) -> Array:
         """The share of each of factor k's prior variances that a mean level's own rows remove."""
-        return (1 - np.diag(blocks.mean_block(self.level_inverses[k]))).clip(tuning.LEAST_LEARNT)
+        unlearnt = self.layout.factors[k].mean(self.level_inverses[k])
+        return (1 - np.diag(unlearnt)).clip(tuning.LEAST_LEARNT)
 
     @cached_property
     def _diagonal(self) -> dict[int, tuple[Array, float]]:
@@ -145,16 +150,19 @@ class EffectsSystem:
             for a in range(factor.width):
                 shifts[slots.start + a, layout.rest_span(k)][a :: factor.width] = 1.0
         # What the lead cannot undo: its prior's resistance, and multipliers that it does not have.
-        sample = slice(None, None, 1 + len(self.lead_inverse) // tuning.PRECONDITIONING_LEVELS)
+        lead = layout.factors[layout.lead]
+        sample = lead.every(1 + lead.total_levels // tuning.PRECONDITIONING_LEVELS)
         curvature = self.sums.curvature[layout.lead][sample]
-        resistance = curvature - blocks.sandwich(curvature, self.lead_covariance[sample])
+        resistance = lead.whole(
+            curvature - blocks.sandwich(curvature, self.lead_covariance[sample])
+        )
         products = rows.multiplier_products
         whitening = inverse_root(products[:n_lead, :n_lead], tuning.NEGLIGIBLE)
         shared = whitening @ (whitening.T @ products[:n_lead, n_lead:])
         unshared = products[n_lead:, n_lead:] - products[n_lead:, :n_lead] @ shared
         weight = np.trace(self.sums.mean_curvature[layout.lead]) / n_lead
         left = shared.T @ blocks.mean_block(resistance) @ shared + weight * unshared
-        coarse = np.diag(counts) + len(self.lead_inverse) * root.T @ left @ root
+        coarse = np.diag(counts) + lead.total_levels * root.T @ left @ root
         return shifts, shifts.T @ np.linalg.inv(coarse)
 
     def _precondition_with_shifts(self, vectors: Array) -> Array:
@@ -234,7 +242,8 @@ class EffectsSystem:
             multiply_panels(self.lead_inverse[levels], lead[rows], NOTHING, lead[rows])
             return np.dot(rhs[rows].T, lead[rows])[:n, :n]
 
-        forms += sum(blocks.over_levels(substitute, lead, len(lead_root)))
+        of_lead = sum(blocks.over_levels(substitute, lead, len(lead_root)))
+        forms += self.layout.factors[self.layout.lead].total(of_lead)
         used = np.s_[:, : n + probes.shape[1]]
         return Solution(vectors[:, :n], symmetric(forms), rest[used], residual[used], converged)
 

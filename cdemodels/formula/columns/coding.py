@@ -23,7 +23,6 @@ from cdemodels.formula.evaluation.reading import (
     columns_of,
     is_categorical,
     one_column,
-    read_categories,
     read_numbers,
 )
 from cdemodels.formula.syntax.expression import (
@@ -139,7 +138,7 @@ def fit_coding(
     `factor` is the name after the bar, or None for the fixed part.
     """
     values = {part: evaluate(part) for product in products for part in product}
-    coded = {e: read_categories(v, e.name) for e, v in values.items() if is_categorical(v)}
+    coded = {e: evaluate.categories(e) for e, v in values.items() if is_categorical(v)}
     widths = {part: Width(len(columns_of(value)), False) for part, value in values.items()}
     widths |= {part: Width(len(column.categories), True) for part, column in coded.items()}
     check_size(products, widths, len(evaluate.rows), factor)

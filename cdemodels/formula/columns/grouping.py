@@ -1,7 +1,8 @@
 """The factors of random terms: their levels, and the multipliers of their effects."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -112,11 +113,14 @@ class Grouping:
         return levels, _join(parts).tolist()
 
 
-def fit_grouping(part: RandomPart, evaluate: Evaluator, notes: list[str]) -> tuple[Grouping, Term]:
-    """Find the levels and multipliers of a random term in the fitted rows."""
-    name = name_of(part.factor)
-    encoded = [_encode_part(evaluate, expression) for expression in part.factor]
-    for expression, (_, labels) in zip(part.factor, encoded, strict=True):
+def find_grouping(
+    factor: Product, values: Sequence[pd.Series], notes: list[str]
+) -> tuple[Grouping, Array]:
+    """From the values of a factor's parts: its levels, as yet without effects, and each row's."""
+    encoded = [
+        encode(own, part.name, keep_order=False) for part, own in zip(factor, values, strict=True)
+    ]
+    for expression, (_, labels) in zip(factor, encoded, strict=True):
         notes += check_labels(labels, expression.name)
 
     levels, first_labels = encoded[0]
@@ -125,15 +129,26 @@ def fit_grouping(part: RandomPart, evaluate: Evaluator, notes: list[str]) -> tup
         levels, occurring = encode_integers(_pair(levels, codes, len(labels)))
         pairs.append(occurring)
         spelt = [*(s[occurring // len(labels)] for s in spelt), labels[occurring % len(labels)]]
+    part_labels = tuple(labels for _, labels in encoded)
+    return Grouping(name_of(factor), factor, part_labels, tuple(pairs), _join(spelt), ()), levels
 
-    codings, columns = [], []
+
+def fit_grouping(
+    part: RandomPart, evaluate: Evaluator, notes: list[str], known: Grouping | None = None
+) -> tuple[Grouping, Term]:
+    """Find the multipliers of a random term in the fitted rows, and its levels unless `known`."""
+    if known is None:
+        values = [one_column(evaluate(own), own.name) for own in part.factor]
+        known, levels = find_grouping(part.factor, values, notes)
+    else:
+        levels = known.find_levels(evaluate)[0]
+    name, codings, columns = known.name, [], []
     for block in part.blocks:
         coding, coded = fit_coding(block, evaluate, notes, name)
         if coding.names:
             codings.append(coding)
             columns += coding.columns(evaluate, coded)
-    part_labels = tuple(labels for _, labels in encoded)
-    grouping = Grouping(name, part.factor, part_labels, tuple(pairs), _join(spelt), tuple(codings))
+    grouping = replace(known, codings=tuple(codings))
     term = grouping.term(levels, columns)
     if len(set(term.columns)) < len(term.columns):
         raise FormulaError(f"An effect by {name!r} is repeated among {term.columns}. Keep one.")

@@ -1,6 +1,7 @@
 """The range and typical value of each covariate, kept to draw a term's curve."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,16 +44,23 @@ def describe_variables(
     for name in coding.variables:
         column = rows.columns[name]
         is_label = name in labelled or column.dtype.kind == "b"
+        weights = partial(_weights, rows, name)
         if name in bare:
             labels = as_index(bare[name].categories)
-            variables[name] = _categories(bare[name].codes, labels, rows.weights)
+            variables[name] = _categories(bare[name].codes, labels, weights())
         elif is_label or not (is_number(column) or is_date(column)):
-            variables[name] = _categories(*encode(column, name), rows.weights)
+            variables[name] = _categories(*encode(column, name), weights())
         elif is_number(column) and name not in discretised:
-            variables[name] = _range(column.to_numpy(), rows.weights)
+            variables[name] = _range(rows, name)
         else:
-            variables[name] = _occurring(*encode(column, name), rows.weights)
+            variables[name] = _occurring(*encode(column, name), weights())
     return variables
+
+
+def _weights(rows: CompleteRows, name: str) -> Array | None:
+    if rows.whole is None:
+        return rows.weights
+    return rows.whole.stands_for(Expression.of_column(name), len(rows))[1]
 
 
 def _categories(codes: Array, labels: pd.Index, weights: Array | None) -> Variable:
@@ -67,7 +75,16 @@ def _occurring(codes: Array, labels: pd.Index, weights: Array | None) -> Variabl
     return Variable(median, values=labels[spaced.astype(int)].to_numpy())
 
 
-def _range(values: Array, weights: Array | None) -> Variable:
+def _range(rows: CompleteRows, name: str) -> Variable:
+    if rows.whole is None:
+        low, high, total, size = range_sums(rows.columns[name].to_numpy(), rows.weights).tolist()
+    else:
+        low, high, total, size = rows.whole.ranges[name].tolist()
+    return Variable(total / size, low, high)
+
+
+def range_sums(values: Array, weights: Array | None) -> Array:
+    """The least and the greatest value, their total, and that of the weights."""
     low, high, total = np.inf, -np.inf, 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         # In chunks, so that the three passes read memory once.
@@ -76,4 +93,4 @@ def _range(values: Array, weights: Array | None) -> Variable:
             low, high = min(low, chunk.min()), max(high, chunk.max())
             total += (chunk if weights is None else chunk * weights[start : start + _CHUNK]).sum()
     size = len(values) if weights is None else weights.sum()
-    return Variable(float(total / size), float(low), float(high))
+    return np.array([low, high, total, size])

@@ -3,13 +3,18 @@
 Each takes a `Memory` first, which the evaluator supplies. formulaic's versions know no weights.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cdemodels._types import Array
+from cdemodels.tables.tally import Tally
+from cdemodels.tables.whole import Ask, alone
 
 __all__ = ["bs", "center", "mean", "median", "ns", "poly", "quantile", "scale", "sd"]
 
@@ -18,21 +23,61 @@ _MAX_COLUMNS = 200
 
 @dataclass(frozen=True)
 class Memory:
-    """What one call has learnt, and how often each row counts while it learns."""
+    """What one call has learnt. All that it learns of the rows goes through `ask`."""
 
     state: dict[str, Any]
-    counts: Array | None
+    weights: Array | None
+    ask: Ask
+
+    @cached_property
+    def counts(self) -> Array | None:
+        """How often each row counts."""
+        is_fractional = self.weights is None or self.ask((self.weights % 1).any(), operator.or_)
+        return None if is_fractional else self.weights
 
     def recall(self, key: str, learn: Callable[..., Any], *args: Any) -> Any:
         if key not in self.state:
             self.state[key] = learn(*args)
         return self.state[key]
 
-    def total(self, values: Array) -> float:
-        return float(values.sum() if self.counts is None else values @ self.counts)
+    def total_and_size(self, values: Array) -> list[float]:
+        counts = self.counts
+        own = (values.sum(), len(values)) if counts is None else (values @ counts, counts.sum())
+        return self.ask(np.array(own, float), operator.add).tolist()
 
-    def size(self, values: Array) -> float:
-        return float(len(values) if self.counts is None else self.counts.sum())
+    def total(self, values: Array) -> float:
+        return self.total_and_size(values)[0]
+
+    def extent(self, values: Array) -> tuple[Any, Any]:
+        least, highest = self.ask(np.array([values.min(), -values.max()]), np.minimum)
+        return least, -highest
+
+    def n_distinct(self, values: Array) -> int:
+        """Up to more than any basis needs."""
+        return len(self.ask(np.unique(values)[: _MAX_COLUMNS + 1], np.union1d))
+
+    def tally(self, column: pd.Series, counts: Array | None = None, **how: Any) -> Tally:
+        sums = np.ones(len(column)) if counts is None else counts
+        return self.ask(Tally("", [column], sums[None], **how).condensed(), operator.add)
+
+    def quantile(self, values: Array, probs: Any, among: Array | slice = slice(None)) -> Any:
+        values, counts = values[among], None if self.counts is None else self.counts[among]
+        if not np.size(probs):
+            return np.empty(0)
+        if self.ask is alone:
+            return _quantile(values, probs, counts)
+        # Count the rows between rough quantiles, and then fetch the stretches that matter.
+        edges = self.tally(pd.Series(values), counts).keys[0].to_numpy()
+        cells = edges.searchsorted(values)
+        sizes = self.ask(np.bincount(cells, counts, len(edges)), operator.add)
+        ranks = np.ravel(probs) * (sizes.sum() - 1)
+        wanted = sizes.cumsum().searchsorted([np.floor(ranks), np.ceil(ranks)], "right")
+        is_near, is_far = np.isin(cells, wanted), ~np.isin(range(len(edges)), wanted)
+        near = self.tally(
+            pd.Series(values[is_near]), None if counts is None else counts[is_near], most=None
+        )
+        stand_ins = np.append(near.keys[0], edges[is_far]), np.append(near.sums, sizes[is_far])
+        return _quantile(stand_ins[0], probs, stand_ins[1])
 
 
 def finite_numbers(x: Any) -> Array:
@@ -51,11 +96,14 @@ def _whole(value: Any, name: str, least: int) -> int:
 
 
 def mean(memory: Memory, x: Any, na_rm: bool = True) -> Any:
-    return memory.recall("mean", lambda: memory.total(finite_numbers(x)) / memory.size(x))
+    return memory.recall(
+        "mean", lambda: operator.truediv(*memory.total_and_size(finite_numbers(x)))
+    )
 
 
 def _root_mean_square(memory: Memory, values: Array) -> float:
-    return float(np.sqrt(memory.total(values**2) / max(memory.size(values) - 1, 1)))
+    squares, size = memory.total_and_size(values**2)
+    return float(np.sqrt(squares / max(size - 1, 1)))
 
 
 def sd(memory: Memory, x: Any, na_rm: bool = True) -> Any:
@@ -65,7 +113,7 @@ def sd(memory: Memory, x: Any, na_rm: bool = True) -> Any:
 
 
 def quantile(memory: Memory, x: Any, probs: Any, na_rm: bool = True) -> Any:
-    return memory.recall("quantile", lambda: _quantile(finite_numbers(x), probs, memory.counts))
+    return memory.recall("quantile", lambda: memory.quantile(finite_numbers(x), probs))
 
 
 def median(memory: Memory, x: Any, na_rm: bool = True) -> Any:
@@ -96,7 +144,8 @@ def scale(memory: Memory, x: Any, center: Any = True, scale: Any = True) -> Arra
     if scale is True:
         # A constant column stays constant, to be dropped by name like any other.
         scale = memory.recall(
-            "scale", lambda: _root_mean_square(memory, values) if np.ptp(values) else 1.0
+            "scale",
+            lambda: _root_mean_square(memory, values) if np.ptp(memory.extent(values)) else 1.0,
         )
     return values if scale is False else values / float(scale)
 
@@ -105,11 +154,13 @@ def poly(memory: Memory, x: Any, degree: int = 1, raw: bool = False) -> dict[int
     values, degree = finite_numbers(x), _whole(degree, "degree", 1)
     if raw:
         return {k: values**k for k in range(1, degree + 1)}
-    if memory.recall("distinct", lambda: len(np.unique(values))) <= degree:
+    if memory.recall("distinct", memory.n_distinct, values) <= degree:
         raise ValueError("degree must be less than the number of distinct values")
     values = values - mean(memory, values)
     # The three-term recurrence of orthonormal polynomials.
-    current = np.full(len(values), memory.recall("constant", lambda: memory.size(values) ** -0.5))
+    current = np.full(
+        len(values), memory.recall("constant", lambda: memory.total_and_size(values)[1] ** -0.5)
+    )
     previous, norm = np.zeros(len(values)), 0.0
     columns = {}
     for k in range(1, degree + 1):
@@ -178,9 +229,9 @@ def _breaks(
     memory: Memory, values: Array, df: int | None, least_df: int, knots: Any, bounds: Any
 ) -> Array:
     """Return the lower boundary, the inner knots and the upper boundary."""
-    low, high = bounds
-    low = values.min() if low is None else float(low)
-    high = values.max() if high is None else float(high)
+    (low, high), (least, highest) = bounds, memory.extent(values)
+    low = least if low is None else float(low)
+    high = highest if high is None else float(high)
     if not low < high:
         raise ValueError("a spline needs a range of values, from low to high")
     if knots is not None:
@@ -191,8 +242,7 @@ def _breaks(
 
     n_inner = 0 if df is None else _whole(df, "df", least_df) - least_df
     within = (low <= values) & (values <= high)
-    counts = None if memory.counts is None else memory.counts[within]
-    inner = _quantile(values[within], np.arange(1, n_inner + 1) / (n_inner + 1), counts)
+    inner = memory.quantile(values, np.arange(1, n_inner + 1) / (n_inner + 1), within)
     # Ties can put a quantile on a boundary, where it would give a column of zeros.
     clear = np.concatenate([[low], inner[(low < inner) & (inner < high)], [high]])
     inner[inner == low] += (clear[1] - low) / 8

@@ -13,7 +13,13 @@ from cdemodels.errors import CDEError, DataError, FormulaError, warn
 from cdemodels.formula.evaluation.bases import Memory
 from cdemodels.formula.evaluation.functions import WITH_MEMORY, built_in_names
 from cdemodels.formula.evaluation.r_semantics import CALLED, HELPERS, compile_source
-from cdemodels.formula.evaluation.reading import Categories, Value, columns_of
+from cdemodels.formula.evaluation.reading import (
+    Categories,
+    Coded,
+    Value,
+    columns_of,
+    read_categories,
+)
 from cdemodels.formula.evaluation.safety import Untrusted, check_safe
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.tables.dtypes import as_series, has_wide_integers, is_number
@@ -62,6 +68,11 @@ class Evaluator:
             self._values[expression] = (self._replay if known else self._fit)(expression)
         return self._values[expression]
 
+    def categories(self, expression: Expression) -> Coded:
+        whole = self.rows.whole
+        copies = None if whole is None else whole.stands_for(expression, len(self.rows))[0]
+        return read_categories(self(expression), expression.name, copies)
+
     def _fit(self, expression: Expression) -> Value:
         learnt = Learnt()
         for name in expression.variables:
@@ -70,6 +81,8 @@ class Evaluator:
         value = self._run(expression, self.rows, learnt, is_fit=True)
         if not expression.is_rowwise:
             learnt.is_rowwise = self._is_rowwise(expression, learnt, value)
+        if self.rows.whole is not None and not learnt.is_rowwise:
+            raise needs_all_rows(expression)
         self._learnt[expression] = learnt
         return value
 
@@ -110,7 +123,7 @@ class Evaluator:
         is_untrusted = isinstance(self._context, Untrusted)
         if is_untrusted:
             check_safe(expression, self._context)
-        names: dict[str, Any] = {**HELPERS, "_cde_call": _caller(rows, learnt, is_fit)}
+        names: dict[str, Any] = {**HELPERS, "_cde_call": _caller(expression, rows, learnt, is_fit)}
         for identifier, name in expression.names:
             built_in = built_in_names().get(name)
             own = self._context.get(name, built_in)
@@ -133,23 +146,46 @@ class Evaluator:
         return value
 
 
-def _caller(rows: CompleteRows, learnt: Learnt, is_fit: bool) -> Callable[..., Any]:
+def needs_all_rows(expression: Expression) -> FormulaError:
+    return FormulaError(
+        f"{expression.name} is not offered on a Dask frame, as it needs all the rows at once. "
+        "Compute it as a column first, or use the functions that learn from every partition: "
+        "mean, sd, median, quantile, center, scale, poly, bs, ns, cut and dummy."
+    )
+
+
+def _caller(
+    expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool
+) -> Callable[..., Any]:
     """Return what makes each call of an expression, with the memory that the call needs."""
+    ask = rows.asker(expression)
 
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if number in learnt.summaries:
             return copy.copy(learnt.summaries[number])
-        if getattr(function, "__module__", None) in [module.__name__ for module in WITH_MEMORY]:
-            counts = None if rows.weights is None or (rows.weights % 1).any() else rows.weights
-            args = (Memory(learnt.states.setdefault(number, {}), counts), *args)
-        elif getattr(function, "__is_stateful_transform__", False):
+        has_memory = getattr(function, "__module__", None) in [own.__name__ for own in WITH_MEMORY]
+        is_stateful = getattr(function, "__is_stateful_transform__", False)
+        if has_memory:
+            args = (Memory(learnt.states.setdefault(number, {}), rows.weights, ask), *args)
+        elif is_stateful:
             kwargs["_state"] = learnt.states.setdefault(number, {})
         result = function(*args, **kwargs)
-        if is_fit and _is_summary(result, len(rows)):
+        is_summary = is_fit and _is_summary(result, len(rows))
+        if is_summary:
             learnt.summaries[number] = copy.copy(result)
+        if rows.whole is not None and not has_memory:
+            given = getattr(function, "__self__", None), *args, *kwargs.values()
+            if is_stateful or (is_summary and any(_is_column(own, len(rows)) for own in given)):
+                raise needs_all_rows(expression)
         return result
 
     return call
+
+
+def _is_column(value: Any, n_rows: int) -> bool:
+    return isinstance(value, pd.Series) or (
+        isinstance(value, np.ndarray) and value.shape == (n_rows,)
+    )
 
 
 def _is_summary(result: Any, n_rows: int) -> bool:

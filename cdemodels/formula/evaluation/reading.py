@@ -90,15 +90,19 @@ def read_numbers(value: Value, name: str) -> Array:
     return column.to_numpy(np.float64, na_value=np.nan)
 
 
-def read_categories(value: Value, name: str) -> Coded:
-    """Return a value as categories: those that occur, in their stated or sorted order."""
+def read_categories(value: Value, name: str, copies: Array | None = None) -> Coded:
+    """Return a value as categories: those that occur, in their stated or sorted order.
+
+    `copies` has how many of a larger table's rows each stands for.
+    """
     column = one_column(value, name)
     marked = value if isinstance(value, Categories) else Categories(column)
     is_typed = isinstance(column.dtype, pd.CategoricalDtype)
     if marked is not value and column.dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers. Use its real part or its modulus.")
     codes, labels = encode(column, name)
-    notes = [] if marked is value or is_typed else _check_text(codes, labels, name)
+    is_stated = marked is value or is_typed
+    notes = [] if is_stated else _check_text(np.bincount(codes, copies).astype(int), labels, name)
     notes += check_labels(labels, name)
 
     ranks = np.arange(len(labels))
@@ -173,7 +177,7 @@ def _are_numbered_categories(labels: list[Any], numeric: list[bool]) -> bool:
     )
 
 
-def _check_text(codes: Array, labels: pd.Index, name: str) -> list[str]:
+def _check_text(sizes: Array, labels: pd.Index, name: str) -> list[str]:
     """Refuse dates, and text that was probably meant as numbers or dates; note a doubtful case."""
     step = 1 + len(labels) // _MAX_LABELS_EXAMINED
     sample = labels[::step].tolist()
@@ -181,7 +185,7 @@ def _check_text(codes: Array, labels: pd.Index, name: str) -> list[str]:
     def is_mostly(flags: list[bool]) -> bool:
         if not any(flags):
             return False
-        counts = np.bincount(codes)[::step]
+        counts = sizes[::step]
         # A column can be mostly one stray mark and still have thousands of numbers in it.
         return 2 * counts[flags].sum() > counts.sum() or sum(flags) > max(10, len(flags) / 2)
 
@@ -206,8 +210,8 @@ def _check_text(codes: Array, labels: pd.Index, name: str) -> list[str]:
             "it with pd.to_numeric(), or read the file with the right decimal=, thousands= and "
             f"na_values=. If these are categories, write C({name})."
         )
-    n_others = len(codes) - np.bincount(codes)[numeric].sum()
-    if len(codes) < _MIN_ROWS_TO_JUDGE or n_others > max(1, _STRAY_SHARE * len(codes)):
+    n_others = sizes.sum() - sizes[numeric].sum()
+    if sizes.sum() < _MIN_ROWS_TO_JUDGE or n_others > max(1, _STRAY_SHARE * sizes.sum()):
         return []
     return [
         f"{name!r} is taken as categories, only because of {show(strays, 3)} in {n_others:,} of "

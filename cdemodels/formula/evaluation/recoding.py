@@ -35,7 +35,7 @@ def cut(
     ``pd.cut`` has other labels than R, other edges for a count, and no closed highest end.
     """
     values = finite_numbers(x)
-    edges = memory.recall("edges", _edges, values, breaks)
+    edges = memory.recall("edges", _edges, memory, values, breaks)
     codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
     if include_lowest:
         codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2
@@ -57,10 +57,10 @@ def cut(
     return pd.Categorical.from_codes(merged[codes], distinct, ordered=bool(ordered_result))
 
 
-def _edges(values: Array, breaks: Any) -> Array:
+def _edges(memory: Memory, values: Array, breaks: Any) -> Array:
     edges = np.sort(np.asarray(breaks, dtype=np.float64).ravel())
     if len(edges) == 1 and 2 <= edges[0] <= _MAX_INTERVALS:
-        low, high = values.min(), values.max()
+        low, high = memory.extent(values)
         margin = (high - low or abs(low) or 1) / 1000
         inner = (low, high) if low < high else (low - margin, high + margin)
         edges = np.linspace(*inner, int(edges[0]) + 1)
@@ -97,7 +97,12 @@ def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> Any:
     name = "dummy()"
     value = f if isinstance(f, Categories) else Categories(f)
     value = replace(value, values=as_series(value.values, name))
-    known = memory.recall("known", lambda: read_categories(value, name).categories)
+
+    def categories() -> tuple[Any, ...]:
+        distinct = memory.tally(value.values, most=None).keys[0]
+        return read_categories(replace(value, values=distinct), name).categories
+
+    known = memory.recall("known", categories)
     kept = memory.recall("kept", _kept_positions, known, levelsToKeep)
     codes = find_categories(value.values, as_index(known), name)
     columns = {known[position]: (codes == position).astype(np.float64) for position in kept}

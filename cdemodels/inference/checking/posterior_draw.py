@@ -11,6 +11,7 @@ import numpy as np
 
 from cdemodels._runtime import blocks
 from cdemodels._runtime.panels import panel_zeros
+from cdemodels._runtime.sharing import team
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.newton import Mode
@@ -33,15 +34,25 @@ def with_drawn_effects(problem: LocalProblem, state: State, rng: np.random.Gener
 def _gaussian_noise(problem: LocalProblem, mode: Mode, rng: np.random.Generator) -> Array:
     """With covariance A^-1: the solution for a right-hand side whose covariance is A."""
     rows, system, layout = problem.rows, mode.system, problem.rows.layout
-    by_row = np.sqrt(np.maximum(system.sums.weights, 0.0)) * rng.standard_normal(rows.n_rows)
-    totals = [
-        np.column_stack([np.bincount(rows.codes(k), z * by_row) for z in rows.multipliers_of(k)])
-        for k in range(len(layout.factors))
-    ]
+    # A team's members have different rows, but must draw alike for the levels that they all have.
+    first = layout.factors[layout.lead].held.start
+    own_rng = rng if team.is_alone() else np.random.default_rng([rng.integers(2**63), first])
+    totals = [np.zeros((factor.width, factor.n_levels)) for factor in layout.factors]
+    for span in team.row_spans(rows.n_rows):
+        weights = np.maximum(system.sums.weights[span], 0.0)
+        by_row = np.sqrt(weights) * own_rng.standard_normal(len(weights))
+        for k, by_effect in enumerate(totals):
+            for z, out in zip(rows.multipliers_of(k, span), by_effect, strict=True):
+                np.add.at(out, rows.codes(k, span), z * by_row)
+    team.add_in_place([totals[k] for k in layout.rest])
     rhs = panel_zeros(layout.size, 1)
-    rhs[:, 0] = layout.transform([root.T for root in system.roots], layout.join(totals))
-    rhs[:, 0] += rng.standard_normal(layout.size)
-    return system.solve(rhs, 1, np.full(1, tuning.EFFECTS_ACCURACY * layout.size)).vectors[:, 0]
+    rhs[:, 0] = layout.transform(
+        [root.T for root in system.roots], layout.join([own.T for own in totals])
+    )
+    rhs[:, 0] += layout.held_part(rng.standard_normal(layout.total_size))
+    return system.solve(rhs, 1, np.full(1, tuning.EFFECTS_ACCURACY * layout.total_size)).vectors[
+        :, 0
+    ]
 
 
 def _metropolis(
@@ -60,11 +71,14 @@ def _metropolis(
         for k in layout.order:
             factor, current = layout.factors[k], heights(whitened, k)
             for _ in range(tuning.METROPOLIS_STEPS):
-                trial, noise = whitened.copy(), rng.standard_normal((factor.n_levels, factor.width))
+                trial = whitened.copy()
+                noise = rng.standard_normal((factor.total_levels, factor.width))[factor.held]
                 stride = tuning.METROPOLIS_STRIDE / np.sqrt(factor.width)
                 factor.of(trial)[:] += stride * blocks.apply(scales[k], noise)
                 proposed = heights(trial, k)
-                is_taken = proposed - current > -rng.standard_exponential(factor.n_levels)
+                is_taken = (
+                    proposed - current > -rng.standard_exponential(factor.total_levels)[factor.held]
+                )
                 factor.of(whitened)[is_taken] = factor.of(trial)[is_taken]
                 current = np.where(is_taken, proposed, current)
     return whitened

@@ -1,14 +1,18 @@
 """Deviance, Pearson and quantile residuals, in the rows' internal order and units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from cdemodels._runtime.sharing import team
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.start import State
 from cdemodels.families.base import RowTerms, StandIn
+from cdemodels.rows.lanes import Run
 from cdemodels.rows.problem import LocalProblem
 
 
@@ -16,12 +20,17 @@ class Fitted:
     """Some of the rows, or all, with the distribution that a state gives each."""
 
     def __init__(
-        self, problem: LocalProblem, state: State, taken: Array | slice = slice(None)
+        self,
+        problem: LocalProblem,
+        state: State,
+        taken: Array | slice = slice(None),
+        eta: Array | None = None,
     ) -> None:
         rows, self.taken = problem.rows, taken
         self.family, self.y = rows.family_for(problem.family, taken), rows.y[taken]
         self.values = state.coefficients[rows.n_columns :]
-        self.eta = rows.linear_predictor(state.coefficients, state.effects)[taken]
+        at = state.coefficients, state.effects
+        self.eta = rows.linear_predictor(*at)[taken] if eta is None else eta
         self.trials = None if rows.trials is None else rows.trials[taken]
 
     @cached_property
@@ -69,6 +78,17 @@ class Fitted:
         return signs * np.sqrt(2 * gain * (1.0 if self.trials is None else self.trials))
 
 
+def fitted_total(problem: LocalProblem, state: State, read: Callable[[Fitted], Any]) -> Array:
+    """The sum of what `read` gives along its last axis, each row counted by its frequency."""
+    rows, predict = problem.rows, problem.rows.predictor(state.coefficients, state.effects)
+
+    def of_chunk(chunk: Run) -> Array:
+        counts = chunk.ones if rows.frequencies is None else rows.frequencies[chunk.rows]
+        return np.dot(read(Fitted(problem, state, chunk.rows, predict(chunk))), counts)
+
+    return rows.add_up(lambda lane: [np.asarray(sum(map(of_chunk, rows.chunks(lane))))])[0]
+
+
 @dataclass(frozen=True)
 class _Pearson(StandIn):
     """Turns a pass into the sum of the squared Pearson residuals."""
@@ -82,21 +102,27 @@ def has_fixed_variance(problem: LocalProblem) -> bool:
     """Whether these are counts or trials whose variance follows from their mean."""
     family, trials = problem.family, problem.rows.trials
     if family.kind == "binary":
-        return trials is not None and trials.max() > 1
+        return trials is not None and team.largest(trials.max()) > 1
     return family.kind == "count" and not family.dispersion_name
 
 
 def gross_overdispersion(problem: LocalProblem, state: State) -> float | None:
     """Pearson's statistic over its degrees of freedom, if that is far too large to be chance."""
     rows, family = problem.rows, _Pearson(problem.family)
-    counts = np.ones(1) if rows.frequencies is None else rows.frequencies
-    empty = 0.0 if rows.trials is None else float(np.sum(counts * (rows.trials == 0)))
+    empty = (
+        0.0
+        if rows.trials is None
+        else float(fitted_total(problem, state, lambda own: own.trials == 0))
+    )
     df = max(rows.nobs - empty - len(state.coefficients), 1.0)
     least = max(tuning.GROSS_DISPERSION * df, df + tuning.GROSS_ERRORS * np.sqrt(2 * df))
     at = state.coefficients, state.effects
     pearson = rows.sums(family, *at, by_level=False, by_coefficient=False).objective
     if not pearson > least:
         return None
-    squares, variances = Fitted(problem, state).pearson_squares
-    tempered = np.sum(counts * squares / np.maximum(variances, tuning.LEAST_ROW_VARIANCE))
-    return pearson / df if tempered > least else None
+
+    def tempered(own: Fitted) -> Array:
+        squares, variances = own.pearson_squares
+        return squares / np.maximum(variances, tuning.LEAST_ROW_VARIANCE)
+
+    return pearson / df if fitted_total(problem, state, tempered) > least else None

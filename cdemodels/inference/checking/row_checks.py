@@ -1,7 +1,7 @@
 """Tests on the rows, given effects that were drawn from their posterior."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from cdemodels._types import TINY, Array
 from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.start import State
-from cdemodels.inference.checking.residuals import Fitted
+from cdemodels.families.base import RowTerms, StandIn
+from cdemodels.inference.checking.residuals import Fitted, fitted_total
 from cdemodels.rows.problem import LocalProblem
 
 
@@ -136,6 +137,24 @@ class RowChecks:
         return n * np.diff(np.mean(below, axis=1), append=1.0)
 
 
+@dataclass(frozen=True)
+class _AtZero(StandIn):
+    """Turns a pass into the gradient that the rows are expected to get from their zeros."""
+
+    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
+        chances = np.exp(self.family.loglike(0 * y, eta, values))
+        found = self.family.terms(
+            0 * y, eta, values, None if weights is None else weights * chances
+        )
+        return found._replace(score=found.score * chances)
+
+
+def _zero_counts(own: Fitted) -> Array:
+    """Each row's zero, its chance, and its variance."""
+    chances = np.exp(own.family.loglike(0 * own.y, own.eta, own.values))
+    return np.array([own.y == 0, chances, chances * (1 - chances)])
+
+
 def zeros(problem: LocalProblem, state: State, material: float = tuning.MATERIAL_ZEROS) -> Check:
     """A score test of the number of zeros. The statistic is observed over expected.
 
@@ -145,16 +164,12 @@ def zeros(problem: LocalProblem, state: State, material: float = tuning.MATERIAL
     from scipy.special import gammainc, gammaincc
 
     rows, family = problem.rows, problem.family
-    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
-    whole, nothing = Fitted(problem, state), np.zeros(rows.n_rows)
-    chances = np.exp(whole.family.loglike(nothing, whole.eta, whole.values))
-    observed, expected = float(counts @ (rows.y == 0)), float(counts @ chances)
-    at = family, state.coefficients, state.effects
-    sums = rows.sums(*at, by_level=False)
-    shared = replace(rows, y=nothing, frequencies=counts * chances).sums(*at, by_level=False)
+    observed, expected, plain = fitted_total(problem, state, _zero_counts).tolist()
+    at = state.coefficients, state.effects
+    sums, shared = (rows.sums(own, *at, by_level=False) for own in (family, _AtZero(family)))
     giving_way = positive_inverse(sums.information) @ shared.gradient
     excess = observed - expected - giving_way @ sums.gradient
-    plain = float(counts @ (chances * (1 - chances))) + tuning.ROUNDING
+    plain += tuning.ROUNDING
     variance = max(plain - giving_way @ shared.gradient, tuning.LEAST_ZERO_VARIANCE * plain)
     # A Poisson count of this variance has the right tails when zeros are rare, too.
     count = max(variance + excess, 0.0)

@@ -113,7 +113,7 @@ def rough_degrees_of_freedom(problem: Problem, fit: Estimate, jacobian: Array) -
     rows, n, is_gaussian = problem.rows, len(jacobian), problem.family.is_location_scale
     if not fit.is_pooled:
         return np.full(n, rows.nobs - n if is_gaussian and not rows.layout.factors else np.inf)
-    if min(factor.n_levels for factor in rows.layout.factors) - n >= tuning.PLAINLY_MANY_LEVELS:
+    if min(factor.total_levels for factor in rows.layout.factors) - n >= tuning.PLAINLY_MANY_LEVELS:
         return np.full(n, np.inf)
     if not problem.family.is_concave:
         problem = Problem(rows, _Floored(problem.family))

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import inverse_root, symmetric
 from cdemodels._runtime.panels import WIDTH, panel_zeros
 from cdemodels._runtime.threads import spans
@@ -58,8 +57,10 @@ class Sensitivity:
         self.system, self.whitened = mode.system, whitened + mode.block_step
 
         self.learnt = [
-            (1 - np.diag(blocks.mean_block(inverses))).clip(tuning.LEAST_LEARNT)
-            for inverses in self.system.block_inverses
+            (1 - np.diag(factor.mean(inverses))).clip(tuning.LEAST_LEARNT)
+            for factor, inverses in zip(
+                self.layout.factors, self.system.block_inverses, strict=True
+            )
         ]
         # In these units each level has an information of about one, however small its variance.
         pairs = zip(space.units, self.learnt, strict=True)
@@ -79,7 +80,8 @@ class Sensitivity:
         slopes = 0.0
         for factor, changes in zip(self.layout.factors, self.changes, strict=True):
             own = factor.of(self.giving_way)
-            slopes = slopes + np.einsum("iab,apbq->ipq", changes, np.tensordot(own, own, (0, 0)))
+            products = factor.total(np.tensordot(own, own, (0, 0)))
+            slopes = slopes + np.einsum("iab,apbq->ipq", changes, products)
         return np.concatenate([np.eye(len(self.root))[None], slopes])
 
     def expected_information(self) -> Array:
@@ -89,8 +91,8 @@ class Sensitivity:
 
     def observed_information(self) -> tuple[Array, Array]:
         """Minus the Hessian, and which directions it covers: those that keep each rank."""
-        effects = [factor.of(self.whitened) for factor in self.layout.factors]
-        squares, size = [own.T @ own for own in effects], len(self.changes[0])
+        effects = [(factor, factor.of(self.whitened)) for factor in self.layout.factors]
+        squares, size = [factor.total(own.T @ own) for factor, own in effects], len(self.changes[0])
         changed = np.hstack([self._changed(self.whitened[:, None], e) for e in np.eye(size)])
         information = self._bordered(squares, self._form(changed)) - self.expected_information()
         is_free = np.ones(1 + size, dtype=bool)
@@ -125,7 +127,7 @@ class Sensitivity:
 
     def _form(self, vectors: Array) -> Array:
         """v'Mv, with the locations taken out."""
-        shared, squares = self.giving_way.T @ vectors, vectors.T @ vectors
+        shared, squares = (self.layout.dot(own, vectors) for own in (self.giving_way, vectors))
         limits = self.accuracy * np.diag(squares).clip(tuning.ROUNDING)
         return squares - self._solve(vectors, limits).forms - shared.T @ shared
 
@@ -136,17 +138,18 @@ class Sensitivity:
         freedoms, products = [np.zeros((f.width, f.width)) for f in factors], np.zeros((size, size))
         rng = np.random.default_rng([self.seed, 5])
         for position, k in enumerate(order):
-            signs, n_colours = rng.choice([-1.0, 1.0], factors[k].n_levels), self._n_colours(k)
-            batch = max(WIDTH, tuning.PROBE_ENTRIES // self.layout.size) // factors[k].width
+            factor, n_colours = factors[k], self._n_colours(k)
+            signs = rng.choice([-1.0, 1.0], factor.total_levels)[factor.held]
+            batch = max(WIDTH, tuning.PROBE_ENTRIES // self.layout.total_size) // factor.width
             for colours in spans(n_colours, max(batch, 1)):
-                dealt = np.arange(len(signs))[:, None] % n_colours == np.r_[colours]
+                dealt = np.r_[factor.held][:, None] % n_colours == np.r_[colours]
                 probes = signs[:, None] * dealt
                 solved = self._probed(k, probes)
-                freedoms[k] += np.einsum("labc,lc->ab", factors[k].of(solved), probes)
+                freedoms[k] += factor.total(np.einsum("labc,lc->ab", factor.of(solved), probes))
                 # Two factors' entries come from the smaller one's probes, which are more exact.
                 for other in order[position:]:
                     own = factors[other].of(solved)
-                    squares = np.tensordot(own, own, ([0, 3], [0, 3]))
+                    squares = factors[other].total(np.tensordot(own, own, ([0, 3], [0, 3])))
                     half = np.tensordot(self.changes[other], squares, ([1, 2], [0, 2]))
                     block = np.tensordot(half, self.changes[k], ([1, 2], [1, 2]))
                     products += block if other == k else block + block.T
@@ -159,15 +162,17 @@ class Sensitivity:
         for a in range(factor.width):
             factor.of(placed)[:, a, a] = probes
         vectors = placed.reshape(self.layout.size, -1)
-        limits = self.accuracy * np.outer(self.learnt[k], np.square(probes).sum(axis=0)).ravel()
+        lengths = factor.total(np.square(probes).sum(axis=0))
+        limits = self.accuracy * np.outer(self.learnt[k], lengths).ravel()
         solved = vectors - self._solve(vectors, limits).vectors
         if self.is_restricted:
-            solved -= self.giving_way @ (self.giving_way[factor.span].T @ vectors[factor.span])
+            shared = factor.total(self.giving_way[factor.span].T @ vectors[factor.span])
+            solved -= self.giving_way @ shared
         return solved.reshape(placed.shape)
 
     def _n_colours(self, k: int) -> int:
         """With a colour for each level the traces are exact."""
-        n_levels, (least, most) = self.layout.factors[k].n_levels, tuning.LEVELS_BY_COLOURS
-        cheap = min(most / n_levels, tuning.CHEAP_TRACES / self.rows.n_rows)
+        n_levels, (least, most) = self.layout.factors[k].total_levels, tuning.LEVELS_BY_COLOURS
+        cheap = min(most / n_levels, tuning.CHEAP_TRACES / self.rows.total_rows)
         wanted = 0 if self.is_rough else max(least / n_levels, cheap)
         return min(n_levels, WIDTH * max(round(wanted / WIDTH), 1))

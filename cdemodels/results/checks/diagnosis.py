@@ -24,6 +24,7 @@ from cdemodels.inference.diagnostics import centred_columns
 from cdemodels.report import check_plots
 from cdemodels.report.check_table import CheckTable
 from cdemodels.results.checks import advice
+from cdemodels.results.distant import beside_rows
 from cdemodels.results.findings import kept_in_fit, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -71,6 +72,7 @@ def resid_quantile(fit: Fit, prepared: PreparedRows) -> pd.Series:
 
 
 @kept_in_fit
+@beside_rows
 def overdispersion_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on counts or trials that vary far more than their family allows."""
     if not (fit.estimate.converged and has_fixed_variance(prepared.problem)):
@@ -90,6 +92,7 @@ def overdispersion_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
 
 
 @kept_in_fit
+@beside_rows
 def zero_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on a negative binomial fit whose theta has given way to many extra zeros."""
     problem, state, family = prepared.problem, fit.estimate.state, fit.outline.distribution

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cdemodels._runtime.sharing import team
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.results.records import PreparedRows
@@ -47,7 +48,8 @@ def limit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[list[str], list[
                 "the table means nothing. Merge or drop such terms."
             )
     if kind == "theta" and prepared.problem.family.has_vanishing_spread:
-        if values[-1] > np.log(tuning.POISSON_THETA * prepared.endog.mean()):
+        y = prepared.problem.rows.y
+        if values[-1] > np.log(tuning.POISSON_THETA * team.row_mean(y.__getitem__, len(y), None)):
             remarks.append(
                 "theta is very large: the counts vary no more than the poisson family allows."
             )

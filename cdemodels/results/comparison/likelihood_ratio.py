@@ -6,6 +6,7 @@ from typing import Any
 
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
+from cdemodels.results.distant import beside_rows
 from cdemodels.results.findings import likelihood, probed_likelihood
 from cdemodels.results.nesting import Structure
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
@@ -45,11 +46,12 @@ def refined_likelihoods(
                 found[name] = probed_likelihood(fits[name], prepared[name], n_probes)
 
 
+@beside_rows
 def _obstacle(prepared: PreparedRows, n_probes: int) -> str | None:
     if isinstance(prepared, AbsentRows):
         return "would have to be saved with rows=True"
     rows = prepared.problem.rows
-    is_slow = n_probes * rows.n_rows > _MOST_WORK and not dense_is_cheaper(rows, n_probes)
+    is_slow = n_probes * rows.total_rows > _MOST_WORK and not dense_is_cheaper(rows, n_probes)
     return "are too large" if is_slow else None
 
 

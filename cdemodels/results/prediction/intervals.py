@@ -15,6 +15,7 @@ from cdemodels.formula import UNSEEN
 from cdemodels.inference import predictor_variance
 from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.results import side_values
+from cdemodels.results.distant import beside_rows
 from cdemodels.results.findings import effect_errors, kept_in_fit, reported_estimate
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.records import Fit, PreparedRows
@@ -203,13 +204,15 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
 
 
 @kept_in_fit
+@beside_rows
 def effects_posterior(fit: Fit, prepared: PreparedRows) -> predictor_variance.EffectsPosterior:
     outline, state = fit.outline, reported_estimate(fit, prepared).state
     if fit.estimate.is_pooled:
         problem = fit.estimate.as_integrated(prepared.problem)
         return predictor_variance.pooled_posterior(problem, state)
     # The other methods' covariances take the effects as given.
-    errors = [own / outline.units.spread for own in effect_errors(fit, prepared)]
+    by_factor = zip(outline.layout.factors, effect_errors(fit, prepared), strict=True)
+    errors = [own[factor.held] / outline.units.spread for factor, own in by_factor]
     coefficients = state.coefficients.copy()
     coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
     state = replace(state, coefficients=coefficients)

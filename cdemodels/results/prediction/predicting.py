@@ -8,10 +8,13 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, check_choice
 from cdemodels.families import latent
+from cdemodels.results.distant import DistantRows
 from cdemodels.results.prediction.intervals import PredictionResults
+from cdemodels.results.prediction.lazily import by_partition
 from cdemodels.results.prediction.targets import linear_predictor, read_targets, spread
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.side_values import fitted_values
+from cdemodels.tables.lazy import is_dask
 
 
 def predict(
@@ -51,7 +54,7 @@ def predict(
     -------
     Series or DataFrame
         One row per input row, on its index, and missing where a value that it needs is missing.
-        ``which="prob"`` gives one column per category.
+        ``which="prob"`` gives one column per category. For a Dask frame it is a lazy one.
 
     Examples
     --------
@@ -62,6 +65,11 @@ def predict(
     (2, 5)
     """
     _check_which(fit, which, ("mean", "linear", "prob", "class", "var", "mean-main", "prob-main"))
+    if data is None and isinstance(prepared, DistantRows):
+        data = prepared.source
+    if is_dask(data):
+        how = {"effects": effects, "new_levels": new_levels, "offset": offset, "groups": groups}
+        return by_partition(predict, fit, prepared, data, which=which, **how)
     needs = {"linear": "none", "var": "all"}.get(which, "mean")
     rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups, needs)
     if which not in ("prob", "class"):

@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 
 from cdemodels._runtime.progress import reporting
 from cdemodels.errors import OptionError, check_flag
+from cdemodels.results.distant import DistantRows, not_on_dask
 from cdemodels.results.saving import archive, consistency, outside, schema
 from cdemodels.results.saving.contents import Saved
 from cdemodels.results.saving.values import Reader, Writer
@@ -41,8 +42,10 @@ def save(res: Any, path: str | os.PathLike[str], rows: bool = False) -> None:
     True
     """
     name, writer = file_name(path), Writer()
+    if check_flag("rows", rows) and isinstance(res.model.prepared, DistantRows):
+        raise not_on_dask("save(rows=True)", "Leave out rows=True.")
     with reporting(res.record.progress, "saving"):
-        saved = Saved.of(res.record, res.model, check_flag("rows", rows))
+        saved = Saved.of(res.record, res.model, bool(rows))
     fit = schema.encode(saved, Saved, writer, outside.translations({}, False))
     archive.write(name, {"indexes": writer.indexes, "fit": fit}, writer.buffers)
 

@@ -1,6 +1,6 @@
 """From the caller's arrays to sorted, conditioned rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from cdemodels._runtime.panels import overreadable
+from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import map_threads, spans
 from cdemodels._types import Array
 from cdemodels.errors import DataError
@@ -20,7 +22,7 @@ from cdemodels.rows.arranging.conditioning import Conditioning, chunk_rows, cond
 from cdemodels.rows.coded_terms import Indicators
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.lanes import row_weights
-from cdemodels.rows.layout import Factor, Layout
+from cdemodels.rows.layout import Factor, Layout, SharedLead
 from cdemodels.rows.units import Units
 
 # Without factors, runs of this many rows stand in for the lead's levels.
@@ -68,9 +70,14 @@ def _response_units(
 ) -> tuple[float, float]:
     if not family.is_location_scale:
         return 0.0, 1.0
-    net = y if offset is None else y - offset
-    centre = float(np.average(net, weights=weights))
-    spread = float(np.sqrt(np.average(np.square(net - centre), weights=weights)))
+
+    def net(rows: slice) -> Array:
+        return y[rows] if offset is None else y[rows] - offset[rows]
+
+    centre = float(team.row_mean(net, len(y), weights))
+    spread = float(
+        team.row_mean(lambda rows: np.square(net(rows) - centre), len(y), weights) ** 0.5
+    )
     return (centre if has_intercept else 0.0), (spread or 1.0)
 
 
@@ -83,8 +90,14 @@ def arrange(
     terms: Sequence[Term],
     frequencies: Array | None,
     offset: Array | None,
+    runs: Array | None = None,
 ) -> tuple[Rows, Units]:
-    """Copy the data, once, into the form that the kernels read."""
+    """Copy the data, once, into the form that the kernels read.
+
+    A member of a team has the lead's levels from the first of `runs` to the last, and counts its
+    codes from the first. Its rows come run by run, and stay in their runs, so that sorting them
+    does not jump about a file.
+    """
     y, n_rows = _plain(response.values, np.float64), len(response.values)
     weights = row_weights(frequencies, response.trials)
     weights = None if weights is None else _plain(weights, np.float64)
@@ -102,7 +115,7 @@ def arrange(
         summary = np.square(np.hstack(parts)).sum(axis=1)
         return summary if offset is None else summary + np.square(offset[rows] / spread)
 
-    layout, counts = _lay_out(terms, codes, slopes, y, family.escape(y), weights, leverage)
+    layout, counts = _lay_out(terms, codes, slopes, y, _escapes(family, y), weights, leverage, runs)
     starts, destination = _sort(layout, codes, counts, n_rows)
 
     # Thresholds stand in for the intercept, which is the first of the orthonormal columns.
@@ -119,6 +132,17 @@ def arrange(
     given = layout, starts, index, z, x, n_columns, has_intercept, destination
     rows = Rows(*given, outcome, net_offset, counted, trials, indicators=indicators)
     return rows, Units(fixed.kept, fixed.basis, centre, spread)
+
+
+def _escapes(family: Family, y: Array) -> Array:
+    """`Family.escape`, a span at a time. An ordinal family must see the highest response."""
+    top = team.largest(y.max(keepdims=True))
+    if family.escape(top) is None:
+        return np.empty(0, np.int8)
+    out = large_zeros(len(y), np.int8)
+    for rows in team.row_spans(len(y)):
+        out[rows] = np.asarray(family.escape(np.append(y[rows], top)))[:-1]
+    return out
 
 
 class _Copies:
@@ -146,7 +170,7 @@ class _Copies:
     def vector(self, values: Array | None, centre: float = 0.0, spread: float = 1.0) -> Any:
         if values is None:
             return None
-        column, out = values[:, None], np.empty(self.n_rows)
+        column, out = values[:, None], large_zeros(self.n_rows)
         return self._flat(out, lambda rows: np.subtract(column[rows], centre, dtype=float) / spread)
 
     def index(self, layout: Layout, codes: Sequence[Array]) -> Array:
@@ -160,7 +184,7 @@ class _Copies:
 
     def _looked_up(self, sources: Sequence[tuple[Array, Array]]) -> Array:
         """A line for each pair of codes and the values that they stand for."""
-        index = np.empty((len(sources), self.n_rows), np.int32)
+        index = large_zeros((len(sources), self.n_rows), np.int32)
 
         def filler(rows: slice, to: Array) -> None:
             for (own, positions), out in zip(sources, index, strict=True):
@@ -172,7 +196,7 @@ class _Copies:
     def multipliers(self, layout: Layout, slopes: Sequence[_Slopes]) -> Array | None:
         if not any(slope.parts for slope in slopes):
             return None
-        slots = np.empty((sum(factor.width for factor in layout.factors), self.n_rows))
+        slots = large_zeros((sum(factor.width for factor in layout.factors), self.n_rows))
 
         def filler(rows: slice, to: Array) -> None:
             for factor, slope in zip(layout.factors, slopes, strict=True):
@@ -183,39 +207,51 @@ class _Copies:
         return slots
 
 
+def by_size(sizes: Mapping[str, int]) -> list[int]:
+    """The factors' positions, by their numbers of effects, from the lead down."""
+    # The name breaks a tie, so that the order of the terms does not.
+    keys = [(-size, name) for name, size in sizes.items()]
+    return sorted(range(len(keys)), key=keys.__getitem__)
+
+
 def _lay_out(
     terms: Sequence[Term],
     codes: Sequence[Array],
     slopes: Sequence[_Slopes],
     y: Array,
-    escape: Array | None,
+    directions: Array,
     weights: Array | None,
     tie_breaker: Callable[[Array], Array],
+    runs: Array | None,
 ) -> tuple[Layout, list[Array]]:
     """The layout, and the number of rows in each of the caller's levels."""
     if not terms:
         return Layout((), 0), []
-    directions = np.empty(0, np.int8) if escape is None else escape.astype(np.int8, copy=False)
     own = _plain(np.empty(0), np.float64) if weights is None else weights
+    order = by_size({term.factor: len(term.labels) * len(term.columns) for term in terms})
+    lead, n_levels = order[0], [len(term.labels) for term in terms]
+    if runs is not None:
+        n_levels[lead] = int(runs[-1] - runs[0])
 
     def add_up(k: int) -> Array:
-        out = np.zeros((len(terms[k].labels), 3))
+        out = np.zeros((n_levels[k], 3))
         ordering.level_totals(codes[k], directions, own, out)
-        return out.T
+        return out
 
     totals = map_threads(add_up, range(len(terms)))
-    # The name breaks a tie, so that the order of the terms does not.
-    keys = [(-len(term.labels) * len(term.columns), term.factor) for term in terms]
-    by_size = sorted(range(len(terms)), key=keys.__getitem__)
-    lead = by_size[0]
-    ranks = ordering.level_ranks(codes, [t[1] for t in totals], lead, y, own, tie_breaker)
-    factors = []
-    for term, slope, rank, total in zip(terms, slopes, ranks, totals, strict=True):
-        count, weight, escapes = total
-        extreme = float(np.mean((np.abs(escapes) == count) | (weight == 0)))
-        size, unplaced = (len(term.labels), len(term.columns)), slice(0)
-        factors.append(Factor(*size, unplaced, term.blocks, rank, slope.basis, unplaced, extreme))
-    return Layout.of(factors, by_size), [t[0].astype(np.int64) for t in totals]
+    team.add_in_place([totals[k] for k in order[1:]])
+    sizes, own_runs = [total[:, 1] for total in totals], None if runs is None else runs - runs[0]
+    ranks = ordering.level_ranks(codes, sizes, lead, y, own, tie_breaker, own_runs)
+    factors, unplaced = [], slice(0)
+    for k, (term, slope) in enumerate(zip(terms, slopes, strict=True)):
+        count, weight, escapes = totals[k].T
+        shape = n_levels[k], len(term.columns), unplaced, term.blocks
+        factor = Factor(*shape, ranks[k], slope.basis, unplaced, 0.0)
+        if k == lead and runs is not None:
+            factor = SharedLead(**vars(factor), first=int(runs[0]), n_shared=len(term.labels))
+        is_extreme = (np.abs(escapes) == count) | (weight == 0)
+        factors.append(replace(factor, extreme_share=float(factor.mean(is_extreme * 1.0))))
+    return Layout.of(factors, order), [total[:, 0].astype(np.int64) for total in totals]
 
 
 def _sort(
@@ -229,6 +265,6 @@ def _sort(
     starts = np.zeros(len(rank) + 1, np.int64)
     starts[1:][rank] = counts[layout.lead]
     np.cumsum(starts, out=starts)
-    destination = np.empty(n_rows, np.uint32)
+    destination = large_zeros(n_rows, np.uint32)
     ordering.destinations(codes[layout.lead], starts[rank].astype(np.uint32), destination)
     return starts, destination

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.sharing import team
 from cdemodels._runtime.threads import map_threads, spans
 from cdemodels._types import Array
 from cdemodels.formula import CodedColumns
@@ -36,8 +37,9 @@ class Split(NamedTuple):
 
 
 def worth_coding(coded: Sequence[CodedColumns]) -> list[CodedColumns]:
+    n_rows = team.total(len(coded[0].codes)) if coded else 0
     widths = [(term, term.span.stop - term.span.start) for term in coded]
-    return [t for t, n in widths if n >= _LEAST_COLUMNS and n * len(t.codes) >= _LEAST_ENTRIES]
+    return [t for t, n in widths if n >= _LEAST_COLUMNS and n * n_rows >= _LEAST_ENTRIES]
 
 
 def condition_with_codes(
@@ -56,13 +58,11 @@ def condition_with_codes(
     # Each column, centred, as a combination of the raw ones.
     tables, hot, size = [], [], n_dense
     for term in coded:
-        examples = np.full(term.codes.max() + 1, -1)
-        examples[term.codes] = np.arange(n_rows)
-        hot.append((term.codes, (size + np.cumsum(examples >= 0) - 1).astype(np.int32)))
-        examples = examples[examples >= 0]
-        tables.append(np.zeros((len(examples), len(columns))))
-        tables[-1][:, term.span] = np.transpose([own[examples] for own in columns[term.span]])
-        size += len(examples)
+        occurs, values = _by_code(term, columns[term.span])
+        hot.append((term.codes, (size + np.cumsum(occurs) - 1).astype(np.int32)))
+        tables.append(np.zeros((len(values), len(columns))))
+        tables[-1][:, term.span] = values
+        size += len(values)
 
     def products(rows: slice) -> Array:
         """The dense raw columns times the raw ones, and then times the `others`."""
@@ -74,13 +74,21 @@ def condition_with_codes(
                 target[:size] += np.bincount(raw[codes[rows]], own, size)
         return out
 
-    total = n_rows if weights is None else weights.sum()
-    found = np.sum(map_threads(products, spans(n_rows, chunk_rows(len(others)))), axis=0) / total
-    gram = np.zeros((size, size))
+    def together(rows: slice) -> Array:
+        """How often each two indicators are."""
+        out, own = np.zeros(size**2), None if weights is None else weights[rows]
+        for (first, one), (second, other) in combinations_with_replacement(hot, 2):
+            out += np.bincount(one[first[rows]] * np.intp(size) + other[second[rows]], own, size**2)
+        return out.reshape(size, size)
+
+    def of_span(rows: slice) -> Array:
+        chunks = spans(rows.stop - rows.start, chunk_rows(len(others)))
+        moved = [slice(rows.start + own.start, rows.start + own.stop) for own in chunks]
+        return np.sum(map_threads(products, moved), axis=0)
+
+    total = team.total(n_rows if weights is None else weights.sum())
+    found, gram = (team.over_rows(work, n_rows) / total for work in (of_span, together))
     gram[:n_dense] = found[:, :size] + np.eye(n_dense, size)
-    for (first, one), (second, other) in combinations_with_replacement(hot, 2):
-        pairs = one[first] * np.intp(size) + other[second]
-        gram += np.bincount(pairs, weights, size**2).reshape(size, size) / total
     by_column, centres = (
         np.vstack([np.zeros((n_dense, len(columns))), *tables]),
         np.zeros(len(columns)),
@@ -88,6 +96,16 @@ def condition_with_codes(
     by_column[:n_dense, positions], centres[positions] = found[:, size:], dense.centres
     whole = from_root(_root(gram) @ by_column, centres, has_intercept)
     return whole, Split(others, dense, hot, by_column @ whole.rotation)
+
+
+def _by_code(term: CodedColumns, columns: Sequence[Array]) -> tuple[Array, Array]:
+    """Which codes occur, and the term's columns for each of those."""
+    examples = np.full(team.largest(term.codes.max()) + 1, -1)
+    for rows in team.row_spans(len(term.codes)):
+        examples[term.codes[rows]] = np.r_[rows]
+    occurs, values = examples >= 0, np.transpose([own[examples] for own in columns])
+    copies, totals = team.total((occurs.astype(int), np.where(occurs[:, None], values, 0.0)))
+    return copies > 0, totals[copies > 0] / copies[copies > 0, None]
 
 
 def _root(upper: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import at
+from cdemodels._runtime.sharing import team
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array
 
@@ -41,17 +42,20 @@ def level_ranks(
     y: Array,
     weights: Array,
     tie_breaker: Callable[[Array], Array],
+    runs: Array | None = None,
 ) -> list[Array]:
     """Each level's position: by falling size, then by a hash of its outcomes and neighbours.
 
     `weights` may be empty. `tie_breaker` maps row numbers to a unit-free summary of covariates.
+    With `runs`, the lead's levels change places only between these codes.
     """
-    centre = float(weights @ y / weights.sum() if len(weights) else y.mean())
-    spread = max(y.max() - centre, centre - y.min()) or 1.0
+    centre = float(team.row_mean(y.__getitem__, len(y), weights if len(weights) else None))
+    low, high = team.extent(y)
+    spread = max(high - centre, centre - low) or 1.0
     marks = [np.zeros(len(size), np.uint64) for size in sizes]
 
     def refined(k: int) -> Array:
-        out = marks[k] * _MIX
+        out = np.zeros_like(marks[k])
         for other in [j for j in range(len(codes)) if j != k] or [k]:
             _refine(codes[k], codes[other], marks[other], y, centre, spread, weights, out)
         return out
@@ -60,7 +64,9 @@ def level_ranks(
         return not np.diff(np.sort(marks[k])).all()
 
     for _ in range(_MAX_ROUNDS):
-        marks = map_threads(refined, range(len(codes)))
+        added = map_threads(refined, range(len(codes)))
+        team.add_in_place([own for k, own in enumerate(added) if k != lead])
+        marks = [mark * _MIX + own for mark, own in zip(marks, added, strict=True)]
         if not any(has_ties(k) for k in range(len(codes)) if k != lead):
             break
 
@@ -73,14 +79,18 @@ def level_ranks(
             tied[order[1:][same]] = tied[order[:-1][same]] = True
             rows = np.flatnonzero(tied[codes[k]])
             summary = tie_breaker(rows) * (weights[rows] if len(weights) else 1)
-            order = np.lexsort((np.bincount(codes[k][rows], summary, len(order)), marks[k]))
+            totals = np.bincount(codes[k][rows], summary, len(order)).astype(float)
+            order = np.lexsort((team.total(totals), marks[k]))
         coarse_size = np.minimum(sizes[k][order] + _ODD_OFFSET, 2**15 - 1).astype(np.int16)
         order = order[np.argsort(-coarse_size, kind="stable")]
+        if k == lead and runs is not None:
+            order = order[np.argsort(runs.searchsorted(order, "right"), kind="stable")]
         ranks = np.empty(len(order), np.int32)
         ranks[order] = np.arange(len(order), dtype=np.int32)
         return ranks
 
-    return map_threads(rank, range(len(codes)))
+    each = range(len(codes))
+    return map_threads(rank, each) if team.is_alone() else list(map(rank, each))
 
 
 @kernel

@@ -1,10 +1,14 @@
 """From side formulas and precision weights to sorted, orthonormal columns and their family."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.families.base import Family
@@ -72,11 +76,17 @@ def pose(
         _check_hurdle(design, units)
     builder = _Builder(rows, design.weights)
     if "zi" in design.sides:
-        builder.add("zi", design.sides["zi"], 0.0)
+        builder.add("zi", design.sides["zi"], lambda rows: 0.0)
     if family.dispersion_name:
-        known: Array | float = -2 * math.log(units.spread)
-        if design.var_weights is not None:
-            known = known + family.precision_sign * np.log(design.var_weights)
+        scale, sign, precisions = (
+            -2 * math.log(units.spread),
+            family.precision_sign,
+            design.var_weights,
+        )
+
+        def known(rows: slice) -> Array | float:
+            return scale if precisions is None else scale + sign * np.log(precisions[rows])
+
         builder.add("dispersion", design.sides.get("dispersion"), known)
     size = builder.parts[-1].span.stop
     basis, origin = np.zeros((size, size)), np.zeros(size)
@@ -91,8 +101,9 @@ def _check_hurdle(design: Design, units: Units) -> None:
     """The mean's coefficients learn nothing from a hurdle model's zeros."""
     if not design.columns:
         return
-    counted, has_intercept = design.response.values > 0.5, () in design.spec.fixed.products
-    kept = condition(design.columns, len(counted), counted.astype(float), has_intercept).kept
+    y, has_intercept = design.response.values, () in design.spec.fixed.products
+    counted = np.greater(y, 0.5, out=large_zeros(len(y)))
+    kept = condition(design.columns, len(y), counted, has_intercept).kept
     if lost := [design.names[j] for j in np.setdiff1d(units.kept, kept)]:
         raise DataError(
             f"A hurdle model estimates its formula from the counts above zero, and among those "
@@ -114,19 +125,17 @@ class _Builder:
         self.parts: list[SidePart] = []
         self.ways_back: list[tuple[Array, Array]] = []
 
-    def _mean(self, values: Array) -> Array:
-        if self.frequencies is None:
-            return values.mean(axis=-1)
-        return values @ self.frequencies / self.rows.nobs
+    def _mean(self, read: Callable[[slice], Any]) -> Any:
+        return team.row_mean(read, self.rows.n_rows, self.frequencies)
 
     def _store(self, columns: Array) -> slice:
         self.stored += list(columns)
         return slice(len(self.stored) - len(columns), len(self.stored))
 
-    def add(self, name: str, side: Side | None, known: Array | float) -> None:
-        """`known` is what the rows add to the parameter, apart from the formula's own offset."""
+    def add(self, name: str, side: Side | None, known: Callable[[slice], Array | float]) -> None:
+        """`known` gives what the rows add to the parameter, apart from the formula's own offset."""
         n_rows, kept, basis = self.rows.n_rows, np.zeros(1, np.intp), np.eye(1)
-        columns, offset = np.ones((1, n_rows)), np.zeros(n_rows)
+        columns, offset = np.broadcast_to(1.0, (1, n_rows)), large_zeros(n_rows)
         is_constant = side is None or side.spec.fixed.products == ((),)
         if side is not None and not side.columns:
             columns, kept, basis = columns[:0], kept[:0], np.eye(0)
@@ -134,27 +143,33 @@ class _Builder:
             found = condition(
                 side.columns, n_rows, self.frequencies, () in side.spec.fixed.products
             )
-            columns = np.ascontiguousarray(found.apply(side.columns, slice(0, n_rows)).T)
-            kept, basis = found.kept, found.basis
+            columns, kept, basis = large_zeros((len(found.kept), n_rows)), found.kept, found.basis
+            for rows in team.row_spans(n_rows):
+                columns[:, rows] = found.apply(side.columns, rows).T
         if side is not None and side.offset is not None:
             offset += side.offset
-        first, means = self.parts[-1].span.stop if self.parts else 0, self._mean(columns)
+        first = self.parts[-1].span.stop if self.parts else 0
         span, spec = slice(first, first + len(kept)), None if side is None else side.spec
-        typical = means @ np.linalg.inv(basis), float(self._mean(offset))
+        means = np.ones(1) if is_constant else self._mean(lambda rows: columns[:, rows])
+        typical = means @ np.linalg.inv(basis), float(self._mean(offset.__getitem__))
         self.parts.append(SidePart(name, spec, kept, span, *typical))
 
-        offset += known
-        absorbed = self._mean(columns * offset)
-        offset -= absorbed @ columns
+        for rows in team.row_spans(n_rows):
+            offset[rows] += known(rows)
+        absorbed = self._mean(lambda rows: columns[:, rows] * offset[rows])
+        for rows in team.row_spans(n_rows):
+            offset[rows] -= absorbed @ columns[:, rows]
         self.ways_back.append((basis, absorbed))
         place = None if is_constant else self._store(columns)
-        at = self._store(offset[None]).start if np.abs(offset).max() > _NO_OFFSET else None
-        self.predictors.append(Predictor(span, place, at, means, float(self._mean(offset))))
+        is_left = np.abs(team.extent(offset)).max() > _NO_OFFSET
+        at = self._store(offset[None]).start if is_left else None
+        mean_offset = float(self._mean(offset.__getitem__))
+        self.predictors.append(Predictor(span, place, at, means, mean_offset))
 
     def sorted_side(self) -> Array | None:
         if all(own.columns is None and own.offset is None for own in self.predictors):
             return None
-        side = np.empty((len(self.stored), self.rows.n_rows))
+        side = large_zeros((len(self.stored), self.rows.n_rows))
         for column, out in zip(self.stored, side, strict=True):
             ordering.place_rows(column[:, None], self.rows.destination, out)
         return side

@@ -23,6 +23,7 @@ _UNCANCELLED = 0.25
 def fitting_grid(rows: Lanes, at: Point, root: Array, tol: Array) -> Grid:
     integrand = Integrand(rows, root, *at)
     centres, sizes = Centres.empty(*integrand.guesses.shape), np.zeros_like(integrand.guesses, int)
+    n_levels = rows.layout.factors[rows.layout.lead].total_levels
 
     def work(lane: Run) -> list[Array]:
         errors = np.zeros(1)
@@ -30,7 +31,7 @@ def fitting_grid(rows: Lanes, at: Point, root: Array, tol: Array) -> Grid:
             batch = Batch(integrand, chunk)
             batch.find_centres(centres)
             # The error comes from the levels, and the cost from the rows.
-            share = (len(batch.guesses) / len(sizes) + len(batch.y) / rows.n_rows) / 2
+            share = (len(batch.guesses) / n_levels + len(batch.y) / rows.total_rows) / 2
             sizes[batch.levels], error = _enough_nodes(integrand, chunk, centres, share * tol)
             errors += error
         return [errors]
@@ -55,7 +56,7 @@ def _enough_nodes(
 
     rows = integrand.rows
     smallest = np.diff(rows.starts[chunk.first : chunk.last + 1]).min()
-    is_moved = bool(rows.layout.rest) and (smallest < _STEADY_ROWS or rows.n_rows < _CHEAP_ROWS)
+    is_moved = bool(rows.layout.rest) and (smallest < _STEADY_ROWS or rows.total_rows < _CHEAP_ROWS)
     sizes, error = fewest_nodes(len(integrand.root), is_moved), 0.0
     while options := list(filter(None, (finer(sizes, axis) for axis in range(len(sizes))))):
         changes = np.array([change(sizes, option) for option in options])

@@ -1,0 +1,96 @@
+"""Large arrays in files, for a process that may not have the memory to hold them.
+
+A file has no name, so it goes with its last array, or with the process. The system keeps in memory
+what fits, and `trim` hands back the pages that count against this process.
+"""
+
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.errors import CDEError
+
+# Less is not worth a file.
+_SMALL_BYTES = 2**16
+
+
+class Room(NamedTuple):
+    """Large arrays go to files in `folder`, once those in memory have this many bytes in all."""
+
+    folder: str
+    memory: float
+
+
+_room: ContextVar[Room | None] = ContextVar("room", default=None)
+# By id, which makes a copy of the values safe while other threads add theirs.
+_files: dict[int, weakref.ref[mmap.mmap]] = {}
+_in_memory: dict[int, int] = {}
+
+
+@contextmanager
+def within(room: Room) -> Iterator[None]:
+    token = _room.set(room)
+    try:
+        yield
+    finally:
+        _room.reset(token)
+
+
+def is_limited() -> bool:
+    return _room.get() is not None
+
+
+def large_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:
+    """Zeros in memory or in a file, as the present room allows."""
+    room = _room.get()
+    size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
+    if room is None or size < _SMALL_BYTES:
+        return np.zeros(shape, dtype)
+    if sum(list(_in_memory.values())) + size > room.memory:
+        return np.frombuffer(_mapped(size, room.folder), dtype).reshape(shape)
+    array = np.zeros(shape, dtype)
+    _in_memory[id(array)] = size
+    weakref.finalize(array, _in_memory.pop, id(array))
+    return array
+
+
+def _mapped(size: int, folder: str) -> mmap.mmap:
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            # If the disk were to fill up later, writing to the array would kill the process.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            else:
+                file.truncate(size)
+            mapped = mmap.mmap(file.fileno(), size)
+    except OSError as error:
+        raise CDEError(
+            f"A scratch file of {size / 1e6:,.0f} MB cannot be made in {folder}: {error}. Free "
+            "some space, or point Dask's temporary-directory setting to a larger disk."
+        ) from error
+    _files[id(mapped)] = weakref.ref(mapped)
+    weakref.finalize(mapped, _files.pop, id(mapped))
+    return mapped
+
+
+def _open_files() -> list[mmap.mmap]:
+    return [mapped for link in list(_files.values()) if (mapped := link()) is not None]
+
+
+def bytes_in_files() -> int:
+    return sum(map(len, _open_files()))
+
+
+def trim() -> None:
+    """Safe at any time, as the files keep whatever was written."""
+    for mapped in _open_files() if hasattr(mmap, "MADV_DONTNEED") else ():
+        mapped.madvise(mmap.MADV_DONTNEED)

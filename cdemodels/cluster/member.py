@@ -1,0 +1,229 @@
+"""What runs on a worker that holds a share of a model's rows."""
+
+import importlib
+import pickle
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import psutil
+from distributed import get_worker, secede
+from distributed.protocol import to_serialize
+
+from cdemodels._runtime.progress import unseen
+from cdemodels._runtime.sharing import scratch, team
+from cdemodels._runtime.threads import using_threads
+from cdemodels._types import Array
+from cdemodels.cluster.exchange import HANDLER, Host, OutOfStep, Stopped, Traffic, WorkerTeam
+from cdemodels.cluster.lead_parts import lead_arrays, with_outline
+from cdemodels.errors import CDEError, DataError, Withheld, muted
+from cdemodels.families.base import Family
+from cdemodels.families.response import require_variation
+from cdemodels.formula import Design
+from cdemodels.formula.survey import arrays_of, with_arrays
+from cdemodels.preparation import prepare
+from cdemodels.results.records import Outline, PreparedRows
+
+# Shares of a worker's memory limit: for its large work arrays, and from which on the pages of files
+# are handed back. Dask starts to spill at 0.7, and ends the worker at 0.95.
+_FOR_WORK, _TRIM_FROM = 0.25, 0.65
+_TRIM_SECONDS = 0.02
+_ALIGNMENT = 64
+
+
+class _OwnRows(PreparedRows):
+    """Its `index` has the rows' places in the whole table."""
+
+    @property
+    def distinct_labels(self) -> pd.Index:
+        return self.index
+
+
+class _Share:
+    """`raw` is the design as it arrives from the shuffle, until it is `prepared`."""
+
+    def __init__(self) -> None:
+        self.host, self.stop = Host(), threading.Event()
+        self.raw: tuple[Design, Array] | None = None
+        self.prepared: PreparedRows | None = None
+        self.progress: Callable[[], tuple[str, float]] | None = None
+
+
+# By token and address, as workers may be threads of one process.
+_shares: dict[tuple[str, str], _Share] = {}
+
+
+class Lease:
+    """A Dask actor, and so never moved or spilled. The share goes when Dask drops it.
+
+    That is when the client lets go of it, or is gone itself.
+    """
+
+    def __init__(self, token: str, packed_example: bytes, n_rows: int) -> None:
+        worker = get_worker()
+        key = token, worker.address
+        share = _shares[key] = _Share()
+        weakref.finalize(self, _drop, key, worker.loop).atexit = False
+
+        async def meet(token: str, parts: Any, is_local: bool = False, **header: Any) -> Any:
+            own = _shares.get((token, key[1]))
+            answer = None if own is None else await own.host.meet(parts=parts, **header)
+            return answer if is_local or answer is None else list(map(to_serialize, answer))
+
+        worker.handlers.setdefault(HANDLER, meet)
+        with scratch.within(scratch.Room(worker.local_directory, 0)):
+            share.raw = (
+                _blank(pickle.loads(packed_example), n_rows),
+                scratch.large_zeros(n_rows, np.int64),
+            )
+
+
+def _drop(key: tuple[str, str], loop: Any) -> None:
+    share = _shares.pop(key)
+    share.stop.set()
+    share.raw = share.prepared = None
+    with suppress(RuntimeError):  # The worker has closed.
+        loop.add_callback(share.host.close)
+
+
+def _blank(example: Design, n_rows: int) -> Design:
+    """A design like this one, whose arrays all lie in one file."""
+
+    def length(like: Array) -> int:
+        return -(-n_rows * like.itemsize // _ALIGNMENT) * _ALIGNMENT
+
+    left = scratch.large_zeros(sum(map(length, arrays_of(example))), np.uint8)
+
+    def cut(like: Array) -> Array:
+        nonlocal left
+        own, left = left[: length(like)], left[length(like) :]
+        return own.view(like.dtype)[:n_rows]
+
+    return with_arrays(example, cut)
+
+
+def _share(token: str) -> _Share:
+    share = _shares.get((token, get_worker().address))
+    if share is None:
+        raise Stopped("The rows were let go.")
+    return share
+
+
+@contextmanager
+def _within_memory(worker: Any) -> Iterator[None]:
+    limit, is_over = (
+        worker.memory_manager.memory_limit or psutil.virtual_memory().total,
+        threading.Event(),
+    )
+
+    def watch() -> None:
+        process, is_last = psutil.Process(), False
+        while not is_last:
+            is_last = is_over.wait(_TRIM_SECONDS)
+            if process.memory_info().rss > _TRIM_FROM * limit:
+                scratch.trim()
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        with scratch.within(scratch.Room(worker.local_directory, _FOR_WORK * limit)):
+            yield
+    finally:
+        is_over.set()
+        watcher.join()
+
+
+def store(block: pd.DataFrame, token: str, rows: tuple[int, int]) -> int:
+    """Put a block from the shuffle in these rows of the share, and return its fingerprint."""
+    if len(block) != rows[1] - rows[0]:
+        raise changed_data()
+    if (raw := _share(token).raw) is None:
+        raise Stopped("The rows were let go.")
+    # Rows arrive in any order. That of the table makes every fit the same.
+    order, outs = np.argsort(block["place"].to_numpy(), kind="stable"), arrays_of(raw[0])
+    for name, out in zip([*map(str, range(len(outs))), "place"], [*outs, raw[1]], strict=True):
+        out[slice(*rows)] = block[name].to_numpy()[order]
+    scratch.trim()
+    return int(block["hash"].to_numpy().sum())
+
+
+def changed_data() -> DataError:
+    return DataError(
+        "The Dask frame gave other rows when it was read again. Fit again if its source has "
+        "changed. If it is random, write it to Parquet first, and read that."
+    )
+
+
+def arrange(share: _Share, family: Family, lead: int, runs: Array | None) -> Outline:
+    """Turn the raw design into the rows that estimators read."""
+    assert share.raw is not None
+    (design, places), share.raw = share.raw, None
+    with scratch.within(scratch.Room(get_worker().local_directory, 0)):
+        if runs is not None:
+            design.terms[lead].codes[:] -= runs[0]
+        require_variation(design.response)
+        index = pd.Index(places, copy=False)
+        own = prepare(replace(design, index=index, input_index=index), family, None, runs)
+    # A later call may be stopped halfway, so no member may then have kept what another has not.
+    _ = own.problem.rows.multiplier_products
+    share.prepared = _OwnRows(**vars(own))
+    return own.outline
+
+
+class Rows:
+    """Among a function's arguments, marks the place of the member's rows."""
+
+
+def call(share: _Share, address: tuple[str, str], args: tuple[Any, ...], kwargs: Any) -> Any:
+    """Run a `beside_rows` function, found by its module and name."""
+    if (prepared := share.prepared) is None:
+        raise Stopped("The rows were let go.")
+    function = getattr(importlib.import_module(address[0]), address[1])
+    own = (prepared if value is Rows else with_outline(value, prepared.outline) for value in args)
+    found = function(*own, **kwargs)
+    return with_outline(found, None), lead_arrays(found, prepared.outline.layout)
+
+
+class Outcome(NamedTuple):
+    """Errors of our own are returned, as Dask would print whatever a task raises."""
+
+    value: Any
+    error: CDEError | None
+    warnings: Withheld
+    traffic: Traffic
+
+
+def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Outcome:
+    """The task of each member: some work on its share, in step with all the others."""
+    # Members wait for each other, so they must not hold a thread that another fit's member needs.
+    secede()
+    worker, value, error = get_worker(), None, None
+    try:
+        share = _share(token)
+    except Stopped as stopped:
+        return Outcome(None, stopped, [], Traffic())
+    work, *args = pickle.loads(packed)
+    own = WorkerTeam(worker, addresses, token, number, share.stop)
+    with _within_memory(worker), using_threads(worker.state.nthreads), muted() as warnings:
+        try:
+            with team.joined(own), unseen() as share.progress:
+                value = work(share, *args)
+        except CDEError as raised:
+            error = raised.with_traceback(None)
+            error.__cause__ = error.__context__ = None
+        finally:
+            # If this member has failed, a last round tells those that wait for it.
+            if not isinstance(error, OutOfStep):
+                with suppress(CDEError):
+                    own.gather(None)
+    return Outcome(value, error, warnings, own.traffic)
+
+
+def progress_of(token: str) -> tuple[str, float] | None:
+    share = _shares.get((token, get_worker().address))
+    return share.progress() if share and share.progress else None

@@ -1,0 +1,179 @@
+"""From a Dask frame to its model's columns, in blocks that each hold some of the lead's levels."""
+
+import operator
+import pickle
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask import delayed
+from distributed import Client, Future, futures_of
+
+from cdemodels._runtime.progress import reach
+from cdemodels._types import Array
+from cdemodels.cluster import tasks
+from cdemodels.cluster.member import changed_data
+from cdemodels.errors import CDEError, muted
+from cdemodels.families.base import Family
+from cdemodels.families.options import distribution_of
+from cdemodels.formula import Design
+from cdemodels.formula.fitted_rows import select_rows
+from cdemodels.formula.plan import Plan
+from cdemodels.formula.survey import Reading, Survey, arrays_of, conclude, survey, with_arrays
+from cdemodels.preparation import check_factors
+from cdemodels.results.records import row_hashes
+from cdemodels.rows.arranging.arrange import by_size
+from cdemodels.tables.matching import ready_for_threads
+from cdemodels.tables.table import Table
+from cdemodels.tables.whole import Whole
+
+# A block is in memory a few times over while it is stored. Several for each worker even them out.
+_BLOCK_BYTES, _BLOCKS_PER_WORKER = 2**26, 4
+_MERGED_AT_ONCE = 3
+
+
+class Source:
+    """A frame that has been surveyed.
+
+    Attributes
+    ----------
+    example
+        The design of a few rows, with the spec and the labels of them all.
+    edges, starts
+        Each block's first level of the lead and its first row, and one past the last.
+    """
+
+    def __init__(self, client: Client, frame: Any, plan: Plan, family: Family) -> None:
+        wanted = {*plan.variables, plan.weights}
+        self.client, self.family = client, family
+        self.columns = frame[
+            list(dict.fromkeys(key for key in frame.columns if str(key) in wanted))
+        ]
+        found, whole = self._surveyed(plan)
+        self.count, self.places = found.count, np.cumsum([0, *found.sizes])
+        self.reading, sizes, notes = conclude(plan, found, whole)
+        self.example = _design(self.reading, family, None, notes)
+        check_factors(self.example, family, self.count.n_used)
+
+        n_bytes = self.count.n_used * sum(own.itemsize for own in arrays_of(self.example))
+        n_blocks = max(n_bytes // _BLOCK_BYTES, _BLOCKS_PER_WORKER * len(tasks.workers(client)))
+        cuts = np.linspace(0, self.count.n_used, n_blocks + 1)
+        self.lead, self.edges = 0, np.unique(cuts.astype(np.int64))
+        self.starts = self.edges
+        if terms := self.example.terms:
+            self.lead = by_size({t.factor: len(t.labels) * len(t.columns) for t in terms})[0]
+            starts = np.append(0, sizes[self.lead].cumsum())
+            # Both ends of the level that a cut falls in, so that a huge level gets its own block.
+            ends = np.unique(starts.searchsorted(cuts))
+            huge = np.flatnonzero(sizes[self.lead] > cuts[1])
+            self.edges = np.union1d(ends, huge)
+            self.starts = starts[self.edges]
+
+    def _surveyed(self, plan: Plan) -> tuple[Survey, Whole]:
+        """One pass, and one more for each step of whatever learns from the rows."""
+        whole = Whole()
+        while True:
+            reach(0.0, "reading the data")
+            with tasks.sending(self.client):
+                given = self._sent((plan, whole, self.family.kind == "ordinal"))
+                parts = [delayed(_survey)(own, given) for own in self.columns.to_delayed()]
+                while len(parts) > 1:
+                    groups = range(0, len(parts), _MERGED_AT_ONCE)
+                    parts = [delayed(_added)(*parts[at : at + _MERGED_AT_ONCE]) for at in groups]
+                pending = self.client.compute(parts[0])
+            try:
+                found = tasks.results([pending])[0]
+            finally:
+                pending.release()
+                given.release()
+            if isinstance(found, CDEError):
+                raise found
+            if not found.questions:
+                return found, whole
+            for topic, (answer, _) in found.questions.items():
+                whole.answers.setdefault(topic, []).append(answer)
+
+    def _sent(self, value: Any) -> Future:
+        return self.client.submit(pickle.loads, tasks.packed(value), pure=False)
+
+    def slim_example(self) -> Design:
+        """Without rows or labels, for the workers."""
+        design = with_arrays(self.example, lambda own: own[:2].copy())
+        terms = tuple(
+            replace(term, labels=pd.RangeIndex(len(term.labels))) for term in design.terms
+        )
+        return replace(design, terms=terms, spec=replace(design.spec, groupings=()))
+
+    def blocks(self) -> list[Future]:
+        """Start reading and shuffling."""
+        nothing = with_arrays(self.example, lambda own: own[:0])
+        empty = _as_block(nothing, np.empty(0, np.int64), self.lead, self.edges)
+        with tasks.sending(self.client):
+            given = self._sent((self.reading, self.family, self.lead, self.edges, empty))
+            spans = zip(self.places[:-1].tolist(), self.places[1:].tolist(), strict=True)
+            pairs = zip(self.columns.to_delayed(), spans, strict=True)
+            parts = [delayed(_encoded)(own, given, *span) for own, span in pairs]
+            coded = dd.from_delayed(parts, empty, verify_meta=False)
+            # The last division is inclusive, and no block has that number.
+            cuts = list(range(len(self.edges)))
+            shuffled = coded.set_index("block", divisions=cuts, shuffle_method="p2p")
+            return sorted(futures_of(self.client.persist(shuffled)), key=lambda own: own.key[-1])
+
+
+def _survey(partition: Any, given: tuple[Plan, Whole, bool]) -> Survey | CDEError:
+    """Errors of our own are returned, as Dask would print whatever a task raises."""
+    try:
+        with muted():
+            return survey(given[0], partition, *given[1:])
+    except CDEError as error:
+        return error.with_traceback(None)
+
+
+def _added(*parts: Survey | CDEError) -> Survey | CDEError:
+    try:
+        return next((p for p in parts if isinstance(p, CDEError)), None) or reduce(
+            operator.add, parts
+        )
+    except CDEError as error:
+        return error.with_traceback(None)
+
+
+def _design(reading: Reading, family: Family, rows: Any, notes: list[str]) -> Design:
+    design = reading.design(rows, notes)
+    response = distribution_of(family, "zi" in design.sides).prepare(design.response)
+    return replace(design, response=response)
+
+
+def _encoded(partition: Any, given: tuple[Any, ...], first: int, last: int) -> pd.DataFrame:
+    reading, family, lead, edges, empty = given
+    rows = select_rows(Table(partition), reading.plan.variables, reading.plan.weights)[0]
+    if len(rows) != last - first:
+        raise changed_data()
+    if not len(rows):
+        return empty
+    for grouping in reading.levels:
+        for labels in grouping.part_labels:
+            ready_for_threads(labels)
+    with muted():
+        design = with_arrays(_design(reading, family, rows, []), lambda own: own[: len(rows)])
+    block = _as_block(replace(design, index=rows.index), np.arange(first, last), lead, edges)
+    if len(block.columns) != len(empty.columns) or any(t.codes.min() < 0 for t in design.terms):
+        raise changed_data()
+    return block.astype(empty.dtypes)
+
+
+def _as_block(design: Design, places: Array, lead: int, edges: Array) -> pd.DataFrame:
+    columns: dict[Hashable, Array] = {str(j): own for j, own in enumerate(arrays_of(design))}
+    response, keys = design.response, design.terms[lead].codes if design.terms else places
+    columns["place"], columns["block"] = (
+        places,
+        edges.searchsorted(keys, "right").astype(np.int32) - 1,
+    )
+    columns["hash"] = row_hashes(
+        design.index[: len(places)], response.values, design.weights, response.trials
+    )
+    return pd.DataFrame(columns, copy=False)

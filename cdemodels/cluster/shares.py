@@ -1,0 +1,222 @@
+"""The client's hold on a model's rows, which the workers share."""
+
+import itertools
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from distributed import Future
+
+from cdemodels._runtime import progress
+from cdemodels.cluster import member, tasks
+from cdemodels.cluster.exchange import OutOfStep, Stopped, Traffic
+from cdemodels.cluster.lead_parts import joined, joined_layout, with_lead, with_outline
+from cdemodels.cluster.reading import Source
+from cdemodels.errors import CDEError, muted, warn
+from cdemodels.families.base import Family
+from cdemodels.formula.plan import Plan
+from cdemodels.results.distant import DistantRows
+from cdemodels.results.records import Outline
+
+_ATTEMPTS = 4
+_PROGRESS_SECONDS = 0.5
+
+
+class SharedRows(DistantRows):
+    """If the workers lose the rows, or an interrupt lets them go, their next use reads them again.
+
+    Attributes
+    ----------
+    traffic
+        Each member's, in the last call.
+    """
+
+    def __init__(self, frame: Any, plan: Plan, family: Family) -> None:
+        self.source, self._lock, self._numbers = frame, threading.RLock(), itertools.count()
+        self._surveyed = Source(tasks.current_client(), frame, plan, family)
+        self._leases: list[Future] = []
+        self._addresses: list[str] = []
+        self._outline: Outline | None = None
+        self.traffic: list[Traffic] = []
+        self.count = self._surveyed.count
+        self.n_input_rows = self.count.n_input
+        self.has_trials = self._surveyed.example.response.trials is not None
+        self._with_rows(lambda: None)
+
+    def run(
+        self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        layout, address = self.outline.layout, (function.__module__, function.__name__)
+        bare = [member.Rows if own is self else with_outline(own, None) for own in args]
+
+        def of_member(rank: int) -> tuple[Any, ...]:
+            runs = self._runs[rank]
+            own = [with_lead(part, layout, itemgetter(slice(runs[0], runs[-1]))) for part in bare]
+            return member.call, address, own, kwargs
+
+        values, arrays = zip(*self._with_rows(lambda: self._in_team(of_member)), strict=True)
+        return with_outline(joined(values[0], layout, arrays), self.outline)
+
+    def release(self) -> None:
+        """Stop the members, and free their memory and files."""
+        while self._leases:
+            self._leases.pop().release()
+
+    def _with_rows(self, work: Callable[[], Any]) -> Any:
+        with self._lock:
+            for _ in range(_ATTEMPTS):
+                try:
+                    if not self._leases or any(own.status != "finished" for own in self._leases):
+                        self._load()
+                    return work()
+                except tasks.Lost:
+                    self.release()
+                except BaseException as error:
+                    # After an error of ours the members have all come back, and the rows are sound.
+                    if (
+                        self._outline is None
+                        or not self._is_loaded
+                        or not isinstance(error, CDEError)
+                    ):
+                        self.release()
+                    raise
+        raise CDEError(
+            f"Dask's workers died {_ATTEMPTS} times during this work. Their logs say why. If they "
+            "ran out of memory, add workers or raise their memory_limit."
+        )
+
+    def _load(self) -> None:
+        self.release()
+        source, self._is_loaded = self._surveyed, False
+        if source.client.status != "running":
+            source.client, self._addresses = tasks.current_client(), []
+        progress.reach(0.0, "shuffling the rows")
+        threads = tasks.workers(source.client, max(len(self._addresses), 1))
+        self._token, self._addresses, bounds = uuid.uuid4().hex, [], [0]
+        ends = np.cumsum(list(threads.values())) / sum(threads.values()) * source.starts[-1]
+        for address, end in zip(threads, ends, strict=True):
+            if (nearest := int(np.abs(source.starts - end).argmin())) > bounds[-1]:
+                self._addresses.append(address)
+                bounds.append(nearest)
+        spans = list(itertools.pairwise(bounds))
+        self._runs = [source.edges[first : last + 1] for first, last in spans]
+        self._lease(spans)
+        fingerprint = self._store(spans)
+
+        progress.reach(0.0, "arranging the rows")
+        has_lead = bool(source.example.terms)
+        with muted() as warnings:
+            outlines = self._in_team(
+                lambda rank: (
+                    member.arrange,
+                    source.family,
+                    source.lead,
+                    self._runs[rank] if has_lead else None,
+                )
+            )
+        layout = joined_layout([own.layout for own in outlines])
+        if self._outline is None:
+            levels = {term.factor: term.labels for term in source.example.terms}
+            self.outline = self._outline = replace(
+                outlines[0], spec=source.example.spec, levels=levels, layout=layout
+            )
+            self.fingerprint = fingerprint
+            for message, category in warnings:
+                warn(message, category)
+        pairs = zip(layout.factors, self.outline.layout.factors, strict=True)
+        if fingerprint != self.fingerprint or any((a.rank != b.rank).any() for a, b in pairs):
+            raise member.changed_data()
+        self._is_loaded = True
+
+    def _lease(self, spans: Sequence[tuple[int, int]]) -> None:
+        source, example = self._surveyed, tasks.packed(self._surveyed.slim_example())
+        for address, (first, last) in zip(self._addresses, spans, strict=True):
+            n_rows = int(source.starts[last] - source.starts[first])
+            self._leases.append(
+                self._submit(address, member.Lease, self._token, example, n_rows, actor=True)
+            )
+        while not all(lease.done() for lease in self._leases):
+            if not set(self._addresses) <= set(source.client.nthreads()):
+                raise tasks.Lost
+            progress.advance()
+            time.sleep(tasks.LONGEST_NAP)
+        for lease in self._leases:
+            if lease.status == "error":
+                lease.result()
+
+    def _store(self, spans: Sequence[tuple[int, int]]) -> int:
+        """Shuffle the blocks to their members. Returns the fingerprint."""
+        blocks, starts = self._surveyed.blocks(), self._surveyed.starts.tolist()
+        with _released([]) as stored:
+            with _released(blocks):
+                for address, (first, last) in zip(self._addresses, spans, strict=True):
+                    for j in range(first, last):
+                        rows = starts[j] - starts[first], starts[j + 1] - starts[first]
+                        stored.append(
+                            self._submit(address, member.store, blocks[j], self._token, rows)
+                        )
+
+            def tick() -> None:
+                progress.reach(sum(own.done() for own in stored) / len(stored))
+                progress.advance()
+
+            return sum(tasks.results(stored, self._leases, tick)) % 2**64
+
+    def _submit(self, address: str, function: Any, *args: Any, **how: Any) -> Future:
+        client = self._surveyed.client
+        with tasks.sending(client):
+            return client.submit(function, *args, workers=[address], pure=False, priority=1, **how)
+
+    def _in_team(self, work_of: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+        """`work_of` gives each member a function of its share, and that function's arguments."""
+        given = self._token, self._addresses, next(self._numbers)
+        with _released([]) as pending, self._following() as tick:
+            for rank, address in enumerate(self._addresses):
+                pending.append(
+                    self._submit(address, member.in_team, *given, tasks.packed(work_of(rank)))
+                )
+            outcomes = tasks.results(pending, self._leases, tick)
+        self.traffic, errors = [own.traffic for own in outcomes], [own.error for own in outcomes]
+        if any(isinstance(error, Stopped) for error in errors):
+            raise tasks.Lost
+        for message, category in outcomes[0].warnings:
+            warn(message, category)
+        # One member's own error puts the others out of step.
+        for error in sorted(filter(None, errors), key=lambda own: isinstance(own, OutOfStep)):
+            raise error
+        return [own.value for own in outcomes]
+
+    @contextmanager
+    def _following(self) -> Iterator[Callable[[], None]]:
+        """Gives a function that moves any progress bar to where the first member is."""
+        due = time.monotonic() + _PROGRESS_SECONDS
+
+        def tick() -> None:
+            nonlocal due
+            if asked and asked[0].done():
+                with _released([asked.pop()]) as (answer,):
+                    if answer.status == "finished" and (found := answer.result()) and found[0]:
+                        progress.reach(found[1], found[0])
+            if not asked and progress.is_drawn() and time.monotonic() > due:
+                asked.append(self._submit(self._addresses[0], member.progress_of, self._token))
+                due = time.monotonic() + _PROGRESS_SECONDS
+            progress.advance()
+
+        with _released([]) as asked:
+            yield tick
+
+
+@contextmanager
+def _released(futures: list[Future]) -> Iterator[list[Future]]:
+    """A notebook keeps the last traceback, and with it any future that was merely dropped."""
+    try:
+        yield futures
+    finally:
+        for own in futures:
+            own.release()

@@ -1,0 +1,265 @@
+"""The steps from a formula and a table to a `Design`."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from cdemodels.errors import check_choice, warn
+from cdemodels.families.response import Response
+from cdemodels.formula.array_layout import ArrayLayout
+from cdemodels.formula.columns.coding import fit_coding
+from cdemodels.formula.columns.grouping import Grouping, fit_grouping
+from cdemodels.formula.columns.variables import describe_variables
+from cdemodels.formula.design import Design
+from cdemodels.formula.evaluation import reading
+from cdemodels.formula.evaluation.context import Snapshot
+from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
+from cdemodels.formula.evaluation.scope import Scope
+from cdemodels.formula.extras import (
+    NO_EXTRAS,
+    Extras,
+    SideFormula,
+    is_proportion,
+    parse_sides,
+    with_trials,
+)
+from cdemodels.formula.fitted_rows import read_precisions, select_rows
+from cdemodels.formula.spec import OFFSET_KEY, PRECISIONS_KEY, TRIALS_KEY, Spec
+from cdemodels.formula.syntax.expression import Expression, Product, variables_of
+from cdemodels.formula.syntax.parser import ParsedFormula, parse
+from cdemodels.tables.gaps import CompleteRows
+from cdemodels.tables.table import Table
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    force_intercept: bool = False,
+    extras: Extras = NO_EXTRAS,
+    is_binomial: bool = False,
+) -> Design:
+    """Read a formula and its data into plain arrays.
+
+    Parameters
+    ----------
+    formula
+        In lme4's syntax. It is code: take it only from a source that you trust.
+    data
+        A pandas or Polars DataFrame, a PyArrow table or a dict of arrays. It is never changed.
+    weights, offset
+        A column name, an array, or a Series on the data's index. Weights count repeats of a
+        row, and rows of weight zero are left out.
+    missing : {"drop", "raise"}
+        What to do about rows with a gap in a column that the model uses.
+    context
+        The caller's functions and variables; see `capture_context`.
+    force_intercept
+        Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
+    extras
+        Side formulas, precision weights and trials. Their columns too must be complete.
+    is_binomial
+        Whether the weights of a proportion are its trials, as in R.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> data = {"y": [1, 0, 1, 1], "arm": ["a", "b", "b", None], "site": [7, 9, 7, 8]}
+    >>> design = build_design("y ~ arm + (1|site)", data)
+    >>> design.names, design.n_missing
+    (('Intercept', 'arm[T.b]'), 1)
+    >>> design.terms[0].labels.tolist()
+    [7, 9]
+    """
+    table = Table(data)
+    given = weights, offset, missing, context, force_intercept, extras, is_binomial
+    return plan_of(formula, table, *given).read_table(table)
+
+
+def plan_of(
+    formula: str,
+    table: Table,
+    weights: Any,
+    offset: Any,
+    missing: str,
+    context: Mapping[str, Any] | None,
+    force_intercept: bool,
+    extras: Extras,
+    is_binomial: bool,
+) -> "Plan":
+    """The arguments are those of `build_design`. Any that are arrays join the table."""
+    scope = Scope(table, context)
+    arguments = [name for name in (weights, offset, *extras[2:]) if isinstance(name, str)]
+    parsed = parse(formula, scope.read, [name for name in table.names if name not in arguments])
+    if force_intercept and () not in parsed.fixed:
+        parsed = replace(parsed, fixed=((), *parsed.fixed))
+    plan = Plan.of(parsed, table, weights, offset, missing, extras, is_binomial, context)
+    return replace(plan, formula=formula, context=scope.used)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A model's parts, before any row is read. Its arguments name columns of the table.
+
+    `context` has the caller's values that the formula uses.
+    """
+
+    parsed: ParsedFormula
+    sides: dict[str, SideFormula]
+    weights: str | None
+    offset: str | None
+    trials: str | None
+    precisions: str | None
+    missing: str
+    is_binomial: bool
+    formula: str | None = None
+    context: Mapping[str, Any] = field(default_factory=dict)
+    layout: ArrayLayout | None = None
+
+    @classmethod
+    def of(
+        cls,
+        parsed: ParsedFormula,
+        table: Table,
+        weights: Any,
+        offset: Any,
+        missing: str,
+        extras: Extras,
+        is_binomial: bool,
+        caller: Mapping[str, Any] | None = None,
+    ) -> "Plan":
+        """`caller` has all the caller's values."""
+        check_choice("missing", missing, ("drop", "raise"))
+        given = {
+            "weights=": weights,
+            OFFSET_KEY: offset,
+            TRIALS_KEY: extras.trials,
+            PRECISIONS_KEY: extras.var_weights,
+        }
+        weights, offset, trials, precisions = (
+            None if own is None else table.argument(key, own) for key, own in given.items()
+        )
+        sides = parse_sides(extras, table, caller, parsed)
+        return cls(parsed, sides, weights, offset, trials, precisions, missing, is_binomial)
+
+    @property
+    def _offsets(self) -> Product:
+        argument = () if self.offset is None else (Expression.of_column(self.offset),)
+        return self.parsed.offsets + argument
+
+    @property
+    def fixed_parts(self) -> list[Product]:
+        """The terms of the formula and of the side formulas."""
+        return [*self.parsed.fixed, *(p for side in self.sides.values() for p in side.parsed.fixed)]
+
+    @property
+    def expressions(self) -> Product:
+        products = [self.parsed.response, *self.parsed.fixed, self._offsets]
+        for part in self.parsed.random:
+            products += [part.factor, *(product for block in part.blocks for product in block)]
+        for side in self.sides.values():
+            products += [*side.parsed.fixed, side.parsed.offsets]
+        return tuple(dict.fromkeys(part for product in products for part in product))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that must be complete, apart from the weights."""
+        named = (name for name in (self.trials, self.precisions) if name is not None)
+        return (*variables_of([self.expressions]), *named)
+
+    def read_table(self, table: Table) -> Design:
+        rows, count = select_rows(table, self.variables, self.weights)
+        design = self.read(rows, count.check(self.missing, self.weights))
+        return replace(design, input_index=table.index, n_missing=count.n_missing)
+
+    def begin(
+        self, rows: CompleteRows, learnt: dict[Expression, Learnt]
+    ) -> tuple[Evaluator, str | None]:
+        """Also returns the column of trials, which for a binomial proportion may be the weights."""
+        evaluate, (first, *others) = Evaluator(rows, self.context, learnt), self.parsed.response
+        if self.is_binomial and self.weights and self.trials is None and not others:
+            value = evaluate(first)
+            is_share = not reading.is_categorical(value) and is_proportion(
+                reading.read_numbers(value, first.name)
+            )
+            if rows.asker(TRIALS_KEY)(is_share, operator.or_):
+                evaluate.rows = replace(rows, weights=None)
+                return evaluate, self.weights
+        return evaluate, self.trials
+
+    def read(self, rows: CompleteRows, notes: list[str], levels: Sequence[Grouping] = ()) -> Design:
+        """Evaluate the parts on usable rows. Without `levels`, those are found there too."""
+        learnt: dict[Expression, Learnt] = {}
+        evaluate, trials = self.begin(rows, learnt)
+        rows, response = evaluate.rows, _response(self.parsed.response, evaluate, notes)
+        if trials is not None:
+            response = with_trials(response, rows, trials)
+        fixed, coded = fit_coding(self.parsed.fixed, evaluate, notes, None)
+        columns = fixed.columns(evaluate, coded)
+        parts = zip_longest(self.parsed.random, levels)
+        random = [fit_grouping(part, evaluate, notes, known) for part, known in parts]
+        offset_parts = [reading.read_numbers(evaluate(part), part.name) for part in self._offsets]
+        spec = Spec(
+            formula=self.formula,
+            fixed=fixed,
+            groupings=tuple(grouping for grouping, _ in random),
+            offsets=self.parsed.offsets,
+            offset_argument=self.offset,
+            described=describe_variables(fixed, coded, rows),
+            learnt=learnt,
+            context=Snapshot(self.context),
+            layout=self.layout,
+            trials_argument=trials,
+            precisions_argument=self.precisions,
+        )
+        sides = {name: side.read(rows, self.layout, notes) for name, side in self.sides.items()}
+        notes = list(dict.fromkeys(notes))
+        for note in notes:
+            warn(note)
+        return Design(
+            response=response,
+            columns=tuple(columns),
+            names=fixed.names,
+            terms=tuple(term for _, term in random),
+            weights=rows.weights,
+            offset=reduce(np.add, offset_parts) if offset_parts else None,
+            index=rows.index,
+            input_index=rows.index,
+            kept=rows.kept,
+            n_missing=0,
+            spec=spec,
+            notes=tuple(notes),
+            sides=sides,
+            coded=fixed.coded_columns(coded),
+            var_weights=None if self.precisions is None else read_precisions(rows, self.precisions),
+        )
+
+
+def _response(parts: tuple[Expression, ...], evaluate: Evaluator, notes: list[str]) -> Response:
+    name = ", ".join(part.name for part in parts)
+    if len(parts) == 2:
+        successes, failures = (reading.read_numbers(evaluate(part), part.name) for part in parts)
+        return Response(f"cbind({name})", successes, trials=successes + failures)
+    value = evaluate(parts[0])
+    if reading.is_categorical(value):
+        coded = evaluate.categories(parts[0])
+        notes += coded.notes
+        return Response(name, coded.codes.astype(np.float64), coded.categories, coded.ordered)
+    values = reading.read_numbers(value, name)
+    if reading.one_column(value, name).dtype.kind != "b":
+        return Response(name, values)
+    if values.min() == values.max():
+        return Response(name, np.zeros(len(values)), (bool(values[0]),))
+    return Response(name, values, (False, True))

@@ -1,0 +1,215 @@
+"""Reads a table that comes in partitions, so that each gets the columns that the whole would.
+
+A `Survey` of each partition is added up. That leaves a few example rows, which hold every category,
+and a `Reading` puts those after a partition's own rows while it makes their columns.
+"""
+
+import operator
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels.formula.spec import Spec
+from cdemodels._types import Array
+from cdemodels.formula.columns.coding import CodedColumns
+from cdemodels.formula.columns.grouping import Grouping, find_grouping
+from cdemodels.formula.columns.variables import range_sums
+from cdemodels.formula.design import Design
+from cdemodels.formula.evaluation.evaluate import Evaluator
+from cdemodels.formula.evaluation.reading import is_categorical, one_column
+from cdemodels.formula.fitted_rows import RowCount, select_rows
+from cdemodels.formula.plan import Plan
+from cdemodels.formula.syntax.expression import Expression, Product, name_of, variables_of
+from cdemodels.tables.dtypes import is_number
+from cdemodels.tables.gaps import CompleteRows
+from cdemodels.tables.table import Table
+from cdemodels.tables.tally import Rows, Tally, stacked_rows
+from cdemodels.tables.whole import Merge, Unanswered, Whole
+
+# Examples that are kept whatever they hold, as a formula may misread a table of two or three rows.
+_FIRST_ROWS = 32
+
+
+def _merged(first: Mapping[Any, Any], second: Mapping[Any, Any], merge: Merge) -> dict[Any, Any]:
+    both = {key: merge(first[key], second[key]) for key in first if key in second}
+    return {**first, **second, **both}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of one partition, or of several in order. While there are `questions`, it has no more.
+
+    Attributes
+    ----------
+    sizes
+        The usable rows of each.
+    questions
+        By topic: the merged parts, and how to merge more. See `tables.whole`.
+    categories, levels
+        The tallies of each categorical topic, and of each factor.
+    ranges
+        For each numeric column, its `range_sums`.
+    """
+
+    count: RowCount
+    sizes: list[int]
+    questions: dict[Hashable, tuple[Any, Merge]] = field(default_factory=dict)
+    categories: dict[Hashable, Tally] = field(default_factory=dict)
+    levels: dict[Product, Tally] = field(default_factory=dict)
+    ranges: dict[str, Array] = field(default_factory=dict)
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.count + other.count,
+            self.sizes + other.sizes,
+            _merged(self.questions, other.questions, lambda a, b: (a[1](a[0], b[0]), a[1])),
+            _merged(self.categories, other.categories, operator.add),
+            _merged(self.levels, other.levels, operator.add),
+            _merged(self.ranges, other.ranges, _wider),
+        )
+
+
+def _wider(one: Array, other: Array) -> Array:
+    return np.array([min(one[0], other[0]), max(one[1], other[1]), *(one[2:] + other[2:])])
+
+
+def survey(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Survey:
+    rows, count = select_rows(Table(partition), plan.variables, plan.weights)
+    found = Survey(count, [len(rows)])
+    if not len(rows):
+        return found
+
+    def attempt(work: Callable[..., Any], *given: Any) -> Any:
+        try:
+            return work(*given)
+        except Unanswered as question:
+            found.questions[question.args[0]] = question.args[1:]
+            return None
+
+    if begun := attempt(plan.begin, replace(rows, whole=whole), {}):
+        for expression in plan.expressions:
+            attempt(begun[0], expression)
+    if not found.questions:
+        _count(found, plan, begun[0], is_ordinal)
+    return found
+
+
+def _count(found: Survey, plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> None:
+    rows, ones = evaluate.rows, np.ones(len(evaluate.rows))
+    sums, examples = (
+        np.array([ones, ones if rows.weights is None else rows.weights]),
+        Rows(rows.columns, rows.index),
+    )
+    for topic in _categorical(plan, evaluate, is_ordinal):
+        column = one_column(evaluate(topic), topic.name)
+        found.categories[topic] = Tally(topic.name, [column], sums, examples).condensed()
+    first = np.arange(min(len(rows), _FIRST_ROWS))
+    found.categories[None] = Tally("", [pd.Series(first)], sums[:, first], examples.at(first))
+    for factor in (part.factor for part in plan.parsed.random):
+        keys = [one_column(evaluate(part), part.name) for part in factor]
+        found.levels[factor] = Tally(name_of(factor), keys, ones[None], most=None).condensed()
+    for name in variables_of(plan.fixed_parts):
+        if is_number(rows.columns[name]):
+            found.ranges[name] = range_sums(rows.columns[name].to_numpy(), rows.weights)
+
+
+def _categorical(plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> set[Expression]:
+    """The expressions that are read as categories, and the columns that may be described so."""
+    response, columns = plan.parsed.response, evaluate.rows.columns
+    slopes = [own for part in plan.parsed.random for block in part.blocks for own in block]
+    parts = [part for product in (*plan.fixed_parts, *slopes, response) for part in product]
+    found = {part for part in parts if is_categorical(evaluate(part))}
+    if len(response) == 1:
+        is_binary = one_column(evaluate(response[0]), response[0].name).dtype.kind == "b"
+        found |= set(response) if is_ordinal or is_binary else set()
+    labels = {*variables_of([tuple(found)]), *(part.labelled for part in parts)}
+    for name in variables_of(plan.fixed_parts):
+        if name in labels or not is_number(columns[name]) or columns[name].dtype.kind == "b":
+            found.add(Expression.of_column(name))
+    return found
+
+
+@dataclass(frozen=True)
+class Reading:
+    """All that it takes to read any partition. `levels` are the factors', without their slopes."""
+
+    plan: Plan
+    whole: Whole
+    examples: Rows
+    levels: list[Grouping]
+
+    def design(self, rows: CompleteRows | None = None, notes: list[str] | None = None) -> Design:
+        """That of these rows followed by the examples."""
+        joined = self.examples
+        weights = None if self.plan.weights is None else np.ones(len(joined.index))
+        if rows is not None:
+            joined = stacked_rows([Rows(rows.columns, rows.index), joined])
+            weights = None if weights is None else np.append(np.asarray(rows.weights), weights)
+        both = CompleteRows(*joined, weights=weights, whole=self.whole)
+        return self.plan.read(both, notes or [], self.levels)
+
+
+def conclude(plan: Plan, found: Survey, whole: Whole) -> tuple[Reading, list[Array], list[str]]:
+    """Also returns the rows in each level of each factor, and the notes so far."""
+    notes = found.count.check(plan.missing, plan.weights)
+    tallies = dict(sorted(found.categories.items(), key=lambda item: repr(item[0])))
+    examples = stacked_rows([own.examples for own in tallies.values() if own.examples])
+    counts, before = {}, 0
+    for topic, tally in tallies.items():
+        after = len(examples.index) - before - tally.sums.shape[1]
+        counts[topic], before = (
+            np.pad(tally.sums, ((0, 0), (before, after))),
+            len(examples.index) - after,
+        )
+    levels, sizes = [], []
+    for factor, tally in found.levels.items():
+        grouping, codes = find_grouping(factor, tally.keys, notes)
+        levels.append(grouping)
+        sizes.append(np.bincount(codes, tally.sums[0]).astype(np.int64))
+    return Reading(plan, Whole(whole.answers, counts, found.ranges), examples, levels), sizes, notes
+
+
+def with_arrays(design: Design, change: Callable[[Array], Array]) -> Design:
+    """Replace, in a fixed order, every array that has an entry for each row."""
+
+    def changed(values: Array | None) -> Any:
+        return None if values is None else change(values)
+
+    def columns(own: tuple[Array, ...], spec: Spec) -> tuple[Array, ...]:
+        intercept = [np.broadcast_to(1.0, len(y))] * (() in spec.fixed.products)
+        return (*intercept, *map(change, own[len(intercept) :]))
+
+    y = change(design.response.values)
+    return replace(
+        design,
+        response=replace(design.response, values=y, trials=changed(design.response.trials)),
+        columns=columns(design.columns, design.spec),
+        coded=tuple(CodedColumns(own.span, change(own.codes)) for own in design.coded),
+        terms=tuple(
+            replace(t, codes=change(t.codes), multipliers=tuple(map(changed, t.multipliers)))
+            for t in design.terms
+        ),
+        weights=changed(design.weights),
+        offset=changed(design.offset),
+        var_weights=changed(design.var_weights),
+        sides={
+            name: replace(
+                side, columns=columns(side.columns, side.spec), offset=changed(side.offset)
+            )
+            for name, side in design.sides.items()
+        },
+    )
+
+
+def arrays_of(design: Design) -> list[Array]:
+    found: list[Array] = []
+
+    def keep(values: Array) -> Array:
+        found.append(values)
+        return values
+
+    with_arrays(design, keep)
+    return found
