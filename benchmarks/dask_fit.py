@@ -18,8 +18,8 @@ from distributed import Client, LocalCluster
 from scaling import FORMULA, megabytes
 
 import cdemodels as cde
-from cdemodels.cluster.reading import Source
 from cdemodels.cluster.shares import SharedRows
+from cdemodels.cluster.source import Source
 
 FILE_ROWS = 2_000_000
 
@@ -85,7 +85,7 @@ def on_dask(client, folder, approximations, expected):
     model = cde.CDE.from_formula(FORMULA, dd.read_parquet(folder), "binomial")
     arranging = time.perf_counter() - start - sum(seconds.values())
     print(
-        f"On Dask: surveying {seconds['__init__']:.1f} s, reading and shuffling "
+        f"On Dask: census {seconds['__init__']:.1f} s, reading and shuffling "
         f"{seconds['_store']:.1f} s, arranging {arranging:.1f} s",
         flush=True,
     )
@@ -95,7 +95,8 @@ def on_dask(client, folder, approximations, expected):
         start = time.perf_counter()
         res.summary()
         print(
-            f"  {res.approximation}: fit {taken:.1f} s, summary {time.perf_counter() - start:.1f} s, "
+            f"  {res.approximation}: fit {taken:.1f} s, "
+            f"summary {time.perf_counter() - start:.1f} s, "
             f"{res.n_iter} iterations. For each, and the start: {traffic[0].rounds / n:.0f} round "
             f"trips, and {sent / n:,.0f} MB into and as many out of a worker",
             flush=True,

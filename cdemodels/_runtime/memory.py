@@ -40,8 +40,9 @@ class _Lease:
             shelf.append(self._block)
 
 
-def _aligned(shape: tuple[int, ...], size: int) -> Array:
-    block = (scratch.large_zeros if scratch.is_limited() else np.empty)(size + _LINE_BYTES // 8)
+def _aligned(shape: tuple[int, int]) -> Array:
+    allocate = scratch.large_zeros if scratch.is_long(shape[0]) else np.empty
+    block = allocate(shape[0] * shape[1] + _LINE_BYTES // 8)
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _LINE_BYTES
     return np.ndarray(shape, float, block, skip)
 
@@ -50,10 +51,10 @@ def work_array(n_rows: int, width: int) -> Array:
     """An uninitialised float64 matrix that starts on a cache line."""
     size, idle = n_rows * width, _idle
     if size < _RECYCLED_FROM or idle is None:
-        return _aligned((n_rows, width), size)
+        return _aligned((n_rows, width))
     shelf = idle.setdefault(size, deque())
     try:
         block = shelf.pop()
     except IndexError:
-        block = _aligned((size,), size)
+        block = _aligned((n_rows, width))
     return np.asarray(_Lease(block, shelf)).reshape(n_rows, width)

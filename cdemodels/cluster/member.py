@@ -25,13 +25,15 @@ from cdemodels.errors import CDEError, DataError, Withheld, muted
 from cdemodels.families.base import Family
 from cdemodels.families.response import require_variation
 from cdemodels.formula import Design
-from cdemodels.formula.survey import arrays_of, with_arrays
+from cdemodels.formula.partitions import arrays_of, with_arrays
 from cdemodels.preparation import prepare
 from cdemodels.results.records import Outline, PreparedRows
 
 # Shares of a worker's memory limit: for its large work arrays, and from which on the pages of files
 # are handed back. Dask starts to spill at 0.7, and ends the worker at 0.95.
-_FOR_WORK, _TRIM_FROM = 0.25, 0.65
+_FOR_WORK, _TRIM_FROM = 0.3, 0.65
+# What the solves take of the first, for each of the rest's effects.
+_BYTES_PER_EFFECT = 1500
 _TRIM_SECONDS = 0.02
 _ALIGNMENT = 64
 
@@ -115,7 +117,7 @@ def _share(token: str) -> _Share:
 
 
 @contextmanager
-def _within_memory(worker: Any) -> Iterator[None]:
+def _within_memory(worker: Any, rest_size: int) -> Iterator[None]:
     limit, is_over = (
         worker.memory_manager.memory_limit or psutil.virtual_memory().total,
         threading.Event(),
@@ -130,8 +132,9 @@ def _within_memory(worker: Any) -> Iterator[None]:
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
+    memory = _FOR_WORK * limit - _BYTES_PER_EFFECT * rest_size
     try:
-        with scratch.within(scratch.Room(worker.local_directory, _FOR_WORK * limit)):
+        with scratch.within(scratch.Room(worker.local_directory, memory, rest_size)):
             yield
     finally:
         is_over.set()
@@ -209,7 +212,12 @@ def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Out
         return Outcome(None, stopped, [], Traffic())
     work, *args = pickle.loads(packed)
     own = WorkerTeam(worker, addresses, token, number, share.stop)
-    with _within_memory(worker), using_threads(worker.state.nthreads), muted() as warnings:
+    rest_size = share.prepared.outline.layout.rest_size if share.prepared else 0
+    with (
+        _within_memory(worker, rest_size),
+        using_threads(worker.state.nthreads),
+        muted() as warnings,
+    ):
         try:
             with team.joined(own), unseen() as share.progress:
                 value = work(share, *args)
@@ -218,7 +226,7 @@ def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Out
             error.__cause__ = error.__context__ = None
         finally:
             # If this member has failed, a last round tells those that wait for it.
-            if not isinstance(error, OutOfStep):
+            if not isinstance(error, OutOfStep | Stopped):
                 with suppress(CDEError):
                     own.gather(None)
     return Outcome(value, error, warnings, own.traffic)

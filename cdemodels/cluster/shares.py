@@ -17,12 +17,11 @@ from cdemodels._runtime import progress
 from cdemodels.cluster import member, tasks
 from cdemodels.cluster.exchange import OutOfStep, Stopped, Traffic
 from cdemodels.cluster.lead_parts import joined, joined_layout, with_lead, with_outline
-from cdemodels.cluster.reading import Source
+from cdemodels.cluster.source import Source
 from cdemodels.errors import CDEError, muted, warn
 from cdemodels.families.base import Family
 from cdemodels.formula.plan import Plan
 from cdemodels.results.distant import DistantRows
-from cdemodels.results.records import Outline
 
 _ATTEMPTS = 4
 _PROGRESS_SECONDS = 0.5
@@ -39,14 +38,14 @@ class SharedRows(DistantRows):
 
     def __init__(self, frame: Any, plan: Plan, family: Family) -> None:
         self.source, self._lock, self._numbers = frame, threading.RLock(), itertools.count()
-        self._surveyed = Source(tasks.current_client(), frame, plan, family)
+        self._frame = Source(tasks.current_client(), frame, plan, family)
         self._leases: list[Future] = []
         self._addresses: list[str] = []
-        self._outline: Outline | None = None
+        self._is_loaded, self._is_new = False, True
         self.traffic: list[Traffic] = []
-        self.count = self._surveyed.count
+        self.count = self._frame.count
         self.n_input_rows = self.count.n_input
-        self.has_trials = self._surveyed.example.response.trials is not None
+        self.has_trials = self._frame.example.response.trials is not None
         self._with_rows(lambda: None)
 
     def run(
@@ -65,6 +64,7 @@ class SharedRows(DistantRows):
 
     def release(self) -> None:
         """Stop the members, and free their memory and files."""
+        self._is_loaded = False
         while self._leases:
             self._leases.pop().release()
 
@@ -72,18 +72,14 @@ class SharedRows(DistantRows):
         with self._lock:
             for _ in range(_ATTEMPTS):
                 try:
-                    if not self._leases or any(own.status != "finished" for own in self._leases):
+                    if not (self._is_loaded and tasks.are_held(self._leases)):
                         self._load()
                     return work()
                 except tasks.Lost:
                     self.release()
                 except BaseException as error:
                     # After an error of ours the members have all come back, and the rows are sound.
-                    if (
-                        self._outline is None
-                        or not self._is_loaded
-                        or not isinstance(error, CDEError)
-                    ):
+                    if not (self._is_loaded and isinstance(error, CDEError)):
                         self.release()
                     raise
         raise CDEError(
@@ -93,7 +89,7 @@ class SharedRows(DistantRows):
 
     def _load(self) -> None:
         self.release()
-        source, self._is_loaded = self._surveyed, False
+        source = self._frame
         if source.client.status != "running":
             source.client, self._addresses = tasks.current_client(), []
         progress.reach(0.0, "shuffling the rows")
@@ -121,12 +117,12 @@ class SharedRows(DistantRows):
                 )
             )
         layout = joined_layout([own.layout for own in outlines])
-        if self._outline is None:
+        if self._is_new:
             levels = {term.factor: term.labels for term in source.example.terms}
-            self.outline = self._outline = replace(
+            self.outline = replace(
                 outlines[0], spec=source.example.spec, levels=levels, layout=layout
             )
-            self.fingerprint = fingerprint
+            self.fingerprint, self._is_new = fingerprint, False
             for message, category in warnings:
                 warn(message, category)
         pairs = zip(layout.factors, self.outline.layout.factors, strict=True)
@@ -135,7 +131,7 @@ class SharedRows(DistantRows):
         self._is_loaded = True
 
     def _lease(self, spans: Sequence[tuple[int, int]]) -> None:
-        source, example = self._surveyed, tasks.packed(self._surveyed.slim_example())
+        source, example = self._frame, tasks.packed(self._frame.slim_example())
         for address, (first, last) in zip(self._addresses, spans, strict=True):
             n_rows = int(source.starts[last] - source.starts[first])
             self._leases.append(
@@ -145,14 +141,14 @@ class SharedRows(DistantRows):
             if not set(self._addresses) <= set(source.client.nthreads()):
                 raise tasks.Lost
             progress.advance()
-            time.sleep(tasks.LONGEST_NAP)
+            time.sleep(tasks.NAP_SECONDS / 5)
         for lease in self._leases:
             if lease.status == "error":
                 lease.result()
 
     def _store(self, spans: Sequence[tuple[int, int]]) -> int:
         """Shuffle the blocks to their members. Returns the fingerprint."""
-        blocks, starts = self._surveyed.blocks(), self._surveyed.starts.tolist()
+        blocks, starts = self._frame.blocks(), self._frame.starts.tolist()
         with _released([]) as stored:
             with _released(blocks):
                 for address, (first, last) in zip(self._addresses, spans, strict=True):
@@ -169,7 +165,7 @@ class SharedRows(DistantRows):
             return sum(tasks.results(stored, self._leases, tick)) % 2**64
 
     def _submit(self, address: str, function: Any, *args: Any, **how: Any) -> Future:
-        client = self._surveyed.client
+        client = self._frame.client
         with tasks.sending(client):
             return client.submit(function, *args, workers=[address], pure=False, priority=1, **how)
 
@@ -181,10 +177,10 @@ class SharedRows(DistantRows):
                 pending.append(
                     self._submit(address, member.in_team, *given, tasks.packed(work_of(rank)))
                 )
-            outcomes = tasks.results(pending, self._leases, tick)
+            outcomes = tasks.results(
+                pending, self._leases, tick, lambda own: isinstance(own.error, Stopped)
+            )
         self.traffic, errors = [own.traffic for own in outcomes], [own.error for own in outcomes]
-        if any(isinstance(error, Stopped) for error in errors):
-            raise tasks.Lost
         for message, category in outcomes[0].warnings:
             warn(message, category)
         # One member's own error puts the others out of step.

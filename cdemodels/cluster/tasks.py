@@ -1,10 +1,12 @@
 """Finding a client, sending it work, and waiting for that."""
 
+import asyncio
 import logging
 import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +18,9 @@ from cdemodels._runtime.progress import advance
 from cdemodels._runtime.threads import thread_count
 from cdemodels.errors import CDEError, FormulaError, OptionError, muted
 
-_SHORTEST_NAP, LONGEST_NAP = 0.001, 0.05
+NAP_SECONDS = 0.05
+# A worker's death may show as a task's error this much before the scheduler tells of it.
+_NEWS_SECONDS = 0.3
 # How long a cluster may take to bring its first worker, and to replace one that died.
 _FIRST_WORKER_SECONDS, _RESTART_SECONDS = 120.0, 10.0
 
@@ -35,16 +39,25 @@ def current_client() -> Client:
     except ValueError:
         with _starting:
             if not _own or _own[0].status != "running":
-                # Processes would import the caller's script again, and our kernels free the GIL.
-                size = {"n_workers": 1, "threads_per_worker": thread_count(), "processes": False}
-                # Dask logs every shuffle as a warning.
-                quiet = {"dashboard_address": None, "silence_logs": logging.ERROR}
-                cluster = LocalCluster(**size, **quiet)
-                _own[:] = [Client(cluster, set_as_default=False)]
+                _own[:] = [Client(_local_cluster(), set_as_default=False)]
             return _own[0]
     if client.asynchronous:
         raise OptionError("An asynchronous Dask client is not offered. Use an ordinary Client.")
     return client
+
+
+def _local_cluster() -> LocalCluster:
+    """One worker in this process. A new process would import the caller's script again."""
+    # Dask always serves a few status pages, by default on a fixed port and to the whole network.
+    pages = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(
+        n_workers=1,
+        threads_per_worker=thread_count(),
+        processes=False,
+        silence_logs=logging.ERROR,  # It logs every shuffle as a warning.
+        scheduler_kwargs=pages,
+        worker_dashboard_address=pages["dashboard_address"],
+    )
 
 
 def workers(client: Client, expected: int = 1) -> dict[str, int]:
@@ -54,7 +67,7 @@ def workers(client: Client, expected: int = 1) -> dict[str, int]:
         if time.monotonic() > began + (_RESTART_SECONDS if found else _FIRST_WORKER_SECONDS):
             break
         advance("waiting for Dask's workers")
-        time.sleep(LONGEST_NAP)
+        time.sleep(NAP_SECONDS)
     if not found:
         raise CDEError("The Dask cluster has no workers. Start some, as with cluster.scale(2).")
     return dict(sorted(found.items()))
@@ -81,23 +94,36 @@ def sending(client: Client) -> Iterator[None]:
 
 
 def results(
-    futures: Sequence[Future], leases: Sequence[Future] = (), tick: Callable[[], None] = advance
+    futures: Sequence[Future],
+    leases: Sequence[Future] = (),
+    tick: Callable[[], None] = advance,
+    is_loss: Callable[[Any], bool] = lambda _: False,
 ) -> list[Any]:
-    """Raise the first error, or `Lost` as soon as the worker of a lease has gone."""
-    nap = _SHORTEST_NAP
-    while True:
-        for own in futures:
-            if own.status in ("error", "cancelled"):
-                _check(leases)
-                own.result()
-        _check(leases)
-        if all(own.status == "finished" for own in futures):
-            return [own.result() for own in futures]
-        tick()
-        time.sleep(nap)
-        nap = min(1.2 * nap, LONGEST_NAP)
+    """Raise the first error, or `Lost` as soon as a lease's worker has gone or a result says so.
+
+    Dask would wait for ever for a task that must run on that worker.
+    """
+    client = futures[0].client
+    fetches = [
+        asyncio.run_coroutine_threadsafe(
+            client.gather(own, asynchronous=True), client.loop.asyncio_loop
+        )
+        for own in futures
+    ]
+    try:
+        waiting = set(fetches)
+        while waiting:
+            done, waiting = wait(waiting, NAP_SECONDS, FIRST_COMPLETED)
+            if leases and any(own.cancelled() or own.exception() for own in done):
+                time.sleep(_NEWS_SECONDS)
+            if not are_held(leases) or any(is_loss(own.result()) for own in done):
+                raise Lost
+            tick()
+        return [own.result() for own in fetches]
+    finally:
+        for own in fetches:
+            own.cancel()
 
 
-def _check(leases: Sequence[Future]) -> None:
-    if any(lease.status != "finished" for lease in leases):
-        raise Lost
+def are_held(leases: Sequence[Future]) -> bool:
+    return all(lease.status == "finished" for lease in leases)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import elimination, outputs, summing

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import WIDTH, flattened, padded
 from cdemodels._runtime.progress import advance
 from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import map_threads
 from cdemodels._types import Array

@@ -11,12 +11,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from cdemodels._runtime.blocks import NOTHING, invert, over_levels
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import Array
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.layout import Layout

@@ -97,10 +97,3 @@ def test_errors_know_the_columns_that_were_left(data, query):
         cde.fit(FORMULA, query(data)).get_robustcov_results("cluster", groups="site")
     with pytest.raises(cde.DataError, match="query failed"):
         cde.fit("y ~ log + (1|a)", query(data))
-
-
-def test_a_dask_frame_is_refused(data):
-    import dask.dataframe as dd
-
-    with pytest.raises(cde.DataError, match=r"compute\(\)"):
-        cde.fit(FORMULA, dd.from_pandas(data, npartitions=2))

@@ -24,10 +24,14 @@ _SMALL_BYTES = 2**16
 
 
 class Room(NamedTuple):
-    """Large arrays go to files in `folder`, once those in memory have this many bytes in all."""
+    """Large arrays go to files in `folder`, once those in memory have this many bytes in all.
+
+    Work arrays of at most `short` rows never do: they are read at random, which a file makes slow.
+    """
 
     folder: str
     memory: float
+    short: int = 0
 
 
 _room: ContextVar[Room | None] = ContextVar("room", default=None)
@@ -45,8 +49,9 @@ def within(room: Room) -> Iterator[None]:
         _room.reset(token)
 
 
-def is_limited() -> bool:
-    return _room.get() is not None
+def is_long(n_rows: int) -> bool:
+    room = _room.get()
+    return room is not None and n_rows > room.short
 
 
 def large_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:

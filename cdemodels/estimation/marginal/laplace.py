@@ -6,13 +6,13 @@ docs/derivation.md derives each step, in these symbols.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns

@@ -6,12 +6,12 @@ Arrays have the points on their first axis and the levels on their last.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cdemodels._runtime import blocks
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.rows.protocol import PointSums

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning

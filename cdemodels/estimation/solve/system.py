@@ -5,7 +5,6 @@ inverted if it is small, and otherwise only multiplied by.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from cdemodels._runtime import blocks
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.matrices import cholesky, inverse_root, symmetric
 from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
 from cdemodels.estimation import tuning

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from cdemodels._runtime.matrices import positive_inverse
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import TINY, Array
 from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning

@@ -4,12 +4,11 @@ All of it comes from solves with the effects' system, so no matrix of rows by ro
 docs/derivation.md has the formulas, in these symbols.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from cdemodels._runtime.matrices import inverse_root, symmetric
 from cdemodels._runtime.panels import WIDTH, panel_zeros
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
 from cdemodels.estimation import tuning

@@ -47,8 +47,8 @@ class Targets:
 
 def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> Array:
     """Return eta for the rows in use, offset included."""
-    units, state = fit.outline.units, reported_estimate(fit, prepared).state
     rows = prepared.problem.rows
+    units, state = fit.outline.units, reported_estimate(fit, prepared).state
     eta = rows.linear_predictor(state.coefficients, state.effects if effects else None)
     eta = units.centre + units.spread * prepared.in_input_order(eta)
     return eta + units.threshold_shift(fit.family, state.coefficients)

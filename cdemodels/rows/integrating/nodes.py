@@ -1,13 +1,14 @@
 """A batch of the lead's levels, and its rows' terms at each level's own nodes."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.memory import work_array
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import Array
 from cdemodels.families.base import Evaluated, Family
 from cdemodels.rows.integrating import node_kernels

@@ -22,8 +22,8 @@ from cdemodels.families.base import Family
 from cdemodels.families.options import distribution_of
 from cdemodels.formula import Design
 from cdemodels.formula.fitted_rows import select_rows
+from cdemodels.formula.partitions import Census, Reading, arrays_of, census, conclude, with_arrays
 from cdemodels.formula.plan import Plan
-from cdemodels.formula.survey import Reading, Survey, arrays_of, conclude, survey, with_arrays
 from cdemodels.preparation import check_factors
 from cdemodels.results.records import row_hashes
 from cdemodels.rows.arranging.arrange import by_size
@@ -37,7 +37,7 @@ _MERGED_AT_ONCE = 3
 
 
 class Source:
-    """A frame that has been surveyed.
+    """A frame that has been through its census.
 
     Attributes
     ----------
@@ -53,7 +53,7 @@ class Source:
         self.columns = frame[
             list(dict.fromkeys(key for key in frame.columns if str(key) in wanted))
         ]
-        found, whole = self._surveyed(plan)
+        found, whole = self._counted(plan)
         self.count, self.places = found.count, np.cumsum([0, *found.sizes])
         self.reading, sizes, notes = conclude(plan, found, whole)
         self.example = _design(self.reading, family, None, notes)
@@ -73,14 +73,14 @@ class Source:
             self.edges = np.union1d(ends, huge)
             self.starts = starts[self.edges]
 
-    def _surveyed(self, plan: Plan) -> tuple[Survey, Whole]:
+    def _counted(self, plan: Plan) -> tuple[Census, Whole]:
         """One pass, and one more for each step of whatever learns from the rows."""
         whole = Whole()
         while True:
             reach(0.0, "reading the data")
             with tasks.sending(self.client):
                 given = self._sent((plan, whole, self.family.kind == "ordinal"))
-                parts = [delayed(_survey)(own, given) for own in self.columns.to_delayed()]
+                parts = [delayed(_census)(own, given) for own in self.columns.to_delayed()]
                 while len(parts) > 1:
                     groups = range(0, len(parts), _MERGED_AT_ONCE)
                     parts = [delayed(_added)(*parts[at : at + _MERGED_AT_ONCE]) for at in groups]
@@ -124,16 +124,16 @@ class Source:
             return sorted(futures_of(self.client.persist(shuffled)), key=lambda own: own.key[-1])
 
 
-def _survey(partition: Any, given: tuple[Plan, Whole, bool]) -> Survey | CDEError:
+def _census(partition: Any, given: tuple[Plan, Whole, bool]) -> Census | CDEError:
     """Errors of our own are returned, as Dask would print whatever a task raises."""
     try:
         with muted():
-            return survey(given[0], partition, *given[1:])
+            return census(given[0], partition, *given[1:])
     except CDEError as error:
         return error.with_traceback(None)
 
 
-def _added(*parts: Survey | CDEError) -> Survey | CDEError:
+def _added(*parts: Census | CDEError) -> Census | CDEError:
     try:
         return next((p for p in parts if isinstance(p, CDEError)), None) or reduce(
             operator.add, parts

@@ -1,6 +1,6 @@
 """Reads a table that comes in partitions, so that each gets the columns that the whole would.
 
-A `Survey` of each partition is added up. That leaves a few example rows, which hold every category,
+A `Census` of each partition is added up. That leaves a few example rows, which hold every category,
 and a `Reading` puts those after a partition's own rows while it makes their columns.
 """
 
@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.formula.spec import Spec
 from cdemodels._types import Array
 from cdemodels.formula.columns.coding import CodedColumns
 from cdemodels.formula.columns.grouping import Grouping, find_grouping
@@ -22,6 +21,7 @@ from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.reading import is_categorical, one_column
 from cdemodels.formula.fitted_rows import RowCount, select_rows
 from cdemodels.formula.plan import Plan
+from cdemodels.formula.spec import Spec
 from cdemodels.formula.syntax.expression import Expression, Product, name_of, variables_of
 from cdemodels.tables.dtypes import is_number
 from cdemodels.tables.gaps import CompleteRows
@@ -39,7 +39,7 @@ def _merged(first: Mapping[Any, Any], second: Mapping[Any, Any], merge: Merge) -
 
 
 @dataclass(frozen=True)
-class Survey:
+class Census:
     """Of one partition, or of several in order. While there are `questions`, it has no more.
 
     Attributes
@@ -61,8 +61,8 @@ class Survey:
     levels: dict[Product, Tally] = field(default_factory=dict)
     ranges: dict[str, Array] = field(default_factory=dict)
 
-    def __add__(self, other: "Survey") -> "Survey":
-        return Survey(
+    def __add__(self, other: "Census") -> "Census":
+        return Census(
             self.count + other.count,
             self.sizes + other.sizes,
             _merged(self.questions, other.questions, lambda a, b: (a[1](a[0], b[0]), a[1])),
@@ -76,9 +76,9 @@ def _wider(one: Array, other: Array) -> Array:
     return np.array([min(one[0], other[0]), max(one[1], other[1]), *(one[2:] + other[2:])])
 
 
-def survey(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Survey:
+def census(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Census:
     rows, count = select_rows(Table(partition), plan.variables, plan.weights)
-    found = Survey(count, [len(rows)])
+    found = Census(count, [len(rows)])
     if not len(rows):
         return found
 
@@ -97,7 +97,7 @@ def survey(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Survey
     return found
 
 
-def _count(found: Survey, plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> None:
+def _count(found: Census, plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> None:
     rows, ones = evaluate.rows, np.ones(len(evaluate.rows))
     sums, examples = (
         np.array([ones, ones if rows.weights is None else rows.weights]),
@@ -152,7 +152,7 @@ class Reading:
         return self.plan.read(both, notes or [], self.levels)
 
 
-def conclude(plan: Plan, found: Survey, whole: Whole) -> tuple[Reading, list[Array], list[str]]:
+def conclude(plan: Plan, found: Census, whole: Whole) -> tuple[Reading, list[Array], list[str]]:
     """Also returns the rows in each level of each factor, and the notes so far."""
     notes = found.count.check(plan.missing, plan.weights)
     tallies = dict(sorted(found.categories.items(), key=lambda item: repr(item[0])))

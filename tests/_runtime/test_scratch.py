@@ -1,0 +1,28 @@
+"""Arrays in files."""
+
+import numpy as np
+import pytest
+
+import cdemodels as cde
+from cdemodels._runtime.sharing import scratch
+
+
+def test_arrays_beyond_the_room_go_to_files_that_go_with_them(tmp_path):
+    before = scratch.bytes_in_files()
+    with scratch.within(scratch.Room(str(tmp_path), 1e6)):
+        first, second = scratch.large_zeros(100_000), scratch.large_zeros((2, 50_000))
+        assert scratch.bytes_in_files() - before == second.nbytes
+        assert not second.any()
+        second[1] = np.arange(50_000)
+        scratch.trim()
+        assert second.sum() == 49_999 * 25_000
+        del first, second
+        assert scratch.large_zeros(100_000).base is None
+    assert scratch.bytes_in_files() == before
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_folder_that_cannot_be_written_is_named(tmp_path):
+    room = scratch.Room(str(tmp_path / "absent"), 0)
+    with scratch.within(room), pytest.raises(cde.CDEError, match=r"absent.*temporary-directory"):
+        scratch.large_zeros(100_000)
