@@ -334,18 +334,10 @@ def _on_dask(
         from cdemodels.cluster.shares import SharedRows
     except ImportError as error:
         raise CDEError(
-            f"A Dask frame needs more: pip install 'cdemodels[dask]'. ({error})"
+            f'A Dask frame needs more: pip install "dask[dataframe,distributed]". ({error})'
         ) from error
-    given = (
-        weights,
-        offset,
-        missing,
-        capture_context(),
-        family.kind == "ordinal",
-        extras,
-        is_binomial,
-    )
-    plan = plan_of(formula, Table(empty_like(frame)), *given)
+    given = weights, offset, missing, capture_context(), family.kind == "ordinal"
+    plan = plan_of(formula, Table(empty_like(frame)), *given, extras, is_binomial)
     with reporting("auto", "reading the data"):
         rows: Any = SharedRows(frame, plan, family)
     return restored_model(rows, rows.count.n_used, rows.count.n_missing).with_support(n_support)

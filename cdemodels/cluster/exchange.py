@@ -22,9 +22,11 @@ from cdemodels.errors import CDEError
 
 HANDLER = "cdemodels_exchange"
 _PIECE_BYTES = 2**20
+# A round makes several copies of its arrays, and each connection keeps its last message.
+_ROUND_BYTES = 2**25
 _PATIENCE_SECONDS = 0.1
 # How many of the callers' lines must be the same, for members to count as in step.
-_CALLERS = 4
+_CALLERS = 5
 
 
 class Stopped(CDEError):
@@ -86,6 +88,14 @@ class WorkerTeam:
 
     def add(self, arrays: Sequence[Array]) -> None:
         flats = [np.ascontiguousarray(array).reshape(-1) for array in arrays]
+        n_rounds = 1 + sum(flat.nbytes for flat in flats) // _ROUND_BYTES
+        for parts in zip(*(np.array_split(flat, n_rounds) for flat in flats), strict=True):
+            self._add_at_once(parts)
+        for array, flat in zip(arrays, flats, strict=True):
+            if not np.shares_memory(array, flat):
+                array[...] = flat.reshape(array.shape)
+
+    def _add_at_once(self, flats: Sequence[Array]) -> None:
         pieces: list[list[Array]] = [[] for _ in self.addresses]
         for flat in flats:
             count = min(1 + flat.nbytes // _PIECE_BYTES, len(pieces))
@@ -96,9 +106,6 @@ class WorkerTeam:
         for own, totals in zip(hosted, self._round(purpose, hosted), strict=True):
             for piece, total in zip(own, totals, strict=True):
                 piece[:] = total
-        for array, flat in zip(arrays, flats, strict=True):
-            if not np.shares_memory(array, flat):
-                array[...] = flat.reshape(array.shape)
 
     def gather(self, value: Any) -> list[Any]:
         packed = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
@@ -118,7 +125,8 @@ class WorkerTeam:
                 answer = await self.worker.handlers[HANDLER](**header, parts=parts, is_local=True)
             else:
                 send = getattr(self.worker.rpc(self.addresses[host]), HANDLER)
-                answer = await send(**header, parts=list(map(to_serialize, parts)))
+                # A view would keep its whole array alive with the message.
+                answer = await send(**header, parts=[to_serialize(own.copy()) for own in parts])
             if answer is None:
                 raise OutOfStep(
                     "The workers fell out of step. They must all have the same processor, and the "

@@ -118,10 +118,8 @@ def _share(token: str) -> _Share:
 
 @contextmanager
 def _within_memory(worker: Any, rest_size: int) -> Iterator[None]:
-    limit, is_over = (
-        worker.memory_manager.memory_limit or psutil.virtual_memory().total,
-        threading.Event(),
-    )
+    limit = worker.memory_manager.memory_limit or psutil.virtual_memory().total
+    is_over = threading.Event()
 
     def watch() -> None:
         process, is_last = psutil.Process(), False

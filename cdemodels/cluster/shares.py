@@ -106,16 +106,10 @@ class SharedRows(DistantRows):
         fingerprint = self._store(spans)
 
         progress.reach(0.0, "arranging the rows")
-        has_lead = bool(source.example.terms)
+        work = member.arrange, source.family, source.lead
+        runs = self._runs if source.example.terms else [None] * len(spans)
         with muted() as warnings:
-            outlines = self._in_team(
-                lambda rank: (
-                    member.arrange,
-                    source.family,
-                    source.lead,
-                    self._runs[rank] if has_lead else None,
-                )
-            )
+            outlines = self._in_team(lambda rank: (*work, runs[rank]))
         layout = joined_layout([own.layout for own in outlines])
         if self._is_new:
             levels = {term.factor: term.labels for term in source.example.terms}
@@ -148,9 +142,9 @@ class SharedRows(DistantRows):
 
     def _store(self, spans: Sequence[tuple[int, int]]) -> int:
         """Shuffle the blocks to their members. Returns the fingerprint."""
-        blocks, starts = self._frame.blocks(), self._frame.starts.tolist()
-        with _released([]) as stored:
-            with _released(blocks):
+        starts = self._frame.starts.tolist()
+        with tasks.released([]) as stored:
+            with tasks.released(self._frame.blocks()) as blocks:
                 for address, (first, last) in zip(self._addresses, spans, strict=True):
                     for j in range(first, last):
                         rows = starts[j] - starts[first], starts[j + 1] - starts[first]
@@ -172,7 +166,7 @@ class SharedRows(DistantRows):
     def _in_team(self, work_of: Callable[[int], tuple[Any, ...]]) -> list[Any]:
         """`work_of` gives each member a function of its share, and that function's arguments."""
         given = self._token, self._addresses, next(self._numbers)
-        with _released([]) as pending, self._following() as tick:
+        with tasks.released([]) as pending, self._following() as tick:
             for rank, address in enumerate(self._addresses):
                 pending.append(
                     self._submit(address, member.in_team, *given, tasks.packed(work_of(rank)))
@@ -196,7 +190,7 @@ class SharedRows(DistantRows):
         def tick() -> None:
             nonlocal due
             if asked and asked[0].done():
-                with _released([asked.pop()]) as (answer,):
+                with tasks.released([asked.pop()]) as (answer,):
                     if answer.status == "finished" and (found := answer.result()) and found[0]:
                         progress.reach(found[1], found[0])
             if not asked and progress.is_drawn() and time.monotonic() > due:
@@ -204,15 +198,5 @@ class SharedRows(DistantRows):
                 due = time.monotonic() + _PROGRESS_SECONDS
             progress.advance()
 
-        with _released([]) as asked:
+        with tasks.released([]) as asked:
             yield tick
-
-
-@contextmanager
-def _released(futures: list[Future]) -> Iterator[list[Future]]:
-    """A notebook keeps the last traceback, and with it any future that was merely dropped."""
-    try:
-        yield futures
-    finally:
-        for own in futures:
-            own.release()

@@ -50,9 +50,8 @@ class Source:
     def __init__(self, client: Client, frame: Any, plan: Plan, family: Family) -> None:
         wanted = {*plan.variables, plan.weights}
         self.client, self.family = client, family
-        self.columns = frame[
-            list(dict.fromkeys(key for key in frame.columns if str(key) in wanted))
-        ]
+        keys = dict.fromkeys(key for key in frame.columns if str(key) in wanted)
+        self.columns = frame[list(keys)]
         found, whole = self._counted(plan)
         self.count, self.places = found.count, np.cumsum([0, *found.sizes])
         self.reading, sizes, notes = conclude(plan, found, whole)
@@ -85,11 +84,8 @@ class Source:
                     groups = range(0, len(parts), _MERGED_AT_ONCE)
                     parts = [delayed(_added)(*parts[at : at + _MERGED_AT_ONCE]) for at in groups]
                 pending = self.client.compute(parts[0])
-            try:
+            with tasks.released([pending, given]):
                 found = tasks.results([pending])[0]
-            finally:
-                pending.release()
-                given.release()
             if isinstance(found, CDEError):
                 raise found
             if not found.questions:
@@ -98,7 +94,8 @@ class Source:
                 whole.answers.setdefault(topic, []).append(answer)
 
     def _sent(self, value: Any) -> Future:
-        return self.client.submit(pickle.loads, tasks.packed(value), pure=False)
+        with tasks.sending(self.client):
+            return self.client.submit(pickle.loads, tasks.packed(value), pure=False)
 
     def slim_example(self) -> Design:
         """Without rows or labels, for the workers."""
@@ -112,8 +109,8 @@ class Source:
         """Start reading and shuffling."""
         nothing = with_arrays(self.example, lambda own: own[:0])
         empty = _as_block(nothing, np.empty(0, np.int64), self.lead, self.edges)
-        with tasks.sending(self.client):
-            given = self._sent((self.reading, self.family, self.lead, self.edges, empty))
+        given = self._sent((self.reading, self.family, self.lead, self.edges, empty))
+        with tasks.released([given]), tasks.sending(self.client):
             spans = zip(self.places[:-1].tolist(), self.places[1:].tolist(), strict=True)
             pairs = zip(self.columns.to_delayed(), spans, strict=True)
             parts = [delayed(_encoded)(own, given, *span) for own, span in pairs]
@@ -134,10 +131,10 @@ def _census(partition: Any, given: tuple[Plan, Whole, bool]) -> Census | CDEErro
 
 
 def _added(*parts: Census | CDEError) -> Census | CDEError:
+    if errors := [part for part in parts if isinstance(part, CDEError)]:
+        return errors[0]
     try:
-        return next((p for p in parts if isinstance(p, CDEError)), None) or reduce(
-            operator.add, parts
-        )
+        return reduce(operator.add, parts)
     except CDEError as error:
         return error.with_traceback(None)
 
@@ -169,10 +166,8 @@ def _encoded(partition: Any, given: tuple[Any, ...], first: int, last: int) -> p
 def _as_block(design: Design, places: Array, lead: int, edges: Array) -> pd.DataFrame:
     columns: dict[Hashable, Array] = {str(j): own for j, own in enumerate(arrays_of(design))}
     response, keys = design.response, design.terms[lead].codes if design.terms else places
-    columns["place"], columns["block"] = (
-        places,
-        edges.searchsorted(keys, "right").astype(np.int32) - 1,
-    )
+    columns["place"] = places
+    columns["block"] = edges.searchsorted(keys, "right").astype(np.int32) - 1
     columns["hash"] = row_hashes(
         design.index[: len(places)], response.values, design.weights, response.trials
     )

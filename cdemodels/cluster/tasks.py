@@ -104,25 +104,32 @@ def results(
     Dask would wait for ever for a task that must run on that worker.
     """
     client = futures[0].client
+    # A fetch ends when its future is released. If it were cancelled, Dask would print an error.
     fetches = [
         asyncio.run_coroutine_threadsafe(
             client.gather(own, asynchronous=True), client.loop.asyncio_loop
         )
         for own in futures
     ]
+    waiting = set(fetches)
+    while waiting:
+        done, waiting = wait(waiting, NAP_SECONDS, FIRST_COMPLETED)
+        if leases and any(own.cancelled() or own.exception() for own in done):
+            time.sleep(_NEWS_SECONDS)
+        if not are_held(leases) or any(is_loss(own.result()) for own in done):
+            raise Lost
+        tick()
+    return [own.result() for own in fetches]
+
+
+@contextmanager
+def released(futures: list[Future]) -> Iterator[list[Future]]:
+    """A notebook keeps the last traceback, and with it any future that was merely dropped."""
     try:
-        waiting = set(fetches)
-        while waiting:
-            done, waiting = wait(waiting, NAP_SECONDS, FIRST_COMPLETED)
-            if leases and any(own.cancelled() or own.exception() for own in done):
-                time.sleep(_NEWS_SECONDS)
-            if not are_held(leases) or any(is_loss(own.result()) for own in done):
-                raise Lost
-            tick()
-        return [own.result() for own in fetches]
+        yield futures
     finally:
-        for own in fetches:
-            own.cancel()
+        for own in futures:
+            own.release()
 
 
 def are_held(leases: Sequence[Future]) -> bool:

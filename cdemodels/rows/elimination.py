@@ -94,7 +94,7 @@ def leverages(
     layout, p, pull_covariances = rows.layout, rows.n_columns, np.zeros_like(covariances)
     predict = at and rows.predictor(*at[1:])
     kept = large_zeros(rows.n_rows * keep)
-    lead_sums = np.zeros((layout.lead_size, 2 + layout.lead_width))
+    lead_sums = large_zeros((layout.lead_size, 2 + layout.lead_width))
 
     def work(lane: Run) -> list[Array]:
         gradient, moments = np.zeros(len(at[1]) if at else 0), np.zeros(2)

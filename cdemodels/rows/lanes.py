@@ -13,7 +13,7 @@ from cdemodels._runtime.progress import advance
 from cdemodels._runtime.sharing import team
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import large_zeros
-from cdemodels._runtime.threads import map_threads
+from cdemodels._runtime.threads import map_threads, thread_count
 from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import kernels
@@ -158,6 +158,9 @@ class Lanes:
         return self.even_runs(self.run(0, len(self.starts) - 1), 1 << (wanted.bit_length() - 1))
 
     def even_runs(self, whole: Run, count: int) -> list[Run]:
+        if not team.is_alone():
+            # Each lane's sums take memory, and a member's rounding depends on its team anyway.
+            count = min(count, thread_count())
         levels = np.arange(whole.first, whole.last + 1)
         costs = self.starts[levels] + _ROWS_PER_LEVEL * levels
         edges = np.unique(levels[costs.searchsorted(np.linspace(costs[0], costs[-1], count + 1))])

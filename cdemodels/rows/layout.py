@@ -12,6 +12,7 @@ from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.panels import panel_empty
 from cdemodels._runtime.sharing import team
 from cdemodels._runtime.sharing.lockless import cached_property
+from cdemodels._runtime.sharing.scratch import large_empty
 from cdemodels._types import Array
 
 
@@ -192,14 +193,14 @@ class Layout:
         return np.concatenate([own.ravel(), whole[n_lead:]])
 
     def join(self, parts: Sequence[Array]) -> Array:
-        flat = np.empty(self.size)
+        flat = large_empty(self.size)
         for factor, part in zip(self.factors, parts, strict=True):
             flat[factor.span] = part.ravel()
         return flat
 
     def transform(self, matrices: Sequence[Array], flat: Array) -> Array:
         """Multiply each level's effects by its factor's matrix."""
-        out = np.empty(self.size)
+        out = large_empty(self.size)
         for factor, matrix in zip(self.factors, matrices, strict=True):
             if factor.width == 1:
                 np.multiply(flat[factor.span], matrix[0, 0], out=out[factor.span])

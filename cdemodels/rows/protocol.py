@@ -18,6 +18,7 @@ import numpy as np
 
 from cdemodels._runtime.blocks import NOTHING, invert, over_levels
 from cdemodels._runtime.sharing.lockless import cached_property
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import Array
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.layout import Layout
@@ -60,7 +61,7 @@ class Centres(NamedTuple):
 
     @classmethod
     def empty(cls, n_levels: int, width: int) -> Centres:
-        return cls(*(np.zeros((n_levels, width, width)[:rank]) for rank in (2, 3, 1)))
+        return cls(*(large_zeros((n_levels, width, width)[:rank]) for rank in (2, 3, 1)))
 
     def of(self, levels: slice) -> Centres:
         return Centres(self.modes[levels], self.scales[levels], self.peaks[levels])

@@ -10,6 +10,7 @@ from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
 from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 from cdemodels.rows import coded_terms, kernels
@@ -100,7 +101,7 @@ class _Pass:
         self.by_level = by_level and bool(layout.factors)
         self.is_crossed = self.by_level and by_coefficient
         self.weights = work_array(rows.n_rows * self.by_level, 1)[:, 0]
-        self.lead = np.zeros((layout.lead_size * self.by_level, 2 + layout.lead_width))
+        self.lead = large_zeros((layout.lead_size * self.by_level, 2 + layout.lead_width))
         self.cross, self.value_cross = self._cross_zeros(layout.size)
 
     def _cross_zeros(self, size: int) -> list[Array]:

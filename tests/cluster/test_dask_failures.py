@@ -47,7 +47,7 @@ def tripping(folder, act):
     return Tripping()
 
 
-def test_killing_a_worker_in_the_middle_of_a_fit_changes_nothing(client, data, tmp_path):
+def test_killing_a_worker_in_the_middle_of_a_fit_changes_nothing(client, data, tmp_path, caplog):
     before = set(client.run(os.getpid).values())
     family = tripping(tmp_path, lambda: os.kill(os.getpid(), signal.SIGKILL))
     found = cde.fit(FORMULA, dd.from_pandas(data, npartitions=4), family)
@@ -57,6 +57,8 @@ def test_killing_a_worker_in_the_middle_of_a_fit_changes_nothing(client, data, t
     # Nor does it afterwards, when the fit's effects must still match the rows' levels.
     os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
     assert_close(found, expected)
+    gc.collect()
+    assert "never retrieved" not in caplog.text
 
 
 def test_an_interrupt_frees_the_workers_and_the_files(client, data, monkeypatch):

@@ -10,6 +10,7 @@ from on_dask import assert_close, cut, local_client
 from samples import FAMILIES, FORMULA, crossed
 
 import cdemodels as cde
+from cdemodels.cluster import exchange
 from cdemodels.cluster.shares import SharedRows
 from cdemodels.errors import muted
 
@@ -35,6 +36,18 @@ def test_every_family(family):
     found, expected = fits(models(FORMULA, crossed(family, n=1200, levels=(40, 30)), family))
     assert_close(found, expected)
     assert found.summary().as_text() == expected.summary().as_text()
+
+
+def test_large_sums_travel_in_pieces_and_in_several_rounds(monkeypatch):
+    pair = models(FORMULA, crossed("poisson", n=1200, levels=(40, 30)), "poisson")
+    pair[0].fit()
+    at_once = pair[0].prepared.traffic
+    monkeypatch.setattr(exchange, "_PIECE_BYTES", 100)
+    monkeypatch.setattr(exchange, "_ROUND_BYTES", 2000)
+    found, expected = fits(pair)
+    assert pair[0].prepared.traffic[0].rounds > at_once[0].rounds
+    assert pair[0].prepared.traffic[0].sent > at_once[0].sent
+    assert_close(found, expected)
 
 
 @pytest.mark.parametrize(

@@ -56,9 +56,10 @@ def is_long(n_rows: int) -> bool:
 
 def large_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:
     """Zeros in memory or in a file, as the present room allows."""
-    room = _room.get()
+    if (room := _room.get()) is None:
+        return np.zeros(shape, dtype)
     size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
-    if room is None or size < _SMALL_BYTES:
+    if size < _SMALL_BYTES:
         return np.zeros(shape, dtype)
     if sum(list(_in_memory.values())) + size > room.memory:
         return np.frombuffer(_mapped(size, room.folder), dtype).reshape(shape)
@@ -66,6 +67,10 @@ def large_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:
     _in_memory[id(array)] = size
     weakref.finalize(array, _in_memory.pop, id(array))
     return array
+
+
+def large_empty(size: int) -> Array:
+    return np.empty(size) if _room.get() is None else large_zeros(size)
 
 
 def _mapped(size: int, folder: str) -> mmap.mmap:

@@ -19,6 +19,8 @@ from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes
 
 N_PROBES = 4 * WIDTH
+# From so many of the rest's effects on, a batch of probes would take more memory than the fit did.
+_NARROW_FROM = 2**18
 
 
 class Likelihood(NamedTuple):
@@ -63,8 +65,14 @@ def around_mode(
     logdet = mode.system.exact_logdet if is_dense else sparse_logdet(mode.system)
     if logdet is not None:
         return mode, Likelihood(mode.objective - logdet / 2)
-    rng, batches = np.random.default_rng([seed, 3]), range(0, n_probes, N_PROBES)
-    draws = mode.objective - np.concatenate([_lanczos(mode.system, rng) for _ in batches]) / 2
+    rng, size = np.random.default_rng([seed, 3]), problem.rows.layout.rest_size
+    n_parts = 1 if size < _NARROW_FROM else 2
+    logdets = [
+        _lanczos(mode.system, bits)
+        for _ in range(0, n_probes, N_PROBES)
+        for bits in np.hsplit(rng.integers(2, size=(size, N_PROBES), dtype=np.int8), n_parts)
+    ]
+    draws = mode.objective - np.concatenate(logdets) / 2
     return mode, Likelihood(float(draws.mean()), draws - draws.mean())
 
 
@@ -84,22 +92,21 @@ def without_dead_factors(problem: Problem, state: State) -> tuple[Problem, State
     return Problem(fewer, problem.family), State(state.coefficients, effects, covariances)
 
 
-def _lanczos(system: EffectsSystem, rng: np.random.Generator) -> Array:
-    """A batch of unbiased estimates of logdet(A), by stochastic Lanczos quadrature.
+def _lanczos(system: EffectsSystem, bits: Array) -> Array:
+    """An unbiased estimate of logdet(A) for each column of random bits, by Lanczos quadrature.
 
     The diagonal blocks are exact, so the probes measure only what lies off them. Conjugate
     gradients' coefficients are the Lanczos ones.
     """
-    layout, size = system.layout, system.rows.layout.rest_size
-    signs = panel_zeros(size, N_PROBES)
-    signs[:] = rng.integers(2, size=signs.shape, dtype=np.int8) * 2 - 1
+    layout, signs = system.layout, panel_zeros(*bits.shape)
+    signs[:] = bits * 2 - 1
     roots = [
         inverses if k == layout.lead else _inverse_roots(inverses)
         for k, inverses in enumerate(system.block_inverses)
     ]
     residual, steps = system.multiply_rest(roots, signs), []  # type: ignore[var-annotated]
-    limits = np.full(N_PROBES, tuning.LANCZOS_RESIDUAL)
-    solution = panel_zeros(size, N_PROBES)
+    limits = np.full(bits.shape[1], tuning.LANCZOS_RESIDUAL)
+    solution = panel_zeros(*bits.shape)
     conjugate_gradients(
         system.multiply, system.precondition, solution, residual, limits, steps, scaled_limits=True
     )

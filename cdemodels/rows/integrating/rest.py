@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import Array
 from cdemodels.families.base import Evaluated
 from cdemodels.rows import kernels
@@ -117,7 +118,7 @@ def line_slopes(
 ) -> LineSlopes:
     walk, layout = _Walk(rows, at, sums, lines), rows.layout
     pull_covariances = np.zeros_like(covariances)
-    lead_sums = np.zeros((layout.lead_size, 2 + layout.lead_width))
+    lead_sums = large_zeros((layout.lead_size, 2 + layout.lead_width))
 
     def work(lane: Run) -> list[Array]:
         gradient, squares = np.zeros(len(at[1])), np.zeros(covariances.shape[1:])

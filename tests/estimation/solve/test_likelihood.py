@@ -49,6 +49,15 @@ def test_a_large_nested_design_has_an_exact_likelihood_and_a_sparse_crossed_one_
     assert cde.fit("y ~ (1|far) + (1|c)", data).llf_error > 0
 
 
+def test_probes_in_narrow_batches_give_the_same_likelihood(monkeypatch):
+    res = cde.fit("y ~ (1|far) + (1|c)", layout(n=60_000))
+    wide = res.llf, res.llf_error
+    monkeypatch.setattr(determinant, "_NARROW_FROM", 0)
+    again = res.get_robustcov_results("marginal")
+    assert wide[1] > 0.01
+    assert (again.llf, again.llf_error) == pytest.approx(wide, abs=1e-3)
+
+
 @pytest.mark.parametrize("random", ["(1|b) + (1|far)", "(x|b) + (1|far)", "(1|b)"])
 def test_a_factor_without_variance_leaves_the_likelihood_alone(random):
     half = layout().assign(dead=np.arange(3000))
