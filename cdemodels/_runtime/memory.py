@@ -27,6 +27,11 @@ def recycle(enabled: bool) -> None:
     _idle = {} if enabled else None
 
 
+def free_idle() -> None:
+    for shelf in list((_idle or {}).values()):
+        shelf.clear()
+
+
 class _Lease:
     """Owns a block for as long as any array views it."""
 

@@ -15,6 +15,7 @@ import psutil
 from distributed import get_worker, secede
 from distributed.protocol import to_serialize
 
+from cdemodels._runtime.memory import free_idle
 from cdemodels._runtime.progress import unseen
 from cdemodels._runtime.sharing import scratch, team
 from cdemodels._runtime.threads import using_threads
@@ -29,8 +30,8 @@ from cdemodels.formula.partitions import arrays_of, with_arrays
 from cdemodels.preparation import prepare
 from cdemodels.results.records import Outline, PreparedRows
 
-# Shares of a worker's memory limit: for its large work arrays, and from which on the pages of files
-# are handed back. Dask starts to spill at 0.7, and ends the worker at 0.95.
+# Shares of a worker's memory limit: for large work arrays, and from which on the pages of files and
+# then idle arrays are handed back. Dask starts to spill at 0.7, and ends the worker at 0.95.
 _FOR_WORK, _TRIM_FROM = 0.3, 0.65
 # What the solves take of the first, for each of the rest's effects.
 _BYTES_PER_EFFECT = 1500
@@ -127,6 +128,8 @@ def _within_memory(worker: Any, rest_size: int) -> Iterator[None]:
             is_last = is_over.wait(_TRIM_SECONDS)
             if process.memory_info().rss > _TRIM_FROM * limit:
                 scratch.trim()
+                if process.memory_info().rss > _TRIM_FROM * limit:
+                    free_idle()
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()

@@ -22,6 +22,7 @@ from cdemodels.errors import CDEError, muted, warn
 from cdemodels.families.base import Family
 from cdemodels.formula.plan import Plan
 from cdemodels.results.distant import DistantRows
+from cdemodels.rows.arranging.arrange import require_countable
 
 _ATTEMPTS = 4
 _PROGRESS_SECONDS = 0.5
@@ -128,6 +129,7 @@ class SharedRows(DistantRows):
         source, example = self._frame, tasks.packed(self._frame.slim_example())
         for address, (first, last) in zip(self._addresses, spans, strict=True):
             n_rows = int(source.starts[last] - source.starts[first])
+            require_countable(n_rows)
             self._leases.append(
                 self._submit(address, member.Lease, self._token, example, n_rows, actor=True)
             )

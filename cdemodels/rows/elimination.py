@@ -11,7 +11,7 @@ import numpy as np
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._runtime.sharing import team
-from cdemodels._runtime.sharing.scratch import large_zeros
+from cdemodels._runtime.sharing.scratch import large_zeros, put_away
 from cdemodels._types import TINY, Array
 from cdemodels.rows import kernels
 from cdemodels.rows.lanes import Lanes, Run
@@ -91,7 +91,7 @@ def leverages(
     at: Point | None = None,
     keep: bool = False,
 ) -> Leverages:
-    layout, p, pull_covariances = rows.layout, rows.n_columns, np.zeros_like(covariances)
+    layout, p, pull_covariances = rows.layout, rows.n_columns, large_zeros(covariances.shape)
     predict = at and rows.predictor(*at[1:])
     kept = large_zeros(rows.n_rows * keep)
     lead_sums = large_zeros((layout.lead_size, 2 + layout.lead_width))
@@ -119,7 +119,7 @@ def leverages(
     return Leverages(
         pull_covariances,
         -0.5 * gradient,
-        -0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]]),
+        put_away(-0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]])),
         float(np.sqrt(abs(moments[1] / (moments[0] + TINY)))),
         tilt_of(kept, weights, rows.weights) if keep else None,
     )

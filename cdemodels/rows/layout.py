@@ -12,7 +12,7 @@ from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.panels import panel_empty
 from cdemodels._runtime.sharing import team
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._runtime.sharing.scratch import large_empty
+from cdemodels._runtime.sharing.scratch import large_empty, put_away
 from cdemodels._types import Array
 
 
@@ -176,7 +176,7 @@ class Layout:
             sums = sums.reshape(factor.n_levels, factor.width, -1)
             column = n_head + (0 if is_lead else factor.slots.start - self.lead_width)
             blocks = np.ascontiguousarray(sums[:, :, column : column + factor.width])
-            parts.append((sums[:, :, :n_head], blocks))
+            parts.append((sums[:, :, :n_head], put_away(blocks)))
         return parts
 
     def dot(self, left: Array, right: Array) -> Any:

@@ -10,7 +10,7 @@ from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
 from cdemodels._runtime.sharing import team
-from cdemodels._runtime.sharing.scratch import large_zeros
+from cdemodels._runtime.sharing.scratch import large_zeros, put_away
 from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 from cdemodels.rows import coded_terms, kernels
@@ -174,7 +174,7 @@ class _Pass:
         parts = layout.split_sums(self.lead, totals.by_level, 2) if self.by_level else []
         by_level, curvature = [head[:, 0, 0] for head, _ in parts], [stack for _, stack in parts]
         total = team.total(by_level[layout.lead].sum()) if by_level else totals.objective[0]
-        score = np.concatenate([self.lead[:, 1], totals.by_level[:, 1]])
+        score = put_away(np.concatenate([self.lead[:, 1], totals.by_level[:, 1]]))
         by_effect = by_level, curvature, score, self.cross
         return Sums(layout, float(total), gradient, information, *by_effect, self.weights, lead)
 

@@ -22,6 +22,15 @@ def test_arrays_beyond_the_room_go_to_files_that_go_with_them(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_an_array_is_put_away_only_where_room_is_limited(tmp_path):
+    array, before = np.arange(100_000.0).reshape(2, -1).T, scratch.bytes_in_files()
+    assert scratch.put_away(array) is array
+    with scratch.within(scratch.Room(str(tmp_path), 0)):
+        kept = scratch.put_away(array)
+    assert scratch.bytes_in_files() - before == array.nbytes
+    np.testing.assert_array_equal(kept, array)
+
+
 def test_a_folder_that_cannot_be_written_is_named(tmp_path):
     room = scratch.Room(str(tmp_path / "absent"), 0)
     with scratch.within(room), pytest.raises(cde.CDEError, match=r"absent.*temporary-directory"):

@@ -10,9 +10,11 @@ from on_dask import assert_close, cut, local_client
 from samples import FAMILIES, FORMULA, crossed
 
 import cdemodels as cde
-from cdemodels.cluster import exchange
+from cdemodels._runtime.sharing import scratch
+from cdemodels.cluster import exchange, member
 from cdemodels.cluster.shares import SharedRows
 from cdemodels.errors import muted
+from cdemodels.rows.arranging import arrange
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 
@@ -88,6 +90,14 @@ def test_few_binary_rows_a_level(approximation, formula):
     found, expected = fits(models(formula, data, "binomial"), approximation=approximation)
     assert found.approximation == expected.approximation != "laplace"
     assert_close(found, expected, 0.01)
+
+
+def test_workers_with_no_memory_to_spare_give_the_same_fit(monkeypatch):
+    monkeypatch.setattr(member, "_FOR_WORK", 0)
+    monkeypatch.setattr(member, "_TRIM_FROM", 0)
+    monkeypatch.setattr(scratch, "_SMALL_BYTES", 1000)
+    data = crossed("binomial", n=2400, levels=(600, 40), sd=(1.8, 0.8))
+    assert_close(*fits(models(FORMULA, data, "binomial"), approximation="quadrature"), 0.01)
 
 
 def test_an_iteration_sends_nothing_for_each_of_the_leads_levels():
@@ -328,6 +338,17 @@ def test_bad_data_get_the_error_that_they_get_in_memory(change, family):
             cde.fit(FORMULA, own, family)
         messages.append(str(caught.value))
     assert messages[0] == messages[1]
+
+
+def test_the_limit_on_rows_is_for_each_process(monkeypatch):
+    data = crossed(n=1500)
+    monkeypatch.setattr(arrange, "_MOST_ROWS", 1000)
+    assert cde.fit(FORMULA, cut(data)).nobs == 1500
+    with pytest.raises(cde.DataError, match="would hold 1,500 rows"):
+        cde.fit(FORMULA, data)
+    monkeypatch.setattr(arrange, "_MOST_ROWS", 100)
+    with pytest.raises(cde.DataError, match="enough workers"):
+        cde.fit(FORMULA, cut(data))
 
 
 def test_a_frame_that_has_changed_when_it_is_read_again_is_refused(tmp_path):

@@ -73,6 +73,15 @@ def large_empty(size: int) -> Array:
     return np.empty(size) if _room.get() is None else large_zeros(size)
 
 
+def put_away(array: Array) -> Array:
+    """For an array that will be kept for a while: itself, or a copy where the room allows."""
+    if _room.get() is None or array.nbytes < _SMALL_BYTES:
+        return array
+    copy = large_zeros(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
 def _mapped(size: int, folder: str) -> mmap.mmap:
     try:
         with tempfile.TemporaryFile(dir=folder) as file:

@@ -13,6 +13,7 @@ from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._runtime.sharing import team
 from cdemodels._runtime.sharing.lockless import cached_property
+from cdemodels._runtime.sharing.scratch import put_away
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns
@@ -248,7 +249,7 @@ class Laplace:
             self._mend_vanishing_spread(information, gradient, determinant_slope, posterior)
         if not np.isfinite(gradient.sum() + information.sum()):
             return None
-        learnt = [1 - np.einsum("laa->la", inverses) for inverses in system.block_inverses]
+        learnt = [put_away(1 - np.einsum("laa->la", own)) for own in system.block_inverses]
         kept = replace(system.sums, weights=NOTHING)
         system.sums.release()
         return Evaluation(
@@ -298,7 +299,7 @@ class Laplace:
                 total = probes.block_total(k, solved, residual)
             freedoms.append(factor.total_levels * np.eye(factor.width) - symmetric(total))
         slope = self.layout.transform([root.T for root in system.roots], leverages.by_effect)
-        whitened = mode.whitened + solution.vectors[:, self.columns.slope]
+        whitened = put_away(mode.whitened + solution.vectors[:, self.columns.slope])
         return Posterior(whitened, freedoms, self.layout.dot(slope, solution.vectors), leverages)
 
     def _leverages(self, mode: Mode, solved: Array) -> Leverages:

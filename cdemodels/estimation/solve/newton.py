@@ -10,6 +10,7 @@ from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._runtime.sharing import team
 from cdemodels._runtime.sharing.lockless import cached_property
+from cdemodels._runtime.sharing.scratch import put_away
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
@@ -147,10 +148,11 @@ def mode_at(
     effects = layout.transform(roots, whitened)
     sums = sums or rows.sums(problem.family, coefficients, effects)
     if sums.lead is not None:
-        whitened = np.concatenate([sums.lead.means.ravel(), whitened[layout.lead_size :]])
+        whitened = put_away(np.concatenate([sums.lead.means.ravel(), whitened[layout.lead_size :]]))
         effects = layout.transform(roots, whitened)
     pull = whitened if level_weights is None else level_weights * whitened
-    slope = layout.transform([root.T for root in roots], sums.score) - pull
+    slope = layout.transform([root.T for root in roots], sums.score)
+    slope -= pull
     if sums.lead is not None:
         slope[: layout.lead_size] = 0.0
     system = EffectsSystem(rows, sums, roots, level_weights)

@@ -27,6 +27,16 @@ from cdemodels.rows.units import Units
 
 # Without factors, runs of this many rows stand in for the lead's levels.
 _ROWS_PER_RUN = 1024
+# A row's position is held in 32 bits.
+_MOST_ROWS = 2**32 - 1
+
+
+def require_countable(n_rows: int) -> None:
+    if n_rows > _MOST_ROWS:
+        raise DataError(
+            f"One process would hold {n_rows:,} rows, and the most is {_MOST_ROWS:,}. Fit a Dask "
+            "frame, on enough workers to share them."
+        )
 
 
 def _plain(values: Array, dtype: type) -> Array:
@@ -258,6 +268,7 @@ def _sort(
     layout: Layout, codes: Sequence[Array], counts: Sequence[Array], n_rows: int
 ) -> tuple[Array, Array]:
     """The first row of each lead level, and where each of the caller's rows goes."""
+    require_countable(n_rows)
     if not codes:
         starts = np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows)
         return starts, np.arange(n_rows, dtype=np.uint32)

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import TINY, Array
 from cdemodels.families.base import ParameterTerms, RowTerms
 from cdemodels.rows.integrating import node_kernels
@@ -22,7 +23,10 @@ _UNCANCELLED = 0.25
 
 def fitting_grid(rows: Lanes, at: Point, root: Array, tol: Array) -> Grid:
     integrand = Integrand(rows, root, *at)
-    centres, sizes = Centres.empty(*integrand.guesses.shape), np.zeros_like(integrand.guesses, int)
+    centres, sizes = (
+        Centres.empty(*integrand.guesses.shape),
+        large_zeros(integrand.guesses.shape, int),
+    )
     n_levels = rows.layout.factors[rows.layout.lead].total_levels
 
     def work(lane: Run) -> list[Array]:

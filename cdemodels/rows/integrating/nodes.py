@@ -9,6 +9,7 @@ import numpy as np
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.sharing.lockless import cached_property
+from cdemodels._runtime.sharing.scratch import put_away
 from cdemodels._types import Array
 from cdemodels.families.base import Evaluated, Family
 from cdemodels.rows.integrating import node_kernels
@@ -38,10 +39,10 @@ class Integrand:
         lead = rows.layout.factors[rows.layout.lead]
         self.rows, self.root, self.family = rows, root, family
         self.values = coefficients[rows.n_columns :]
-        self.guesses = np.dot(lead.of(effects), np.linalg.pinv(root).T)
+        self.guesses = put_away(np.dot(lead.of(effects), np.linalg.pinv(root).T))
         others = effects.copy()
         others[lead.span] = 0.0
-        self.predict = rows.predictor(coefficients, others)
+        self.predict = rows.predictor(coefficients, put_away(others))
 
     def cut(self, run: Run, sizes: tuple[int, ...]) -> Iterator[tuple["Batch", Rule]]:
         """The batches of levels that all have these nodes along each axis."""

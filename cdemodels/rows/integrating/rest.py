@@ -117,7 +117,7 @@ def line_slopes(
     pairs: Array,
 ) -> LineSlopes:
     walk, layout = _Walk(rows, at, sums, lines), rows.layout
-    pull_covariances = np.zeros_like(covariances)
+    pull_covariances = large_zeros(covariances.shape)
     lead_sums = large_zeros((layout.lead_size, 2 + layout.lead_width))
 
     def work(lane: Run) -> list[Array]:
