@@ -1,7 +1,7 @@
 """One fit on two Dask workers of 4 GB: ``python benchmarks/dask_fit.py ROWS FOLDER [options]``.
 
 The design is that of scaling.py. FOLDER gets the Parquet files, unless it has them, and the
-workers' scratch files: about 250 bytes a row in all. Memory figures need Linux.
+workers' scratch files: about 200 bytes a row in all. Memory figures need Linux.
 """
 
 import argparse
