@@ -1,5 +1,6 @@
 """What runs on a worker that holds a share of a model's rows."""
 
+import gc
 import importlib
 import pickle
 import threading
@@ -230,6 +231,9 @@ def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Out
             if not isinstance(error, OutOfStep | Stopped):
                 with suppress(CDEError):
                     own.gather(None)
+    if error is not None:
+        # An error can leave frames in a cycle, and an idle worker would keep their rows for long.
+        gc.collect()
     return Outcome(value, error, warnings, own.traffic)
 
 

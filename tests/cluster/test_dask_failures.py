@@ -63,6 +63,8 @@ def test_killing_a_worker_in_the_middle_of_a_fit_changes_nothing(client, data, t
 
 def test_an_interrupt_frees_the_workers_and_the_files(client, data, monkeypatch):
     gc.collect()
+    # Nothing may wait for a collection that happens to come.
+    client.run(gc.disable)
     model = cde.CDE.from_formula(FORMULA, dd.from_pandas(data, npartitions=4), "poisson")
     n_shares, n_bytes = held(client)
     assert n_shares == 2
@@ -81,6 +83,7 @@ def test_an_interrupt_frees_the_workers_and_the_files(client, data, monkeypatch)
         lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     )
     assert kept_traceback.tb is not None
+    client.run(gc.enable)
 
     assert_close(model.fit(), cde.fit(FORMULA, data, "poisson"))
 
