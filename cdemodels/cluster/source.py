@@ -77,8 +77,8 @@ class Source:
         whole = Whole()
         while True:
             reach(0.0, "reading the data")
+            given = self._sent((plan, whole, self.family.kind == "ordinal"))
             with tasks.sending(self.client):
-                given = self._sent((plan, whole, self.family.kind == "ordinal"))
                 parts = [delayed(_census)(own, given) for own in self.columns.to_delayed()]
                 while len(parts) > 1:
                     groups = range(0, len(parts), _MERGED_AT_ONCE)

@@ -23,10 +23,8 @@ _UNCANCELLED = 0.25
 
 def fitting_grid(rows: Lanes, at: Point, root: Array, tol: Array) -> Grid:
     integrand = Integrand(rows, root, *at)
-    centres, sizes = (
-        Centres.empty(*integrand.guesses.shape),
-        large_zeros(integrand.guesses.shape, int),
-    )
+    centres = Centres.empty(*integrand.guesses.shape)
+    sizes = large_zeros(integrand.guesses.shape, int)
     n_levels = rows.layout.factors[rows.layout.lead].total_levels
 
     def work(lane: Run) -> list[Array]:
