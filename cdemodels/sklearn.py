@@ -13,7 +13,7 @@ from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.formula.evaluation.context import adding_context
 from cdemodels.tables.dtypes import as_series
 from cdemodels.tables.lazy import is_lazy
-from cdemodels.tables.table import Table
+from cdemodels.tables.table import Table, is_table, split_columns
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -70,9 +70,11 @@ class _Estimator(BaseEstimator):
             raise DataError("scikit-learn splits X by rows, so pass a DataFrame or an array.")
         is_unnamed = isinstance(X, pd.DataFrame) and X.columns.inferred_type == "integer"
         if is_unnamed or not hasattr(X, "columns"):
-            X = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
-            names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
-            return pd.DataFrame(X, columns=names).infer_objects()
+            array = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
+            names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(array.shape[1])])
+            # An array has lost the order of a frame's categories.
+            frame = X.reset_index(drop=True) if is_unnamed else pd.DataFrame(array)
+            return frame.set_axis(names, axis=1).infer_objects()
         return validate_data(self, X, reset=reset, skip_check_array=True)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any, name: Any) -> None:
@@ -95,6 +97,8 @@ class _Estimator(BaseEstimator):
             if not isinstance(options[option], str | None):
                 raise OptionError(f"{option} must name a column of X, to be split with the rows.")
         weights = None if sample_weight is None else np.asarray(sample_weight)
+        if weights is not None and weights.ndim == 0 and weights.dtype.kind in "fiu":
+            weights = weights.item()
         # As a variable with one value a row, y joins the table without a copy of it.
         with adding_context({**(self.context or {}), name: y}):
             formula = f"`{name}` ~ {self.formula.strip().removeprefix('~').strip()}"
@@ -121,7 +125,11 @@ def _response(estimator: Any, y: Any) -> Any:
         raise DataError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
-    if isinstance(y, pd.Categorical) or (hasattr(y, "name") and len(y.shape) == 1):
+    if is_table(y) and len(columns := split_columns(y, "y")) == 1:
+        column_or_1d(np.empty((1, 1)), warn=True)  # For scikit-learn's own warning of the shape.
+        return as_series(columns[0][1], "y").array
+    is_arrow = type(y).__module__.startswith("pyarrow") and not is_table(y)
+    if isinstance(y, pd.Categorical) or is_arrow or (hasattr(y, "name") and len(y.shape) == 1):
         return as_series(y, "y").array
     return column_or_1d(y, warn=True)
 
@@ -223,7 +231,7 @@ class CDEClassifier(ClassifierMixin, _Estimator):
                 f"y has {len(classes)} classes, and the {family.name} family takes two. If they "
                 'have an order, use family="ordered_logit".'
             )
-        if len(classes) == 2:
+        if len(classes) == 2 and not getattr(y, "ordered", False):
             y = pd.Categorical(y, classes, ordered=True)
         self._fit(X, y, sample_weight, family, name)
         self.classes_ = classes

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import crossed
@@ -94,6 +95,23 @@ def test_ordered_text_keeps_its_order_in_the_model_and_is_sorted_outside():
     assert losses[0] == pytest.approx(losses[1])
     with pytest.raises(cde.DataError, match="no stated order"):
         CDEClassifier(RIGHT).fit(X, grades.astype(str))
+
+
+@pytest.mark.filterwarnings("ignore:A column-vector y")
+@pytest.mark.parametrize("order", [[1, 2, 0], ["yes", "no"]])
+@pytest.mark.parametrize("contain", [pd.DataFrame, pa.table, lambda y: pa.array(y["y"])])
+def test_a_stated_order_is_kept_in_any_container(contain, order):
+    X, y = split()
+    grades = pd.qcut(y, len(order), labels=order).to_frame("y")
+    assert CDEClassifier("x").fit(X, contain(grades)).results_.model.categories == tuple(order)
+
+
+def test_unnamed_columns_keep_their_categories_and_a_number_weights_every_row():
+    X, y = split()
+    unnamed = pd.DataFrame({0: pd.qcut(X.x, 3, labels=[5, 9, 1])})
+    res = CDERegressor().fit(unnamed, y, sample_weight=2).results_
+    assert list(res.params.index) == ["Intercept", "x0[T.9]", "x0[T.1]"]
+    assert res.nobs == 2 * len(y)
 
 
 def test_a_class_without_weight_keeps_its_column():

@@ -21,6 +21,9 @@ def read_dictionary(array: Any, decode: Callable[[Any], pd.Series]) -> pd.Series
     import pyarrow as pa
 
     kind = array.type
+    if kind.value_type == pa.string_view():  # Arrow cannot decode such a dictionary.
+        kind = pa.dictionary(kind.index_type, pa.large_string(), kind.ordered)
+        array = array.cast(kind)
     runs = [list(run) for _, run in itertools.groupby(array.chunks, lambda c: c.dictionary)]
     listed = decode(pa.chunked_array([run[0].dictionary for run in runs], kind.value_type))
     if len(array) == 0:

@@ -20,6 +20,8 @@ def as_series(values: Any, name: str) -> pd.Series:
     Numbers and booleans get a NumPy dtype. Only integers and booleans with gaps stay masked,
     as floats would round large ids.
     """
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
     if isinstance(values, pd.Series | pd.Index):
         if isinstance(values, pd.MultiIndex):
             values = values.to_flat_index()

@@ -72,7 +72,16 @@ def _from_duckdb(data: Any, positions: list[int]) -> Any:
     chosen, names = data.project(", ".join(f"#{j + 1}" for j in positions)), data.columns
     if importlib.util.find_spec("pyarrow") is None:
         return chosen.df().set_axis([names[j] for j in positions], axis=1)
-    return chosen.to_arrow_table().rename_columns([names[j] for j in positions])
+    import pyarrow as pa
+
+    # An ENUM is ordered, but DuckDB does not mark it so for Arrow.
+    columns = [
+        column.cast(pa.dictionary(column.type.index_type, column.type.value_type, ordered=True))
+        if kind.id == "enum"
+        else column
+        for column, kind in zip(chosen.to_arrow_table().columns, chosen.types, strict=True)
+    ]
+    return pa.table(columns, names=[names[j] for j in positions])
 
 
 def _texts(argument: Any) -> Iterator[str]:

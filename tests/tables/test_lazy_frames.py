@@ -97,3 +97,10 @@ def test_errors_know_the_columns_that_were_left(data, query):
         cde.fit(FORMULA, query(data)).get_robustcov_results("cluster", groups="site")
     with pytest.raises(cde.DataError, match="query failed"):
         cde.fit("y ~ log + (1|a)", query(data))
+
+
+def test_an_enum_keeps_its_order_as_an_ordinal_response(data):
+    graded = data.assign(y=np.array(["low", "mid", "high"])[np.digitize(data.x, [-0.5, 0.5])])
+    relation = duckdb.from_df(graded).project("z, y::ENUM('none', 'low', 'mid', 'high') AS y")
+    model = cde.CDE.from_formula("y ~ z", relation, "ordered_logit")
+    assert model.categories == ("low", "mid", "high")

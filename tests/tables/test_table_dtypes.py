@@ -52,14 +52,14 @@ def test_arrow_dictionaries_are_categoricals(frame, assert_same, container, orde
 def test_parquet_and_enums_keep_the_reference(frame, order):
     data = frame.assign(arm=pd.Categorical(frame.arm, order))
     enum = pl.from_pandas(frame).cast({"arm": pl.Enum(order)})
-    for given in through_parquet(data), enum, enum.to_arrow():
+    for given in through_parquet(data), enum, enum.to_arrow(), pa.table(enum):
         assert build_design("y ~ arm", given).names[1:] == tuple(f"arm[T.{k}]" for k in order[1:])
 
 
 def test_a_dictionary_that_only_saves_space_states_no_order(frame, assert_same):
     encoded = pa.table({name: pa.array(frame[name]).dictionary_encode() for name in frame})
     polars = pl.from_pandas(frame).cast({"arm": pl.Categorical, "sex": pl.Categorical})
-    for given in encoded, polars, polars.to_arrow():
+    for given in encoded, polars, polars.to_arrow(), pa.table(polars):
         assert_same(*(build_design("sex ~ arm + count", d) for d in (given, frame)))
 
 
