@@ -52,13 +52,13 @@ def check_labels(labels: pd.Index, name: str) -> list[str]:
     twins = [
         (first, text)
         for text in texts
-        if (first := first_spelling.setdefault(_fold(text), text)) != text
+        if (first := first_spelling.setdefault(_without_stop(_fold(text)), text)) != text
     ]
     if twins:
         notes.append(
-            f"Labels of {name!r} differ only by case, surrounding spaces or encoding, and are "
-            f"kept apart: {show(twins, 3)}. If they are the same, merge them, for instance with "
-            ".str.strip().str.lower()."
+            f"Labels of {name!r} differ only by case, surrounding spaces or encoding, or by a "
+            f"final full stop, and are kept apart: {show(twins, 3)}. If they are the same, merge "
+            "them, for instance with .str.strip().str.rstrip('.').str.lower()."
         )
     if "" in first_spelling:
         notes.append(
@@ -167,7 +167,7 @@ def _meaning(label: Any) -> Hashable:
         if _ISO_DATE.fullmatch(label.strip()):
             date = pd.to_datetime(label.strip(), errors="coerce")
             return text if date is pd.NaT else date
-        return {"true": True, "false": False}.get(text, text)
+        return {"true": True, "false": False}.get(text, _without_stop(text))
     if isinstance(label, datetime.date | np.datetime64):
         return pd.Timestamp(label)
     return label if isinstance(label, numbers.Number) else _meaning(str(label))
@@ -181,6 +181,10 @@ def _calendar(meaning: Hashable) -> str | None:
 
 def _fold(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFKC", text)).strip().casefold()
+
+
+def _without_stop(text: str) -> str:
+    return text.rstrip(". \u3002") or text
 
 
 def _refuse_rounded(labels: pd.Index, name: str) -> None:

@@ -66,6 +66,8 @@ def test_labels_that_cannot_be_trusted(labels, message):
     ("twin", "message"),
     [
         ("ZOÉ", "only by case"),
+        ("Zoé.", "final full stop"),
+        ("zoé . ", "final full stop"),
         (" Zoé", "surrounding spaces"),
         ("Zoe\u0301", "encoding"),
         ("\uff3aoé", "encoding"),
