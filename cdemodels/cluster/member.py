@@ -30,6 +30,7 @@ from cdemodels.formula import Design
 from cdemodels.formula.partitions import arrays_of, with_arrays
 from cdemodels.preparation import prepare
 from cdemodels.results.records import Outline, PreparedRows
+from cdemodels.tables.checksums import checksum
 
 # Shares of a worker's memory limit: for large work arrays, and from which on the pages of files and
 # then idle arrays are handed back. Dask starts to spill at 0.7, and ends the worker at 0.95.
@@ -143,8 +144,11 @@ def _within_memory(worker: Any, rest_size: int) -> Iterator[None]:
         watcher.join()
 
 
-def store(block: pd.DataFrame, token: str, rows: tuple[int, int]) -> int:
-    """Put a block from the shuffle in these rows of the share, and return its fingerprint."""
+def store(block: pd.DataFrame, token: str, rows: tuple[int, int]) -> tuple[int, int]:
+    """Put a block from the shuffle in these rows of the share.
+
+    Returns its fingerprint, and the checksum of all its columns of the design.
+    """
     if len(block) != rows[1] - rows[0]:
         raise changed_data()
     if (raw := _share(token).raw) is None:
@@ -154,7 +158,7 @@ def store(block: pd.DataFrame, token: str, rows: tuple[int, int]) -> int:
     for name, out in zip([*map(str, range(len(outs))), "place"], [*outs, raw[1]], strict=True):
         out[slice(*rows)] = block[name].to_numpy()[order]
     scratch.trim()
-    return int(block["hash"].to_numpy().sum())
+    return int(block["hash"].to_numpy().sum()), checksum(block[str(j)] for j in range(len(outs)))
 
 
 def changed_data() -> DataError:

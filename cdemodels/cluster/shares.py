@@ -44,7 +44,7 @@ class SharedRows(DistantRows):
         self._addresses: list[str] = []
         self._is_loaded, self._is_new = False, True
         self.traffic: list[Traffic] = []
-        self.count = self._frame.count
+        self.count, self.column_checksums = self._frame.count, self._frame.column_checksums
         self.n_input_rows = self.count.n_input
         self.has_trials = self._frame.example.response.trials is not None
         self._with_rows(lambda: None)
@@ -104,7 +104,7 @@ class SharedRows(DistantRows):
         spans = list(itertools.pairwise(bounds))
         self._runs = [source.edges[first : last + 1] for first, last in spans]
         self._lease(spans)
-        fingerprint = self._store(spans)
+        fingerprint, checksum = self._store(spans)
 
         progress.reach(0.0, "arranging the rows")
         work = member.arrange, source.family, source.lead
@@ -117,11 +117,11 @@ class SharedRows(DistantRows):
             self.outline = replace(
                 outlines[0], spec=source.example.spec, levels=levels, layout=layout
             )
-            self.fingerprint, self._is_new = fingerprint, False
+            self.fingerprint, self._checksum, self._is_new = fingerprint, checksum, False
             for message, category in warnings:
                 warn(message, category)
         pairs = zip(layout.factors, self.outline.layout.factors, strict=True)
-        if fingerprint != self.fingerprint or any((a.rank != b.rank).any() for a, b in pairs):
+        if checksum != self._checksum or any((a.rank != b.rank).any() for a, b in pairs):
             raise member.changed_data()
         self._is_loaded = True
 
@@ -142,8 +142,8 @@ class SharedRows(DistantRows):
             if lease.status == "error":
                 lease.result()
 
-    def _store(self, spans: Sequence[tuple[int, int]]) -> int:
-        """Shuffle the blocks to their members. Returns the fingerprint."""
+    def _store(self, spans: Sequence[tuple[int, int]]) -> list[int]:
+        """Shuffle the blocks to their members. Returns the fingerprint and the checksum."""
         starts = self._frame.starts.tolist()
         with tasks.released([]) as stored:
             with tasks.released(self._frame.blocks()) as blocks:
@@ -158,7 +158,8 @@ class SharedRows(DistantRows):
                 progress.reach(sum(own.done() for own in stored) / len(stored))
                 progress.advance()
 
-            return sum(tasks.results(stored, self._leases, tick)) % 2**64
+            sums = tasks.results(stored, self._leases, tick)
+            return [sum(own) % 2**64 for own in zip(*sums, strict=True)]
 
     def _submit(self, address: str, function: Any, *args: Any, **how: Any) -> Future:
         client = self._frame.client

@@ -27,6 +27,7 @@ from cdemodels.formula.plan import Plan
 from cdemodels.preparation import check_factors
 from cdemodels.results.records import row_hashes
 from cdemodels.rows.arranging.arrange import by_size
+from cdemodels.tables.checksums import checksum
 from cdemodels.tables.matching import ready_for_threads
 from cdemodels.tables.table import Table
 from cdemodels.tables.whole import Whole
@@ -51,9 +52,11 @@ class Source:
         wanted = {*plan.variables, plan.weights}
         self.client, self.family = client, family
         keys = dict.fromkeys(key for key in frame.columns if str(key) in wanted)
-        self.columns = frame[list(keys)]
+        with tasks.sending(client):
+            self.partitions = frame[list(keys)].to_delayed()
         found, whole = self._counted(plan)
         self.count, self.places = found.count, np.cumsum([0, *found.sizes])
+        self.checksums, self.column_checksums = found.checksums, found.column_checksums
         self.reading, sizes, notes = conclude(plan, found, whole)
         self.example = _design(self.reading, family, None, notes)
         check_factors(self.example, family, self.count.n_used)
@@ -71,15 +74,19 @@ class Source:
             huge = np.flatnonzero(sizes[self.lead] > cuts[1])
             self.edges = np.union1d(ends, huge)
             self.starts = starts[self.edges]
+        nothing = with_arrays(self.example, lambda own: own[:0])
+        self.empty = _as_block(nothing, np.empty(0, np.int64), self.lead, self.edges)
+        # Packed once, as the caller may later change a variable that the formula uses.
+        self._packed = tasks.packed((self.reading, family, self.lead, self.edges, self.empty))
 
     def _counted(self, plan: Plan) -> tuple[Census, Whole]:
         """One pass, and one more for each step of whatever learns from the rows."""
         whole = Whole()
         while True:
             reach(0.0, "reading the data")
-            given = self._sent((plan, whole, self.family.kind == "ordinal"))
+            given = self._sent(tasks.packed((plan, whole, self.family.kind == "ordinal")))
             with tasks.sending(self.client):
-                parts = [delayed(_census)(own, given) for own in self.columns.to_delayed()]
+                parts = [delayed(_census)(own, given) for own in self.partitions]
                 while len(parts) > 1:
                     groups = range(0, len(parts), _MERGED_AT_ONCE)
                     parts = [delayed(_added)(*parts[at : at + _MERGED_AT_ONCE]) for at in groups]
@@ -93,9 +100,9 @@ class Source:
             for topic, (answer, _) in found.questions.items():
                 whole.answers.setdefault(topic, []).append(answer)
 
-    def _sent(self, value: Any) -> Future:
+    def _sent(self, packed: bytes) -> Future:
         with tasks.sending(self.client):
-            return self.client.submit(pickle.loads, tasks.packed(value), pure=False)
+            return self.client.submit(pickle.loads, packed, pure=False)
 
     def slim_example(self) -> Design:
         """Without rows or labels, for the workers."""
@@ -107,14 +114,11 @@ class Source:
 
     def blocks(self) -> list[Future]:
         """Start reading and shuffling."""
-        nothing = with_arrays(self.example, lambda own: own[:0])
-        empty = _as_block(nothing, np.empty(0, np.int64), self.lead, self.edges)
-        given = self._sent((self.reading, self.family, self.lead, self.edges, empty))
+        given = self._sent(self._packed)
         with tasks.released([given]), tasks.sending(self.client):
-            spans = zip(self.places[:-1].tolist(), self.places[1:].tolist(), strict=True)
-            pairs = zip(self.columns.to_delayed(), spans, strict=True)
-            parts = [delayed(_encoded)(own, given, *span) for own, span in pairs]
-            coded = dd.from_delayed(parts, empty, verify_meta=False)
+            counted = zip(self.partitions, self.places[:-1].tolist(), self.checksums, strict=True)
+            parts = [delayed(_encoded)(own, given, *known) for own, *known in counted]
+            coded = dd.from_delayed(parts, self.empty, verify_meta=False)
             # The last division is inclusive, and no block has that number.
             cuts = list(range(len(self.edges)))
             shuffled = coded.set_index("block", divisions=cuts, shuffle_method="p2p")
@@ -145,10 +149,11 @@ def _design(reading: Reading, family: Family, rows: Any, notes: list[str]) -> De
     return replace(design, response=response)
 
 
-def _encoded(partition: Any, given: tuple[Any, ...], first: int, last: int) -> pd.DataFrame:
+def _encoded(partition: Any, given: tuple[Any, ...], first: int, expected: int) -> pd.DataFrame:
+    """`first` is the place of its first row, and `expected` its checksum in the census."""
     reading, family, lead, edges, empty = given
     rows = select_rows(Table(partition), reading.plan.variables, reading.plan.weights)[0]
-    if len(rows) != last - first:
+    if (checksum(rows.columns.values()) if len(rows) else 0) != expected:
         raise changed_data()
     if not len(rows):
         return empty
@@ -157,7 +162,7 @@ def _encoded(partition: Any, given: tuple[Any, ...], first: int, last: int) -> p
             ready_for_threads(labels)
     with muted():
         design = with_arrays(_design(reading, family, rows, []), lambda own: own[: len(rows)])
-    block = _as_block(replace(design, index=rows.index), np.arange(first, last), lead, edges)
+    block = _as_block(replace(design, index=rows.index), first + np.arange(len(rows)), lead, edges)
     if len(block.columns) != len(empty.columns) or any(t.codes.min() < 0 for t in design.terms):
         raise changed_data()
     return block.astype(empty.dtypes)

@@ -63,11 +63,15 @@ def _local_cluster() -> LocalCluster:
 def workers(client: Client, expected: int = 1) -> dict[str, int]:
     """The threads of each, after a short wait for so many."""
     began = time.monotonic()
-    while len(found := client.nthreads()) < expected:
-        if time.monotonic() > began + (_RESTART_SECONDS if found else _FIRST_WORKER_SECONDS):
-            break
-        advance("waiting for Dask's workers")
-        time.sleep(NAP_SECONDS)
+    with released([]) as waiting:
+        while len(found := client.nthreads()) < expected:
+            if time.monotonic() > began + (_RESTART_SECONDS if found else _FIRST_WORKER_SECONDS):
+                break
+            if not (found or waiting):
+                # An adaptive cluster starts a worker only when a task is waiting.
+                waiting.append(client.submit(int, pure=False))
+            advance("waiting for Dask's workers")
+            time.sleep(NAP_SECONDS)
     if not found:
         raise CDEError("The Dask cluster has no workers. Start some, as with cluster.scale(2).")
     return dict(sorted(found.items()))

@@ -23,6 +23,7 @@ from cdemodels.formula.fitted_rows import RowCount, select_rows
 from cdemodels.formula.plan import Plan
 from cdemodels.formula.spec import Spec
 from cdemodels.formula.syntax.expression import Expression, Product, name_of, variables_of
+from cdemodels.tables.checksums import checksum, hash_rows
 from cdemodels.tables.dtypes import is_number
 from cdemodels.tables.gaps import CompleteRows
 from cdemodels.tables.table import Table
@@ -44,31 +45,38 @@ class Census:
 
     Attributes
     ----------
-    sizes
-        The usable rows of each.
+    sizes, checksums
+        The number of usable rows in each, and their checksum.
     questions
         By topic: the merged parts, and how to merge more. See `tables.whole`.
     categories, levels
         The tallies of each categorical topic, and of each factor.
     ranges
         For each numeric column, its `range_sums`.
+    column_checksums
+        Under None, that of the response with its weights and trials. Under each column's name,
+        that of the column together with those.
     """
 
     count: RowCount
     sizes: list[int]
+    checksums: list[int]
     questions: dict[Hashable, tuple[Any, Merge]] = field(default_factory=dict)
     categories: dict[Hashable, Tally] = field(default_factory=dict)
     levels: dict[Product, Tally] = field(default_factory=dict)
     ranges: dict[str, Array] = field(default_factory=dict)
+    column_checksums: dict[str | None, int] = field(default_factory=dict)
 
     def __add__(self, other: "Census") -> "Census":
         return Census(
             self.count + other.count,
             self.sizes + other.sizes,
+            self.checksums + other.checksums,
             _merged(self.questions, other.questions, lambda a, b: (a[1](a[0], b[0]), a[1])),
             _merged(self.categories, other.categories, operator.add),
             _merged(self.levels, other.levels, operator.add),
             _merged(self.ranges, other.ranges, _wider),
+            _merged(self.column_checksums, other.column_checksums, lambda a, b: (a + b) % 2**64),
         )
 
 
@@ -78,9 +86,9 @@ def _wider(one: Array, other: Array) -> Array:
 
 def census(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Census:
     rows, count = select_rows(Table(partition), plan.variables, plan.weights)
-    found = Census(count, [len(rows)])
+    found = Census(count, [len(rows)], [])
     if not len(rows):
-        return found
+        return replace(found, checksums=[0])
 
     def attempt(work: Callable[..., Any], *given: Any) -> Any:
         try:
@@ -94,6 +102,7 @@ def census(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Census
             attempt(begun[0], expression)
     if not found.questions:
         _count(found, plan, begun[0], is_ordinal)
+        _add_checksums(found, plan, begun[0])
     return found
 
 
@@ -108,12 +117,29 @@ def _count(found: Census, plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> 
         found.categories[topic] = Tally(topic.name, [column], sums, examples).condensed()
     first = np.arange(min(len(rows), _FIRST_ROWS))
     found.categories[None] = Tally("", [pd.Series(first)], sums[:, first], examples.at(first))
+    # A family checks the response on the examples, as that zi= has some zeros to model.
+    response = one_column(evaluate(plan.parsed.response[0]), plan.parsed.response[0].name)
+    if is_number(response):
+        at = np.array([response.argmin(), response.argmax()])
+        extremes = Tally("", [response.iloc[at]], sums[:, at], examples.at(at), _FIRST_ROWS)
+        found.categories["extreme responses"] = extremes.condensed()
     for factor in (part.factor for part in plan.parsed.random):
         keys = [one_column(evaluate(part), part.name) for part in factor]
         found.levels[factor] = Tally(name_of(factor), keys, ones[None], most=None).condensed()
     for name in variables_of(plan.fixed_parts):
         if is_number(rows.columns[name]):
             found.ranges[name] = range_sums(rows.columns[name].to_numpy(), rows.weights)
+
+
+def _add_checksums(found: Census, plan: Plan, evaluate: Evaluator) -> None:
+    columns = evaluate.rows.columns
+    outcome = [one_column(evaluate(part), part.name) for part in plan.parsed.response]
+    outcome += [columns[name] for name in (plan.weights, plan.trials) if name is not None]
+    outcomes = pd.Series(hash_rows(outcome))
+    found.checksums.append(checksum(columns.values()))
+    found.column_checksums[None] = checksum([outcomes])
+    for name, column in columns.items():
+        found.column_checksums[name] = checksum([outcomes, column])
 
 
 def _categorical(plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> set[Expression]:

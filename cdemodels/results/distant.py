@@ -44,6 +44,7 @@ class DistantRows:
     n_input_rows: int
     has_trials: bool
     fingerprint: int
+    column_checksums: dict[str | None, int]
 
     def run(
         self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -58,6 +59,17 @@ class DistantRows:
 
     def __reduce__(self) -> NoReturn:
         raise not_on_dask("Pickling", "Use res.save(path) and cde.load(path).")
+
+
+def hold_same_rows(first: Any, second: Any) -> bool:
+    """Whether both are on Dask, with the same responses and values of the columns that both read.
+
+    Their fingerprints may still differ: after a merge, a row's label depends on the columns read.
+    """
+    if not (isinstance(first, DistantRows) and isinstance(second, DistantRows)):
+        return False
+    others = second.column_checksums
+    return all(others.get(name, own) == own for name, own in first.column_checksums.items())
 
 
 def beside_rows(function: Callable[P, T]) -> Callable[P, T]:

@@ -15,7 +15,7 @@ from samples import FORMULA, crossed
 
 import cdemodels as cde
 from cdemodels._runtime import progress
-from cdemodels.cluster import shares
+from cdemodels.cluster import shares, tasks
 from cdemodels.families.poisson import Poisson
 
 
@@ -114,6 +114,12 @@ def test_the_bar_follows_the_workers(client, data, monkeypatch, capsys):
     shown = capsys.readouterr().err
     for stage in ("reading the data", "shuffling", "arranging", "fitting by quadrature"):
         assert stage in shown
+
+
+def test_an_adaptive_cluster_with_no_workers_is_made_to_start_one():
+    with local_client(0, processes=False) as idle:
+        idle.cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=100)
+        assert len(tasks.workers(idle)) == 1
 
 
 def test_a_plain_script_needs_no_client(data, tmp_path):

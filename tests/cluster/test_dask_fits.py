@@ -1,6 +1,7 @@
 """A fit on three workers is the fit in memory."""
 
 import pickle
+import time
 
 import dask.dataframe as dd
 import numpy as np
@@ -356,8 +357,39 @@ def test_a_frame_that_has_changed_when_it_is_read_again_is_refused(tmp_path):
     data.to_pickle(tmp_path / "rows")
     frame = dd.from_map(pd.read_pickle, [tmp_path / "rows"], meta=data[:0])
     model = cde.CDE.from_formula(FORMULA, frame)
-    for changed in (data[1:], data.assign(y=data.y + (data.index == 7))):
+    one = data.index == 7
+    for changed in (
+        data[1:],
+        data.assign(y=data.y + one),
+        data.assign(x=data.x + 1e-6 * one),
+        data.assign(z=data.z.to_numpy()[::-1]),
+        data.assign(b=data.b.mask(one, (data.b + 1) % 16)),
+    ):
         model.prepared.release()
         changed.to_pickle(tmp_path / "rows")
         with pytest.raises(cde.DataError, match="other rows when it was read again"):
             model.fit()
+    # The order of the rows, and the last bits of a computed column, may vary between readings.
+    data.assign(x=np.nextafter(data.x, 9))[::-1].to_pickle(tmp_path / "rows")
+    assert_close(model.fit(), cde.fit(FORMULA, data))
+
+
+def test_a_frame_that_changes_after_its_census_is_refused():
+    data = crossed()
+    frame = dd.from_map(lambda _: data.assign(x=data.x + time.perf_counter()), [0], meta=data[:0])
+    with pytest.raises(cde.DataError, match="other rows when it was read again"):
+        cde.fit(FORMULA, frame)
+
+
+def test_a_later_change_to_the_callers_variable_does_not_reach_the_fit():
+    data, knot, formula = crossed(), np.array(0.5), "y ~ pmax(x, knot) + (1|a)"
+    pair = cde.CDE.from_formula(formula, cut(data)), cde.CDE.from_formula(formula, data)
+    pair[0].prepared.release()
+    knot += 1
+    assert_close(*fits(pair))
+
+
+@pytest.mark.parametrize("family", ["poisson", "truncated_poisson"])
+def test_zeros_may_all_lie_in_the_last_rows(family):
+    data = crossed("poisson").sort_values("y", ascending=False, ignore_index=True)
+    assert_close(*fits(models("y ~ x + (1|a)", data, family, zi="~ z")))

@@ -18,11 +18,19 @@ from cdemodels.formula.plan import plan_of
 from cdemodels.tables.table import Table
 from cdemodels.tables.whole import Whole
 
+OWN = {
+    "capped": lambda x: x.clip(upper=x.mean() + 9 * x.std()),
+    "floored": lambda x: np.maximum(x, np.quantile(x, 0.001)),
+    "fenced": lambda x: x.where(x < x.median() + 30 * (x.quantile(0.75) - x.quantile(0.25)), 0),
+    "is_common": lambda labels: labels.map(labels.value_counts()) > 500,
+    "hinge": lambda x: (x - 1).clip(lower=0),
+}
+
 
 def read_in_parts(formula, parts, weights=None, missing="drop"):
     """The design of the examples, and the arrays of all the rows."""
     plan = plan_of(
-        formula, Table(parts[0][:0]), weights, None, missing, {}, False, NO_EXTRAS, False
+        formula, Table(parts[0][:0]), weights, None, missing, OWN, False, NO_EXTRAS, False
     )
     whole = Whole()
     while (found := reduce(operator.add, (census(plan, p, whole, False) for p in parts))).questions:
@@ -64,13 +72,14 @@ def table(seed, n=12_000):
         "I(y > median(y)) ~ poly(x, 3) + scale(log(x)) + I(tied - quantile(tied, 0.3)) + (1|day)",
         "kind ~ cut(x, 2) + I(x / sd(x)) + offset(center(tied)) + (dummy(kind, 'rare')|user:flag)",
         "y ~ relevel(kind, 'rare') * flag + C(tied > 2, Sum) + C(day) + (kind|user)",
+        "y ~ hinge(x) + I(tied %in% c(1, 3)) + user.str.len() + (1|day)",
     ],
 )
 def test_columns_levels_and_notes_are_those_of_the_whole(formula, weights):
     data, parts = table(len(formula))
     found, arrays = read_in_parts(formula, parts, weights)
     with muted():
-        expected = build_design(formula, data, weights=weights)
+        expected = build_design(formula, data, weights=weights, context=OWN)
     assert (found.names, found.notes) == (expected.names, expected.notes)
     assert found.response.categories == expected.response.categories
     for own, known in zip(arrays, arrays_of(expected), strict=True):
@@ -97,11 +106,23 @@ def test_columns_levels_and_notes_are_those_of_the_whole(formula, weights):
         "np.cumsum(x)",
         "cr(x, df=4)",
         "pd.qcut(x, 3)",
+        "capped(y)",
+        "floored(y)",
+        "fenced(y)",
+        "is_common(user)",
+        "I(w %in% tied)",
+        "I([value / len(y) for value in y])",
     ],
 )
 def test_what_needs_all_the_rows_at_once_is_refused(term):
     with pytest.raises(cde.FormulaError, match="is not offered on a Dask frame"):
         read_in_parts(f"y ~ {term}", table(0)[1][3:])
+
+
+def test_a_function_is_tried_on_rows_from_several_partitions_together():
+    parts = [pd.DataFrame({"y": np.arange(50.0), "x": value}) for value in (1.0, 0.5, 2.0)]
+    with pytest.raises(cde.FormulaError, match="is not offered on a Dask frame"):
+        read_in_parts("y ~ capped(x)", parts)
 
 
 def test_gaps_are_counted_over_all_the_partitions():

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._types import Array
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
 from cdemodels.formula.evaluation.bases import Memory
 from cdemodels.formula.evaluation.functions import WITH_MEMORY, built_in_names
@@ -27,7 +28,7 @@ from cdemodels.tables.gaps import CompleteRows, name_row
 from cdemodels.tables.labels import tidy
 from cdemodels.tables.matching import conform
 
-_PROBE_ROWS = 3
+_LAST_ROWS, _SAMPLED_ROWS, _REPEATS = 3, 16, 1_000
 _MAX_SUMMARY_SIZE = 1_000
 
 
@@ -80,7 +81,8 @@ class Evaluator:
             learnt.dtypes[name] = np.dtype(float) if has_wide_integers(column) else column.dtype
         value = self._run(expression, self.rows, learnt, is_fit=True)
         if not expression.is_rowwise:
-            learnt.is_rowwise = self._is_rowwise(expression, learnt, value)
+            probes = _probes([self.rows.columns[name] for name in expression.variables], value)
+            learnt.is_rowwise = all(self._agrees(expression, learnt, value, at) for at in probes)
         if self.rows.whole is not None and not learnt.is_rowwise:
             raise needs_all_rows(expression)
         self._learnt[expression] = learnt
@@ -99,21 +101,20 @@ class Evaluator:
                 columns[name] = conform(columns[name], learnt.dtypes[name], name)
         return self._run(expression, CompleteRows(columns, self.rows.index), learnt, is_fit=False)
 
-    def _is_rowwise(self, expression: Expression, learnt: Learnt, value: Value) -> bool:
-        """Try whether the last few rows get the same values on their own."""
-        tail = slice(-_PROBE_ROWS, None)
-        columns = {name: self.rows.columns[name].iloc[tail] for name in expression.variables}
+    def _agrees(self, expression: Expression, learnt: Learnt, value: Value, at: Array) -> bool:
+        """Whether the rows at these positions get the same values without the others."""
+        columns = {name: self.rows.columns[name].iloc[at] for name in expression.variables}
         columns = {name: column.reset_index(drop=True) for name, column in columns.items()}
-        few = CompleteRows(columns, self.rows.index[tail])
+        few = CompleteRows(columns, self.rows.index[at])
         try:
             alone = self._run(expression, few, learnt, is_fit=False)
             pairs = list(zip(columns_of(value), columns_of(alone), strict=True))
         except ValueError:
             return False
         return all(
-            np.allclose(whole.iloc[tail].astype(float), part.astype(float), rtol=1e-9, atol=1e-12)
+            np.allclose(whole.iloc[at].astype(float), part.astype(float), rtol=1e-9, atol=1e-12)
             if is_number(whole) and is_number(part)
-            else whole.iloc[tail].tolist() == part.tolist()
+            else whole.iloc[at].tolist() == part.tolist()
             for whole, part in pairs
         )
 
@@ -144,6 +145,20 @@ class Evaluator:
         for column in columns_of(value):
             _check_defined(column, expression, rows)
         return value
+
+
+def _probes(columns: list[pd.Series], value: Value) -> list[Array]:
+    """Sets of rows on which to try whether an expression works row by row.
+
+    Beside the last few, they are a sample that is swamped by repeats of one extreme row. That moves
+    any mean, SD, quantile or count far enough for a cap or a threshold to take effect.
+    """
+    n_rows = len(columns[0])
+    numeric = [own.to_numpy() for own in (*columns, *columns_of(value)) if is_number(own)]
+    extremes = [at for own in numeric for at in (own.argmin(), own.argmax())] or [0, n_rows - 1]
+    sample = np.append(extremes, np.linspace(0, n_rows - 1, _SAMPLED_ROWS).astype(int))
+    swamped = [np.append(sample, np.full(_REPEATS, at)) for at in extremes[:2]]
+    return [np.arange(max(n_rows - _LAST_ROWS, 0), n_rows), *swamped]
 
 
 def needs_all_rows(expression: Expression) -> FormulaError:

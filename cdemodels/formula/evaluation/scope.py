@@ -21,6 +21,7 @@ from cdemodels.tables.table import Table
 _IGNORED_PACKAGES = ("math", "formulaic", "patsy")
 # Arguments that are never columns, even if they have one value a row.
 _SETTINGS = "knots Boundary_knots levels labels probs bins breaks levelsToKeep"
+_MAY_CROSS_ROWS = (ast.Attribute, ast.Subscript, ast.In, ast.NotIn, ast.comprehension, ast.MatMult)
 _BAR_AS_CALL = re.compile(r"[\w.`]+\s*\(\s*[01]\s*(\+[^|()]*)?\|")
 
 
@@ -57,7 +58,7 @@ class Scope:
             elif self._find(name, parent, token):
                 return self.read(token)  # Now that it is a column, it gets an alias.
         is_built_in = self.used.keys().isdisjoint(names.values()) and not any(
-            isinstance(node, ast.Attribute | ast.Subscript) for node in ast.walk(tree)
+            isinstance(node, _MAY_CROSS_ROWS) for node in ast.walk(tree)
         )
         if not variables:
             raise token.error(f"{expression.name} uses no column of the data. Name one in it.")
