@@ -9,11 +9,12 @@ from cdemodels.errors import (
     FormulaError,
     OptionError,
 )
-from cdemodels.loading import load
 from cdemodels.model import CDE, fit
 from cdemodels.results.comparison.tabulating import compare, regression_table
 from cdemodels.results.core import CDEResults
 from cdemodels.selection import select_support
+from cdemodels.storage import load
+from cdemodels.storage.pickling import _restore as _restore  # Pickles name it here, for good.
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -43,6 +43,15 @@ from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 from cdemodels.tables.lazy import collected_for, empty_like, is_dask
 from cdemodels.tables.table import Table
 from cdemodels.warm_start import starting_state
+
+
+class SupportSizes(NamedTuple):
+    """Each factor's size; which of them a mixture is to choose, and how; and any notes on them."""
+
+    sizes: tuple[int, ...]
+    open_sizes: tuple[int, ...]
+    by_bic: bool
+    notes: tuple[str, ...]
 
 
 class CDE:
@@ -100,8 +109,9 @@ class CDE:
     kept: Array | None
     n_rows: int
     n_missing: int
-    # The criterion by which a mixture chooses its sizes.
-    _by_bic = True
+    levels: dict[str, pd.Index]
+    n_support: dict[str, int]
+    _support: SupportSizes
 
     endog: Array = forwarded(
         "prepared.endog",
@@ -193,10 +203,11 @@ class CDE:
         self._set_support(n_support)
         _expose(self, prepare(design, family, source), len(response.values), design.n_missing)
 
-    def _set_support(self, n_support: Any) -> None:
+    def _set_support(self, n_support: Any, by_bic: bool = True) -> None:
         counts = {name: len(labels) for name, labels in self.levels.items()}
-        self.n_support, self._open_sizes, self._support_notes = support_sizes(n_support, counts)
-        for note in self._support_notes:
+        self.n_support, open_sizes, notes = support_sizes(n_support, counts)
+        self._support = SupportSizes((*self.n_support.values(),), open_sizes, by_bic, (*notes,))
+        for note in notes:
             warn(note)
 
     def with_support(self, n_support: Any, *, criterion: str = "bic") -> CDE:
@@ -206,8 +217,7 @@ class CDE:
         """
         check_choice("criterion", criterion, ("bic", "aic"))
         other = copy.copy(self)
-        CDE._set_support(other, n_support)
-        vars(other)["_by_bic"] = criterion == "bic"
+        CDE._set_support(other, n_support, criterion == "bic")
         return other
 
     @with_pointers
@@ -233,13 +243,14 @@ class CDE:
         prepared, sizes = self.prepared, tuple(self.n_support.values())
         settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation, reml, ddf)
         if method == "mixture":
-            settings = replace(settings, open_sizes=self._open_sizes, by_bic=self._by_bic)
+            given = self._support
+            settings = replace(settings, open_sizes=given.open_sizes, by_bic=given.by_bic)
         if isinstance(prepared, DistantRows):
             check_offered(method, cov_type, membership)
         with using_threads(n_jobs), reporting(progress, "fitting"):
             how = cov_type, cov_kwds or {}, membership, n_jobs, progress
             found = _fit_rows(prepared, settings, starting_state(prepared, start), *how)
-        return CDEResults(self, replace(found, notes=(*self._support_notes, *found.notes)))
+        return CDEResults(self, replace(found, notes=(*self._support.notes, *found.notes)))
 
     @property
     def data(self) -> SimpleNamespace:
@@ -281,7 +292,9 @@ def _fit_rows(
     return Fit(outline, found, covariance, correction, notes, n_jobs, later)
 
 
-class _ModelWithoutRows(CDE):
+class ModelWithoutRows(CDE):
+    """One whose rows are on a cluster, or were not saved."""
+
     index = forwarded("prepared.index", "The labels of the rows in use.")
     input_index = forwarded("prepared.input_index", "Those of all the rows.")
     kept = forwarded("prepared.kept", "Which of those are in use.")
@@ -296,18 +309,25 @@ def _expose(model: CDE, prepared: PreparedRows, n_rows: int, n_missing: int) -> 
     model.n_rows, model.n_missing = n_rows, n_missing
     kept = outline.units.kept
     model.dropped_columns = [name for j, name in enumerate(outline.design_names) if j not in kept]
-    if not isinstance(model, _ModelWithoutRows):
+    if not isinstance(model, ModelWithoutRows):
         model.index, model.input_index = prepared.index, prepared.input_index
         model.kept = prepared.kept
 
 
-def restored_model(prepared: PreparedRows, n_rows: int, n_missing: int) -> CDE:
-    """The model of a saved fit, which has yet to be given its support sizes."""
-    model = CDE.__new__(
-        _ModelWithoutRows if isinstance(prepared, AbsentRows | DistantRows) else CDE
-    )
+def restored_model(
+    prepared: PreparedRows, n_rows: int, n_missing: int, support: SupportSizes | None = None
+) -> CDE:
+    """A model of rows that are already prepared. Without `support`, call `with_support` next."""
+    model = CDE.__new__(ModelWithoutRows if isinstance(prepared, AbsentRows | DistantRows) else CDE)
     _expose(model, prepared, n_rows, n_missing)
+    if support is not None:
+        n_support = dict(zip(model.levels, support.sizes, strict=True))
+        vars(model).update(n_support=n_support, _support=support)
     return model
+
+
+def support_sizes_of(model: CDE) -> SupportSizes:
+    return vars(model)["_support"]._replace(sizes=tuple(model.n_support.values()))
 
 
 def _on_dask(

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cached_property, wraps
 from operator import attrgetter
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,6 @@ from cdemodels.results.distant import DistantRows, NeedsLocalRows, check_offered
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import predicting, simulation, targets
 from cdemodels.results.records import Fit, PreparedRows
-from cdemodels.results.saving import files
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -100,6 +99,20 @@ class CDEResults(TableHooks):
     >>> list(res.random_effects)
     ['user', 'movie']
     """
+
+    model: Any
+    record: Fit
+    approximation: str | None
+    nobs: float
+    threshold_names: list[str]
+    method: str
+    converged: bool
+    n_iter: int
+    n_support: dict[str, int]
+    cov_type: str
+    cov_description: str
+    # `cdemodels.storage` gives the class this method, and its way of being pickled.
+    save: ClassVar[Callable[..., None]]
 
     reml: bool = forwarded("record.estimate.settings.reml", "Whether the fit is by REML.")
     family: Family = forwarded("record.family", "The outcome's family.")
@@ -349,7 +362,6 @@ class CDEResults(TableHooks):
     diagnose = _with_rows(diagnosis.diagnose)
     plot_diagnostics = _with_rows(diagnosis.plot_diagnostics)
     simulate = _with_rows(simulation.simulate)
-    save = with_pointers(files.save)
     t_test = _on_fit(hypotheses.t_test)
     wald_test = _on_fit(hypotheses.wald_test)
     wald_test_terms = _on_fit(hypotheses.wald_test_terms)

@@ -4,7 +4,7 @@ A `Fit` holds no rows: it is what is sent, kept and predicted from.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -290,9 +290,9 @@ class PreparedRows:
     exact_endog: Array | None
     source: Any
 
-    def __getstate__(self) -> dict[str, Any]:
-        # The caller's whole table, unused columns and all, has no place in a pickle.
-        return self.__dict__ | {"source": None}
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PreparedRows":
+        # The rows never change, so a copy shares them. It has no use for the caller's whole table.
+        return replace(self, source=None)
 
     @property
     def n_input_rows(self) -> int:
@@ -380,6 +380,9 @@ class AbsentRows:
     has_trials: bool
     fingerprint: int
     structure: Any
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AbsentRows":
+        return self
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in {*dir(PreparedRows), *PreparedRows.__annotations__}:

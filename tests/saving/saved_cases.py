@@ -59,7 +59,7 @@ def readings(res, data):
 
 
 if __name__ == "__main__":
-    from cdemodels.results.saving.archive import VERSION
+    from cdemodels.storage.stored import VERSION
 
     warnings.simplefilter("ignore", cde.CDEWarning)
     folder, data = Path(*sys.argv[1:] or [FOLDER]) / f"version_{VERSION}", survey()

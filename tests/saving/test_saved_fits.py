@@ -26,8 +26,8 @@ from samples import FAMILIES, FORMULA, crossed
 
 import cdemodels as cde
 from cdemodels.estimation import tuning
-from cdemodels.results.saving.archive import VERSION
 from cdemodels.rows.arranging import categories
+from cdemodels.storage.stored import VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 each_way = pytest.mark.parametrize("rows", [False, True], ids=["bare", "rows"])

@@ -7,7 +7,9 @@ import pickle
 import re
 import zipfile
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +18,10 @@ import saved_cases
 from samples import FORMULA, crossed
 
 import cdemodels as cde
-from cdemodels.results.saving import archive, outside, schema
-from cdemodels.results.saving.contents import Saved
+from cdemodels.storage import archive, schema, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
-FIXTURES = sorted((saved_cases.FOLDER / f"version_{archive.VERSION}").glob("*.cde"))
+FIXTURES = sorted((saved_cases.FOLDER / f"version_{stored.VERSION}").glob("*.cde"))
 each_fixture = pytest.mark.parametrize("source", FIXTURES, ids=lambda path: path.stem)
 
 
@@ -156,7 +157,7 @@ def test_a_forged_response_does_not_run_in_a_simulation(path):
     data = crossed("binomial")
     cde.fit("cbind(y, 3 - y) ~ x + (1|a)", data, "binomial").save(path)
     (document, arrays), mark = parts_of(path), path.with_name("mark")
-    document["fit"]["outline"]["endog_names"] = f"cbind(y.to_csv({str(mark)!r}), y)"
+    document["data"]["model"]["response"] = f"cbind(y.to_csv({str(mark)!r}), y)"
     forge(path, document, arrays)
     with pytest.raises(cde.CDEError, match="any code"):
         cde.load(path).simulate(data=data)
@@ -213,7 +214,7 @@ def test_arrays_that_compress_too_well_are_stored(path, monkeypatch):
 ODD = [None, -1, 0, 1, 7, 2**40, 1e308, "", "|O", [], {}, [[]], {"array": ["<f8", [10**12], 0]}]
 
 
-@each_fixture
+@pytest.mark.parametrize("source", [*FIXTURES, saved_cases.FOLDER / "version_1" / "rows.cde"])
 def test_a_forged_document_is_refused_or_harmless(path, source):
     """Harmless: it may raise when it is used, but it never crashes or hangs."""
     (whole, arrays), rng, n_refused = parts_of(source), np.random.default_rng(1), 0
@@ -238,11 +239,18 @@ def test_a_forged_document_is_refused_or_harmless(path, source):
     assert n_refused > 100
 
 
-@pytest.mark.parametrize("name", ["starts", "index", "destination"])
-def test_forged_positions_never_reach_a_kernel(path, name):
-    document, arrays = parts_of(saved_cases.FOLDER / f"version_{archive.VERSION}" / "rows.cde")
-    dtype, _, offset = document["fit"]["with_rows"]["rows"][name]["array"]
-    arrays[offset:][:16].view(dtype)[1] = 10**9
+@pytest.mark.parametrize(
+    ("version", "trail"),
+    [
+        *((1, ("fit", "with_rows", "rows", name)) for name in ("starts", "index", "destination")),
+        *((2, ("data", "rows", "terms", k, name)) for k in (0, 1) for name in ("levels", "order")),
+        (2, ("data", "rows", "positions")),
+    ],
+)
+def test_forged_positions_never_reach_a_kernel(path, version, trail):
+    document, arrays = parts_of(saved_cases.FOLDER / f"version_{version}" / "rows.cde")
+    dtype, _, offset = reduce(getitem, trail, document)["array"]
+    arrays[offset:][:16].view(dtype)[1] = min(10**9, np.iinfo(dtype).max)
     forge(path, document, arrays)
     with pytest.raises(cde.CDEError, match="do not agree"):
         cde.load(path)
@@ -279,22 +287,49 @@ def test_bad_arguments(path, linear_fit):
         linear_fit.save(path.parent / "absent" / "fit.cde")
 
 
-def records_below(hint, found):
-    """Each record's fields, by its name."""
-    translation = outside.translations({}, False).get(hint)
-    kind = hint if translation is None else translation.stored
-    if schema.is_record(kind) and kind.__name__ not in found:
-        found[kind.__name__] = list(schema.fields_of(kind))
-        parts = schema.fields_of(kind).values()
-    else:
-        parts = getattr(hint, "__args__", ())
-    for part in parts:
-        records_below(part, found)
-    return found
+def test_a_field_can_be_added_without_a_new_version(path):
+    document, arrays = parts_of(FIXTURES[0])
+    for record in (document, document["fit"], *document["fit"]["terms"], document["data"]["model"]):
+        record["added_later"] = {"a kind of value that is new too": [1]}
+    forge(path, document, arrays)
+    assert cde.load(path).summary().as_text() == cde.load(FIXTURES[0]).summary().as_text()
 
 
-def test_the_documented_records_are_those_that_are_written():
-    """If this fails the format has changed, and needs a new version and a step from the last."""
+@pytest.mark.parametrize(
+    ("trail", "change"),
+    [
+        ((), {"requires": ["smooths"]}),
+        (("data", "model", "terms", 0), {"structure": "ar1"}),
+        (("data", "model", "formula", "expressions", 0), {"revision": 99}),
+    ],
+)
+def test_what_a_reader_may_not_pass_over_asks_for_an_upgrade(path, trail, change):
+    document, arrays = parts_of(FIXTURES[0])
+    reduce(getitem, trail, document).update(change)
+    forge(path, document, arrays)
+    with pytest.raises(cde.CDEError, match=r"does not know. Upgrade"):
+        cde.load(path)
+
+
+def test_a_file_never_unpickles(path):
+    class Marks:
+        def __reduce__(self):
+            return os.mkdir, (str(path.with_name("mark")),)
+
+    cde.fit("y ~ abs(x) + (1|a)", data := crossed()).save(path)
+    document, arrays = parts_of(path)
+    pickled = {"abs": {"bytes": [pickle.dumps(Marks()).hex()]}}
+    document["data"]["model"]["formula"]["context"] |= {"pickled": pickled, "is_trusted": True}
+    forge(path, document, arrays)
+    pickle.loads(pickle.dumps(cde.load(path))).predict(data)
+    assert not path.with_name("mark").exists()
+
+
+def test_every_field_of_every_record_is_documented():
     page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| `([A-Z]\w+)` \| ([\w, ]+) \|$", page, re.M)
-    assert {name: fields.split(", ") for name, fields in rows} == records_below(Saved, {})
+    sections = dict(re.findall(r"^#+ `(\w+)`\n(.*?)(?=^#|\Z)", page, re.M | re.S))
+    records = {name: own for name, own in vars(stored).items() if is_dataclass(own)}
+    assert sections.keys() == records.keys()
+    for name, record in records.items():
+        lacking = [own for own in schema.fields_of(record) if f"`{own}`" not in sections[name]]
+        assert lacking == [], name

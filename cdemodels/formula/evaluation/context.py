@@ -73,11 +73,13 @@ class Snapshot:
     ----------
     absent
         Of a loaded fit: the names that were not supplied again, which only the response uses.
+    is_trusted
+        False if the formula came from a file, and must be checked before it runs.
     """
 
     absent: tuple[str, ...] = ()
     _with_tables: tuple[str, ...] = ()
-    _is_trusted = True
+    is_trusted = True
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._pickled: dict[str, bytes] = {}
@@ -88,7 +90,20 @@ class Snapshot:
     def of_loaded(cls, values: dict[str, Any], absent: tuple[str, ...], trusted: bool) -> Snapshot:
         """One that holds the values themselves, so that nothing is unpickled."""
         snapshot = cls({})
-        vars(snapshot).update(_live=values, absent=absent, _is_trusted=trusted)
+        vars(snapshot).update(_live=values, absent=absent, is_trusted=trusted)
+        return snapshot
+
+    @classmethod
+    def of_pickled(
+        cls,
+        pickled: dict[str, bytes],
+        with_tables: tuple[str, ...],
+        absent: tuple[str, ...],
+        trusted: bool,
+    ) -> Snapshot:
+        """The inverse of `pickled`."""
+        snapshot = cls.of_loaded({}, absent, trusted)
+        vars(snapshot).update(_pickled=pickled, _with_tables=with_tables)
         return snapshot
 
     def _pickle_the_live(self) -> None:
@@ -101,10 +116,15 @@ class Snapshot:
 
     def restore(self) -> dict[str, Any]:
         values = {name: pickle.loads(value) for name, value in self._pickled.items()} | self._live
-        return values if self._is_trusted else Untrusted(values)
+        return values if self.is_trusted else Untrusted(values)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Snapshot:
         return self
+
+    def pickled(self) -> tuple[dict[str, bytes], tuple[str, ...]]:
+        """Each value's pickle, and the names of those that hold a table."""
+        state = self.__getstate__()
+        return state["_pickled"], state.get("_with_tables", ())
 
     def __getstate__(self) -> dict[str, Any]:
         whole = Snapshot({})

@@ -26,6 +26,8 @@ class Expression:
         The column, if this is that column read as categories, as in ``factor(period)``.
     is_rowwise
         Whether it is certain, without trying, that no row's value depends on other rows.
+    revision
+        Of the rules by which it is calculated. A stored fit keeps those that it was fitted by.
     """
 
     name: str
@@ -34,6 +36,7 @@ class Expression:
     variables: tuple[str, ...] = ()
     labelled: str | None = field(default=None, compare=False)
     is_rowwise: bool = field(default=True, compare=False)
+    revision: int = field(default=1, compare=False)
 
     @classmethod
     def of_column(cls, column: str, name: str | None = None) -> Expression:

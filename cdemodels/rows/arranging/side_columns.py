@@ -43,6 +43,8 @@ class SidePart:
         Their coefficients, among the family's values.
     means, mean_offset
         Those of the kept columns and of the formula's offset, over the fitted rows.
+    aliases
+        Each dropped column as a combination of the kept ones, if any was dropped.
     """
 
     name: str
@@ -51,6 +53,7 @@ class SidePart:
     span: slice
     means: Array
     mean_offset: float
+    aliases: Array | None = None
 
     @property
     def design_names(self) -> tuple[str, ...]:

@@ -14,11 +14,19 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import CannotOpen, DataError
 from cdemodels.formula.evaluation.safety import numpy_function
-from cdemodels.results.saving.kinds import KINDS, as_spelt_here, pandas_zone, respelt, zone_name
+from cdemodels.storage.kinds import (
+    KINDS,
+    SUBCLASSES,
+    as_spelt_here,
+    pandas_zone,
+    respelt,
+    zone_name,
+)
 
 _ALIGNMENT = 8
 _PLAIN_DTYPE = re.compile(r"\|(b1|[iu]1)|<([iu][248]|f[248]|c8|c16|[mM]8\[\d*\w{1,2}\])")
 MODULES = {"numpy": np, "pandas": pd}
+_MAKERS = {name: kind.make for kinds in (KINDS, SUBCLASSES) for name, kind in kinds.items()}
 
 
 class Unstorable(DataError):
@@ -33,10 +41,31 @@ def not_supplied(names: list[str]) -> CannotOpen:
     )
 
 
-class Writer:
-    """`buffers` are the arrays' bytes so far, and `indexes` the table that values refer to."""
+def needs_upgrade(what: str) -> CannotOpen:
+    return CannotOpen(
+        f"The stored fit uses {what}, which this cdemodels does not know. Upgrade cdemodels to "
+        "open it."
+    )
 
-    def __init__(self) -> None:
+
+def is_storable(value: Any) -> bool:
+    try:
+        Writer()(value)
+    except Unstorable:
+        return False
+    return True
+
+
+class Writer:
+    """`buffers` are the arrays' bytes so far, and `indexes` the table that values refer to.
+
+    `enums` has the classes that a reader will need. Without `keeps_subclasses` it writes as format
+    1 did: a Counter as a dict, a Series without its name, and so on.
+    """
+
+    def __init__(self, keeps_subclasses: bool = True) -> None:
+        self._keeps_subclasses = keeps_subclasses
+        self.enums: dict[str, type] = {}
         self.buffers: list[Any] = []
         self.indexes: list[Any] = []
         self.size = 0
@@ -44,11 +73,17 @@ class Writer:
         self._places: dict[str, int] = {}
 
     def __call__(self, value: Any) -> Any:
+        if value is None or type(value) in (bool, int, str):
+            return value
         if isinstance(value, enum.Enum):
+            self.enums[type(value).__name__] = type(value)
             return {"member": [type(value).__name__, value.name]}
+        for name, subclass in SUBCLASSES.items() if self._keeps_subclasses else ():
+            if subclass.holds(value):
+                return {name: self(subclass.parts(value))}
         if isinstance(value, np.generic) and value.dtype.kind not in "SUV":
             return {"scalar": self._array(np.asarray(value))}
-        if value is None or isinstance(value, bool | int | str):
+        if isinstance(value, int | str):
             return value
         if isinstance(value, float) and math.isfinite(value):
             return value
@@ -146,12 +181,12 @@ class Reader:
     def __init__(self, arrays: Array, indexes: list[Any], context: Mapping[str, Any]) -> None:
         self._bytes, self.context = arrays, context
         self._indexes: list[pd.Index] = []
-        self._makers: dict[str, Any] = {name: kind.make for name, kind in KINDS.items()} | {
+        self._makers: dict[str, Any] = _MAKERS | {
             "array": self._array,
             "scalar": lambda *place: self._array(*place).reshape(())[()],
             "objects": _objects,
             "index": self._indexes.__getitem__,
-            "series": lambda values, index: pd.Series(values.array, index),
+            "series": lambda values, index: pd.Series(values.array, index, values.dtype),
             "dtype": _dtype,
             "module": MODULES.__getitem__,
             "numpy": numpy_function,

@@ -5,9 +5,11 @@ import ipaddress
 import re
 import uuid
 import zoneinfo
+from collections import Counter, OrderedDict, defaultdict, namedtuple
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,4 +112,59 @@ KINDS = {
     "set": _collection(set),
     "frozenset": _collection(frozenset),
     "dict": Kind(dict, lambda value: list(map(list, value.items())), lambda *pairs: dict(pairs)),
+}
+
+
+class Subclass(NamedTuple):
+    """A value that would lose something as the plainer kind which is its first part."""
+
+    holds: Callable[[Any], bool]
+    parts: Callable[[Any], list[Any]]
+    make: Callable[..., Any]
+
+
+@lru_cache(maxsize=64)
+def _named_tuple(name: str, *fields: str) -> Any:
+    return namedtuple(name, fields, rename=True)
+
+
+def _is_named_tuple(value: Any) -> bool:
+    is_named = isinstance(value, tuple) and hasattr(value, "_fields")
+    return is_named and type(value).__name__.isidentifier()
+
+
+def _text_array(objects: Any) -> Any:
+    """Padding could take far more memory than the file does."""
+    if objects.size * max(map(len, objects.flat), default=0) > 2**24:
+        return objects
+    return np.array(objects.tolist()).reshape(objects.shape)
+
+
+_FACTORIES = {kind.__name__: kind for kind in (bool, int, float, str, list, tuple, set, dict)}
+SUBCLASSES = {
+    "counter": Subclass(
+        lambda v: type(v) is Counter, lambda v: [dict(v)], lambda v: Counter({**v})
+    ),
+    "ordered_dict": Subclass(lambda v: type(v) is OrderedDict, lambda v: [dict(v)], OrderedDict),
+    "default_dict": Subclass(
+        lambda v: type(v) is defaultdict and v.default_factory in _FACTORIES.values(),
+        lambda v: [dict(v), v.default_factory.__name__],
+        lambda items, factory: defaultdict(_FACTORIES[factory], items),
+    ),
+    "named_tuple": Subclass(
+        _is_named_tuple,
+        lambda v: [list(v), type(v).__name__, *v._fields],
+        lambda items, *names: _named_tuple(*names)(*items),
+    ),
+    "named_series": Subclass(
+        lambda v: isinstance(v, pd.Series) and v.name is not None,
+        lambda v: [v.rename(None), v.name],
+        lambda series, name: pd.Series(series, name=name),
+    ),
+    "text_scalar": Subclass(lambda v: type(v) is np.str_, lambda v: [str(v)], np.str_),
+    "text_array": Subclass(
+        lambda v: isinstance(v, np.ndarray) and v.dtype.kind in "SU" and v.size > 0,
+        lambda v: [v.astype(object)],
+        _text_array,
+    ),
 }

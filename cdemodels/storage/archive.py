@@ -13,8 +13,8 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.errors import CannotOpen
+from cdemodels.storage.stored import VERSION
 
-VERSION = 1
 _DOCUMENT, _ARRAYS = "cdemodels.json", "arrays.bin"
 _NAME_IN_HEADER = slice(30, 30 + len(_DOCUMENT))
 _DIGEST_LENGTH = 64
@@ -91,7 +91,7 @@ def read(file: BinaryIO, name: str) -> tuple[Any, Array]:
         if {member.compress_type for member in archive.infolist()} - _METHODS:
             raise ValueError("it is compressed in an unknown way")
         with archive.open(_DOCUMENT) as member:
-            _check_version(member.read(64), name)
+            _check_start(member.read(64), name)
         members = archive.infolist()
         if [member.filename for member in members] != [_DOCUMENT, _ARRAYS]:
             raise ValueError("its members are not the two of a saved fit")
@@ -114,13 +114,17 @@ def _inflated(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
     return out
 
 
-def _check_version(start: bytes, name: str) -> None:
+def _check_start(start: bytes, name: str) -> None:
     """This comes first, as a later format may be checked in another way."""
     found = re.match(rb'\s*\{\s*"version"\s*:\s*([1-9]\d*)', start)
     if found is None:
         raise ValueError("it does not begin with its version")
-    if int(found[1]) > VERSION:
+    check_version(int(found[1]), name)
+
+
+def check_version(version: int, name: str) -> None:
+    if version > VERSION:
         raise CannotOpen(
-            f"{name} has format version {int(found[1])}, which is newer than this cdemodels reads "
+            f"{name} has format version {version}, which is newer than this cdemodels reads "
             f"({VERSION}). Upgrade cdemodels to open it."
         )

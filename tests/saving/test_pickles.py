@@ -1,4 +1,4 @@
-"""`cde.load`, on files that version 0.1.0 wrote and on this version's."""
+"""The pickles of commit 91e0cdc, and this version's."""
 
 import copy
 import gzip
@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import cdemodels as cde
 
-FOLDER = Path(__file__).parent / "pickles"
+FOLDER = Path(__file__).parents[1] / "pickles"
 MAKER = runpy.run_path(str(FOLDER / "make_pickles.py"))
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 FITS = [name for name in EXPECTED if name != "others"]
@@ -174,3 +174,19 @@ def test_the_callers_table_stays_out_of_copies(survey):
     res = cde.fit("y ~ x + (1|item)", survey.assign(email="someone@example.org"))
     assert b"example.org" not in pickle.dumps(res)
     assert copy.deepcopy(res).model.prepared.source is None
+
+
+class OwnModel(cde.CDE):
+    pass
+
+
+def test_subclasses_and_the_users_attributes_and_functions_survive(survey):
+    def twice(x):
+        return 2 * x
+
+    res = OwnModel.from_formula("I(y > 0) ~ twice(x) + (1|item)", survey, Own()).fit()
+    res.label, res.model._mine, res.model.latest = "first try", 3, res
+    for twin in (pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
+        assert (type(twin.model), type(twin.family)) == (OwnModel, Own)
+        assert (twin.label, twin.model._mine, twin.model.latest) == ("first try", 3, twin)
+        assert twin.predict(survey).equals(res.predict(survey))

@@ -1,1 +1,0 @@
-"""The saved-model format, which docs/format.md describes."""

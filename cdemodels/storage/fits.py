@@ -1,0 +1,481 @@
+"""A fit's record, and the way back.
+
+The estimators work on a standardised scale, and with the levels in an order of their own. The
+record has the user's units, and the levels in the order of their labels.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdemodels._types import Array
+from cdemodels.estimation.discrete.pooling import Mixture
+from cdemodels.estimation.discrete.support import Support
+from cdemodels.estimation.discrete.sweeps import DiscreteFit
+from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.mixture.groups import CONSTANT
+from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
+from cdemodels.estimation.settings import Settings
+from cdemodels.estimation.solve.determinant import Likelihood
+from cdemodels.estimation.solve.start import State
+from cdemodels.inference.predictor_variance import EffectsPosterior
+from cdemodels.inference.small_sample.freedom import Freedom
+from cdemodels.report.by_factor import ByFactor
+from cdemodels.results import findings
+from cdemodels.results.checks import diagnosis
+from cdemodels.results.contrasts import reference_grid
+from cdemodels.results.prediction.intervals import effects_posterior
+from cdemodels.results.records import Covariance, Fit, Membership, Outline
+from cdemodels.rows.protocol import Grid
+from cdemodels.storage import stored
+from cdemodels.storage.formulas import formula_record, restore_formula
+from cdemodels.storage.outside import Supplied
+
+# Findings that are plain values in the user's units, by their names in `stored.Fit.statistics`.
+STATISTICS = {
+    "log_constant": findings.log_constant,
+    "support_aic": findings.support_aic,
+    "residual_variance": findings.residual_variance,
+    "fixed_variance": findings.fixed_variance,
+    "column_means": findings.column_means,
+    "mean_offset": findings.mean_offset,
+    "two_valued": reference_grid.two_valued,
+    "small_sample_notes": findings.small_sample_notes,
+    "overdispersion_notes": diagnosis.overdispersion_notes,
+    "zero_notes": diagnosis.zero_notes,
+}
+# Findings with an array by level for each factor, by their fields in `stored.TermFit`.
+BY_LEVEL = {"errors": findings.effect_errors}
+
+
+class _Change:
+    """Takes a factor's arrays to the user's order and units, or else back."""
+
+    def __init__(self, outline: Outline, k: int, is_outward: bool) -> None:
+        self.factor, outward = outline.layout.factors[k], outline.outward(k)
+        self.matrix = outward if is_outward else np.linalg.inv(outward)
+        self._is_outward = is_outward
+        self._order = self.factor.rank if is_outward else np.argsort(self.factor.rank)
+
+    def levels(self, by_level: Array) -> Array:
+        return by_level.take(self._order, axis=0)
+
+    def effects(self, values: Array) -> Array:
+        """For an array that has a level's effects on its second axis."""
+        return np.einsum("ab,lb...->la...", self.matrix, values)
+
+    def covariances(self, stack: Array) -> Array:
+        return self.effects(self.effects(stack).swapaxes(1, 2))
+
+    def support(self, own: Any) -> dict[str, Array]:
+        return {"points": self.effects(own.points), "members": self.levels(own.members)}
+
+    def table(self, membership: Membership | stored.Membership | None) -> Array:
+        """The matrix for a group's point and the coefficients of its log odds."""
+        basis, width = np.eye(1) if membership is None else membership.basis, len(self.matrix)
+        matrix = np.pad(self.matrix, (0, len(basis)))
+        matrix[width:, width:] = basis if self._is_outward else np.linalg.inv(basis)
+        return matrix
+
+
+def _joint_change(
+    size: int, of_coefficients: Array, tables: Sequence[tuple[Array, Array]]
+) -> Array:
+    """For all a mixture's parameters. `tables` has each factor's positions and matrix."""
+    change, n = np.eye(size), len(of_coefficients)
+    change[:n, :n] = of_coefficients
+    for positions, matrix in tables:
+        change[positions[:, :, None], positions[:, None]] = matrix
+    return change
+
+
+def _jacobian(outline: Outline, n_coefficients: int) -> Array:
+    return outline.units.joint_jacobian(outline.family, n_coefficients)
+
+
+def _found(fit: Fit, finder: Any) -> Any:
+    """A finding if it has been computed, or None."""
+    return fit.findings.get(finder.__name__)
+
+
+def _term_record(
+    fit: Fit,
+    k: int,
+    reported: Estimate | None,
+    posterior: EffectsPosterior | None,
+    for_pickle: bool,
+) -> stored.TermFit:
+    outline, estimate, name = fit.outline, fit.estimate, list(fit.outline.levels)[k]
+    change = _Change(outline, k, is_outward=True)
+    record = stored.TermFit(covariance=fit.cov_re[name].to_numpy())
+    if estimate.ranks:
+        record.rank = estimate.ranks[k]
+    if reported is not None:
+        tables = _found(fit, findings.random_effects)
+        tables = tables or findings.label_effects(outline, reported.state.effects)
+        record.effects = tables[name].to_numpy()
+    for field, finder in BY_LEVEL.items():
+        if by_factor := _found(fit, finder):
+            setattr(record, field, change.levels(by_factor[k]))
+    if posterior is not None:
+        slopes = posterior.slopes @ np.linalg.inv(_jacobian(outline, posterior.slopes.shape[1]))
+        record.posterior = stored.Posterior(
+            covariances=change.levels(change.covariances(posterior.stacks[k])),
+            loadings=change.levels(change.effects(change.factor.of(posterior.shared))),
+            by_coefficient=change.levels(change.effects(change.factor.of(slopes))),
+        )
+    if estimate.discrete is not None:
+        record.support = stored.Support(**change.support(estimate.supports[k]))
+        record.first_support = stored.Support(**change.support(estimate.discrete.supports[k]))
+    if reported is not None and reported.mixtures:
+        prior = reported.mixtures[k]
+        record.prior = stored.Prior(
+            root=change.matrix @ prior.root,
+            centres=prior.centres,
+            shares=prior.shares,
+            within_variance=prior.blur,
+            merged=prior.groups,
+            means=change.levels(prior.means),
+            covariances=change.levels(prior.variances),
+        )
+    if (membership := outline.membership_of(name)) is not None:
+        record.membership = stored.Membership(
+            formula=formula_record(membership.spec, for_pickle),
+            kept=membership.kept,
+            basis=membership.basis,
+            covariates=change.levels(dict(estimate.settings.membership)[k].T),
+            notes=membership.notes,
+        )
+    if estimate.latent is not None:
+        groups = estimate.latent.groups[k]
+        table = groups.table @ change.table(membership).T
+        record.groups = stored.Groups(
+            points=table[:, : groups.width],
+            log_odds=table[:, groups.width :],
+            probabilities=change.levels(groups.masses.T),
+            positions=groups.positions,
+        )
+    return record
+
+
+def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> stored.Solution:
+    factors, grid = outline.layout.factors, estimate.grid
+
+    def by_label(effects: Array) -> tuple[Array, ...]:
+        return tuple(factor.of(effects)[factor.rank] for factor in factors)
+
+    def point(state: State) -> stored.Point:
+        effects, covariances = by_label(state.effects), tuple(state.covariances)
+        return stored.Point(
+            coefficients=state.coefficients, effects=effects, covariances=covariances
+        )
+
+    record = stored.Solution(
+        estimate=point(estimate.state),
+        start=None if estimate.restart is estimate.state else point(estimate.restart),
+        information=estimate.information,
+        covariance=estimate.marginal_cov,
+    )
+    if estimate.is_pooled and reported is not None:
+        record.reported_effects = by_label(reported.state.effects)
+    if grid is not None:
+        nodes, others = grid.sizes[factors[outline.layout.lead].rank], grid.line_sizes.items()
+        record.quadrature = stored.Quadrature(
+            root=grid.root, nodes=nodes, error=grid.error, other_nodes=tuple(others)
+        )
+    return record
+
+
+def fit_record(
+    fit: Fit, has_rows: bool, for_pickle: bool, posterior: EffectsPosterior | None = None
+) -> stored.Fit:
+    """With those of its findings that have been computed."""
+    outline, estimate, own, settings = (
+        fit.outline,
+        fit.estimate,
+        fit.covariance,
+        fit.estimate.settings,
+    )
+    reported = _found(fit, findings.reported_estimate) if estimate.is_pooled else estimate
+    factors = range(len(outline.levels))
+    record = stored.Fit(
+        names=tuple(outline.param_names),
+        coefficients=fit.params,
+        family_parameters=fit.side_params,
+        scale_correction=fit.scale_correction,
+        covariance=stored.Covariance(
+            kind=own.kind,
+            matrix=own.matrix,
+            joint=own.joint,
+            description=own.description,
+            notes=own.notes,
+        ),
+        terms=tuple(_term_record(fit, k, reported, posterior, for_pickle) for k in factors),
+        is_abridged=posterior is not None and posterior.is_abridged,
+        options=stored.Options(
+            method=settings.method,
+            n_support=settings.sizes,
+            n_starts=settings.n_starts,
+            maxiter=settings.maxiter,
+            tol=settings.tol,
+            seed=settings.seed,
+            approximation=settings.approximation,
+            reml=settings.reml,
+            ddf=settings.ddf,
+            open_sizes=settings.open_sizes,
+            by_bic=settings.by_bic,
+            n_jobs=fit.n_jobs if for_pickle else None,
+            shows_progress=bool(fit.progress),
+        ),
+        approximation=estimate.approximation,
+        converged=estimate.converged,
+        history=tuple(estimate.history),
+        statistics={
+            name: _found(fit, finder)
+            for name, finder in STATISTICS.items()
+            if finder.__name__ in fit.findings
+        },
+        notes=fit.notes,
+        covariance_with_variances=estimate.joint_cov,
+        solution=_solution_record(outline, estimate, reported) if has_rows else None,
+    )
+    if (freedom := own.freedom) is not None:
+        record.covariance.freedom = stored.DegreesOfFreedom(
+            method=freedom.method, root=freedom.root, errors=freedom.errors
+        )
+    if (likelihood := _found(fit, findings.likelihood)) is not None:
+        record.llf, record.llf_deviations = likelihood.value, likelihood.deviations
+    if (first := estimate.discrete) is not None:
+        record.first_stage = stored.FirstStage(
+            coefficients=outline.units.params(fit.family, first.coefficients),
+            family_parameters=outline.units.values(fit.family, first.coefficients),
+            objective=first.objective,
+            n_params=first.n_params,
+            converged=first.converged,
+        )
+    if (latent := estimate.latent) is not None:
+        tables = [
+            (groups.positions, _Change(outline, k, True).table(record.terms[k].membership))
+            for k, groups in enumerate(latent.groups)
+        ]
+        jacobian = _jacobian(outline, len(latent.coefficients))
+        change = _joint_change(len(latent.covariance), jacobian, tables)
+        record.mixture = stored.Mixture(
+            bound=latent.bound,
+            n_params=latent.n_params,
+            covariance=change @ latent.covariance @ change.T,
+        )
+    return record
+
+
+class _Restorer:
+    """Makes the parts of a `Fit` from its record."""
+
+    def __init__(self, outline: Outline, record: stored.Fit) -> None:
+        self.outline, self.record = outline, record
+        changes = [_Change(outline, k, is_outward=False) for k in range(len(outline.levels))]
+        self.terms = list(zip(changes, record.terms, strict=True))
+
+    def _flat(self, by_label: Sequence[Array]) -> Array:
+        pairs = zip(self.terms, by_label, strict=True)
+        return self.outline.layout.join([change.levels(own) for (change, _), own in pairs])
+
+    def _state(self, point: stored.Point) -> State:
+        return State(point.coefficients, self._flat(point.effects), list(point.covariances))
+
+    def _coefficients(self, params: Array, values: Array) -> Array:
+        return self.outline.units.coefficients(self.outline.family, params, values)
+
+    def _state_in_users_units(self) -> State:
+        record, effects, covariances = self.record, [], []
+        for change, term in self.terms:
+            shape = change.factor.n_levels, change.factor.width
+            effects.append(
+                np.zeros(shape) if term.effects is None else change.effects(term.effects)
+            )
+            covariances.append(change.covariances(term.covariance[None])[0])
+        values = record.family_parameters - math.log(record.scale_correction)
+        coefficients = self._coefficients(record.coefficients, values)
+        return State(coefficients, self._flat(effects), covariances)
+
+    def _settings(self) -> Settings:
+        own = self.record.options
+        return Settings(
+            method=own.method,
+            sizes=own.n_support,
+            n_starts=own.n_starts,
+            maxiter=own.maxiter,
+            tol=own.tol,
+            seed=own.seed,
+            approximation=own.approximation,
+            reml=own.reml,
+            ddf=own.ddf,
+            open_sizes=own.open_sizes,
+            by_bic=own.by_bic,
+            membership=tuple(
+                (k, change.levels(term.membership.covariates).T.copy())
+                for k, (change, term) in enumerate(self.terms)
+                if term.membership is not None
+            ),
+        )
+
+    def _with_first_stage(self, estimate: Estimate, own: stored.FirstStage) -> Estimate:
+        first = [Support(**change.support(term.first_support)) for change, term in self.terms]
+        start = estimate.restart
+        if self.record.solution is None:
+            coefficients = self._coefficients(own.coefficients, own.family_parameters)
+            effects = self.outline.layout.join([support.effects for support in first])
+            start = replace(start, coefficients=coefficients, effects=effects)
+        outcome = own.objective, own.n_params, estimate.history, own.converged
+        return replace(
+            estimate,
+            restart=start,
+            discrete=DiscreteFit(start.coefficients, first, *outcome),
+            supports=[Support(**change.support(term.support)) for change, term in self.terms],
+        )
+
+    def _latent(self, estimate: Estimate, own: stored.Mixture) -> MixtureFit:
+        groups, tables, coefficients = [], [], estimate.state.coefficients
+        for k, (change, term) in enumerate(self.terms):
+            assert term.groups is not None
+            matrix, positions = change.table(term.membership), term.groups.positions
+            table = np.hstack([term.groups.points, term.groups.log_odds]) @ matrix.T
+            columns = dict(estimate.settings.membership).get(k, CONSTANT)
+            masses = change.levels(term.groups.probabilities).T.copy()
+            # What is left at zero here served only for the notes, which are stored as text.
+            groups.append(FittedGroups(table, columns, masses, positions, False, False))
+            tables.append((positions, matrix))
+        inverse = np.linalg.inv(_jacobian(self.outline, len(coefficients)))
+        change_all = _joint_change(len(own.covariance), inverse, tables)
+        covariance = change_all @ own.covariance @ change_all.T
+        return MixtureFit(coefficients, groups, own.bound, own.n_params, covariance, 0.0, {})
+
+    def estimate(self) -> Estimate:
+        record, solution = self.record, self.record.solution
+        state = self._state(solution.estimate) if solution else self._state_in_users_units()
+        estimate = Estimate(
+            settings=self._settings(),
+            state=state,
+            restart=self._state(solution.start) if solution and solution.start else state,
+            history=list(record.history),
+            converged=record.converged,
+            information=solution.information if solution else np.empty((0, 0)),
+            marginal_cov=solution.covariance if solution else None,
+            ranks=[term.rank for term in record.terms if term.rank is not None],
+            approximation=record.approximation,
+            joint_cov=record.covariance_with_variances,
+        )
+        if solution and (own := solution.quadrature):
+            nodes = self.terms[self.outline.layout.lead][0].levels(own.nodes)
+            estimate = replace(
+                estimate, grid=Grid(own.root, nodes, own.error, dict(own.other_nodes))
+            )
+        if record.first_stage is not None:
+            estimate = self._with_first_stage(estimate, record.first_stage)
+        if record.mixture is not None:
+            estimate = replace(estimate, latent=self._latent(estimate, record.mixture))
+        return estimate
+
+    def reported(self, estimate: Estimate) -> Estimate:
+        """A pooled fit with the effects that it reports, in place of the modes."""
+        priors = [
+            Mixture(
+                root=change.matrix @ own.root,
+                centres=own.centres,
+                shares=own.shares,
+                blur=own.within_variance,
+                groups=own.merged,
+                means=change.levels(own.means),
+                variances=change.levels(own.covariances),
+            )
+            for change, term in self.terms
+            if (own := term.prior)
+        ]
+        state, solution = estimate.state, self.record.solution
+        if solution is not None:
+            state = replace(state, effects=self._flat(solution.reported_effects))
+        return replace(estimate, state=state, mixtures=priors)
+
+    def posterior(self) -> EffectsPosterior | None:
+        parts = [(change, term.posterior) for change, term in self.terms if term.posterior]
+        if not parts:
+            return None
+
+        def joined(name: str) -> Array:
+            flat = np.empty((self.outline.layout.size, getattr(parts[0][1], name).shape[2]))
+            for change, own in parts:
+                change.factor.of(flat)[:] = change.levels(change.effects(getattr(own, name)))
+            return flat
+
+        stacks = [change.levels(change.covariances(own.covariances)) for change, own in parts]
+        slopes = joined("by_coefficient")
+        slopes = slopes @ _jacobian(self.outline, slopes.shape[1])
+        return EffectsPosterior(slopes, stacks, joined("loadings"), self.record.is_abridged)
+
+    def findings(self, estimate: Estimate) -> dict[Any, Any]:
+        """Each by the function that would compute it."""
+        record, outline = self.record, self.outline
+        found: dict[Any, Any] = {
+            STATISTICS[key]: own for key, own in record.statistics.items() if key in STATISTICS
+        }
+        if record.llf is not None:
+            found[findings.likelihood] = Likelihood(record.llf, np.asarray(record.llf_deviations))
+        if all(term.effects is not None for term in record.terms):
+            is_pooled = estimate.is_pooled
+            found[findings.reported_estimate] = self.reported(estimate) if is_pooled else estimate
+            found[findings.random_effects] = ByFactor(
+                (name, pd.DataFrame(term.effects, labels, list(outline.effect_names[name])))
+                for (name, labels), term in zip(outline.levels.items(), record.terms, strict=True)
+            )
+        for field, finder in BY_LEVEL.items():
+            if all(getattr(term, field) is not None for term in record.terms):
+                found[finder] = [change.levels(getattr(term, field)) for change, term in self.terms]
+        if (posterior := self.posterior()) is not None:
+            found[effects_posterior] = posterior
+        return found
+
+
+def _restore_membership(name: str, own: stored.Membership, supplied: Supplied | None) -> Membership:
+    spec = restore_formula(own.formula, supplied)
+    names = [spec.fixed.names[j] for j in own.kept]
+    return Membership(name, spec, names, own.kept, own.basis, own.notes)
+
+
+def restore_fit(outline: Outline, record: stored.Fit, supplied: Supplied | None) -> Fit:
+    """`outline` is that of the model."""
+    terms = dict(zip(outline.levels, record.terms, strict=True))
+    membership = tuple(
+        _restore_membership(name, term.membership, supplied)
+        for name, term in terms.items()
+        if term.membership is not None
+    )
+    if membership:
+        outline = replace(outline, membership=membership)
+    restorer, own, options = _Restorer(outline, record), record.covariance, record.options
+    freedom = None
+    if own.freedom is not None:
+        freedom = Freedom(own.freedom.method, own.freedom.root, own.freedom.errors)
+    fit = Fit(
+        outline=outline,
+        estimate=restorer.estimate(),
+        covariance=Covariance(own.kind, own.matrix, own.description, own.notes, freedom, own.joint),
+        scale_correction=record.scale_correction,
+        notes=record.notes,
+        n_jobs=options.n_jobs,
+        progress="auto" if options.shows_progress else False,
+    )
+    for finder, value in restorer.findings(fit.estimate).items():
+        fit.findings[finder.__name__] = value
+    cov_re = ByFactor(
+        (name, pd.DataFrame(terms[name].covariance, list(effects), list(effects)))
+        for name, effects in outline.effect_names.items()
+    )
+    # The way to the standardised scale and back would change their last digits.
+    vars(fit).update(
+        params=record.coefficients, side_params=record.family_parameters, cov_re=cov_re
+    )
+    return fit

@@ -1,0 +1,314 @@
+"""The records of a model and of its rows, and the way back."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cdemodels._runtime.panels import flattened
+from cdemodels._types import Array
+from cdemodels.families.varying.regressed import Predictor, Regressed
+from cdemodels.formula import INTERCEPT
+from cdemodels.model import CDE, SupportSizes, restored_model, support_sizes_of
+from cdemodels.results.nesting import Block, GroupModel, SideModel, Structure
+from cdemodels.results.records import AbsentRows, Outline, PreparedRows
+from cdemodels.results.sketches import Span
+from cdemodels.rows.arranging.arrange import by_size
+from cdemodels.rows.arranging.side_columns import SidePart
+from cdemodels.rows.coded_terms import Indicators
+from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.layout import Factor, Layout
+from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.units import Units
+from cdemodels.storage import stored
+from cdemodels.storage.formulas import formula_record, restore_formula
+from cdemodels.storage.outside import Supplied, family_record, restore_family
+from cdemodels.storage.values import needs_upgrade
+
+# Without a factor to sort them by, the rows are passed over in runs of this length.
+_ROWS_PER_RUN = 1024
+
+
+def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
+    units, factors = (
+        outline.units,
+        zip(outline.effect_names.values(), outline.layout.factors, strict=True),
+    )
+    return stored.Model(
+        formula=formula_record(outline.spec, for_pickle),
+        family=family_record(outline.family, for_pickle),
+        response=outline.endog_names,
+        categories=outline.categories,
+        kept=units.kept,
+        aliases=outline.aliases,
+        terms=tuple(stored.Term(effects=e, blocks=f.blocks, basis=f.basis) for e, f in factors),
+        sides=tuple(
+            stored.Side(
+                name=part.name,
+                formula=formula_record(part.spec, for_pickle) if part.spec else None,
+                kept=part.kept,
+                aliases=part.aliases,
+                means=part.means,
+                mean_offset=part.mean_offset,
+            )
+            for part in outline.sides
+        ),
+        standardisation=stored.Standardisation(
+            basis=units.basis,
+            centre=units.centre,
+            scale=units.spread,
+            side_basis=units.value_basis,
+            side_origin=units.value_origin,
+        ),
+        nobs=outline.nobs,
+        df_model=outline.df_model,
+        notes=outline.notes,
+    )
+
+
+def _restore_layout(model: stored.Model, rows: stored.Rows | None) -> Layout:
+    factors, sizes, unplaced = [], {}, slice(0)
+    for k, (term, grouping) in enumerate(zip(model.terms, model.formula.groupings, strict=True)):
+        if term.structure != "us":
+            raise needs_upgrade(f"the covariance structure {term.structure!r}")
+        n_levels, width = len(grouping.levels), len(term.effects)
+        rank = (np.arange(n_levels) if rows is None else rows.terms[k].order).astype(np.int32)
+        share = (rows and rows.terms[k].extreme_share) or 0.0
+        shape = n_levels, width, unplaced, term.blocks
+        factors.append(Factor(*shape, rank, term.basis, unplaced, share))
+        sizes[grouping.name] = n_levels * width
+    return Layout.of(factors, by_size(sizes))
+
+
+def restore_outline(
+    model: stored.Model, rows: stored.Rows | None, supplied: Supplied | None
+) -> Outline:
+    spec, scaling, sides = restore_formula(model.formula, supplied), model.standardisation, []
+    first = 0
+    for side in model.sides:
+        own = restore_formula(side.formula, supplied) if side.formula else None
+        span = slice(first, first := first + len(side.kept))
+        sides.append(
+            SidePart(side.name, own, side.kept, span, side.means, side.mean_offset, side.aliases)
+        )
+    of_sides = scaling.side_basis, scaling.side_origin
+    return Outline(
+        spec=spec,
+        family=restore_family(model.family, supplied),
+        units=Units(model.kept, scaling.basis, scaling.centre, scaling.scale, *of_sides),
+        layout=_restore_layout(model, rows),
+        levels={own.name: own.labels for own in spec.groupings},
+        effect_names={g.name: t.effects for g, t in zip(spec.groupings, model.terms, strict=True)},
+        endog_names=model.response,
+        categories=model.categories,
+        design_names=list(spec.fixed.names),
+        nobs=model.nobs,
+        df_model=model.df_model,
+        notes=model.notes,
+        aliases=model.aliases,
+        sides=tuple(sides),
+    )
+
+
+def _narrow(whole_numbers: Array, stop: int) -> Array:
+    return whole_numbers.astype(np.min_scalar_type(stop))
+
+
+def rows_record(prepared: PreparedRows) -> stored.Rows:
+    rows, family = prepared.problem.rows, prepared.problem.family
+    response, terms, sides = rows.y, [], []
+    if prepared.exact_endog is not None:
+        response = np.empty(rows.n_rows)
+        response[rows.destination] = prepared.exact_endog
+    for k, factor in enumerate(rows.layout.factors):
+        own = stored.TermRows(
+            levels=_narrow(np.argsort(factor.rank), factor.n_levels)[rows.codes(k)],
+            multipliers=None if all(prepared.is_intercept[k]) else rows.multipliers_of(k),
+            order=_narrow(factor.rank, factor.n_levels),
+            extreme_share=factor.extreme_share,
+        )
+        terms.append(own)
+    side: Any = rows.side
+    for predictor in family.predictors if isinstance(family, Regressed) else ():
+        columns, offset = (
+            None if at is None else side[at] for at in (predictor.columns, predictor.offset)
+        )
+        means, mean_offset = predictor.means, predictor.mean_offset
+        sides.append(
+            stored.SideRows(columns=columns, offset=offset, means=means, mean_offset=mean_offset)
+        )
+    coded = rows.indicators
+    return stored.Rows(
+        labels=prepared.index,
+        input_labels=prepared.input_index,
+        in_use=prepared.kept,
+        positions=rows.destination,
+        response=response,
+        weights=rows.frequencies,
+        trials=rows.trials,
+        offset=rows.offset,
+        columns=rows.x[: rows.n_rows * rows.n_dense].reshape(rows.n_rows, rows.n_dense),
+        indicators=None if coded is None else _narrow(coded.hot, len(coded.mixing)),
+        mixing=None if coded is None else coded.mixing,
+        terms=tuple(terms),
+        sides=tuple(sides),
+    )
+
+
+def _restore_rows(outline: Outline, record: stored.Rows) -> PreparedRows:
+    layout, units, n_rows = outline.layout, outline.units, len(record.response)
+    codes = [f.rank.take(own.levels) for f, own in zip(layout.factors, record.terms, strict=True)]
+    destination = record.positions.astype(np.uint32, copy=False)
+    order: Any = slice(None)
+    starts = np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows)
+    if codes:
+        lead = codes[layout.lead]
+        if (lead[1:] < lead[:-1]).any():
+            order = np.argsort(lead, kind="stable")
+            destination = np.argsort(order).astype(np.uint32)[destination]
+        levels = np.arange(layout.factors[layout.lead].n_levels + 1, dtype=np.int32)
+        starts = lead[order].searchsorted(levels).astype(np.int64)
+        if not np.diff(starts).all():
+            raise ValueError("a level has no rows")
+
+    def in_order(by_row: Array | None) -> Any:
+        return None if by_row is None else np.ascontiguousarray(by_row[..., order])
+
+    places = layout.rest_positions()
+    index = np.empty((len(places), n_rows), np.int32)
+    for out, (k, by_level) in zip(index, places, strict=True):
+        out[:] = by_level.take(codes[k][order])
+    multipliers = None
+    if any(own.multipliers is not None for own in record.terms):
+        multipliers = np.ones((sum(factor.width for factor in layout.factors), n_rows))
+        for factor, own in zip(layout.factors, record.terms, strict=True):
+            multipliers[factor.slots] = 1.0 if own.multipliers is None else own.multipliers
+    indicators, y, exact = None, in_order(record.response), None
+    if record.indicators is not None and record.mixing is not None:
+        hot = in_order(record.indicators).astype(np.int32)
+        indicators = Indicators(record.columns.shape[1], hot, record.mixing)
+    if outline.family.is_location_scale:
+        y, exact = (y - units.centre) / units.spread, record.response.take(record.positions)
+    family, side = _restore_sides(outline, record.sides)
+    rows = Rows(
+        layout=layout,
+        starts=starts,
+        index=index,
+        multipliers=in_order(multipliers),
+        x=flattened(record.columns[order]),
+        n_columns=len(outline.exog_names),
+        has_intercept=len(outline.exog_names) > outline.df_model,
+        destination=destination,
+        y=y,
+        offset=in_order(record.offset),
+        frequencies=in_order(record.weights),
+        trials=in_order(record.trials),
+        side=in_order(side),
+        indicators=indicators,
+    )
+    if any(own.extreme_share is None for own in record.terms):
+        rows.layout = _with_extreme_shares(rows, family.escape(y))
+        outline = replace(outline, layout=rows.layout)
+    is_intercept = [[name == INTERCEPT for name in own] for own in outline.effect_names.values()]
+    labels = record.labels, record.input_labels, record.in_use
+    return PreparedRows(outline, LocalProblem(rows, family), *labels, is_intercept, exact, None)
+
+
+def _restore_sides(outline: Outline, sides: tuple[stored.SideRows, ...]) -> tuple[Any, Any]:
+    """The family as the estimators take it, and the columns that its parameters depend on."""
+    if not sides:
+        return outline.distribution, None
+    lines: list[Array] = []
+    predictors = []
+    for part, own in zip(outline.sides, sides, strict=True):
+        columns = offset = None
+        if own.columns is not None:
+            columns = slice(len(lines), len(lines) + len(own.columns))
+            lines += list(own.columns)
+        if own.offset is not None:
+            offset = len(lines)
+            lines.append(own.offset)
+        predictors.append(Predictor(part.span, columns, offset, own.means, own.mean_offset))
+    distribution: Any = outline.distribution
+    has_formula = any(part.spec is not None for part in outline.sides)
+    family = Regressed(distribution, tuple(predictors), has_formula)
+    return family, np.array(lines) if lines else None
+
+
+def _with_extreme_shares(rows: Rows, escape: Array | None) -> Layout:
+    """Find the share of levels whose likelihood has no maximum, which steers a refit's search."""
+    factors = []
+    for k, factor in enumerate(rows.layout.factors):
+        codes = rows.codes(k)
+        is_extreme = np.bincount(codes, rows.weights) == 0
+        if escape is not None:
+            is_extreme |= np.abs(np.bincount(codes, escape)) == np.bincount(codes)
+        factors.append(replace(factor, extreme_share=float(is_extreme.mean())))
+    return replace(rows.layout, factors=tuple(factors))
+
+
+def summary_record(prepared: Any, structure: Structure) -> stored.RowSummary:
+    def span(own: Span) -> stored.Span:
+        return stored.Span(columns=own.basis, combination=own.member)
+
+    sketches = stored.Sketches(
+        identity=structure.identity,
+        family=structure.family,
+        constant=structure.constant,
+        fixed=span(structure.fixed),
+        offset=structure.offset,
+        blocks=tuple((own.partition, span(own.multipliers)) for own in structure.blocks),
+        groups={name: (own.shape, span(own.columns)) for name, own in structure.groups.items()},
+        sides={name: (span(own.columns), own.values) for name, own in structure.sides.items()},
+    )
+    return stored.RowSummary(
+        n_input_rows=prepared.n_input_rows,
+        has_trials=prepared.has_trials,
+        fingerprint=prepared.fingerprint,
+        sketches=sketches,
+    )
+
+
+def _restore_structure(record: stored.Sketches) -> Structure:
+    def span(own: stored.Span) -> Span:
+        return Span(own.columns, own.combination)
+
+    return Structure(
+        identity=record.identity,
+        family=record.family,
+        constant=record.constant,
+        fixed=span(record.fixed),
+        offset=record.offset,
+        blocks=[Block(partition, span(own)) for partition, own in record.blocks],
+        groups={name: GroupModel(size, span(own)) for name, (size, own) in record.groups.items()},
+        sides={name: SideModel(span(own), values) for name, (own, values) in record.sides.items()},
+    )
+
+
+def restore_data(record: stored.Data, supplied: Supplied | None) -> Any:
+    """The model's `prepared`."""
+    outline, summary = restore_outline(record.model, record.rows, supplied), record.summary
+    if record.rows is not None:
+        return _restore_rows(outline, record.rows)
+    assert summary is not None
+    structure = _restore_structure(summary.sketches)
+    return AbsentRows(
+        outline, summary.n_input_rows, summary.has_trials, summary.fingerprint, structure
+    )
+
+
+def sample_record(model: CDE) -> stored.Sample:
+    given = support_sizes_of(model)
+    return stored.Sample(
+        n_rows=model.n_rows,
+        n_missing=model.n_missing,
+        n_support=given.sizes,
+        open_sizes=given.open_sizes,
+        by_bic=given.by_bic,
+        notes=given.notes,
+    )
+
+
+def restore_model(prepared: Any, sample: stored.Sample) -> CDE:
+    sizes = SupportSizes(sample.n_support, sample.open_sizes, sample.by_bic, sample.notes)
+    return restored_model(prepared, sample.n_rows, sample.n_missing, sizes)

@@ -1,0 +1,470 @@
+"""The records of format 2, which files and pickles hold. docs/format.md explains each field.
+
+They say what a fit is, whatever classes compute with it. A field that has a default may be absent,
+and a reader passes over fields that it does not know. So a new field needs a default, and no new
+version. A released field never changes its name or its meaning.
+
+Arrays by level have the levels on their first axis, in the order of their labels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from cdemodels._types import Array
+
+VERSION = 2
+
+
+@dataclass(kw_only=True)
+class Learnt:
+    """What an expression took from the fitted rows, such as a spline's knots."""
+
+    states: Any
+    summaries: Any
+    dtypes: dict[str, Any]
+    is_rowwise: bool
+
+
+@dataclass(kw_only=True)
+class Expression:
+    """A column, or Python code over columns. Other records refer to one by its position."""
+
+    name: str
+    variables: tuple[str, ...]
+    source: str | None = None
+    names: tuple[tuple[str, str], ...] = ()
+    labelled: str | None = None
+    is_rowwise: bool = True
+    revision: int = 1
+    learnt: Learnt | None = None
+
+
+@dataclass(kw_only=True)
+class Operand:
+    """The columns that an expression brings to a product."""
+
+    expression: int
+    columns: tuple[str, ...]
+    indicated: tuple[int, ...] | None = None
+    contrasts: Array | None = None
+
+
+@dataclass(kw_only=True)
+class Design:
+    """How a sum of terms becomes the columns of a matrix."""
+
+    terms: tuple[tuple[int, ...], ...]
+    term_columns: dict[str, tuple[str, ...]]
+    products: tuple[tuple[Operand, ...], ...]
+    categories: tuple[tuple[int, tuple[Any, ...]], ...] = ()
+
+
+@dataclass(kw_only=True)
+class Grouping:
+    """A random term's factor and levels, with a design for each block of correlated effects."""
+
+    name: str
+    levels: pd.Index
+    blocks: tuple[Design, ...]
+    parts: tuple[int, ...]
+    part_levels: tuple[pd.Index, ...]
+    pairs: tuple[Array, ...] = ()
+
+
+@dataclass(kw_only=True)
+class Covariate:
+    """A typical value, and either the range or values that occur."""
+
+    typical: Any
+    low: float
+    high: float
+    values: Array | None = None
+
+
+@dataclass(kw_only=True)
+class ArrayNames:
+    """The names that were given to the columns of a model built from arrays."""
+
+    exog: tuple[tuple[str, str], ...]
+    groups: tuple[tuple[str, str], ...]
+    constant: int | None = None
+
+
+@dataclass(kw_only=True)
+class Context:
+    """The user's own variables. Only a pickle has the last three fields."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    absent: tuple[str, ...] = ()
+    pickled: dict[str, bytes] = field(default_factory=dict)
+    with_tables: tuple[str, ...] = ()
+    is_trusted: bool = True
+
+
+@dataclass(kw_only=True)
+class Formula:
+    """All that it takes to read new rows as the fitted ones were read."""
+
+    text: str | None = None
+    expressions: tuple[Expression, ...]
+    fixed: Design
+    groupings: tuple[Grouping, ...] = ()
+    offsets: tuple[int, ...] = ()
+    offset_column: str | None = None
+    trials_column: str | None = None
+    precision_column: str | None = None
+    covariates: dict[str, Covariate]
+    context: Context
+    arrays: ArrayNames | None = None
+
+
+@dataclass(kw_only=True)
+class Family:
+    """A file names the family. A pickle holds it, as `instance`."""
+
+    name: str = ""
+    link: str = ""
+    is_built_in: bool = True
+    settings: dict[str, Any] = field(default_factory=dict)
+    instance: Any = None
+
+
+@dataclass(kw_only=True)
+class Term:
+    """A random term, beside the grouping at the same position."""
+
+    effects: tuple[str, ...]
+    structure: str = "us"
+    blocks: tuple[tuple[int, ...], ...]
+    basis: Array
+
+
+@dataclass(kw_only=True)
+class Side:
+    """The predictor of "zi" or "dispersion". Without a formula it has an intercept alone."""
+
+    name: str
+    formula: Formula | None = None
+    kept: Array
+    aliases: Array | None = None
+    means: Array
+    mean_offset: float
+
+
+@dataclass(kw_only=True)
+class Standardisation:
+    """What leads from orthonormal columns and a standardised response to the user's."""
+
+    basis: Array
+    centre: float
+    scale: float
+    side_basis: Array | None = None
+    side_origin: Array | None = None
+
+
+@dataclass(kw_only=True)
+class Model:
+    """What is known before the fit, apart from the rows."""
+
+    formula: Formula
+    family: Family
+    response: str
+    categories: tuple[Any, ...] | None = None
+    kept: Array
+    aliases: Array | None = None
+    terms: tuple[Term, ...] = ()
+    sides: tuple[Side, ...] = ()
+    standardisation: Standardisation
+    nobs: float
+    df_model: int
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(kw_only=True)
+class TermRows:
+    """Each row's level and standardised multipliers, and the levels' order in random draws."""
+
+    levels: Array
+    multipliers: Array | None = None
+    order: Array
+    extreme_share: float | None = None
+
+
+@dataclass(kw_only=True)
+class SideRows:
+    """A side predictor's standardised columns and offset, and their means."""
+
+    columns: Array | None = None
+    offset: Array | None = None
+    means: Array
+    mean_offset: float
+
+
+@dataclass(kw_only=True)
+class Rows:
+    """The rows in use, in any order. The user's row i is the one at ``positions[i]``."""
+
+    labels: pd.Index
+    input_labels: pd.Index
+    in_use: Array | None = None
+    positions: Array
+    response: Array
+    weights: Array | None = None
+    trials: Array | None = None
+    offset: Array | None = None
+    columns: Array
+    indicators: Array | None = None
+    mixing: Array | None = None
+    terms: tuple[TermRows, ...] = ()
+    sides: tuple[SideRows, ...] = ()
+
+
+@dataclass(kw_only=True)
+class Span:
+    """Random sums over the rows of some columns, and of one combination of them."""
+
+    columns: Array
+    combination: Array
+
+
+@dataclass(kw_only=True)
+class Sketches:
+    """What `compare` judges nesting from, in the absence of rows."""
+
+    identity: int
+    family: str
+    constant: Array
+    fixed: Span
+    offset: Array
+    blocks: tuple[tuple[int, Span], ...] = ()
+    groups: dict[str, tuple[tuple[int, ...], Span]] = field(default_factory=dict)
+    sides: dict[str, tuple[Span, Array]] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class RowSummary:
+    """What takes the place of the rows."""
+
+    n_input_rows: int
+    has_trials: bool
+    fingerprint: int
+    sketches: Sketches
+
+
+@dataclass(kw_only=True)
+class Sample:
+    """The counts of rows, and the support sizes that the model was given."""
+
+    n_rows: int
+    n_missing: int
+    n_support: tuple[int, ...] = ()
+    open_sizes: tuple[int, ...] = ()
+    by_bic: bool = True
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(kw_only=True)
+class Options:
+    """The arguments of the fit."""
+
+    method: str
+    n_support: tuple[int, ...] = ()
+    n_starts: int
+    maxiter: int
+    tol: float | None = None
+    seed: int
+    approximation: str
+    reml: bool = False
+    ddf: str | None
+    open_sizes: tuple[int, ...] = ()
+    by_bic: bool = True
+    n_jobs: int | None = None
+    shows_progress: bool = True
+
+
+@dataclass(kw_only=True)
+class DegreesOfFreedom:
+    """What gives any contrast its denominator degrees of freedom."""
+
+    method: str
+    root: Array
+    errors: Array
+
+
+@dataclass(kw_only=True)
+class Covariance:
+    """That of the coefficients. `joint` goes on to the family's parameters."""
+
+    kind: str
+    matrix: Array
+    joint: Array | None = None
+    freedom: DegreesOfFreedom | None = None
+    description: str
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(kw_only=True)
+class Posterior:
+    """A term's effects given the coefficients, as a normal distribution."""
+
+    covariances: Array
+    loadings: Array
+    by_coefficient: Array
+
+
+@dataclass(kw_only=True)
+class Support:
+    """Support points, and each level's point."""
+
+    points: Array
+    members: Array
+
+
+@dataclass(kw_only=True)
+class Prior:
+    """The normal mixture under which a pooled fit reports its effects, which are ``root @ z``."""
+
+    root: Array
+    centres: Array
+    shares: Array
+    within_variance: float
+    merged: Array
+    means: Array
+    covariances: Array
+
+
+@dataclass(kw_only=True)
+class Groups:
+    """A mixture's groups, and each level's probability of each."""
+
+    points: Array
+    log_odds: Array
+    probabilities: Array
+    positions: Array
+
+
+@dataclass(kw_only=True)
+class Membership:
+    """The formula that informs a factor's groups, and the levels' standardised covariates."""
+
+    formula: Formula
+    kept: Array
+    basis: Array
+    covariates: Array
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(kw_only=True)
+class TermFit:
+    """A term's estimates. A pickle lacks those that had not yet been computed."""
+
+    covariance: Array
+    rank: int | None = None
+    effects: Array | None = None
+    errors: Array | None = None
+    sizes: Array | None = None
+    posterior: Posterior | None = None
+    support: Support | None = None
+    first_support: Support | None = None
+    prior: Prior | None = None
+    groups: Groups | None = None
+    membership: Membership | None = None
+
+
+@dataclass(kw_only=True)
+class FirstStage:
+    """The solution of Algorithm 1, from which the smoothed estimator goes on."""
+
+    coefficients: Array
+    family_parameters: Array
+    objective: float
+    n_params: int
+    converged: bool
+
+
+@dataclass(kw_only=True)
+class Mixture:
+    """A mixture's bound on the likelihood, and the covariance of all its parameters."""
+
+    bound: float
+    n_params: int
+    covariance: Array
+
+
+@dataclass(kw_only=True)
+class Point:
+    """A value of all the parameters and effects, on the standardised scale."""
+
+    coefficients: Array
+    effects: tuple[Array, ...] = ()
+    covariances: tuple[Array, ...] = ()
+
+
+@dataclass(kw_only=True)
+class Quadrature:
+    """The numbers of nodes that the effects needed."""
+
+    root: Array
+    nodes: Array
+    error: float
+    other_nodes: tuple[tuple[int, int], ...] = ()
+
+
+@dataclass(kw_only=True)
+class Solution:
+    """The fit on the scale of the stored rows, so that their residuals repeat to the last digit."""
+
+    estimate: Point
+    start: Point | None = None
+    reported_effects: tuple[Array, ...] = ()
+    information: Array
+    covariance: Array | None = None
+    quadrature: Quadrature | None = None
+
+
+@dataclass(kw_only=True)
+class Fit:
+    """The estimates, in the user's units."""
+
+    names: tuple[str, ...]
+    coefficients: Array
+    family_parameters: Array
+    scale_correction: float
+    covariance: Covariance
+    terms: tuple[TermFit, ...] = ()
+    is_abridged: bool = False
+    options: Options
+    approximation: str | None = None
+    converged: bool
+    history: tuple[float, ...]
+    llf: float | None = None
+    llf_deviations: Array | None = None
+    statistics: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    first_stage: FirstStage | None = None
+    mixture: Mixture | None = None
+    covariance_with_variances: Array | None = None
+    solution: Solution | None = None
+
+
+@dataclass(kw_only=True)
+class Data:
+    """A model with its rows, or with a summary of them."""
+
+    model: Model
+    rows: Rows | None = None
+    summary: RowSummary | None = None
+
+
+@dataclass(kw_only=True)
+class File:
+    """The root of a file. A reader must know all that `requires` names, or refuse it."""
+
+    requires: tuple[str, ...] = ()
+    data: Data
+    sample: Sample
+    fit: Fit
