@@ -52,13 +52,14 @@ def check_labels(labels: pd.Index, name: str) -> list[str]:
     twins = [
         (first, text)
         for text in texts
-        if (first := first_spelling.setdefault(_without_stop(_fold(text)), text)) != text
+        if (first := first_spelling.setdefault(_bare(_fold(text)), text)) != text
     ]
     if twins:
         notes.append(
             f"Labels of {name!r} differ only by case, surrounding spaces or encoding, or by a "
-            f"final full stop, and are kept apart: {show(twins, 3)}. If they are the same, merge "
-            "them, for instance with .str.strip().str.rstrip('.').str.lower()."
+            "repeated space, an invisible character or a final full stop, and are kept apart: "
+            f"{show(twins, 3)}. If they are the same, merge them, for instance with "
+            ".str.strip().str.rstrip('.').str.lower()."
         )
     if "" in first_spelling:
         notes.append(
@@ -167,7 +168,7 @@ def _meaning(label: Any) -> Hashable:
         if _ISO_DATE.fullmatch(label.strip()):
             date = pd.to_datetime(label.strip(), errors="coerce")
             return text if date is pd.NaT else date
-        return {"true": True, "false": False}.get(text, _without_stop(text))
+        return {"true": True, "false": False}.get(text, _bare(text))
     if isinstance(label, datetime.date | np.datetime64):
         return pd.Timestamp(label)
     return label if isinstance(label, numbers.Number) else _meaning(str(label))
@@ -183,7 +184,10 @@ def _fold(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFKC", text)).strip().casefold()
 
 
-def _without_stop(text: str) -> str:
+def _bare(text: str) -> str:
+    """Without repeated spaces, invisible characters or a final full stop."""
+    if "  " in text or not text.isprintable():
+        text = "".join(filter(str.isprintable, " ".join(text.split())))
     return text.rstrip(". \u3002") or text
 
 

@@ -71,6 +71,8 @@ def test_labels_that_cannot_be_trusted(labels, message):
         (" Zoé", "surrounding spaces"),
         ("Zoe\u0301", "encoding"),
         ("\uff3aoé", "encoding"),
+        ("Zoé\x00", "invisible"),
+        ("\ufeffZo\u200bé", "invisible"),
         (" ", "blank label"),
     ],
 )
