@@ -65,6 +65,7 @@ class SideFormula(NamedTuple):
         fixed, coded = fit_coding(self.parsed.fixed, evaluate, notes, None)
         columns = tuple(fixed.columns(evaluate, coded))
         parts = [read_numbers(evaluate(part), part.name) for part in offsets]
+        notes += evaluate.notes
         described, context = describe_variables(fixed, coded, rows), Snapshot(self.context)
         spec = Spec(self.text, fixed, (), offsets, None, described, learnt, context, layout)
         return Side(columns, reduce(np.add, parts) if parts else None, spec)

@@ -225,7 +225,7 @@ class Plan:
             precisions_argument=self.precisions,
         )
         sides = {name: side.read(rows, self.layout, notes) for name, side in self.sides.items()}
-        notes = list(dict.fromkeys(notes))
+        notes = list(dict.fromkeys([*notes, *evaluate.notes]))
         for note in notes:
             warn(note)
         return Design(

@@ -16,6 +16,7 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.columns.size import Width, check_size
+from cdemodels.formula.evaluation import ambiguity
 from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.reading import (
     Coded,
@@ -163,6 +164,8 @@ def fit_coding(
                 f"{part.name!r} is constant, with only the category {column.categories[0]!r} in "
                 "the rows used, and was dropped."
             )
+    flags = [e for e, v in values.items() if isinstance(v, pd.Series) and v.dtype.kind == "b"]
+    notes += ambiguity.on_booleans(products, flags, coded)
     categories = {part: column.categories for part, column in coded.items()}
     coding = Coding(tuple(groups), categories, term_columns, tuple(products))
     if twice := [name for name, count in Counter(coding.names).items() if count > 1]:

@@ -5,7 +5,7 @@ Each takes a `Memory` first, which the evaluator supplies. formulaic's versions 
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,7 @@ class Memory:
     state: dict[str, Any]
     weights: Array | None
     ask: Ask
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
     def counts(self) -> Array | None:
@@ -96,6 +97,8 @@ def _whole(value: Any, name: str, least: int) -> int:
 
 
 def mean(memory: Memory, x: Any, na_rm: bool = True) -> Any:
+    if not isinstance(na_rm, bool):  # R's second argument is trim.
+        raise ValueError("mean() takes one column, and has no trim")
     return memory.recall(
         "mean", lambda: operator.truediv(*memory.total_and_size(finite_numbers(x)))
     )

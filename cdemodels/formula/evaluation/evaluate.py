@@ -11,9 +11,20 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
+from cdemodels.formula.evaluation import ambiguity
 from cdemodels.formula.evaluation.bases import Memory
-from cdemodels.formula.evaluation.functions import WITH_MEMORY, built_in_names
-from cdemodels.formula.evaluation.r_semantics import CALLED, HELPERS, compile_source
+from cdemodels.formula.evaluation.functions import (
+    FUNCTIONS_OF_REVISION_1,
+    WITH_MEMORY,
+    built_in_names,
+)
+from cdemodels.formula.evaluation.r_semantics import (
+    CALLED,
+    HELPERS,
+    HELPERS_OF_REVISION_1,
+    as_floats,
+    compile_source,
+)
 from cdemodels.formula.evaluation.reading import (
     Categories,
     Coded,
@@ -53,13 +64,17 @@ class Learnt:
 
 
 class Evaluator:
-    """Gives the values of expressions on some rows. One not yet in `learnt` is fitted to them."""
+    """Gives the values of expressions on some rows. One not yet in `learnt` is fitted to them.
+
+    `notes` collects what a fit should warn of.
+    """
 
     def __init__(
         self, rows: CompleteRows, context: Mapping[str, Any], learnt: dict[Expression, Learnt]
     ) -> None:
         self.rows, self._context, self._learnt = rows, context, learnt
         self._values: dict[Expression, Value] = {}
+        self.notes: list[str] = []
 
     def __call__(self, expression: Expression) -> Value:
         if expression.source is None:
@@ -80,6 +95,7 @@ class Evaluator:
             column = self.rows.columns[name]
             learnt.dtypes[name] = np.dtype(float) if has_wide_integers(column) else column.dtype
         value = self._run(expression, self.rows, learnt, is_fit=True)
+        self.notes += ambiguity.on_subscripts(expression, self._context)
         if not expression.is_rowwise:
             probes = _probes([self.rows.columns[name] for name in expression.variables], value)
             learnt.is_rowwise = all(self._agrees(expression, learnt, value, at) for at in probes)
@@ -124,9 +140,12 @@ class Evaluator:
         is_untrusted = isinstance(self._context, Untrusted)
         if is_untrusted:
             check_safe(expression, self._context)
-        names: dict[str, Any] = {**HELPERS, "_cde_call": _caller(expression, rows, learnt, is_fit)}
+        helpers, built_ins = HELPERS, built_in_names()
+        if expression.revision == 1:
+            helpers, built_ins = HELPERS_OF_REVISION_1, built_ins | FUNCTIONS_OF_REVISION_1
+        names = {**helpers, "_cde_call": _caller(expression, rows, learnt, is_fit, self.notes)}
         for identifier, name in expression.names:
-            built_in = built_in_names().get(name)
+            built_in = built_ins.get(name)
             own = self._context.get(name, built_in)
             names[identifier], names[CALLED + identifier] = own, own if callable(own) else built_in
             if name in expression.variables and identifier != name:
@@ -170,10 +189,11 @@ def needs_all_rows(expression: Expression) -> FormulaError:
 
 
 def _caller(
-    expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool
+    expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool, notes: list[str]
 ) -> Callable[..., Any]:
     """Return what makes each call of an expression, with the memory that the call needs."""
     ask = rows.asker(expression)
+    name_of_built_in = {id(built_in_names().get(name)): name for _, name in expression.names}
 
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         if number in learnt.summaries:
@@ -181,10 +201,15 @@ def _caller(
         has_memory = getattr(function, "__module__", None) in [own.__name__ for own in WITH_MEMORY]
         is_stateful = getattr(function, "__is_stateful_transform__", False)
         if has_memory:
-            args = (Memory(learnt.states.setdefault(number, {}), rows.weights, ask), *args)
+            args = (Memory(learnt.states.setdefault(number, {}), rows.weights, ask, notes), *args)
         elif is_stateful:
             kwargs["_state"] = learnt.states.setdefault(number, {})
+        elif expression.revision > 1:
+            args = as_floats(function, args)
         result = function(*args, **kwargs)
+        notes.extend(
+            ambiguity.on_call(expression.name, name_of_built_in.get(id(function)), args, result)
+        )
         is_summary = is_fit and _is_summary(result, len(rows))
         if is_summary:
             learnt.summaries[number] = copy.copy(result)

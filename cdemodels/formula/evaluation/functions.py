@@ -12,7 +12,7 @@ from cdemodels.formula.evaluation import bases, recoding
 from cdemodels.formula.evaluation.reading import Categories
 from cdemodels.tables.dtypes import as_series
 
-_FROM_NUMPY = "abs cos exp exp2 expm1 floor log10 log1p log2 round sign sin sqrt tan tanh pi"
+_FROM_NUMPY = "abs cos exp exp2 expm1 floor log10 log1p log2 sign sin sqrt tan tanh pi"
 _FROM_PYTHON = "bool dict float int len list range str sum tuple"
 _FROM_FORMULAIC = "cc cr cs standardize contr Treatment Poly Sum Helmert Diff"
 _MAX_STEPS = 100_000
@@ -39,7 +39,8 @@ def _factor(
         renamed = dict(zip(levels, labels, strict=True))
         x = as_series(x, "x").astype(object).map(lambda value: renamed.get(value, value))
         levels = list(dict.fromkeys(labels))
-    return _categories(x, levels=levels, ordered=ordered)
+    marked = _categories(x, levels=levels, ordered=ordered)
+    return marked if levels is None else replace(marked, reference=None)
 
 
 def _ordered(x: Any, levels: Any = None, labels: Any = None) -> Categories:
@@ -54,8 +55,27 @@ def _identity(x: Any) -> Any:
     return x
 
 
-def _log(x: Any, base: float | None = None) -> Any:
+def _log_as_ratio(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    """As in R, exact at the powers of 2 and 10: ``floor(log(1000, 10))`` is 3."""
+    x = np.multiply(x, 1.0)
+    if np.ndim(base) == 0 and base in (2, 10):
+        return np.log2(x) if base == 2 else np.log10(x)
+    return _log_as_ratio(x, base)
+
+
+def _round(x: Any, decimals: int = 0) -> Any:
+    """R takes the nearer candidate. NumPy's scaling makes a tie of 0.15, which is just below it."""
+    if decimals <= 0 or np.asarray(x).dtype.kind != "f":
+        return np.round(x, decimals)
+    size, scale = np.abs(x), 10.0**decimals
+    low, high = np.floor(size * scale), np.ceil(size * scale)
+    below, above = size - low / scale, high / scale - size
+    is_low = (below < above) | ((below == above) & (low % 2 == 0))
+    return np.sign(x) * np.where(is_low, low, high) / scale
 
 
 def _combine(*values: Any) -> list[Any]:
@@ -79,10 +99,12 @@ def _sequence(
     return [*steps[:-1], to] if length_out and n_steps else steps
 
 
-def _as_numeric(x: Any) -> Any:
-    if isinstance(x, Categories):
-        raise ValueError("as.numeric() takes the column itself, without factor()")
-    return as_series(x, "x").astype(np.float64)
+FUNCTIONS_OF_REVISION_1 = {
+    "log": _log_as_ratio,
+    "round": np.round,
+    "as.numeric": lambda x: as_series(x, "x").astype(np.float64),
+    "as.integer": lambda x: np.trunc(as_series(x, "x").astype(np.float64)),
+}
 
 
 @cache
@@ -107,13 +129,14 @@ def built_in_names() -> dict[str, Any]:
         "seq": _sequence,
         "Inf": np.inf,
         "log": _log,
+        "round": _round,
         "ceiling": np.ceil,
         "ifelse": np.where,
         "min": lambda *values: min(map(np.min, values)),
         "max": lambda *values: max(map(np.max, values)),
         "pmin": lambda *values: reduce(np.minimum, values),
         "pmax": lambda *values: reduce(np.maximum, values),
-        "as.numeric": _as_numeric,
-        "as.integer": lambda x: np.trunc(_as_numeric(x)),
+        "as.numeric": recoding.as_numeric,
+        "as.integer": recoding.as_integer,
         **{name: getattr(module, name) for module in WITH_MEMORY for name in module.__all__},
     }

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cdemodels._types import Array
 from cdemodels.errors import DataError, FormulaError, suggest
+from cdemodels.formula.evaluation import ambiguity
 from cdemodels.tables.dtypes import is_date, is_number
 from cdemodels.tables.labels import as_index, encode, show, tidy
 from cdemodels.tables.matching import check_labels, match
@@ -118,11 +119,15 @@ def read_categories(value: Value, name: str, copies: Array | None = None) -> Cod
             )
     if marked.reference is not None:
         ranks[_find_reference(marked.reference, labels, name)] = ranks.min() - 1
+        listed = column.cat.categories if is_typed else labels
+        listed = listed if marked.levels is None else marked.levels
+        notes += ambiguity.on_position(name, marked.reference, list(listed))
     order = np.argsort(ranks, kind="stable")
     if (np.diff(order) < 0).any():
         codes, labels = np.argsort(order).astype(np.int32)[codes], labels[order]
     ordered = marked.ordered or (is_typed and bool(column.dtype.ordered))
     categories = tuple(map(tidy, labels.tolist()))
+    notes += ambiguity.on_contrasts(name, categories)
     return Coded(codes, categories, ordered, marked.contrasts, tuple(notes))
 
 

@@ -1,4 +1,4 @@
-"""R's ``cut()`` and lme4's ``dummy()``. Like those in `bases`, each takes a `Memory` first."""
+"""R's ``cut()`` and ``as.numeric()``, and lme4's ``dummy()``. Each takes a `Memory` first."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
+from cdemodels.formula.evaluation import ambiguity
 from cdemodels.formula.evaluation.bases import Memory, finite_numbers
 from cdemodels.formula.evaluation.reading import Categories, read_categories
 from cdemodels.formula.syntax.algebra import MAX_COLUMNS
@@ -92,6 +93,29 @@ def _interval_names(edges: Array, include_lowest: bool, right: bool, digits: int
     return names
 
 
+def as_numeric(memory: Memory, x: Any) -> pd.Series:
+    """A categorical's codes, from 1 and counting unused categories; otherwise the numbers."""
+    if isinstance(x, Categories):
+        raise ValueError("as.numeric() takes the column itself, without factor()")
+    column = as_series(x, "x")
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column.astype(np.float64)
+    known = as_index(
+        memory.recall("known", lambda: tuple(memory.tally(column).keys[0].cat.categories))
+    )
+    numbers = pd.to_numeric(known, errors="coerce")
+    if numbers.notna().all() and numbers.tolist() != list(range(1, len(known) + 1)):
+        memory.notes.append(
+            "As in R, as.numeric() and as.integer() give a categorical's codes 1, 2, ..., and not "
+            f"its labels {show(known.tolist())}. For those write f.astype(float)."
+        )
+    return pd.Series(find_categories(column, known, "as.numeric()") + 1.0)
+
+
+def as_integer(memory: Memory, x: Any) -> pd.Series:
+    return np.trunc(as_numeric(memory, x))
+
+
 def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> Any:
     """A column of 0 and 1 for each category named, or for all but the first."""
     name = "dummy()"
@@ -104,6 +128,8 @@ def dummy(memory: Memory, f: Any, levelsToKeep: Any = None) -> Any:
 
     known = memory.recall("known", categories)
     kept = memory.recall("kept", _kept_positions, known, levelsToKeep)
+    for given in np.ravel(np.array(levelsToKeep, object)):
+        memory.notes.extend(ambiguity.on_position(name, given, known))
     codes = find_categories(value.values, as_index(known), name)
     columns = {known[position]: (codes == position).astype(np.float64) for position in kept}
     return columns if len(kept) > 1 else columns[known[kept[0]]]

@@ -9,6 +9,9 @@ from collections.abc import Callable
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.formula.syntax.tokens import PIECE, Token
 
+REVISION = 2
+"""Raise it when an expression's values change, and keep the old ones for the fits stored before."""
+
 CATEGORY_MAKERS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
 LABEL_READERS = (*CATEGORY_MAKERS, "dummy")
 
@@ -24,6 +27,7 @@ _R_OPERATORS = {
     "%%": "%",
     "%/%": "//",
 }
+_SPECIAL_OPERATORS = ("%in%", "%%", "%/%")
 _SYNTAX_WORDS = ("and", "or", "not", "in", "if", "else", "for", "is")
 _PATSY_QUOTE = re.compile(r"""\bQ\(\s*(["'])([^"'`]*)\1\s*\)""")
 _ALIAS = re.compile(r"\b_cde_(\d+)_\b")
@@ -43,7 +47,7 @@ def translate(token: Token, is_column: Callable[[str], bool]) -> tuple[Expressio
     The expression's `names` has those; the caller has yet to sort them into columns and others.
     """
     text = token.text[1:-1] if token.kind == "{" else token.text
-    source, spellings = _to_python(_PATSY_QUOTE.sub(r"`\2`", text), is_column)
+    source, spellings = _to_python(_bracketed(_PATSY_QUOTE.sub(r"`\2`", text)), is_column)
     try:
         tree = ast.parse(source.strip(), mode="eval").body
         source = ast.unparse(tree)
@@ -53,7 +57,37 @@ def translate(token: Token, is_column: Callable[[str], bool]) -> tuple[Expressio
             "a name with spaces or symbols in backticks."
         ) from error
     names = tuple((f"_cde_{i}_", spelling.strip("`")) for i, spelling in enumerate(spellings))
-    return Expression(_display_name(text, source, spellings), source, names), tree
+    name = _display_name(text, source, spellings)
+    return Expression(name, source, names, revision=REVISION), tree
+
+
+def _bracketed(text: str) -> str:
+    """Put brackets round each use of R's %in%, %% and %/%.
+
+    Only powers and signs bind more tightly than these, unlike Python's in, % and //.
+    """
+    pieces: list[str] = []
+    # For each depth of brackets: where its operand began, and whether we have opened one there.
+    starts, is_open, wants_operand = [0], [False], True
+    for piece in PIECE.finditer(text):
+        word, is_space = piece[0], piece.lastgroup == "space"
+        is_operator = piece.lastgroup == "symbol" or word in _SYNTAX_WORDS
+        binds_tightly = word in ("^", "**") or (wants_operand and word in ("+", "-", "~"))
+        if word in ("(", "[", "{"):
+            starts.append(len(pieces) + 1)
+            is_open.append(False)
+        elif is_operator and not binds_tightly:
+            pieces += ")" * is_open[-1]
+            is_open[-1] = word in _SPECIAL_OPERATORS
+            if is_open[-1]:
+                pieces.insert(starts[-1], "(")
+            elif word in (")", "]", "}"):
+                del starts[-1], is_open[-1]
+            else:
+                starts[-1] = len(pieces) + 1
+        pieces.append(word)
+        wants_operand = wants_operand if is_space else is_operator and word not in (")", "]", "}")
+    return "".join(pieces) + ")" * is_open[-1]
 
 
 def _to_python(text: str, is_column: Callable[[str], bool]) -> tuple[str, list[str]]:
