@@ -97,6 +97,9 @@ def census(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Census
             found.questions[question.args[0]] = question.args[1:]
             return None
 
+    # One evaluator serves the side formulas too, so it needs the caller's values that they use.
+    for side in plan.sides.values():
+        plan = replace(plan, context={**plan.context, **side.context})
     if begun := attempt(plan.begin, replace(rows, whole=whole), {}):
         for expression in plan.expressions:
             attempt(begun[0], expression)

@@ -9,13 +9,17 @@ from cdemodels._types import Array
 
 # A column that Dask computes, such as a group's mean, may be rounded differently in each reading.
 _IGNORED_BITS = 16
+_CHUNK = 1 << 15
 
 
 def hash_rows(columns: Iterable[pd.Series]) -> Array:
     """A hash of each row's values, whatever its label."""
     hashes = np.zeros(1, np.uint64)
     for column in columns:
-        hashes = pd.util.hash_array(hashes ^ _bits(column))
+        hashes, earlier = _bits(column), hashes
+        hashes ^= earlier
+        for start in range(0, len(hashes), _CHUNK):  # In chunks that stay in the cache.
+            hashes[start : start + _CHUNK] = pd.util.hash_array(hashes[start : start + _CHUNK])
     return hashes
 
 
@@ -25,12 +29,14 @@ def checksum(columns: Iterable[pd.Series]) -> int:
 
 
 def _bits(column: pd.Series) -> Array:
+    """A new array."""
     if column.dtype.kind in "iub":
         return column.to_numpy().astype(np.uint64)
     if column.dtype.kind == "f":
         bits = np.add(column.to_numpy(), 0.0, dtype=np.float64).view(np.uint64)
-        return (bits + np.uint64(2 ** (_IGNORED_BITS - 1))) >> np.uint64(_IGNORED_BITS)
+        bits += np.uint64(2 ** (_IGNORED_BITS - 1))
+        return np.right_shift(bits, np.uint64(_IGNORED_BITS), out=bits)
     try:
-        return pd.util.hash_pandas_object(column, index=False).to_numpy()
+        return pd.util.hash_pandas_object(column, index=False).to_numpy(copy=True)
     except (TypeError, ValueError):  # Lists and tuples
         return _bits(column.map(str))

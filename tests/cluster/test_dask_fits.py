@@ -383,9 +383,12 @@ def test_a_frame_that_changes_after_its_census_is_refused():
 
 def test_a_later_change_to_the_callers_variable_does_not_reach_the_fit():
     data, knot, formula = crossed(), np.array(0.5), "y ~ pmax(x, knot) + (1|a)"
-    pair = cde.CDE.from_formula(formula, cut(data)), cde.CDE.from_formula(formula, data)
+    cap, side = np.array(1.0), {"dispersion": "~ pmin(z, cap)"}
+    in_memory = cde.CDE.from_formula(formula, data, **side)
+    pair = cde.CDE.from_formula(formula, cut(data), **side), in_memory
     pair[0].prepared.release()
     knot += 1
+    cap += 1
     assert_close(*fits(pair))
 
 
