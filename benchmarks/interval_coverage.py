@@ -1,4 +1,4 @@
-"""Coverage and bias of 95% intervals: ``python benchmarks/interval_coverage.py [runs]``.
+"""Coverage of 95% intervals: ``python benchmarks/interval_coverage.py [runs] [methods]``.
 
 Every run has 10,000 rows and the seed (cell number, run number). The large sparse cells take far
 longer, and are in sparse_levels.py.
@@ -44,11 +44,11 @@ def errors(res, truth, **labels):
     ]
 
 
-def intercepts_run(cell, run):
+def intercepts_run(cell, run, methods):
     data, truth = simulate(cell, run)
     labels = dict(zip(["family", "levels", "effects"], CELLS[cell], strict=True))
     model = cde.CDE.from_formula("y ~ row + in_a + in_b + (1|a) + (1|b)", data, labels["family"])
-    fits = [model.fit(method, progress=False) for method in ("pooled", "smoothed")]
+    fits = [model.fit(method, progress=False) for method in methods]
     return [row for res in fits for row in errors(res, truth, **labels, method=res.method)]
 
 
@@ -64,12 +64,13 @@ def summarise(records, by):
     return means.assign(bias=means["error"] / means["se"])[["coverage", "bias", "converged"]]
 
 
-def main(runs=500):
-    records = repeat(intercepts_run, itertools.product(range(len(CELLS)), range(runs)))
+def main(runs=500, *methods):
+    runs, methods = int(runs), methods or ("pooled", "smoothed")
+    records = repeat(intercepts_run, itertools.product(range(len(CELLS)), range(runs), [methods]))
     cells = summarise(records, ["method", "family", "levels", "effects", "covariate"])
     by_design = {"level": ["family", "levels", "effects"], "sort": False}
     columns = {}
-    for method in ("pooled", "smoothed"):
+    for method in methods:
         own = cells.loc[method]
         columns[method] = (
             own["coverage"].groupby(**by_design).agg(lambda c: " / ".join(f"{x:.1f}" for x in c))
@@ -92,4 +93,4 @@ def main(runs=500):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])
