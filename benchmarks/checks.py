@@ -1,9 +1,11 @@
-"""How often each check of ``diagnose()`` gives advice, and what side formulas cost.
+"""How often each check of ``diagnose()`` gives advice, its memory, and what side formulas cost.
 
-python benchmarks/checks.py [true] [violated] [slight] [speed] [--runs 100]
+python benchmarks/checks.py [true] [violated] [slight] [speed] [memory] [--runs 100]
 """
 
 import argparse
+import time
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -104,9 +106,28 @@ def speed():
     show("Side formulas on a million rows", pd.DataFrame(records))
 
 
+def memory(n_rows=200_000, n_categories=300):
+    """The most that diagnose() allocates at once, beside the size of the expanded design."""
+    records = []
+    for family in ("gaussian", "poisson"):
+        data = crossed(family, n_rows, (5000, 500))
+        data["kind"] = np.random.default_rng(1).integers(n_categories, size=n_rows)
+        res = cde.fit("y ~ x + C(kind) + (1|a) + (1|b)", data, family, progress=False)
+        cde.fit("y ~ x + (1|a) + (1|b)", data[:40_000], family, progress=False).diagnose()
+        tracemalloc.start()
+        start = time.perf_counter()
+        res.diagnose()
+        seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        sizes = {"design (MB)": 8e-6 * n_rows * len(res.params), "peak (MB)": peak / 1e6}
+        records.append({"family": family, **sizes, "seconds": seconds})
+    show(f"diagnose() on {n_rows:,} rows and {n_categories} categories", pd.DataFrame(records))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["true", "violated", "slight", "speed"])
+    studies = ["true", "violated", "slight", "speed", "memory"]
+    parser.add_argument("studies", nargs="*", default=studies)
     parser.add_argument("--runs", type=int, default=100)
     given = parser.parse_args()
     if "true" in given.studies:
@@ -123,6 +144,8 @@ def main():
         slight()
     if "speed" in given.studies:
         speed()
+    if "memory" in given.studies:
+        memory()
 
 
 if __name__ == "__main__":

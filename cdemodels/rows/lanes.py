@@ -103,20 +103,20 @@ class Lanes:
     def n_dense(self) -> int:
         return self.n_columns if self.indicators is None else self.indicators.n_dense
 
-    def _dense(self, rows: slice | Array) -> Array:
+    def dense(self, rows: slice | Array = _ALL) -> Array:
         return self.x[: self.n_rows * self.n_dense].reshape(self.n_rows, self.n_dense)[rows]
 
     def columns(self, rows: slice | Array = _ALL) -> Array:
         """These rows of X."""
         if self.indicators is None:
-            return self._dense(rows)
-        return self.indicators.times(self._dense(rows), rows, np.eye(self.n_columns))
+            return self.dense(rows)
+        return self.indicators.times(self.dense(rows), rows, np.eye(self.n_columns))
 
     def columns_times(self, right: Array, rows: slice | Array = _ALL) -> Array:
         """These rows of X, times a vector or a matrix."""
         if self.indicators is None:
-            return self._dense(rows) @ right
-        return self.indicators.times(self._dense(rows), rows, right)
+            return self.dense(rows) @ right
+        return self.indicators.times(self.dense(rows), rows, right)
 
     def mean(self, read: Callable[[slice], Any]) -> Any:
         """See `team.row_mean`."""
@@ -125,13 +125,13 @@ class Lanes:
     def column_totals(self, values: Array, rows: slice = _ALL) -> Array:
         """X' times a vector or a matrix, over these rows."""
         if self.indicators is None:
-            return np.dot(values.T, self._dense(rows)).T
-        return self.indicators.totals(self._dense(rows), rows, values)
+            return np.dot(values.T, self.dense(rows)).T
+        return self.indicators.totals(self.dense(rows), rows, values)
 
     def fixed_part_at(self, rows: Array) -> dict[str, Any]:
         """The attributes that hold X, for a copy that has these rows."""
         indicators = self.indicators and self.indicators.at(rows)
-        return {"x": flattened(self._dense(rows)), "indicators": indicators}
+        return {"x": flattened(self.dense(rows)), "indicators": indicators}
 
     def codes(self, k: int, sample: Array | slice | None = None) -> Array:
         """Each row's level of factor k, or that of a sample."""

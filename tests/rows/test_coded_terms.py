@@ -8,6 +8,7 @@ import pytest
 from samples import assert_same_fit, crossed
 
 import cdemodels as cde
+from cdemodels.inference.checking import factor_checks
 from cdemodels.rows import lanes
 from cdemodels.rows.arranging import categories
 
@@ -95,3 +96,13 @@ def test_kernels_for_one_shape_agree_with_those_for_any(monkeypatch, random):
     assert np.isfinite(general.llf)
     monkeypatch.setattr(lanes, "_SPECIALISED_FROM", (0, 0))
     assert_same_fit(model.fit(approximation="quadrature"), general, 1e-7)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "ordered_probit"])
+def test_the_checks_are_the_same_a_few_columns_at_a_time(both, family, monkeypatch):
+    coded, dense = both("y ~ x + C(kind) + shop + (x|a) + (1|b)", family)
+    expected = dense.diagnose().filter(like="within-between", axis=0)
+    monkeypatch.setattr(factor_checks, "_ENTRIES_AT_ONCE", 0)
+    for res in (coded, dense):
+        found = res.diagnose().loc[expected.index]
+        np.testing.assert_allclose(found.iloc[:, :2], expected.iloc[:, :2], rtol=1e-3)

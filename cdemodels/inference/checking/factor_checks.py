@@ -1,11 +1,14 @@
 """Tests of what a pooled fit assumes of a factor: normal effects, unrelated to the covariates."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._runtime.panels import flattened
+from cdemodels._runtime.panels import WIDTH, overreadable
 from cdemodels._types import TINY, Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
@@ -13,8 +16,13 @@ from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.marginal.integration import EVALUATORS
 from cdemodels.estimation.solve.start import State
 from cdemodels.inference.checking.row_checks import Check
+from cdemodels.rows.coded_terms import Indicators
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
+
+_ENTRIES_AT_ONCE = 2**23
+# Under dropout, the level means of the visits explain more than this share of the levels' sizes.
+_DROPOUT_SHARE = 0.5
 
 
 def varying_effects(problem: LocalProblem, drawn: State, k: int) -> dict[int, Array]:
@@ -35,39 +43,89 @@ def shapes(problem: LocalProblem, drawn: State, k: int) -> list[Check]:
     return [Check(float(w), float(p), w < tuning.MATERIAL_W, a) for a, (w, p) in tests.items()]
 
 
-def _level_means(rows: Rows, columns: Array, k: int) -> tuple[Array, Array, Array]:
-    """The columns whose means by level add anything; what they add, standardised; and its RMS."""
-    codes, x = rows.codes(k), rows.columns()
-    weights = np.ones(rows.n_rows) if rows.weights is None else rows.weights
-    sizes = np.bincount(codes, weights)
-    totals = np.column_stack([np.bincount(codes, weights * own) for own in x.T])
-    means = totals @ columns / (sizes[:, None] + TINY)
-    # The stored columns are orthonormal, so this is the regression of the means on them.
-    added = means[codes] - x @ (totals.T @ means / rows.total_weight)
-    lengths = np.sqrt(weights @ np.square(added) / rows.total_weight)
-    kept = np.flatnonzero(lengths > tuning.NO_PART * np.linalg.norm(columns, axis=0))
-    return kept, added[:, kept] / lengths[kept], lengths[kept]
+class SlopeGaps(NamedTuple):
+    """The tests, and whether the columns' level means tell how many rows a level has."""
+
+    checks: list[Check]
+    suggests_dropout: bool
 
 
-def slope_gaps(problem: LocalProblem, fit: Estimate, columns: Array, k: int) -> list[Check]:
+class _LevelMeans(NamedTuple):
+    """A column's, with what they add to the design: standardised, and its RMS."""
+
+    column: int
+    means: Array
+    added: Array
+    length: float
+
+
+def slope_gaps(problem: LocalProblem, fit: Estimate, columns: Array, k: int) -> SlopeGaps:
     """Mundlak's test for each column: the score of its mean by level, were that a covariate too.
 
     The statistic is the slope between the levels less that within them.
     """
+    rows, checks, suggests_dropout = problem.rows, [], False
+    candidates, sizes = _level_means(rows, columns, k), np.bincount(rows.codes(k))
+    # Each test stands alone, so only a few columns need be expanded at a time.
+    at_once = max(_ENTRIES_AT_ONCE // rows.n_rows, rows.n_dense // 2, WIDTH)
+    while batch := list(islice(candidates, at_once)):
+        suggests_dropout |= _explained(sizes, [own.means for own in batch]) > _DROPOUT_SHARE
+        tests = _score_tests(problem, fit, [own.added for own in batch], k)
+        checks += [
+            test._replace(statistic=test.statistic / own.length, column=own.column)
+            for own, test in zip(batch, tests, strict=True)
+        ]
+        del batch
+    return SlopeGaps(checks, suggests_dropout)
+
+
+def _level_means(rows: Rows, columns: Array, k: int) -> Iterator[_LevelMeans]:
+    """Of the columns whose means by level add anything."""
+    codes, weights = rows.codes(k), np.ones(rows.n_rows) if rows.weights is None else rows.weights
+    sizes = np.bincount(codes, weights) + TINY
+    for j, column in enumerate(columns.T):
+        means = np.bincount(codes, weights * rows.columns_times(column)) / sizes
+        added = means[codes]
+        # The stored columns are orthonormal, so this takes out the regression on them.
+        added -= rows.columns_times(rows.column_totals(weights * added) / rows.total_weight)
+        length = float(np.sqrt(weights @ np.square(added) / rows.total_weight))
+        if length > tuning.NO_PART * np.linalg.norm(column):
+            yield _LevelMeans(j, means, added / length, length)
+
+
+def _explained(values: Array, covariates: list[Array]) -> float:
+    """The adjusted R-squared, or zero if there are too few values to tell."""
+    design = np.column_stack([np.ones(len(values)), *covariates])
+    if len(values) < 2 * design.shape[1] or not np.ptp(values):
+        return 0.0
+    slopes, _, rank, _ = np.linalg.lstsq(design, values, rcond=tuning.NO_PART)
+    left = np.square(values - design @ slopes).sum() / (len(values) - rank)
+    return float(1 - left / values.var(ddof=1))
+
+
+def _with_columns(rows: Rows, added: list[Array]) -> Rows:
+    """With more columns after the others. Terms that are held as codes stay so."""
+    n_dense, n_added, coded = rows.n_dense, len(added), rows.indicators
+    x = overreadable(rows.n_rows, n_dense + n_added)
+    dense = x[: rows.n_rows * (n_dense + n_added)].reshape(rows.n_rows, -1)
+    dense[:, :n_dense] = rows.dense()
+    np.stack(added, axis=1, out=dense[:, n_dense:])
+    if coded is not None:
+        mixing = np.pad(coded.mixing, ((0, 0), (0, n_added)))
+        mixing = np.insert(mixing, n_dense, np.eye(mixing.shape[1])[-n_added:], axis=0)
+        coded = Indicators(n_dense + n_added, coded.hot + n_added, mixing)
+    return replace(rows, x=x, n_columns=rows.n_columns + n_added, indicators=coded)
+
+
+def _score_tests(problem: LocalProblem, fit: Estimate, added: list[Array], k: int) -> list[Check]:
+    """For each of these standardised columns, its coefficient were it alone added to the model."""
     from scipy.special import chdtrc
 
     rows, state, p = problem.rows, fit.restart, problem.rows.n_columns
-    if not columns.any():
-        return []
-    kept, added, lengths = _level_means(rows, columns, k)
-    if not len(kept):
-        return []
-    size = p + len(kept)
-    x = flattened(np.hstack([rows.columns(), added]))
-    wider = replace(rows, x=x, n_columns=size, indicators=None)
-    coefficients = np.insert(state.coefficients, p, np.zeros(len(kept)))
+    size, wider = p + len(added), LocalProblem(_with_columns(rows, added), problem.family)
+    coefficients = np.insert(state.coefficients, p, np.zeros(size - p))
     kind = EVALUATORS[fit.approximation or "laplace"]
-    laplace = kind(LocalProblem(wider, problem.family), len(coefficients), fit.settings.seed)
+    laplace = kind(wider, len(coefficients), fit.settings.seed)
     parameters = laplace.parameters_of(replace(state, coefficients=coefficients))
     at = laplace.evaluate(parameters, state.effects, tuning.REFIT_TOL)
     if at is None:
@@ -83,6 +141,6 @@ def slope_gaps(problem: LocalProblem, fit: Estimate, columns: Array, k: int) -> 
         np.trace(state.covariances[k]) + tuning.NOISE_SHARE * noise
     )
     return [
-        Check(float(gap / length), float(pvalue), abs(gap) > least, int(j))
-        for j, gap, length, pvalue in zip(kept, gaps, lengths, pvalues, strict=True)
+        Check(float(gap), float(pvalue), abs(gap) > least)
+        for gap, pvalue in zip(gaps, pvalues, strict=True)
     ]

@@ -17,6 +17,9 @@ from cdemodels.families.base import RowTerms, StandIn
 from cdemodels.inference.checking.residuals import Fitted, fitted_total
 from cdemodels.rows.problem import LocalProblem
 
+# The chances of an extra zero that are tried, and a gain in log-likelihood that is more than noise.
+_INFLATIONS, _LEAST_GAIN = (0.003, 0.01, 0.03, 0.1, 0.3), 0.5
+
 
 class Check(NamedTuple):
     """A test, whether its departure is large enough to matter, and the column that shows it."""
@@ -90,43 +93,47 @@ class RowChecks:
 
     def trends(self) -> list[Check]:
         """Of the residuals' mean. A column of two values has its own coefficient, and so none."""
-        return list(self._along(self.residuals, 3, tuning.MATERIAL_TREND))
+        return list(self._along(0, 3, tuning.MATERIAL_TREND))
 
     def spreads(self) -> list[Check]:
         """Of their spread, measured by a bounded function so that outliers cannot fake it."""
-        return list(self._along(self.polynomials[:, 1], 2, tuning.MATERIAL_SPREAD))
+        return list(self._along(1, 2, tuning.MATERIAL_SPREAD))
 
-    def _along(self, scores: Array, fewest_bins: int, material: float) -> Iterator[Check]:
-        """Regress the scores on a cubic in each covariate's ranks. The statistic is its RMS."""
+    def _along(self, moment: int, fewest_bins: int, material: float) -> Iterator[Check]:
+        """Regress one of the scores on a cubic in each covariate's ranks, and give its RMS."""
         from scipy.special import chdtrc
 
-        scores = (scores - scores.mean()) / (scores.std() + TINY)
-        for column, bins in self._bins:
-            counts, totals = np.bincount(bins), np.bincount(bins, scores)
-            counts, totals = counts[counts > 0], totals[counts > 0]
+        for column, counts, by_moment in self._binned_scores:
+            counts, totals = counts[counts > 0], by_moment[moment][counts > 0]
             if len(counts) < fewest_bins:
                 continue
             degree = min(tuning.TREND_DEGREE, len(counts) - 1)
-            ranks = (np.cumsum(counts) - counts / 2) / len(scores)
+            ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
             basis = np.linalg.qr(legvander(2 * ranks - 1, degree) * np.sqrt(counts)[:, None])[0]
             squares = float(np.square((totals / np.sqrt(counts)) @ basis).sum())
-            size = (squares / len(scores)) ** 0.5
+            size = (squares / len(self.residuals)) ** 0.5
             yield Check(size, float(chdtrc(degree, squares)), size > material, column)
 
     @cached_property
-    def _bins(self) -> list[tuple[int | None, Array]]:
-        """Each row's bin by each column, by eta's fixed part, and by the whole of eta."""
+    def _binned_scores(self) -> list[tuple[int | None, Array, list[Array]]]:
+        """For each covariate, its bins' rows and their totals of the scores of mean and spread."""
+        scores = [self.residuals, self.polynomials[:, 1]]
+        scores = [(own - own.mean()) / (own.std() + TINY) for own in scores]
+        found = []
+        for column, values in self._covariates():
+            bins = _binned(values)
+            found.append((column, np.bincount(bins), [np.bincount(bins, own) for own in scores]))
+        return found
+
+    def _covariates(self) -> Iterator[tuple[int | None, Array]]:
+        """Each column, eta's fixed part, and the whole of eta."""
         rows, taken = self.problem.rows, self.fitted.taken
-        found: list[tuple[int | None, Array]] = [
-            (j, _binned(rows.columns_times(column)[taken]))
-            for j, column in enumerate(self.columns.T)
-            if column.any()
-        ]
-        if rows.layout.factors and (len(found) > 1 or rows.offset is not None):
-            found.append(
-                (None, _binned(rows.linear_predictor(self.state.coefficients, None)[taken]))
-            )
-        return [*found, (None, _binned(self.fitted.eta))]
+        varying = np.flatnonzero(self.columns.any(axis=0)).tolist()
+        for j in varying:
+            yield j, rows.columns_times(self.columns[:, j])[taken]
+        if rows.layout.factors and (len(varying) > 1 or rows.offset is not None):
+            yield None, rows.linear_predictor(self.state.coefficients, None)[taken]
+        yield None, self.fitted.eta
 
     def expected_counts(self, edges: Array) -> Array:
         """How many rows should have a count from each edge up to the next."""
@@ -177,6 +184,16 @@ def zeros(problem: LocalProblem, state: State, material: float = tuning.MATERIAL
     share = excess * plain / variance / (rows.nobs - expected + TINY)
     ratio = observed / max(expected, tuning.ROUNDING)
     return Check(ratio, min(2 * float(tail), 1.0), abs(share) > material)
+
+
+def gains_from_inflation(problem: LocalProblem, state: State) -> bool:
+    """Whether some constant chance of an extra zero raises the likelihood, with all else held."""
+
+    def gains(own: Fitted) -> Array:
+        is_zero, chances, _ = _zero_counts(own)
+        return np.log1p(np.outer(_INFLATIONS, is_zero / np.maximum(chances, tuning.ROUNDING) - 1))
+
+    return bool(fitted_total(problem, state, gains).max() > _LEAST_GAIN)
 
 
 def _binned(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,13 @@ from cdemodels.families.zeros.truncated import Truncated
 from cdemodels.inference.checking import factor_checks
 from cdemodels.inference.checking.posterior_draw import with_drawn_effects
 from cdemodels.inference.checking.residuals import Fitted, gross_overdispersion, has_fixed_variance
-from cdemodels.inference.checking.row_checks import Check, RowChecks, worst_of, zeros
+from cdemodels.inference.checking.row_checks import (
+    Check,
+    RowChecks,
+    gains_from_inflation,
+    worst_of,
+    zeros,
+)
 from cdemodels.inference.diagnostics import centred_columns
 from cdemodels.report import check_plots
 from cdemodels.report.check_table import CheckTable
@@ -105,11 +112,12 @@ def zero_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
 
     # Estimated effects can mislead, but a draw costs too much to take for every summary.
     rng = np.random.default_rng([fit.estimate.settings.seed, _STREAM])
-    if not (is_gross(state) and is_gross(with_drawn_effects(problem, state, rng))):
+    if not (is_gross(state) and is_gross(drawn := with_drawn_effects(problem, state, rng))):
         return ()
+    cure = advice.on_extra_zeros(fit.outline, gains_from_inflation(problem, drawn))
     return (
         "There are far more zeros than the model expects, so theta is too small. "
-        'Try zi="~ 1". See diagnose().',
+        f"{cure} See diagnose().",
     )
 
 
@@ -169,36 +177,45 @@ def diagnose(
     critical_value(alpha)
     outline, problem, table = fit.outline, prepared.problem, {}
 
-    def add(name: str, checks: list[Check], advise: Callable[..., str], *about: str) -> None:
+    def add(name: str, checks: list[Check], advise: Callable[[Check], str]) -> None:
         if checks:
             check = worst_of(checks, alpha)
             fails = check.matters and check.pvalue < alpha
-            row = check.statistic, check.pvalue, advise(outline, *about, check) if fails else ""
-            table[": ".join([name, *about])] = row
+            table[name] = check.statistic, check.pvalue, advise(check) if fails else ""
 
     with using_threads(fit.n_jobs), reporting(fit.progress, "checks"):
-        found = _Examination(fit, prepared, seed)
-        add("uniformity", [found.rows.uniformity()], advice.on_uniformity)
-        add("trend", found.rows.trends(), advice.on_trend)
-        if fit.family.kind == "count" or has_fixed_variance(problem):
-            add("dispersion", [found.rows.dispersion()], advice.on_dispersion)
-        if fit.family.dispersion_name:
-            add("equal dispersion", found.rows.spreads(), advice.on_spread)
+        found, is_count = _Examination(fit, prepared, seed), fit.family.kind == "count"
+        dispersion = [found.rows.dispersion()] if is_count or has_fixed_variance(problem) else []
         # Truncation and zi= each settle the number of zeros.
-        if fit.family.kind == "count" and not isinstance(fit.family, Truncated):
-            add(
-                "zeros",
-                [] if outline.formula_of("zi") else [zeros(problem, found.drawn)],
-                advice.on_zeros,
-            )
+        has_plain_zeros = is_count and not (
+            isinstance(fit.family, Truncated) or outline.formula_of("zi")
+        )
+        case = advice.Case(
+            outline,
+            is_restricted=fit.estimate.settings.reml,
+            is_positive=bool(prepared.endog.min() > 0),
+            has_several_trials=has_fixed_variance(problem) and not is_count,
+            is_underdispersed=any(own.matters and own.statistic < 1 for own in dispersion),
+            gains_from_inflation=has_plain_zeros and gains_from_inflation(problem, found.drawn),
+        )
+        add("uniformity", [found.rows.uniformity()], partial(advice.on_uniformity, case))
+        add("trend", found.rows.trends(), partial(advice.on_trend, case))
+        add("dispersion", dispersion, partial(advice.on_dispersion, case))
+        if fit.family.dispersion_name:
+            add("equal dispersion", found.rows.spreads(), partial(advice.on_spread, case))
+        if has_plain_zeros:
+            add("zeros", [zeros(problem, found.drawn)], partial(advice.on_zeros, case))
         for k, factor in enumerate(outline.levels):
             shapes = factor_checks.shapes(problem, found.drawn, k) * fit.estimate.is_pooled
-            add("effects shape", shapes, advice.on_shape, factor)
+            add(f"effects shape: {factor}", shapes, partial(advice.on_shape, outline, factor))
         for k, factor in enumerate(outline.levels):
             reach((1 + k) / (1 + len(outline.levels)), "checks")
-            gaps = factor_checks.slope_gaps(problem, found.estimate, found.columns, k)
+            gaps, suggests_dropout = factor_checks.slope_gaps(
+                problem, found.estimate, found.columns, k
+            )
             gaps = [gap._replace(statistic=gap.statistic * outline.units.spread) for gap in gaps]
-            add("within-between", gaps, advice.on_slope_gap, factor)
+            advise = partial(advice.on_slope_gap, outline, factor, suggests_dropout)
+            add(f"within-between: {factor}", gaps, advise)
     index = pd.Index(list(table), name="check")
     return CheckTable(list(table.values()), index, ["statistic", "pvalue", "advice"])
 

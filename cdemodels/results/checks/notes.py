@@ -10,7 +10,9 @@ from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
+from cdemodels.results.checks.advice import SIMPLIFY
 from cdemodels.results.checks.side_notes import limit_notes
+from cdemodels.results.checks.singular import singular_notes
 from cdemodels.results.records import Outline, PreparedRows
 from cdemodels.tables.labels import show
 
@@ -26,7 +28,9 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
         names = ", ".join(repr(outline.exog_names[column]) for column in separating)
         notes.append(
             f"Separation: {names} predicts some outcomes perfectly, so its coefficient has no "
-            "finite estimate and its row of the table means nothing. Merge or drop such terms."
+            "finite estimate and its row of the table means nothing. Remove it if it was derived "
+            "from the response. Otherwise leaving it out would bias the other coefficients, so "
+            "keep it and test it with cde.compare, or merge categories that are alike."
         )
     if family.is_location_scale and values[0] < np.log(1e-12):
         notes.append(
@@ -44,12 +48,12 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             f"The design cannot identify the variances of {names}: other values fit just as well, "
             "so those shown are arbitrary. A level may have too few rows or too little variety for "
             "its effects, or a term may repeat another, the fixed part or the rows' own variance. "
-            "Drop a slope or a term."
+            "Drop a slope or a term without which llf is as high."
         )
     if fit.is_doubtful and fit.converged:
         notes.append(
             "The effects are so large for the data in each level that the likelihood could only "
-            "be roughly approximated, and the estimates may be biased. Simplify the random terms."
+            "be roughly approximated, and the estimates may be biased. " + SIMPLIFY
         )
     notes += _mixture_warnings(outline, fit)
     for note in notes:
@@ -63,7 +67,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
         elif n_iter >= fit.settings.maxiter:
             cure = "Raise maxiter, or continue with start= this fit."
         else:
-            cure = "Simplify the random terms."
+            cure = SIMPLIFY
         notes.append(
             f"The fit did not converge in {n_iter} iterations, so its numbers may be wrong. {cure}"
         )
@@ -71,14 +75,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     notes += _mixture_remarks(outline, fit)
     if fit.second_peak is not None and not unidentified:
         notes.append(_second_peak_note(outline, fit, fit.second_peak))
-    for name, factor, rank in zip(outline.levels, outline.layout.factors, fit.ranks, strict=False):
-        if rank == 0:
-            notes.append(f"The variance of {name!r} is estimated at zero (a singular fit).")
-        elif rank < factor.width:
-            notes.append(
-                f"The covariance of {name!r} is singular (rank {rank} of {factor.width}): a "
-                "variance is at zero, or a correlation at -1 or 1."
-            )
+    notes += singular_notes(outline, fit)
     if fit.approximation in _FINER and fit.settings.approximation == "auto":
         notes.append(
             "The levels have too little data for Laplace's approximation, so the effects were "

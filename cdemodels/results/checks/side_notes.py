@@ -45,7 +45,8 @@ def limit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[list[str], list[
             cause = _CAUSES.get("zi" if part.name == "zi" else kind, _CAUSES["variance"])
             warnings.append(
                 f"In {part.name}=, {show(names)} has no finite estimate, as {cause}. Its row of "
-                "the table means nothing. Merge or drop such terms."
+                "the table means nothing. Merge categories that are alike, or keep the term: "
+                "leaving it out could bias the other coefficients."
             )
     if kind == "theta" and prepared.problem.family.has_vanishing_spread:
         y = prepared.problem.rows.y
