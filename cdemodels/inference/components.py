@@ -12,7 +12,7 @@ from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
-from cdemodels.estimation.marginal.curvature import Chart
+from cdemodels.estimation.marginal.curvature import Chart, is_separated
 from cdemodels.estimation.marginal.integration import EVALUATORS
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.restricted import Restricted
@@ -20,6 +20,9 @@ from cdemodels.estimation.marginal.search import Peak, climb
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
+
+# All the rows together say nothing of an effect if they have less information than this.
+_LEAST_INFORMATION = 0.25
 
 
 def evaluator_of(problem: Problem, fit: Estimate) -> Laplace:
@@ -110,6 +113,14 @@ class _Point:
     fall: float
     at: Evaluation
     state: State
+    converged: bool = True
+
+
+def _climb(laplace: Laplace, start: State, tol: float) -> Peak | None:
+    # A far target may break the arithmetic down.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        return climb(laplace, start, tuning.MAX_PROFILE_ITERATIONS, tol)
+    return None
 
 
 class Limits:
@@ -118,20 +129,21 @@ class Limits:
     def __init__(self, problem: Problem, fit: Estimate, is_restricted: bool) -> None:
         if fit.settings.reml != is_restricted:
             fit = estimate(problem, replace(fit.settings, reml=is_restricted), fit.restart)
-        self.laplace, self.is_sure = evaluator_of(problem, fit), True
+        self.laplace = evaluator_of(problem, fit)
         self.tol = self.laplace.default_tol
-        peak = self._climb(self.laplace, fit.restart, self.tol)
+        peak = _climb(self.laplace, fit.restart, self.tol)
         if peak is None:
             raise DataError("The likelihood is not finite at the estimates. See the fit's notes.")
-        self.peak = peak
+        self.peak, self.is_sure = peak, peak.converged
 
-    def _climb(self, laplace: Laplace, start: State, tol: float) -> Peak | None:
-        peak = None
-        # A far target may break the arithmetic down.
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            peak = climb(laplace, start, tuning.MAX_PROFILE_ITERATIONS, tol)
-        self.is_sure &= peak is not None and peak.converged
-        return peak
+    def is_flat(self, component: Component) -> bool:
+        """Whether separation accounts for all the rows that could say anything about an effect."""
+        if component.k is None or not is_separated(self.laplace, self.peak.at):
+            return False
+        factor = self.laplace.layout.factors[component.k]
+        column = np.linalg.inv(factor.basis)[:, component.a]
+        information = column @ self.peak.at.sums.mean_curvature[component.k] @ column
+        return bool(factor.total_levels * information < _LEAST_INFORMATION * (column @ column))
 
     def rough_error(self, component: Component) -> float:
         """A standard error from the search's own curvature, which is defined at a boundary too."""
@@ -184,13 +196,30 @@ class Limits:
         return points[found].value
 
     def _point(self, tethered: _Tethered, near: _Point) -> _Point:
-        peak = self._climb(tethered, near.state, max(self.tol / 10, tuning.PROFILE_TOL))
+        def loss(point: _Point) -> float:
+            return point.fall + tethered.weight * (point.value - tethered.target) ** 2 / 2
+
+        best = min((self._search(tethered, near, start) for start in self._starts(near)), key=loss)
+        self.is_sure &= best.converged
+        return best
+
+    def _starts(self, near: _Point) -> list[State]:
+        """A dispersion parameter at its limit has no gradient to bring it back, so restart it."""
+        problem, own = self.laplace.problem, self.laplace.owners == -1
+        if (np.linalg.eigvalsh(near.at.information[np.ix_(own, own)]) > tuning.SPENT_SPREAD).all():
+            return [near.state]
+        n, first = self.laplace.n_locations, problem.rows.start(problem.family)
+        coefficients = np.append(near.state.coefficients[:n], first[n:])
+        return [near.state, replace(near.state, coefficients=coefficients)]
+
+    def _search(self, tethered: _Tethered, near: _Point, start: State) -> _Point:
+        peak = _climb(tethered, start, max(self.tol / 10, tuning.PROFILE_TOL))
         if peak is None:
-            return replace(near, fall=tuning.FARTHEST_LIMIT)
+            return replace(near, fall=tuning.FARTHEST_LIMIT, converged=False)
         at = tethered.penalised(peak.at, -tethered.weight)
         value = tethered.component.at(self.laplace, at.parameters)[0]
         fall = near.fall - self._rise(near.at, at, tuning.MOST_BISECTIONS)
-        return _Point(value, fall, at, peak.state)
+        return _Point(value, fall, at, peak.state, peak.converged)
 
     def _rise(self, start: Evaluation, end: Evaluation, depth: int) -> float:
         """Where the value is approximate, integrate the gradient by Simpson's adaptive rule."""

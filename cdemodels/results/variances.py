@@ -13,6 +13,7 @@ from cdemodels.estimation import tuning
 from cdemodels.inference.components import Component, Limits
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results import findings
+from cdemodels.results.checks.advice import SIMPLIFY
 from cdemodels.results.distant import beside_rows
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -38,7 +39,7 @@ def variance_components(
         With ``factor``, ``term``, ``estimate``, ``ci_lower`` and ``ci_upper``. Each factor has its
         SDs, then its correlations, as ``corr(a, b)``. A gaussian fit without ``dispersion=`` ends
         with its residual SD. The correlation with an effect of no variance is undefined: NaN,
-        between -1 and 1.
+        between -1 and 1. An SD of which separation leaves no trace is between 0 and infinity.
 
     Examples
     --------
@@ -59,6 +60,8 @@ def variance_components(
             if part.a != part.b and not all(ends[Component(part.k, i, i)][0] for i in part[1:]):
                 # If either SD may be zero, any correlation fits as well.
                 ends[part] = part.bounds
+            elif limits.is_flat(part):
+                ends[part] = part.bounds
             elif method == "wald":
                 ends[part] = _wald(fit, limits, part, value, z)
             else:
@@ -71,7 +74,7 @@ def variance_components(
     )
     if not limits.is_sure:
         message = "A search for these intervals did not converge, so they may be too narrow."
-        warn(f"{message} Simplify the random terms.", ConvergenceWarning)
+        warn(f"{message} {SIMPLIFY}", ConvergenceWarning)
     if settings.reml and not is_restricted and (table["estimate"] > table["ci_upper"]).any():
         warn(
             "A REML estimate lies above its interval, which comes from the full likelihood. With "

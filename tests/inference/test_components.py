@@ -1,13 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
+import side_designs
 from dense_gaussian import Dense
 from experiments import CROSSED, experiment, fitted
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import minimize
 from statsmodels.tools.numdiff import approx_hess
 
 import cdemodels as cde
 from cdemodels.estimation.marginal.laplace import Laplace
+from cdemodels.inference.components import evaluator_of
 
 ENDS = ["ci_lower", "ci_upper"]
 
@@ -112,3 +116,38 @@ def test_rsquared_under_a_link_counts_weights_and_leaves_out_the_offset():
     assert res.rsquared_marginal == pytest.approx(fixed / (fixed + left))
     assert res.rsquared_conditional == pytest.approx((fixed + effects.sum()) / (fixed + left))
     assert_allclose(list(res.icc.values()), effects / left)
+
+
+@pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
+@pytest.mark.parametrize("method", ["profile", "wald"])
+def test_separation_leaves_a_variance_unbounded_only_if_it_takes_all_the_rows(method):
+    data = experiment().assign(is_sure=lambda d: d["x"] > 1)
+    res = cde.fit("I(x > 0) ~ x" + CROSSED, data, "probit")
+    assert res.variance_components(method=method)[ENDS].to_numpy().tolist() == [[0, np.inf]] * 2
+    data["hit"] |= data["is_sure"]
+    partly, rest = (
+        cde.fit(f"hit ~ {fixed} + (1|subject)", own, "logit", approximation="laplace")
+        for fixed, own in [("is_sure", data), ("1", data[~data["is_sure"]])]
+    )
+    assert_allclose(*(r.variance_components(method=method)[ENDS] for r in (partly, rest)), 0.02)
+
+
+@pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
+@pytest.mark.parametrize(("family", "seed"), [("gamma", 7), ("negative_binomial", 3)])
+def test_a_profile_brings_a_dispersion_back_from_its_limit(family, seed):
+    """As a row's own effect shrinks, the family's dispersion must take over its variance."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"row": range(200)})
+    data["y"] = side_designs.draw(rng, family, rng.normal(2, 0.7, 200), 3.0)
+    res = cde.fit("y ~ 1 + (1|row)", data, family, approximation="laplace")
+    assert max(res.family_params.values()) > 1e4
+    lower = res.variance_components()["ci_lower"].item()
+    likelihood = evaluator_of(res.model.prepared.problem, res.record.estimate)
+
+    def deviance(coefficients):
+        at = likelihood.evaluate(np.append(coefficients, lower**2), np.zeros(200), 1e-10)
+        return -2 * at.value
+
+    least = minimize(deviance, [2.0, 1.0], method="Nelder-Mead", options={"fatol": 1e-4}).fun
+    fall = least + 2 * (res.llf - res.record.findings["log_constant"])
+    assert fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
