@@ -24,6 +24,7 @@ def side_by_side(
     digits: int,
     stars: bool,
     title: str,
+    on_criteria: Sequence[str],
 ) -> Summary:
     """Lay the fits out in columns. See `cdemodels.regression_table` for the arguments."""
     fits = [_with_sides(fit) for fit in named.values()]
@@ -56,6 +57,7 @@ def side_by_side(
         notes.append("REML criteria compare only among REML fits with the same fixed part.")
     if len({fit.likelihood_kind == "conditional" for fit in fits if fit.cov_re}) > 1:
         notes.append("The criteria of smoothed and discrete fits do not compare with the others'.")
+    notes += on_criteria
     for note in dict.fromkeys(note for fit in fits for note in fit.notes):
         notes.append(f"{', '.join(name for name in named if note in named[name].notes)}: {note}")
     table = Table(["", *named], rows, "l" + "c" * len(fits), sorted(set(rules) - {0}))

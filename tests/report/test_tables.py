@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from maketables import ETable
 from maketables.extractors import PluginExtractor
+from samples import crossed
 from statsmodels.iolib.summary2 import summary_col
 
 import cdemodels as cde
@@ -85,3 +86,19 @@ def test_copies_report_and_predict_as_the_original(survey, clone):
     assert twin.summary().as_text() == clone(res.summary()).as_text()
     frames = [fit.get_prediction(survey.head()).summary_frame() for fit in (res, twin)]
     pd.testing.assert_frame_equal(*frames)
+
+
+def test_criteria_that_do_not_compare_are_noted():
+    data = crossed("poisson", n=300)
+
+    def notes(*fits):
+        return " ".join(cde.regression_table(*fits).notes)
+
+    def fit(data=data, family="poisson", formula="y ~ x + (1|a)", **options):
+        return cde.fit(formula, data, family, **options)
+
+    laplace = fit(approximation="laplace")
+    assert "approximated in different ways" in notes(laplace, fit(approximation="quadrature"))
+    assert "different rows" in notes(laplace, fit(data[1:]))
+    assert "continuous and a discrete" in notes(laplace, fit(family="gaussian"))
+    assert "compare" not in notes(laplace, laplace, fit(family="gaussian", formula="z ~ (1|a)"))

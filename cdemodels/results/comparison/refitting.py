@@ -12,8 +12,8 @@ def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
     return _on_one_approximation(_unrestricted(fits))
 
 
-def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
-    """An approximation's error in `llf` can dwarf any difference, so all take the finest in use."""
+def finest_approximation(fits: dict[str, CDEResults]) -> tuple[str, list[str]]:
+    """The finest in use, and the fits that have another."""
     used = {
         name: res.approximation for name, res in fits.items() if not res.family.is_location_scale
     }
@@ -25,7 +25,12 @@ def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
         and max(fits[name].record.outline.layout.lead_width for name in used) > MOST_AXES
     ):
         finest = "ep"
-    others = [name for name in used if used[name] not in (None, finest)]
+    return finest, [name for name in used if used[name] not in (None, finest)]
+
+
+def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
+    """An approximation's error in `llf` can dwarf any difference, so all take the finest in use."""
+    finest, others = finest_approximation(fits)
     _require_rows(fits, others, f"approximation={finest!r}")
     forced = [
         name for name in others if fits[name].record.estimate.settings.approximation != "auto"

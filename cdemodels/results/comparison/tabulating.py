@@ -16,8 +16,9 @@ from cdemodels.report.formatting import format_count
 from cdemodels.report.ranking import Ranking
 from cdemodels.report.side_by_side import side_by_side
 from cdemodels.results.comparison import likelihood_ratio
-from cdemodels.results.comparison.refitting import on_one_likelihood
+from cdemodels.results.comparison.refitting import finest_approximation, on_one_likelihood
 from cdemodels.results.core import CDEResults, sheet_of
+from cdemodels.results.distant import hold_same_rows
 from cdemodels.results.nesting import Structure, structure_of, widest_span
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.sketches import LEAST_SPARE, SPARE
@@ -184,8 +185,28 @@ def regression_table(
     ['null', 'age']
     """
     check_integer("digits", digits, 0)
-    sheets = {name: sheet_of(res) for name, res in _name_fits(results, names, "({})").items()}
-    return side_by_side(sheets, keep, labels, digits, stars, title)
+    fits = _name_fits(results, names, "({})")
+    sheets = {name: sheet_of(res) for name, res in fits.items()}
+    return side_by_side(sheets, keep, labels, digits, stars, title, _notes_on_criteria(fits))
+
+
+def _notes_on_criteria(fits: dict[str, CDEResults]) -> list[str]:
+    """Why the criteria of two fits of one response, which a reader would compare, do not."""
+    notes = []
+    for pair in combinations(fits, 2):
+        first, second = both = [fits[name] for name in pair]
+        if first.model.endog_names != second.model.endog_names:
+            continue
+        if not _have_same_rows(first, second):
+            notes.append("Criteria do not compare between fits of different rows or weights.")
+        elif (first.family.kind == "continuous") != (second.family.kind == "continuous"):
+            notes.append("Criteria do not compare between a continuous and a discrete family.")
+        elif finest_approximation(dict(zip(pair, both, strict=True)))[1]:
+            notes.append(
+                "The likelihoods were approximated in different ways, so these criteria do not "
+                "compare. cde.compare gives ones that do."
+            )
+    return list(dict.fromkeys(notes))
 
 
 def _name_fits(
@@ -241,6 +262,11 @@ def akaike_weights(criterion: pd.Series) -> tuple[pd.Series, pd.Series]:
     return delta, evidence / evidence.sum()
 
 
+def _have_same_rows(first: CDEResults, second: CDEResults) -> bool:
+    one, other = first.model, second.model
+    return one.fingerprint == other.fingerprint or hold_same_rows(one.prepared, other.prepared)
+
+
 def _why_incomparable(first: CDEResults, second: CDEResults) -> str | None:
     one, other = first.model, second.model
     if (first.family.kind == "continuous") != (second.family.kind == "continuous"):
@@ -249,7 +275,7 @@ def _why_incomparable(first: CDEResults, second: CDEResults) -> str | None:
             f"{second.family.name}), and a density is not on the scale of a probability. "
             "Compare their predictions for held-out rows instead."
         )
-    if one.fingerprint != other.fingerprint:
+    if not _have_same_rows(first, second):
         if one.n_rows != other.n_rows:
             return (
                 f"they use different rows ({format_count(one.n_rows)} and "
