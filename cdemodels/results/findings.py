@@ -23,6 +23,8 @@ from cdemodels.estimation.discrete.sweeps import DiscreteFit
 from cdemodels.estimation.fit import Estimate, best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
+from cdemodels.families import latent
+from cdemodels.families.zeros.truncated import Truncated
 from cdemodels.formula import INTERCEPT
 from cdemodels.inference.effects import effect_covariances
 from cdemodels.inference.likelihood import constant, of_fit
@@ -104,16 +106,42 @@ def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
 @beside_rows
 def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
     """The row-level variance on the scale of the link, averaged over rows if it varies."""
-    rows = prepared.problem.rows
+    rows, family = prepared.problem.rows, fit.family
+    has_zi = fit.outline.formula_of("zi") is not None
+
+    def average(function: Callable[[Array], Any]) -> Any:
+        def of_rows(span: slice) -> Array:
+            return np.broadcast_to(function(values_at(fit, prepared, span)), rows.y[span].shape)
+
+        if rows.side is None:
+            return function(fit.typical_values)
+        return team.row_mean(of_rows, rows.n_rows, rows.frequencies)
+
     mean = float(rows.mean(rows.y.__getitem__))
-
-    def of_rows(span: slice) -> Any:
-        return fit.outline.distribution.residual_variance(values_at(fit, prepared, span), mean)
-
-    found = of_rows(slice(1))
-    if np.ndim(found):
-        found = team.row_mean(of_rows, rows.n_rows, rows.frequencies)
+    if has_zi:
+        # The linear predictor is that of the counts alone, so their mean is the one that matters.
+        mean /= average(lambda values: latent.tails("logit", values[0])[1])
+    if isinstance(family, Truncated):
+        before = family.mean_before_truncation(fit.family_values, mean)
+        if before is None:
+            return None
+        family, mean = family.counts, before
+    found = average(lambda values: family.residual_variance(values[has_zi:], mean))
     return None if found is None else float(found)
+
+
+@kept_in_fit
+@beside_rows
+def level_sizes(fit: Fit, prepared: PreparedRows) -> list[Array]:
+    """For each factor, the observations in each level, in the estimators' order of levels."""
+    rows, sizes = prepared.problem.rows, []
+    for k, factor in enumerate(rows.layout.factors):
+        own = np.zeros(factor.n_levels)
+        for span in team.row_spans(rows.n_rows):
+            counts = None if rows.frequencies is None else rows.frequencies[span]
+            own += np.bincount(rows.codes(k, span), counts, factor.n_levels)
+        sizes.append(factor.whole(own) if k == rows.layout.lead else team.total(own))
+    return sizes
 
 
 @kept_in_fit

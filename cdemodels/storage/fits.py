@@ -49,7 +49,7 @@ STATISTICS = {
     "zero_notes": diagnosis.zero_notes,
 }
 # Findings with an array by level for each factor, by their fields in `stored.TermFit`.
-BY_LEVEL = {"errors": findings.effect_errors}
+BY_LEVEL = {"errors": findings.effect_errors, "sizes": findings.level_sizes}
 
 
 class _Change:

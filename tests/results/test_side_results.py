@@ -14,6 +14,7 @@ from scipy.special import expit
 from side_designs import FORMULA
 
 import cdemodels as cde
+from cdemodels._runtime.sharing import team
 
 BOTH = Model("negative_binomial", has_zi=True, has_dispersion=True)
 
@@ -197,7 +198,6 @@ def test_estimates_at_a_limit_are_named():
         ("y", "zip", {}, "family='poisson' with zi="),
         ("I(y + 1)", "poisson", {"zi": "~ 1"}, "has no zeros"),
         ("y", "truncated_poisson", {}, "as a hurdle"),
-        ("I(y * g)", "truncated_poisson", {"zi": "~ 1"}, "'g' is constant or collinear"),
         ("I(1 * (y > 0))", "beta", {}, "strictly between 0 and 1"),
         ("y", "gaussian", {"dispersion": "~ 0"}, "has no terms"),
         ("y", "gaussian", {"dispersion": "~ g", "reml": True}, "needs one residual variance"),
@@ -212,3 +212,17 @@ def test_estimates_at_a_limit_are_named():
 def test_bad_input_names_the_cause_and_the_cure(counts, response, family, options, message):
     with pytest.raises(cde.CDEError, match=message):
         cde.fit(f"{response} ~ x + g + (1|a)", counts, family, **options)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "truncated_negative_binomial"])
+def test_the_residual_variance_is_that_of_all_the_rows(family, monkeypatch):
+    data = side_designs.crossed(family, 600, zi=(-0.5, 1.5), spread=(1, 1))
+    options = {"zi": "~ x"} | ({"dispersion": "~ g"} if "negative" in family else {})
+    first = cde.fit(FORMULA, data.sort_values("x"), family, **options)
+    if family == "poisson":
+        counted = expit(-first.zi_params["Intercept"] - first.zi_params["x"] * data["x"])
+        assert first.residual_variance == pytest.approx(np.log1p(counted.mean() / data["y"].mean()))
+    expected = first.icc
+    monkeypatch.setattr(team, "_ROWS_AT_ONCE", 50)
+    second = cde.fit(FORMULA, data.sort_values("x", ascending=False), family, **options)
+    assert second.icc == pytest.approx(expected, rel=1e-5)

@@ -136,9 +136,6 @@ class Regressed(Family):
     def variance(self, eta: Array, values: Array) -> Array:
         return self.family.variance(eta, self.by_row(values))
 
-    def residual_variance(self, values: Array, mean_response: float) -> Any:
-        return self.family.residual_variance(self.by_row(values), mean_response)
-
     def tails(
         self, y: Array, eta: Array, values: Array, trials: Array | None = None
     ) -> tuple[Array, Array]:

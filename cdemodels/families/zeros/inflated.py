@@ -130,11 +130,6 @@ class ZeroInflated(VaryingFamily):
         (extra, counted), mean = latent.tails("logit", values[0]), self.counts.mean(eta, values[1:])
         return counted * (self.counts.variance(eta, values[1:]) + extra * mean**2)
 
-    def residual_variance(self, values: Array, mean_response: float) -> Any:
-        """That of the counts alone, as eta is theirs."""
-        counted = float(np.mean(latent.tails("logit", values[0])[1]))
-        return self.counts.residual_variance(values[1:], mean_response / counted)
-
     def tails(
         self, y: Array, eta: Array, values: Array, trials: Array | None = None
     ) -> tuple[Array, Array]:

@@ -93,18 +93,20 @@ class Truncated(VaryingFamily):
         spread = self.counts.variance(eta, values) / self._positive(eta, values)
         return np.maximum(spread - mean * (mean - before), 0.0)
 
-    def residual_variance(self, values: Array, mean_response: float) -> Any:
+    def mean_before_truncation(self, values: Array, mean_response: float) -> float | None:
+        """None if the counts are all ones, which no mean gives."""
         from scipy.optimize import brentq
 
-        typical = np.array([np.mean(value) for value in values])
-
         def excess(eta: float) -> float:
-            return float(self.mean(np.array([eta]), typical)[0] - mean_response)
+            return float(self.mean(np.array([eta]), values)[0] - mean_response)
 
         if excess(-_FARTHEST_ETA) >= 0:
             return None
-        before = math.exp(brentq(excess, -_FARTHEST_ETA, _FARTHEST_ETA))
-        return self.counts.residual_variance(values, before)
+        return math.exp(brentq(excess, -_FARTHEST_ETA, _FARTHEST_ETA))
+
+    def residual_variance(self, values: Array, mean_response: float) -> Any:
+        before = self.mean_before_truncation(values, mean_response)
+        return None if before is None else self.counts.residual_variance(values, before)
 
     def tails(
         self, y: Array, eta: Array, values: Array, trials: Array | None = None
