@@ -1,6 +1,8 @@
 """From a design whose family has read its response, to the rows and outline of a model."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,12 @@ from cdemodels.families.response import require_variation
 from cdemodels.formula import INTERCEPT, Design
 from cdemodels.results.records import Outline, PreparedRows
 from cdemodels.rows.arranging.arrange import arrange
-from cdemodels.rows.arranging.side_columns import pose
+from cdemodels.rows.arranging.side_columns import (
+    above_hurdle,
+    estimable_columns,
+    known_dispersion,
+    pose,
+)
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
@@ -27,6 +34,10 @@ from cdemodels.tables.labels import show
 
 # Entries of the design matrix below which arranging it is quicker on one thread.
 _THREADED_FROM = 500_000
+_HURDLE_CURE = (
+    "A hurdle model estimates its formula from those counts alone. If a category has only zeros, "
+    "its variable must be in zi= for the model to predict them."
+)
 
 
 def check_design(design: Design, family: Family) -> None:
@@ -35,17 +46,26 @@ def check_design(design: Design, family: Family) -> None:
 
 
 def check_factors(design: Design, family: Family, n_rows: int) -> None:
-    is_known = "dispersion" in design.sides and not design.sides["dispersion"].columns
     for term in design.terms:
         if len(term.labels) == 1:
             raise DataError(
                 f"The factor {term.factor!r} has only one level, {term.labels.tolist()[0]!r}, so "
                 "its effect cannot be told from the intercept. Remove its term."
             )
-        if len(term.labels) == n_rows and family.is_location_scale and not is_known:
+    side = design.sides.get("dispersion")
+    is_known = side is not None and (side.offset is not None or not side.columns)
+    if design.var_weights is None and not is_known:
+        _require_replication(design, family, n_rows)
+
+
+def _require_replication(design: Design, family: Family, n_rows: int) -> None:
+    """Only variances that differ in a known way tell a row's own intercept from its residual."""
+    for term in design.terms if family.is_location_scale else ():
+        if len(term.labels) == n_rows and any(z is None for z in term.multipliers):
             raise DataError(
                 f"The factor {term.factor!r} has one row per level, so under the {family.name} "
-                "family its effects cannot be told from the residuals. Remove its term."
+                "family its effects cannot be told from the residuals. Remove its term, or if the "
+                "rows differ in precision, give their unequal weights as var_weights=."
             )
 
 
@@ -56,17 +76,25 @@ def prepare(design: Design, family: Family, source: Any, runs: Array | None = No
     with using_threads(1 if is_small else None):
         family = _with_thresholds_held(family, design)
         distribution = distribution_of(family, "zi" in design.sides)
-        rows, units = _arrange(distribution, design, runs)
+        counted, estimable = above_hurdle(distribution, response.values), design
+        if counted is not None:
+            columns = estimable_columns(design.columns, design.spec, counted)
+            estimable = replace(design, columns=columns)
+        rows, units = _arrange(distribution, estimable, runs)
         problem, units, sides = pose(distribution, design, rows, units)
+    if sides and len(sides[-1].kept) and known_dispersion(problem, slice(0)) is None:
+        _require_replication(design, family, rows.total_rows)
 
-    notes = design.notes
+    notes, among = design.notes, "" if counted is None else " among the counts above zero"
     if dropped := [name for j, name in enumerate(design.names) if j not in units.kept]:
         listed = ", ".join(map(repr, dropped))
-        notes += (f"Dropped {listed}: constant, or collinear with earlier columns.",)
+        note = f"Dropped {listed}: constant, or collinear with earlier columns{among}."
+        notes += (note if counted is None else f"{note} {_HURDLE_CURE}",)
         warn(notes[-1])
     for part in sides:
         if lost := [name for name in part.design_names if name not in part.names]:
-            notes += (f"Dropped {show(lost)} from {part.name}=: constant, or collinear.",)
+            where = "" if part.name == "zi" else among
+            notes += (f"Dropped {show(lost)} from {part.name}=: constant, or collinear{where}.",)
             warn(notes[-1])
     outline = Outline(
         spec=design.spec,
@@ -81,7 +109,7 @@ def prepare(design: Design, family: Family, source: Any, runs: Array | None = No
         nobs=int(rows.nobs) if rows.nobs.is_integer() else rows.nobs,
         df_model=rows.n_columns - rows.has_intercept,
         notes=notes,
-        aliases=_aliases(rows, units, design) if dropped else None,
+        aliases=_aliases(rows, units, design, counted is not None) if dropped else None,
         sides=sides,
     )
     exact = large_zeros(rows.n_rows) if family.is_location_scale else None
@@ -98,22 +126,37 @@ def _arrange(family: Family, design: Design, runs: Array | None) -> tuple[Rows, 
     return arrange(family, design.response, *fixed, design.terms, *others, runs)
 
 
-def _aliases(rows: Rows, units: Units, design: Design) -> Array:
-    """Regress each dropped column on the kept ones, which are stored orthonormal."""
+def _aliases(rows: Rows, units: Units, design: Design, is_hurdle: bool) -> Array:
+    """Regress each dropped column on the kept ones, over the rows that inform their estimates."""
     sizes, solved = np.linalg.norm(np.linalg.inv(units.basis), axis=0), []
-    column = large_zeros(rows.n_rows)
+    column, weights = large_zeros(rows.n_rows), rows.weights
+    if is_hurdle:
+        weights = np.greater(rows.y, 0.5, out=large_zeros(rows.n_rows))
+        weights *= 1.0 if rows.weights is None else rows.weights
 
-    def products(span: slice) -> Array:
-        weighted = column[span] * (1.0 if rows.weights is None else rows.weights[span])
-        # Thresholds leave the intercept out of the stored columns.
-        intercept = [weighted.sum()] * (len(sizes) - rows.n_columns)
-        return np.hstack([intercept, rows.column_totals(weighted, span), weighted @ column[span]])
+    def mean_products(read: Callable[[slice], Array]) -> Array:
+        """Of a column with each stored one, and with itself."""
 
+        def products(span: slice) -> Array:
+            values = read(span)
+            weighted = values * (1.0 if weights is None else weights[span])
+            # Thresholds leave the intercept out of the stored columns.
+            intercept = [weighted.sum()] * (len(sizes) - rows.n_columns)
+            return np.hstack([intercept, rows.column_totals(weighted, span), weighted @ values])
+
+        return team.over_rows(products, rows.n_rows) / rows.total_weight
+
+    to_kept = units.basis
+    if is_hurdle and rows.n_columns:
+        # The stored columns are orthonormal only over all the rows.
+        axes = np.eye(rows.n_columns)
+        gram = [mean_products(partial(rows.columns_times, axis))[:-1] for axis in axes]
+        to_kept = units.basis @ np.linalg.inv(gram)
     for j in np.setdiff1d(range(len(design.columns)), units.kept):
         for span in team.row_spans(rows.n_rows):
             column[rows.destination[span]] = design.columns[j][span]
-        means = team.over_rows(products, rows.n_rows) / rows.total_weight
-        own = units.basis @ means[:-1]
+        means = mean_products(column.__getitem__)
+        own = to_kept @ means[:-1]
         solved.append(own * (np.abs(own) * sizes > tuning.NEGLIGIBLE * np.sqrt(means[-1])))
     return np.column_stack(solved)
 

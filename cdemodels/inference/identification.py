@@ -13,13 +13,18 @@ from cdemodels._runtime.sharing import team
 from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.rows.arranging.side_columns import known_dispersion
 from cdemodels.rows.problem import LocalProblem
 
 
 class _Sample(NamedTuple):
-    """Some rows, which come last in each array. The lists have an entry for each factor."""
+    """Some rows, which come last in each array. The lists have an entry for each factor.
+
+    `variances` are the rows' own, up to a common factor.
+    """
 
     copies: Array
+    variances: Array
     columns: Array
     codes: list[Array]
     multipliers: list[Array]
@@ -51,9 +56,12 @@ def _sample(problem: LocalProblem, taken: Array) -> _Sample:
     taken, copies = taken[copies > 0], copies[copies > 0]
     codes = [rows.codes(k, taken) + factor.held.start for k, factor in enumerate(factors)]
     z = [rows.multipliers_of(k, taken) * np.ones(len(taken)) for k in range(len(factors))]
-    parts = zip(*team.gathered([copies, rows.columns(taken).T, *codes, *z]), strict=True)
-    copies, columns, *by_factor = (np.concatenate(own, axis=-1) for own in parts)
-    return _Sample(copies, columns, by_factor[: len(factors)], by_factor[len(factors) :])
+    known = known_dispersion(problem, taken)
+    sign = 1 if problem.family.dispersion_name == "variance" else -1
+    variances = np.ones(len(taken)) if known is None else np.exp(sign * known)
+    parts = zip(*team.gathered([copies, variances, rows.columns(taken).T, *codes, *z]), strict=True)
+    copies, variances, columns, *by_factor = (np.concatenate(own, axis=-1) for own in parts)
+    return _Sample(copies, variances, columns, by_factor[: len(factors)], by_factor[len(factors) :])
 
 
 def _unidentified(problem: LocalProblem, has_spread: bool, sample: _Sample) -> list[int]:
@@ -79,7 +87,7 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: _Sample) -> l
         else:
             # Copies of a row show its own variance directly.
             has_own = (has_spread or family.kind == "ordinal") and (copies <= 1).all()
-            own = np.ones((len(copies), int(has_own)))
+            own = sample.variances[:, None][:, : int(has_own)]
         nuisances.append(without_fixed(probe[:, None] * own))
     found, nuisance = np.vstack(patterns) / sizes, np.vstack(nuisances)
     found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=tuning.NEGLIGIBLE)[0]

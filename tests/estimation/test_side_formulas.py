@@ -10,7 +10,9 @@ from literal_mixture import hessian, jacobian
 from literal_sides import MODELS, Model
 from numpy.polynomial.hermite_e import hermegauss
 from samples import assert_same_fit, indicators
+from scipy.optimize import minimize
 from scipy.special import log_softmax, logsumexp
+from scipy.stats import norm
 from side_designs import FORMULA
 
 import cdemodels as cde
@@ -225,3 +227,49 @@ def test_awkward_zero_inflation_never_falls_below_the_plain_fit(seed):
     plain, inflated = (cde.fit(FORMULA, data, family, zi=zi) for zi in (None, "~ 1"))
     assert inflated.converged and np.isfinite([*inflated.bse, *inflated.zi_bse]).all()
     assert cde.compare({"plain": plain, "zi": inflated}).loc["zi", "lr_stat"] >= 0
+
+
+@pytest.mark.parametrize("empty", [0, 2])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("truncated_poisson", {}), ("truncated_negative_binomial", {"dispersion": "~ C(year)"})],
+)
+def test_a_hurdle_s_counts_are_fitted_without_a_category_of_zeros(family, options, empty):
+    data = side_designs.crossed(family, zi=(-1, 0)).assign(year=lambda d: d.index % 4)
+    data["y"] *= data["year"] != empty
+    formula = "y ~ C(year) + x + (1|a)"
+    with pytest.warns(cde.CDEWarning) as caught:
+        res = cde.fit(formula, data, family, zi="~ C(year)", **options)
+    assert "among the counts above zero" in str(caught[0].message)
+    counts = cde.fit(formula, data[data["y"] > 0], family, **options)
+    np.testing.assert_allclose(res.llf, counts.llf + zero_part(data), atol=0.02)
+    for found, expected in [(res.params, counts.params), (res.bse, counts.bse)]:
+        assert found["x"] == pytest.approx(expected["x"], rel=2e-3)
+    assert res.predict(data)[data["year"] == empty].max() < 1e-3
+    means = res.marginal_means("year", scale="link").table["mean"]
+    assert means.isna().tolist() == [year == empty for year in range(4)]
+
+
+def zero_part(data):
+    shares = (data["y"] > 0).groupby(data["year"]).transform("mean")
+    return np.log(shares.where(data["y"] > 0, 1 - shares)).sum()
+
+
+def test_unequal_weights_tell_a_row_s_own_effect_from_its_residual():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"row": range(90), "n": rng.choice([1, 4, 50], 90), "same": 3})
+    data["y"] = rng.normal(1, np.sqrt(0.3 + 4 / data["n"]))
+
+    def deviance(point):
+        sds = np.sqrt(np.exp(point[1]) + np.exp(point[2]) / data["n"])
+        return -2 * norm.logpdf(data["y"], point[0], sds).sum()
+
+    best = minimize(deviance, [0, 0, 0])
+    for options in [{"var_weights": "n"}, {"dispersion": "~ offset(-log(n))"}]:
+        res = cde.fit("y ~ 1 + (1|row)", data, **options)
+        assert res.llf == pytest.approx(-best.fun / 2, abs=1e-4) and not res.record.notes
+        assert res.cov_re["row"].iloc[0, 0] == pytest.approx(np.exp(best.x[1]), rel=1e-2)
+    for options in [{"var_weights": "same"}, {"dispersion": "~ C(n) + offset(-log(n))"}]:
+        with pytest.raises(cde.DataError, match="one row per level"):
+            cde.fit("y ~ 1 + (1|row)", data, **options)
+    assert not cde.fit("y ~ 1 + (0 + I(n ^ -0.5)|row)", data).record.notes

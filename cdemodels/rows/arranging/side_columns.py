@@ -1,7 +1,7 @@
 """From side formulas and precision weights to sorted, orthonormal columns and their family."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 from cdemodels._runtime.sharing import team
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._types import Array
-from cdemodels.errors import DataError
 from cdemodels.families.base import Family
 from cdemodels.families.varying.by_row import VaryingFamily
 from cdemodels.families.varying.regressed import Predictor, Regressed
@@ -21,7 +20,6 @@ from cdemodels.rows.arranging.conditioning import condition
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
-from cdemodels.tables.labels import show
 
 # An offset is a combination of the columns if no more than this is left of it, on a log scale.
 _NO_OFFSET = 1e-12
@@ -75,8 +73,6 @@ def pose(
     if not design.sides and design.var_weights is None:
         return LocalProblem(rows, family), units, ()
     assert isinstance(family, VaryingFamily)
-    if isinstance(family, ZeroInflated) and family.is_hurdle:
-        _check_hurdle(design, units)
     builder = _Builder(rows, design.weights)
     if "zi" in design.sides:
         builder.add("zi", design.sides["zi"], lambda rows: 0.0)
@@ -90,7 +86,10 @@ def pose(
         def known(rows: slice) -> Array | float:
             return scale if precisions is None else scale + sign * np.log(precisions[rows])
 
-        builder.add("dispersion", design.sides.get("dispersion"), known)
+        side, counted = design.sides.get("dispersion"), above_hurdle(family, design.response.values)
+        if side is not None and counted is not None:
+            side = replace(side, columns=estimable_columns(side.columns, side.spec, counted))
+        builder.add("dispersion", side, known)
     size = builder.parts[-1].span.stop
     basis, origin = np.zeros((size, size)), np.zeros(size)
     for part, (own, absorbed) in zip(builder.parts, builder.ways_back, strict=True):
@@ -100,18 +99,29 @@ def pose(
     return problem, replace(units, value_basis=basis, value_origin=origin), tuple(builder.parts)
 
 
-def _check_hurdle(design: Design, units: Units) -> None:
-    """The mean's coefficients learn nothing from a hurdle model's zeros."""
-    if not design.columns:
-        return
-    y, has_intercept = design.response.values, () in design.spec.fixed.products
-    counted = np.greater(y, 0.5, out=large_zeros(len(y)))
-    kept = condition(design.columns, len(y), counted, has_intercept).kept
-    if lost := [design.names[j] for j in np.setdiff1d(units.kept, kept)]:
-        raise DataError(
-            f"A hurdle model estimates its formula from the counts above zero, and among those "
-            f"{show(lost)} is constant or collinear. Merge or drop such terms, or move them to zi=."
-        )
+def known_dispersion(problem: LocalProblem, rows: slice | Array) -> Array | None:
+    """What weights or an offset add to these rows' log dispersion, if its columns cannot."""
+    family = problem.family
+    if not (isinstance(family, Regressed) and family.dispersion_name):
+        return None
+    offset = family.predictors[-1].offset
+    return None if offset is None else np.asarray(problem.rows.side)[offset, rows]
+
+
+def above_hurdle(family: Family, y: Array) -> Array | None:
+    """In a hurdle model, 1 for the rows that inform its counts' parameters and 0 for the zeros."""
+    if not (isinstance(family, ZeroInflated) and family.is_hurdle):
+        return None
+    return np.greater(y, 0.5, out=large_zeros(len(y)))
+
+
+def estimable_columns(columns: Sequence[Array], spec: Spec, counted: Array) -> tuple[Array, ...]:
+    """With zeros in place of each column that is collinear among the counted rows."""
+    if not columns:
+        return ()
+    kept = condition(columns, len(counted), counted, () in spec.fixed.products).kept
+    zeros = np.broadcast_to(0.0, len(counted))
+    return tuple(column if j in kept else zeros for j, column in enumerate(columns))
 
 
 class _Builder:
@@ -130,6 +140,9 @@ class _Builder:
 
     def _mean(self, read: Callable[[slice], Any]) -> Any:
         return team.row_mean(read, self.rows.n_rows, self.frequencies)
+
+    def _products(self, columns: Array, other: Array) -> Any:
+        return self._mean(lambda rows: columns[:, rows] * other[rows])
 
     def _store(self, columns: Array) -> slice:
         self.stored += list(columns)
@@ -155,11 +168,15 @@ class _Builder:
         span, spec = slice(first, first + len(kept)), None if side is None else side.spec
         means = np.ones(1) if is_constant else self._mean(lambda rows: columns[:, rows])
         typical = means @ np.linalg.inv(basis), float(self._mean(offset.__getitem__))
-        self.parts.append(SidePart(name, spec, kept, span, *typical))
+        given = () if side is None else side.columns
+        dropped = [column for j, column in enumerate(given) if j not in kept]
+        products = [self._products(columns, column) for column in dropped]
+        aliases = basis @ np.transpose(products) if dropped else None
+        self.parts.append(SidePart(name, spec, kept, span, *typical, aliases))
 
         for rows in team.row_spans(n_rows):
             offset[rows] += known(rows)
-        absorbed = self._mean(lambda rows: columns[:, rows] * offset[rows])
+        absorbed = self._products(columns, offset)
         for rows in team.row_spans(n_rows):
             offset[rows] -= absorbed @ columns[:, rows]
         self.ways_back.append((basis, absorbed))
