@@ -396,3 +396,17 @@ def test_a_later_change_to_the_callers_variable_does_not_reach_the_fit():
 def test_zeros_may_all_lie_in_the_last_rows(family):
     data = crossed("poisson").sort_values("y", ascending=False, ignore_index=True)
     assert_close(*fits(models("y ~ x + (1|a)", data, family, zi="~ z")))
+
+
+def test_fits_compare_when_dask_has_labelled_their_rows_differently():
+    data = crossed("binomial")
+
+    def fitted(formula, rows):
+        return cde.fit(formula, cut(rows, 700), "binomial", approximation="laplace")
+
+    relabelled, larger = data.set_axis(data.index % 700), fitted("y ~ x + z + (1|a)", data)
+    table = cde.compare(larger, fitted("y ~ x + (1|a)", relabelled), support_aic=False)
+    assert table["lr_df"].max() == 1
+    other_rows = relabelled.assign(y=data.y.to_numpy()[::-1])
+    with pytest.raises(cde.OptionError, match="responses differ"):
+        cde.compare(larger, fitted("y ~ x + (1|a)", other_rows))
