@@ -15,10 +15,12 @@ from cdemodels.formula.columns.grouping import Grouping, Term
 from cdemodels.formula.columns.variables import Variable
 from cdemodels.formula.evaluation.context import Snapshot
 from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
-from cdemodels.formula.evaluation.reading import read_numbers
+from cdemodels.formula.evaluation.reading import columns_of, one_column, read_numbers
 from cdemodels.formula.fitted_rows import read_precisions
-from cdemodels.formula.syntax.expression import Expression, name_of, variables_of
+from cdemodels.formula.syntax.expression import Expression, Product, name_of, variables_of
 from cdemodels.tables.gaps import MISSING, complete_rows
+from cdemodels.tables.labels import as_index
+from cdemodels.tables.matching import UNSEEN, find_categories
 from cdemodels.tables.table import Table
 
 OFFSET_KEY, TRIALS_KEY, PRECISIONS_KEY = "offset=", "trials=", "var_weights="
@@ -89,6 +91,18 @@ class Spec:
         """The data columns that the fixed part uses."""
         return self.fixed.variables
 
+    @property
+    def categories(self) -> dict[Expression, tuple[Any, ...]]:
+        """Those of each categorical expression, in the fixed part or a random slope."""
+        codings = [self.fixed, *(own for grouping in self.groupings for own in grouping.codings)]
+        return {part: known for own in codings for part, known in own.categories.items()}
+
+    @property
+    def all_offsets(self) -> Product:
+        """The formula's, and the ``offset`` argument as a column."""
+        name = self.offset_argument
+        return self.offsets if name is None else (*self.offsets, Expression.of_column(name))
+
     def columns_read(self, effects: bool) -> set[str]:
         """All that new rows may be asked for."""
         products = [*self.fixed.products, self.offsets]
@@ -141,11 +155,17 @@ class Spec:
                     )
             evaluate = on_complete_rows(variables_of([grouping.parts]))
             codes, labels = grouping.find_levels(evaluate)
-            columns = [c for block in grouping.codings for c in _matrix(block, on_complete_rows).T]
+            columns = _multipliers(grouping, on_complete_rows)
             terms.append(grouping.term(evaluate.rows.spread(codes, MISSING), columns))
             if labels:
                 unseen[grouping.name] = labels
         return NewRows(table.index, exog, total_offset, tuple(terms), unseen)
+
+    def unknown_levels(self, data: Any, groups: Any = None) -> tuple[Term, ...]:
+        """The terms of new rows whose levels are not known. Only the slopes' columns are read."""
+        table = self._table(data, groups, False)
+        on_complete_rows, codes = self._evaluators(table), np.full(table.n_rows, UNSEEN, np.int32)
+        return tuple(own.term(codes, _multipliers(own, on_complete_rows)) for own in self.groupings)
 
     def own_levels(self, data: Any, groups: Any = None) -> list[Array]:
         """Number each factor's levels in new rows, whether the fit saw them or not."""
@@ -200,13 +220,39 @@ class Spec:
         """Return the fixed part's rows for these values of all its variables."""
         return _matrix(self.fixed, self._evaluators(Table(columns)))
 
+    def values_at(self, parts: Product, columns: Mapping[str, Any]) -> dict[Expression, Array]:
+        """Each expression's numbers at these values of its variables, as rows by columns.
+
+        A categorical one has an indicator for each of its categories.
+        """
+        evaluate, categories = (
+            self._evaluators(Table(columns))(variables_of([parts])),
+            self.categories,
+        )
+        found = {}
+        for part in parts:
+            if part in categories:
+                known = as_index(categories[part])
+                codes = find_categories(one_column(evaluate(part), part.name), known, part.name)
+                found[part] = np.equal(codes[:, None], np.arange(len(known))).astype(float)
+            else:
+                numbers = [read_numbers(own, part.name) for own in columns_of(evaluate(part))]
+                found[part] = np.column_stack(numbers)
+        return found
+
+    def is_condition(self, part: Expression) -> bool:
+        """Whether an expression of the fixed part is true or false, as ``I(age > 40)`` is."""
+        row = Table({name: [self.described[name].typical] for name in part.variables})
+        value = self._evaluators(row)(part.variables)(part)
+        return isinstance(value, pd.Series) and value.dtype.kind == "b"
+
     def variable_of(self, name: str) -> str:
         """Return the data column behind a fixed term of one variable, or that column itself."""
         if name in self.described:
             return name
         terms = {name_of(p): variables_of([p]) for p in self.fixed.products if p}
         for term, variables in terms.items():
-            if _squeeze(term) != _squeeze(name):
+            if not is_spelling_of(name, term):
                 continue
             if len(variables) > 1:
                 raise OptionError(
@@ -258,8 +304,16 @@ class Spec:
         return evaluate.rows.spread(total, np.nan)
 
 
+def is_spelling_of(name: object, term: str) -> bool:
+    return _squeeze(name) == _squeeze(term)
+
+
 def _squeeze(name: object) -> str:
     return "".join(str(name).split()).replace('"', "'").replace("**", "^")
+
+
+def _multipliers(grouping: Grouping, on_complete_rows: _OnCompleteRows) -> list[Array]:
+    return [column for block in grouping.codings for column in _matrix(block, on_complete_rows).T]
 
 
 def _matrix(coding: Coding, on_complete_rows: _OnCompleteRows) -> Array:

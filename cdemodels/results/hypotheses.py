@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import OptionError, suggest, warn
+from cdemodels.errors import OptionError, check_integer, suggest, warn
 from cdemodels.formula.syntax.expression import name_of
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.constraints import read_constraints
@@ -18,6 +19,9 @@ from cdemodels.tables.labels import show
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def t_test(
@@ -64,10 +68,38 @@ def t_test(
     return ContrastResults(statistic=statistic, distribution="norm", **shared)
 
 
+def _also_in_statsmodels_order(test: Callable[P, T]) -> Callable[P, T]:
+    """Read positional arguments as statsmodels does, unless the third is this package's use_f."""
+
+    @wraps(test)
+    def reordered(*args: Any, **kwargs: Any) -> T:
+        first, rest = args[:3], args[3:]
+        if not rest or isinstance(rest[0], bool | np.bool_) or (len(rest) == 1 and rest[0] is None):
+            return test(*args, **kwargs)
+        names = ("invcov", "use_f", "df_constraints", "scalar")[: len(rest)]
+        # In either order, a False in fourth place has always meant a 1 x 1 statistic.
+        if len(rest) == 2 and rest[1] is False:
+            kwargs.setdefault("scalar", False)
+        return test(*first, **dict(zip(names, rest, strict=True)), **kwargs)
+
+    return reordered
+
+
+@_also_in_statsmodels_order
 def wald_test(
-    fit: Fit, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
+    fit: Fit,
+    r_matrix: Any,
+    cov_p: Any = None,
+    use_f: bool | None = None,
+    scalar: bool = True,
+    *,
+    invcov: Any = None,
+    df_constraints: int | None = None,
 ) -> ContrastResults:
     """Test several linear hypotheses ``R @ params = q`` jointly.
+
+    Arguments may also be given in statsmodels' order: ``r_matrix, cov_p, invcov, use_f,
+    df_constraints, scalar``.
 
     Parameters
     ----------
@@ -79,6 +111,10 @@ def wald_test(
         Whether to refer to an F distribution and not to chi-squared, as `use_t` in `t_test`.
     scalar : bool
         If False, the statistic is a 1 x 1 array.
+    invcov : array, optional
+        The inverse of the covariance of ``R @ params``, to use in place of `cov_p`.
+    df_constraints : int, optional
+        The degrees of freedom of the test, in place of the rank of R.
 
     Returns
     -------
@@ -95,10 +131,16 @@ def wald_test(
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, targets = read_constraints(r_matrix, fit.outline.param_names)
-    value, df = _wald_statistic(fit, matrix, targets, cov_p)
-    statistic = value if scalar else np.array([[value]])
-    if fit.covariance.freedom is not None and cov_p is None and use_f in (None, True):
-        df_denom, scale = fit.covariance.freedom.of_all(matrix, df)
+    value, rank = _wald_statistic(fit, matrix, targets, cov_p)
+    if invcov is not None:
+        gaps = matrix @ fit.params - targets
+        if np.shape(invcov) != (len(gaps),) * 2:
+            raise OptionError(f"invcov must be a {len(gaps)} x {len(gaps)} matrix. Or use cov_p=.")
+        value = float(gaps @ np.asarray(invcov, dtype=float) @ gaps)
+    df = rank if df_constraints is None else check_integer("df_constraints", df_constraints, 1)
+    statistic, is_own = value if scalar else np.array([[value]]), cov_p is None and invcov is None
+    if fit.covariance.freedom is not None and is_own and use_f in (None, True):
+        df_denom, scale = fit.covariance.freedom.of_all(matrix, rank)
         return ContrastResults(F=scale * statistic / df, df_num=df, df_denom=df_denom)
     if use_f:
         return ContrastResults(F=statistic / df, df_num=df, df_denom=fit.df_resid)

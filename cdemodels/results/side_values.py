@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import TINY, Array
+from cdemodels._types import Array
+from cdemodels.errors import warn
 from cdemodels.estimation import tuning
 from cdemodels.families.varying.regressed import Regressed
+from cdemodels.formula.spec import PRECISIONS_KEY, Spec
 from cdemodels.report.sheet import SideSheet
 from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.rows.arranging.side_columns import SidePart
@@ -126,17 +128,21 @@ def replayed(fit: Fit, data: Any, n_rows: int, needs: str) -> OwnValues:
         if part.varies and part.spec is not None:
             new = part.spec.replay(data, effects=False)
             columns, offset = new.exog[:, part.kept], 0.0 if new.offset is None else new.offset
-        if part.name == "dispersion" and (weights := outline.spec.precisions(data)) is not None:
-            offset = offset + getattr(outline.family, "precision_sign", 0) * np.log(weights)
+        if part.name == "dispersion" and outline.spec.precisions_argument is not None:
+            sign = getattr(outline.family, "precision_sign", 0)
+            offset = offset + sign * np.log(_precisions(outline.spec, data))
         given[part] = columns, offset
     return with_columns(fit, given, n_rows)
 
 
-def count_limits(fit: Fit, mean: Array, reach: Array) -> list[Array]:
-    """An interval that is symmetric in the log of the mean's distance from the least count."""
-    least = 0.0 if fit.outline.formula_of("zi") else 1.0
-    ratio = np.exp(np.minimum(reach / (mean - least + TINY), tuning.FAR_ETA))
-    return [least + (mean - least) / ratio, least + (mean - least) * ratio]
+def _precisions(spec: Spec, data: Any) -> Array | float:
+    if (weights := spec.precisions(data)) is not None:
+        return weights
+    cure = f"Add the column {spec.precisions_argument!r} to the data."
+    if spec.precisions_argument == PRECISIONS_KEY:
+        cure = 'The fit was given an array: name a column, as in var_weights="n", and fit again.'
+    warn(f"The new rows have no precision weights, so each gets a weight of one. {cure}")
+    return 1.0
 
 
 def coefficients(fit: Fit, name: str) -> pd.DataFrame:

@@ -129,6 +129,7 @@ def _check_term(term: stored.TermFit, n_levels: int, width: int) -> None:
     _numbers("effects", term.effects, n_levels, width)
     _numbers("effects' errors", term.errors, n_levels, width)
     _numbers("levels", term.sizes, n_levels)
+    _numbers("effects' errors", term.moments, n_levels, width, 1 + width)
     if (posterior := term.posterior) is not None:
         _numbers("effects' errors", posterior.covariances, n_levels, width, width)
         for part in (posterior.loadings, posterior.by_coefficient):

@@ -27,8 +27,8 @@ from cdemodels.inference.small_sample.freedom import Freedom
 from cdemodels.report.by_factor import ByFactor
 from cdemodels.results import findings
 from cdemodels.results.checks import diagnosis
-from cdemodels.results.contrasts import reference_grid
-from cdemodels.results.prediction.intervals import effects_posterior
+from cdemodels.results.contrasts.two_valued import two_valued
+from cdemodels.results.prediction.posterior import effects_posterior, level_posteriors
 from cdemodels.results.records import Covariance, Fit, Membership, Outline
 from cdemodels.rows.protocol import Grid
 from cdemodels.storage import stored
@@ -43,13 +43,17 @@ STATISTICS = {
     "fixed_variance": findings.fixed_variance,
     "column_means": findings.column_means,
     "mean_offset": findings.mean_offset,
-    "two_valued": reference_grid.two_valued,
+    "two_valued": two_valued,
     "small_sample_notes": findings.small_sample_notes,
     "overdispersion_notes": diagnosis.overdispersion_notes,
     "zero_notes": diagnosis.zero_notes,
 }
 # Findings with an array by level for each factor, by their fields in `stored.TermFit`.
-BY_LEVEL = {"errors": findings.effect_errors, "sizes": findings.level_sizes}
+BY_LEVEL = {
+    "errors": findings.effect_errors,
+    "sizes": findings.level_sizes,
+    "moments": level_posteriors,
+}
 
 
 class _Change:

@@ -367,6 +367,7 @@ class TermFit:
     effects: Array | None = None
     errors: Array | None = None
     sizes: Array | None = None
+    moments: Array | None = None
     posterior: Posterior | None = None
     support: Support | None = None
     first_support: Support | None = None

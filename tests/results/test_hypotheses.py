@@ -97,3 +97,20 @@ def test_bad_hypotheses(linear_fit, hypothesis, message):
 def test_a_singular_covariance_is_refused(linear_fit):
     with pytest.raises(cde.CDEError, match="singular"):
         linear_fit.wald_test("x, age", cov_p=np.ones((5, 5)))
+
+
+def test_wald_test_takes_statsmodels_arguments_in_order_and_its_own(linear_fit):
+    both, test = "x = 0.5, age = 0", linear_fit.wald_test
+    chi2, f = test(both).statistic, test(both, use_f=True).statistic
+    assert (
+        test(both, None, None, True).statistic == test(both, None, True).statistic == f == chi2 / 2
+    )
+    assert (
+        test(both, None, True, False).statistic.shape
+        == test(both, None, None, False).statistic.shape
+        == (1, 1)
+    )
+    inverse = np.linalg.inv(linear_fit.cov_params().loc[["x", "age"], ["x", "age"]])
+    assert test(both, None, 4 * inverse, True, 1).statistic == pytest.approx(4 * chi2)
+    with pytest.raises(cde.OptionError, match="2 x 2"):
+        test(both, invcov=np.eye(3))

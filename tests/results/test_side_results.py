@@ -91,7 +91,8 @@ def test_an_interval_for_a_new_observation_has_its_own_variance():
     frame = res.get_prediction(new, effects=False).summary_frame()
     reach = (frame["obs_ci_upper"] - frame["mean"]) / stats.norm.ppf(0.975)
     variance = np.exp(res.dispersion_params @ np.array([[1] * 3, new["g"]])) / new["w"]
-    np.testing.assert_allclose(reach**2 - frame["mean_se"] ** 2, variance)
+    of_effects = sum(res.effect_variance.values())
+    np.testing.assert_allclose(reach**2 - frame["mean_se"] ** 2, variance + of_effects)
 
 
 @pytest.mark.parametrize("method", ["pooled", "mixture", "smoothed"])
@@ -116,8 +117,6 @@ def test_marginal_means_are_predictions(counts):
     table = res.marginal_means(["g", "kind"]).table
     expected = res.get_prediction(table.index.to_frame(), effects=False).summary_frame()
     np.testing.assert_allclose(table.drop(columns="df"), expected, rtol=1e-5)
-    with pytest.raises(cde.CDEError, match="Use marginal_means"):
-        res.get_margeff()
     constant = cde.fit("y ~ x + (1|a)", counts, "poisson", zi="~ 1")
     expected = constant.params["x"] * constant.predict(effects=False).mean()
     assert constant.get_margeff(effects=False).margeff[0] == pytest.approx(expected, rel=1e-5)

@@ -1,6 +1,6 @@
 """The fixed terms with an indicator for every category, which is the same under any coding."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product as cross
@@ -35,18 +35,29 @@ class IndicatedTerm:
     within: list[int]
 
 
-def indicated_terms(coding: Coding) -> list[IndicatedTerm]:
-    """Write each term's indicators in the design's own columns, whatever their contrasts."""
+def indicated_terms(coding: Coding, origins: Mapping[Expression, Array]) -> list[IndicatedTerm]:
+    """Write each term's indicators in the design's own columns, whatever their contrasts.
+
+    Numeric columns are measured from their `origins`, if the model has the terms that this needs.
+    """
+    present = list(map(set, coding.products))
+    origins = {
+        part: origin
+        for part, origin in origins.items()
+        if all(term - {part} in present or term == {part} for term in present)
+    }
     widths = {o.expression: len(o.names) for group in coding.groups for o in group}
     design = [
         column
         for group in coding.groups
-        for column in _expand(coding, {o.expression: _values(coding, o) for o in group})
+        for column in _expand(coding, {o.expression: _values(coding, o) for o in group}, {})
     ]
     indicators = []
     for term in coding.products:
         sizes = [len(coding.categories[e]) if e in coding.categories else widths[e] for e in term]
-        columns = _expand(coding, {e: np.eye(size) for e, size in zip(term, sizes, strict=True)})
+        operands = {e: np.eye(size) for e, size in zip(term, sizes, strict=True)}
+        # Without an intercept, a term's own columns have nothing to take up the change.
+        columns = _expand(coding, operands, origins if len(term) > 1 or set() in present else {})
         indicators.append([columns[j] for j in _treatment_first(coding, term, sizes)])
 
     everything = [column for columns in indicators for column in columns]
@@ -92,7 +103,9 @@ def _values(coding: Coding, operand: Operand) -> Array:
     return values[_sorted_positions(categories)]
 
 
-def _expand(coding: Coding, operands: dict[Expression, Array]) -> list[dict[_Monomial, float]]:
+def _expand(
+    coding: Coding, operands: dict[Expression, Array], origins: Mapping[Expression, Array]
+) -> list[dict[_Monomial, float]]:
     """The columns of a product, the first operand varying fastest, as sums of monomials."""
     keys, matrices = [], []
     for part, values in reversed(operands.items()):
@@ -100,6 +113,8 @@ def _expand(coding: Coding, operands: dict[Expression, Array]) -> list[dict[_Mon
         if part in coding.categories:
             # A function of the category is its first value, plus dummies times differences.
             own[0], values = frozenset(), np.vstack([values[:1], values[1:] - values[0]])
+        elif part in origins:
+            own, values = [frozenset(), *own], np.vstack([-origins[part], values])
         keys.append(own)
         matrices.append(values)
     monomials = [frozenset().union(*parts) for parts in cross(*keys)]

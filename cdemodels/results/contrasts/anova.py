@@ -9,10 +9,11 @@ import pandas as pd
 from cdemodels._types import Array
 from cdemodels.errors import OptionError, warn
 from cdemodels.estimation import tuning
-from cdemodels.formula import INTERCEPT
+from cdemodels.formula import INTERCEPT, Spec
 from cdemodels.formula.columns.indicators import indicated_terms
+from cdemodels.formula.syntax.expression import Expression
 from cdemodels.results import findings
-from cdemodels.results.contrasts.estimability import in_kept_columns
+from cdemodels.results.contrasts.formulas import Formula
 from cdemodels.results.hypotheses import wald_test
 from cdemodels.results.records import Fit, Outline, PreparedRows
 
@@ -28,6 +29,8 @@ def anova(fit: Fit, prepared: PreparedRows, type: int | str = 3) -> pd.DataFrame
         Type 3 tests a term averaged over the categories that it interacts with, each counting
         equally. Type 2 tests it as if those interactions were absent, which weights the categories
         by their rows. In both, a term that interacts with a number is tested where that is zero.
+        A term that is partly aliased with a later one, as when that is nested in it, is averaged
+        over that too.
 
     Returns
     -------
@@ -63,26 +66,66 @@ def _hypotheses(outline: Outline, kind: int) -> dict[str, Array]:
     """For each term, the combinations of ``params`` that are to be zero."""
     if not outline.exog_names:
         return {}
-    terms = indicated_terms(outline.spec.fixed)
-    indicators = in_kept_columns(outline, np.hstack([term.columns for term in terms]))
+    terms = indicated_terms(outline.spec.fixed, _origins(outline.spec))
+    indicators = Formula.of(outline).in_kept_columns(np.hstack([term.columns for term in terms]))
     chosen = _independent(indicators)
-    owners = np.repeat(range(len(terms)), [term.columns.shape[1] for term in terms])[chosen]
+    all_owners = np.repeat(range(len(terms)), [term.columns.shape[1] for term in terms])
+    owners = all_owners[chosen]
     # The coefficients that the model would have with the chosen indicators as its columns.
     recoded = np.linalg.inv(indicators[:, chosen])
     columns = np.linalg.solve(outline.units.basis, indicators[:, chosen])
     tested = [t for t in dict.fromkeys(owners.tolist()) if terms[t].name != INTERCEPT]
-    hypotheses = {}
+    functions, hypotheses = recoded @ indicators, {}
+    within = {t: set(terms[t].within) for t in tested}
+    if len(outline.units.kept) < len(outline.design_names):
+        lengths = np.linalg.norm(np.linalg.solve(outline.units.basis, indicators), axis=0)
+        is_involved = np.abs(functions) * lengths[chosen, None] > tuning.ALIASED * lengths
+        # Otherwise the test would depend on which of the later term's columns were dropped.
+        for t in reversed(tested):
+            later = all_owners[is_involved[owners == t].any(axis=0)]
+            within[t] |= {u for s in later if s > t and s in within for u in (s, *within[s])} - {t}
     for t in tested:
-        own, above = owners == t, np.isin(owners, terms[t].within)
+        own, above = owners == t, np.isin(owners, list(within[t]))
         # The types agree on a term that none contains. The rows for it still sway Satterthwaite's
         # degrees of freedom a little, and these are lmerTest's.
         if (kind == 2 and above.any()) or len(tested) == 1:
             rows = _after_the_others(columns, own, above)
         else:
-            rows = _averaged(recoded @ indicators, own, above)
+            rows = _averaged(functions, own, above)
         matrix = (rows @ recoded)[:, outline.family.has_thresholds :]
         hypotheses[terms[t].name] = np.pad(matrix, ((0, 0), (0, len(outline.threshold_names))))
     return hypotheses
+
+
+def _origins(spec: Spec) -> dict[Expression, Array]:
+    """The columns of each spline that is in an interaction, where its variable is zero.
+
+    The basis is zero at an edge of the data. An orthogonal polynomial needs no such care: its
+    columns average to zero over the rows, which is where lmerTest too tests the other terms.
+    """
+    found = {}
+    for operand in {
+        o.expression: o for group in spec.fixed.groups[::-1] for o in group if len(group) > 1
+    }.values():
+        part, known = operand.expression, [spec.described[v] for v in operand.expression.variables]
+        is_basis = part not in spec.fixed.categories and operand.names != (part.name,)
+        ranges = [variable.grid(2)[[0, -1]] for variable in known]
+        if (
+            not is_basis
+            or part.name.startswith("poly(")
+            or any(r.dtype.kind not in "fiu" for r in ranges)
+        ):
+            continue
+        at = {}
+        for name, variable, (low, high) in zip(part.variables, known, ranges, strict=True):
+            at[name] = [0.0 if low <= 0 <= high else variable.typical]
+            if at[name] != [0.0]:
+                warn(
+                    f"Terms that interact with {part.name} are tested at {name} = "
+                    f"{variable.typical:.4g}, in the middle of the data, as zero lies outside them."
+                )
+        found[part] = spec.values_at((part,), at)[part][0]
+    return found
 
 
 def _independent(columns: Array) -> list[int]:

@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._types import TINY, Array
 from cdemodels.arguments import critical_values, two_sided_pvalues
 from cdemodels.estimation import tuning
 
-ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni", "none")
+# Dunnett's probabilities are integrated over 2 ** this many directions, sorted into this many bins.
+_LOG_DIRECTIONS, _N_BINS = 16, 1024
 
 
-def adjusted(adjust: str, t: Array, df: Array, n_means: int, alpha: float) -> tuple[Array, Array]:
+def adjusted(
+    adjust: str, t: Array, df: Array, n_means: int, alpha: float, covariance: Array | None
+) -> tuple[Array, Array]:
     """Each comparison's p-value, and its interval's half-width in standard errors.
 
-    Holm's method has no intervals of its own, and takes Bonferroni's.
+    Holm's method has no intervals of its own, and takes Bonferroni's. Only Dunnett's needs the
+    comparisons' `covariance`.
     """
     raw, size = two_sided_pvalues(t, df), len(t)
     if adjust == "none" or size == 1:
@@ -29,7 +34,38 @@ def adjusted(adjust: str, t: Array, df: Array, n_means: int, alpha: float) -> tu
         tails = studentized_range.sf(np.sqrt(2) * np.abs(t[is_near]), n_means, df[is_near])
         pvalues[is_near] = tails.clip(raw[is_near], pvalues[is_near])
         reach = _tukey_reach(alpha, n_means, df)
+    elif adjust == "dunnett" and covariance is not None and covariance.any():
+        tails, limits = _largest_t(covariance, np.abs(t), df, alpha)
+        pvalues, reach = tails.clip(raw, pvalues), limits.clip(critical_values(alpha, df), reach)
     return pvalues, reach
+
+
+def _largest_t(covariance: Array, t: Array, df: Array, alpha: float) -> tuple[Array, Array]:
+    """The chance that the largest of some correlated t statistics exceeds each t, and its quantile.
+
+    They are a direction times a length, whose square has an F distribution. So only the direction
+    needs numerical integration, and the same points serve for every t and df.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import chdtrc, fdtrc, ndtri
+    from scipy.stats import qmc
+
+    deviations = np.sqrt(np.diag(covariance)) + TINY
+    values, vectors = np.linalg.eigh(covariance / deviations / deviations[:, None])
+    root = (vectors * np.sqrt(values.clip(0)))[:, values > tuning.ALIASED]
+    rank = root.shape[1]
+    points = ndtri(qmc.Sobol(rank, seed=0).random_base2(_LOG_DIRECTIONS).clip(TINY))
+    largest = np.abs(points @ root.T).max(axis=1) / np.linalg.norm(points, axis=1)
+    largest = np.sort(largest).reshape(_N_BINS, -1).mean(axis=1)
+
+    def tail(at: float, freedom: float, less: float = 0.0) -> float:
+        squares = np.square(at / largest)
+        own = chdtrc(rank, squares) if np.isinf(freedom) else fdtrc(rank, freedom, squares / rank)
+        return float(own.mean()) - less
+
+    most = 2 * critical_values(alpha / len(t), df)
+    limits = [brentq(tail, 0, high, (own, alpha)) for high, own in zip(most, df, strict=True)]
+    return np.array(list(map(tail, t, df))), np.array(limits)
 
 
 def _tukey_reach(alpha: float, n_means: int, df: Array) -> Array:

@@ -1,23 +1,27 @@
 """Predictions with their standard errors and intervals."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
+from cdemodels._types import TINY, Array
 from cdemodels.arguments import critical_value, critical_values
+from cdemodels.errors import OptionError
 from cdemodels.formula import UNSEEN
-from cdemodels.inference import predictor_variance
 from cdemodels.inference.mixture_errors import mixture_uncertainty
+from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.results import side_values
-from cdemodels.results.distant import beside_rows
-from cdemodels.results.findings import effect_errors, kept_in_fit, reported_estimate
+from cdemodels.results.findings import reported_estimate
+from cdemodels.results.prediction.averaging import Deviations, deviations_of, variance_gradients
+from cdemodels.results.prediction.counts import count_quantiles
+from cdemodels.results.prediction.posterior import effects_posterior, n_coefficients
+from cdemodels.results.prediction.scales import ResponseScale
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
+from cdemodels.results.prediction.transformation import scale_label
 from cdemodels.results.records import Fit, PreparedRows
 
 _COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
@@ -30,13 +34,40 @@ class PredictionResults:
     # The fit's degrees of freedom are those of its coefficients, and say nothing of the effects.
     _use_t = False
     _own: side_values.OwnValues | None = None
+    # The fields of the `Deviations` that the mean is averaged over.
+    _averaged: tuple[Any, ...] | None = None
+    # For an average over all levels: see `variance_gradients`.
+    _variance_gradients: tuple[Array, Array] | None = None
+    # For a new observation: the variance of the effects that the mean leaves out, or None if that
+    # is not known; and for a count, the values of the family's parameters.
+    _left_out: Array | float | None = 0.0
+    _count_values: Array | None = None
 
-    def __init__(self, fit: Fit, prepared: PreparedRows, rows: Targets, which: str) -> None:
-        self._fit, self._which, self._own = fit, which, rows.own
+    def __init__(
+        self,
+        prepared: PreparedRows,
+        scale: ResponseScale,
+        rows: Targets,
+        which: str,
+        count_values: Array | None,
+    ) -> None:
+        self._fit = fit = scale.fit
+        self._which, self._own, self._count_values = which, rows.own, count_values
         self._index, self._usable, self._eta = rows.index, rows.usable, rows.eta
         self._use_t = fit.covariance.freedom is not None and not rows.terms
         with using_threads(fit.n_jobs):
             self._gradient, self._effect_variance = _uncertainty(fit, prepared, rows)
+        if scale.deviations is not None and not scale.is_linear:
+            self._averaged = tuple(scale.deviations)
+            if rows.left_out:
+                multipliers = map(multiplier_matrix, rows.left_out)
+                moments = [z[:, :, None] * z[:, None] for z in multipliers]
+                self._variance_gradients = variance_gradients(fit, prepared, moments)
+        if rows.left_out is None:
+            self._left_out = None
+        elif rows.left_out and (count_values is not None or fit.family.name == "gaussian"):
+            own = scale.deviations or deviations_of(fit, prepared, len(rows.eta), rows.left_out)
+            self._left_out = own.variance + own.discrete_variance
 
     def __repr__(self) -> str:
         return f"<PredictionResults for {len(self._index)} rows; see summary_frame()>"
@@ -47,7 +78,16 @@ class PredictionResults:
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
-        return self.summary_frame()
+        return self._table(0.05, False)
+
+    @property
+    def _scale(self) -> ResponseScale:
+        return ResponseScale(self._fit, Deviations(*self._averaged) if self._averaged else None)
+
+    @property
+    def _interval_scale(self) -> ResponseScale:
+        """An interval for a row's own levels already spans their effects."""
+        return ResponseScale(self._fit) if self._variance_gradients is None else self._scale
 
     @property
     def predicted_mean(self) -> Array:
@@ -61,7 +101,7 @@ class PredictionResults:
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the intervals at level ``1 - alpha``, with lower and upper on the last axis."""
-        frame = self.summary_frame(alpha)
+        frame = self._table(alpha, False)
         return np.stack([self._select(frame, column) for column in _COLUMNS[2:]], axis=-1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -76,106 +116,118 @@ class PredictionResults:
         -------
         DataFrame
             One row per input row, with ``mean``, ``mean_se``, ``mean_ci_lower`` and
-            ``mean_ci_upper``. A gaussian mean also has ``obs_ci_lower`` and ``obs_ci_upper``,
-            for a new observation. With ``which="prob"`` the columns repeat under each category.
+            ``mean_ci_upper``. A gaussian mean, and an averaged count, also has ``obs_ci_lower``
+            and ``obs_ci_upper`` for a new observation, if the data have the columns of any random
+            slopes and of ``dispersion=``. With ``which="prob"`` the columns repeat under each
+            category.
         """
+        return self._table(alpha, self._which == "mean" and self._left_out is not None)
+
+    def _table(self, alpha: float, with_observation: bool) -> pd.DataFrame:
         z: Any = critical_value(alpha)
         fit = self._fit
         if self._use_t:
             z = critical_values(alpha, fit.covariance.ddf(self._gradient))
-        names = pd.Index(_COLUMNS)
+        names = pd.Index(_COLUMNS, name=scale_label(fit.outline, False))
         if self._which == "prob":
-            labels = fit.outline.category_labels
-            names = pd.MultiIndex.from_product([labels, _COLUMNS])
-            columns = [part for k in range(len(labels)) for part in self._probability(k, z)]
+            names = pd.MultiIndex.from_product([fit.outline.category_labels, _COLUMNS])
+            estimates = enumerate(self._scale.probabilities(self._eta).T)
+            columns = [part for k, own in estimates for part in self._probability(k, own, z)]
         elif self._which == "linear":
-            error = self._error()
+            error = self._error(self._gradient)
             columns = [self._eta, error, self._eta - z * error, self._eta + z * error]
-        elif fit.family.kind == "ordinal":
-            columns = self._expected_score(z)
         else:
-            columns = self._mean(z) if fit.outline.distribution.has_plain_mean else self._mixed(z)
-            if fit.family.name == "gaussian":
-                mean, error = columns[:2]
-                reach = z * np.sqrt(
-                    error**2 + fit.response_variance(self._eta, self._values.values)
-                )
-                names = pd.Index([*_COLUMNS, "obs_ci_lower", "obs_ci_upper"])
-                columns += [mean - reach, mean + reach]
+            columns = self._mean(z)
+        if with_observation and (limits := self._observation(alpha, z)):
+            names = pd.Index([*_COLUMNS, "obs_ci_lower", "obs_ci_upper"], name=names.name)
+            columns += limits
         return pd.DataFrame(spread(np.column_stack(columns), self._usable), self._index, names)
 
     def _select(self, frame: pd.DataFrame, column: str) -> Array:
         chosen = frame.xs(column, axis=1, level=1) if self._which == "prob" else frame[column]
         return chosen.to_numpy(copy=True)
 
-    def _error(self, threshold_mix: Array | None = None) -> Array:
-        """Return the standard error of the predictor, less a weighted mean of the thresholds."""
-        gradient, covariance = self._gradient, self._fit.covariance.covering(self._gradient)
-        n_thresholds = len(self._fit.outline.threshold_names)
-        if threshold_mix is not None and n_thresholds:
-            gradient = gradient.copy()
-            gradient[:, -n_thresholds:] -= threshold_mix
-        return np.sqrt(
-            predictor_variance.quadratic_form(gradient, covariance) + self._effect_variance
-        )
+    def _error(self, gradient: Array, by_variance: Array | None = None) -> Array:
+        """The standard error of the predictor, plus `by_variance` times the effects' variance."""
+        variance = self._effect_variance
+        if self._variance_gradients is not None and by_variance is not None:
+            following, own = (by_variance[:, None] * part for part in self._variance_gradients)
+            gradient, variance = gradient + following, variance + np.square(own).sum(axis=1)
+        return np.sqrt(quadratic_form(gradient, self._fit.covariance.covering(gradient)) + variance)
 
-    def _mean(self, z: float, threshold_mix: Array | None = None) -> list[Array]:
-        """Carry the interval through the link, so that it stays in the response's range."""
-        eta, error = self._eta, self._error(threshold_mix)
-        mean = partial(self._fit.response_mean, values=self._values.values)
-        ends = np.sort([mean(eta + sign * z * error) for sign in (-1, 1)], axis=0)
-        return [mean(eta), np.abs(_slope(mean, eta)) * error, *ends]
+    def _mean(self, z: Array | float) -> list[Array]:
+        eta, own = self._eta, self._values
+        slopes, gradient = self._scale.slopes(eta, own), self._gradient.copy()
+        # Each source of error is counted as the change in eta that would do the same to the mean.
+        steepness = np.where(slopes.by_eta == 0, np.inf, slopes.by_eta)
+        first = gradient.shape[1] - slopes.by_values.shape[1]
+        gradient[:, first:] += slopes.by_values / steepness[:, None]
+        error = self._error(gradient, slopes.by_variance / steepness)
+        se = np.abs(slopes.by_eta) * error
+        return [slopes.mean, se, *self._interval_scale.limits(eta, own.values, z * error)]
 
-    def _mixed(self, z: float) -> list[Array]:
-        """A mean that depends on the family's parameters too, with their uncertainty."""
-        fit, eta, own = self._fit, self._eta, self._values
-        steepness = _slope(partial(fit.response_mean, values=own.values), eta)
-        gradient = steepness[:, None] * self._gradient
-        gradient[:, len(fit.params) :] += own.slopes(partial(fit.response_mean, eta))
-        variance = predictor_variance.quadratic_form(gradient, fit.covariance.covering(gradient))
-        error = np.sqrt(variance + steepness**2 * self._effect_variance)
-        mean = fit.response_mean(eta, own.values)
-        return [mean, error, *side_values.count_limits(fit, mean, z * error)]
+    def _observation(self, alpha: float, z: Array | float) -> list[Array]:
+        """The limits for a new observation, if the family has them."""
+        fit, eta = self._fit, self._eta
+        if fit.family.name != "gaussian" and self._count_values is None:
+            return []
+        variance = self._error(self._gradient) ** 2 + self._left_out
+        if self._count_values is None:
+            reach = z * np.sqrt(variance + fit.response_variance(eta, self._values.values))
+            return [eta - reach, eta + reach]
+        own = Deviations(*self._averaged or ())
+        normal = (variance - own.discrete_variance).clip(0)
+        given = self._count_values, own._replace(variance=normal)
+        with suppress(OptionError):  # The caller's own family need not have tails.
+            return [count_quantiles(fit, eta, *given, p) for p in (alpha / 2, 1 - alpha / 2)]
+        return []
 
-    def _expected_score(self, z: float) -> list[Array]:
-        gaps = np.abs(np.diff(self._fit.outline.category_scores))
-        influence = np.maximum(_threshold_densities(self._fit, self._eta), 1e-300) * gaps
-        return self._mean(z, influence / influence.sum(axis=1, keepdims=True))
+    def _cut(self, k: int) -> tuple[Array, Array, Array]:
+        """At the cut above category k: the latent density, and the arguments of `_error`."""
+        scale, gradient = self._scale, self._gradient.copy()
+        if n_thresholds := len(self._fit.outline.threshold_names):
+            gradient[:, k - n_thresholds] -= 1
+        tails = np.array([scale.tails(self._eta + by * scale.step, k) for by in (-1, 0, 1)])
+        # Differences of the smaller tail keep their digits.
+        before, at, after = np.where(tails[1, 0] < 0.5, -tails[:, 0], tails[:, 1])
+        density = (after - before) / (2 * scale.step)
+        by_variance = (after - 2 * at + before) / (2 * scale.step**2) / (density + TINY)
+        return density, gradient, by_variance
 
-    def _probability(self, category: int, z: float) -> list[Array]:
+    def _probability(self, category: int, estimate: Array, z: Array | float) -> list[Array]:
         """Bound a probability over the confidence ellipse of the two cuts around its category.
 
         It peaks in the middle of the scale, where the delta method would show no uncertainty.
         """
-        fit, eta = self._fit, self._eta
-        densities = _threshold_densities(fit, eta)
-        cuts = np.eye(densities.shape[1])
-        below, above = max(category - 1, 0), min(category, len(cuts) - 1)
-        low, high = self._error(cuts[below]), self._error(cuts[above])
-        middle = self._error((cuts[below] + cuts[above]) / 2)
+        last, scale = len(self._fit.outline.category_labels) - 1, self._interval_scale
+        below, above = max(category - 1, 0), min(category, last - 1)
+        (density_below, *lower), (density_above, *upper) = self._cut(below), self._cut(above)
+        low, high = self._error(*lower), self._error(*upper)
+        middle = self._error(*((a + b) / 2 for a, b in zip(lower, upper, strict=True)))
         covariance = 2 * middle**2 - (low**2 + high**2) / 2
-        correlation = np.clip(covariance / np.maximum(low * high, 1e-300), -1, 1)
+        correlation = np.clip(covariance / np.maximum(low * high, TINY), -1, 1)
 
         def at(shift_below: Array | float, shift_above: Array | float) -> Array:
-            upper = fit.probabilities(eta + shift_above)
-            lower = fit.probabilities(eta + shift_below)
-            return upper[:, category] + (upper - lower)[:, :category].sum(axis=1)
+            under, over = scale.tails(self._eta + shift_below, below)
+            if below == above:
+                return over if category else under
+            up_to, beyond = scale.tails(self._eta + shift_above, above)
+            return np.where(under > 0.5, over - beyond, up_to - under).clip(0, 1)
 
-        estimate = least = most = at(0.0, 0.0)
+        least = most = at(0.0, 0.0)
         turn = np.arccos(correlation)
         for angle in (0.0, np.pi) if below == above else _ANGLES:
-            value = np.clip(at(z * low * np.cos(angle), z * high * np.cos(angle + turn)), 0, 1)
+            value = at(z * low * np.cos(angle), z * high * np.cos(angle + turn))
             least, most = np.minimum(least, value), np.maximum(most, value)
 
-        a = low * densities[:, below] * (category > 0)
-        b = high * densities[:, above] * (category < len(cuts))
+        a, b = low * density_below * (category > 0), high * density_above * (category < last)
         error = np.sqrt(np.maximum(a**2 + b**2 - 2 * correlation * a * b, 0.0))
         return [estimate, error, least, most]
 
 
 def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array, Array]:
     """Each row's gradient in the coupled coefficients, and the variance that its effects add."""
-    size = len(fit.params if fit.covariance.joint is None else fit.covariance.joint)
+    size = n_coefficients(fit)
     gradient, variance = np.zeros((len(rows.eta), size)), np.zeros(len(rows.eta))
     gradient[:, : rows.exog.shape[1]] = rows.exog
     if not rows.terms:
@@ -201,30 +253,3 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
         entries.append((outline.layout.factors[k].rank[term.codes], z))
     slopes, of_seen = effects_posterior(fit, prepared).of_rows(outline.layout, entries)
     return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
-
-
-@kept_in_fit
-@beside_rows
-def effects_posterior(fit: Fit, prepared: PreparedRows) -> predictor_variance.EffectsPosterior:
-    outline, state = fit.outline, reported_estimate(fit, prepared).state
-    if fit.estimate.is_pooled:
-        problem = fit.estimate.as_integrated(prepared.problem)
-        return predictor_variance.pooled_posterior(problem, state)
-    # The other methods' covariances take the effects as given.
-    by_factor = zip(outline.layout.factors, effect_errors(fit, prepared), strict=True)
-    errors = [own[factor.held] / outline.units.spread for factor, own in by_factor]
-    coefficients = state.coefficients.copy()
-    coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
-    state = replace(state, coefficients=coefficients)
-    return predictor_variance.posterior_from_errors(prepared.problem, state, errors)
-
-
-def _slope(function: Callable[[Array], Array], eta: Array) -> Array:
-    """Differentiate a function of the linear predictor, row by row."""
-    step = 1e-5 * np.maximum(np.abs(eta), 1.0)
-    return ((function(eta + step) - function(eta - step)).T / (2 * step)).T
-
-
-def _threshold_densities(fit: Fit, eta: Array) -> Array:
-    """Return the latent density at each threshold: rows by thresholds."""
-    return -_slope(fit.probabilities, eta).cumsum(axis=1)[:, :-1]

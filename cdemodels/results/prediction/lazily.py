@@ -12,6 +12,7 @@ import pandas as pd
 from cdemodels.errors import OptionError, muted
 from cdemodels.formula.evaluation.evaluate import needs_all_rows
 from cdemodels.results.findings import random_effects
+from cdemodels.results.prediction.posterior import level_posteriors
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.tables.lazy import empty_like
 from cdemodels.tables.matching import ready_for_threads
@@ -28,7 +29,7 @@ def by_partition(
     if not (how["offset"] is None or pd.api.types.is_scalar(how["offset"])):
         raise OptionError("For a Dask frame, offset= must be a number or the name of a column.")
     for spec in fit.outline.specs:
-        read = spec.columns_read(bool(how["effects"]))
+        read = spec.columns_read(bool(how["effects"] or how["averaged"]))
         for expression, learnt in spec.learnt.items():
             if not learnt.is_rowwise and read >= set(expression.variables):
                 raise needs_all_rows(expression)
@@ -41,6 +42,8 @@ def by_partition(
     sent = replace(fit)
     if how["effects"] and fit.outline.levels:
         sent.findings[random_effects.__name__] = random_effects(fit, prepared)
+        if how["averaged"]:
+            sent.findings[level_posteriors.__name__] = level_posteriors(fit, prepared)
     with muted():
         given = delayed(pickle.loads)(cloudpickle.dumps((predict, sent, how, meta.dtypes)))
     return frame.map_partitions(_predicted, given, meta=meta)

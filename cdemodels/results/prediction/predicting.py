@@ -1,20 +1,37 @@
 """Predictions for fitted or new rows, and residuals."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import OptionError, check_choice
+from cdemodels.errors import CDEError, DataError, OptionError, check_choice, check_flag, warn
 from cdemodels.families import latent
 from cdemodels.results.distant import DistantRows
+from cdemodels.results.prediction.averaging import deviations_of
 from cdemodels.results.prediction.intervals import PredictionResults
 from cdemodels.results.prediction.lazily import by_partition
-from cdemodels.results.prediction.targets import linear_predictor, read_targets, spread
+from cdemodels.results.prediction.posterior import reported_posteriors
+from cdemodels.results.prediction.scales import ResponseScale
+from cdemodels.results.prediction.targets import (
+    Targets,
+    linear_predictor,
+    read_targets,
+    spread,
+    with_columns_collected,
+)
+from cdemodels.results.prediction.transformation import scale_label, transformation_of
 from cdemodels.results.records import Fit, PreparedRows
-from cdemodels.results.side_values import fitted_values
+from cdemodels.results.side_values import fitted_values, replayed
 from cdemodels.tables.lazy import is_dask
+
+# `predict` points to averaged=True if that would change its total by this share, on this many rows.
+_NOTABLE_GAP, _ROWS_TO_JUDGE = 0.1, 5000
+_HAVE_WARNED: WeakSet[Fit] = WeakSet()
 
 
 def predict(
@@ -26,6 +43,9 @@ def predict(
     new_levels: str = "population",
     offset: Any = None,
     groups: Any = None,
+    *,
+    averaged: bool | None = None,
+    back_transform: bool = False,
 ) -> pd.Series | pd.DataFrame:
     """Predict the response for each row of the data.
 
@@ -49,6 +69,14 @@ def predict(
         The offset of the new rows, for a model that was given its offset as an array.
     groups : data frame or array, optional
         The factors of the new rows, for a model built from arrays.
+    averaged : bool, optional
+        Average the response over what is not known about the effects: over the posterior of a level
+        that the fit saw, and over all levels for an unseen one or under ``effects=False``. By
+        default the effects' means are put through the link, as in lme4, which is too low for rare
+        events. It then warns, once for each fit, if the two differ by more than 10% overall.
+    back_transform : bool
+        Undo a transformation on the left of the formula, such as ``log(rt)``. That gives the median
+        of ``rt``, or with ``averaged=True`` its mean.
 
     Returns
     -------
@@ -65,32 +93,83 @@ def predict(
     (2, 5)
     """
     _check_which(fit, which, ("mean", "linear", "prob", "class", "var", "mean-main", "prob-main"))
+    is_averaged = averaged is not None and check_flag("averaged", averaged)
+    scale = ResponseScale(fit, None, transformation_of(fit.outline, back_transform))
+    if scale.transformation is not None and which != "mean":
+        raise OptionError(f"back_transform=True is for which='mean', not which={which!r}.")
     if data is None and isinstance(prepared, DistantRows):
         data = prepared.source
     if is_dask(data):
         how = {"effects": effects, "new_levels": new_levels, "offset": offset, "groups": groups}
+        how |= {"averaged": is_averaged, "back_transform": back_transform}
         return by_partition(predict, fit, prepared, data, which=which, **how)
     needs = {"linear": "none", "var": "all"}.get(which, "mean")
+    if is_averaged and scale.transformation is not None and not scale.transformation.is_linear:
+        needs = "all"
+    data = with_columns_collected(fit, data, offset)
     rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups, needs)
-    if which not in ("prob", "class"):
-        values = _number(fit, which, rows.eta, rows.own.values)
-        return pd.Series(spread(values, rows.usable), index=rows.index)
-    probabilities = fit.probabilities(rows.eta)
+    if is_averaged and which != "linear":
+        scale = _averaging(prepared, scale, rows)
+    elif averaged is None and which in ("mean", "prob") and not scale.is_linear:
+        with suppress(CDEError):  # Where averaging is not offered, there is nothing to point to.
+            _point_to_averaging(prepared, scale, rows)
+    values = _predicted(scale, which, rows.eta, rows.own.values, warns=True)
     if which == "prob":
-        labels = fit.outline.category_labels
-        return pd.DataFrame(spread(probabilities, rows.usable), rows.index, labels)
-    positions = spread(probabilities.argmax(axis=1), rows.usable, fill=-1)
-    return pd.Series(fit.outline.labels_at(positions), index=rows.index)
+        return pd.DataFrame(spread(values, rows.usable), rows.index, fit.outline.category_labels)
+    if which == "class":
+        positions = np.where(np.isnan(values[:, 0]), -1, values.argmax(axis=1))
+        return pd.Series(fit.outline.labels_at(spread(positions, rows.usable, -1)), rows.index)
+    label = scale_label(fit.outline, back_transform)
+    return pd.Series(spread(values, rows.usable), rows.index, name=label)
 
 
-def _number(fit: Fit, which: str, eta: Array, values: Array) -> Array:
-    if which == "mean-main":
-        return fit.family.mean(eta, values[1:])
-    if which == "prob-main":
-        return np.full(len(eta), latent.tails("logit", values[0])[1])
+def _predicted(
+    scale: ResponseScale, which: str, eta: Array, values: Array, warns: bool = False
+) -> Array:
+    if which in ("prob", "class"):
+        return scale.probabilities(eta)
+    if which.endswith("-main"):
+        counted = np.full(len(eta), latent.tails("logit", values[0])[1])
+        without_zeros = np.concatenate([np.full_like(values[:1], -np.inf), values[1:]])
+        return counted if which == "prob-main" else scale.mean(eta, without_zeros)
     if which == "linear":
         return eta
-    return (fit.response_variance if which == "var" else fit.response_mean)(eta, values)
+    return scale.variance(eta, values) if which == "var" else scale.mean(eta, values, warns)
+
+
+def _averaging(
+    prepared: PreparedRows, scale: ResponseScale, rows: Targets, **how: Any
+) -> ResponseScale:
+    """The scale that averages over the effects of these rows."""
+    if rows.left_out is None:
+        raise DataError(
+            "averaged=True averages over the random slopes too, so the data need usable values of "
+            "their columns. Add those, or leave out averaged=."
+        )
+    given = len(rows.eta), rows.terms or rows.left_out, rows.newcomers
+    return replace(scale, deviations=deviations_of(scale.fit, prepared, *given, **how))
+
+
+def _point_to_averaging(prepared: PreparedRows, scale: ResponseScale, rows: Targets) -> None:
+    if scale.fit in _HAVE_WARNED or not scale.fit.outline.levels:
+        return
+    rows = rows.every(1 + len(rows.eta) // _ROWS_TO_JUDGE)
+    plain = scale.mean(rows.eta, rows.own.values)
+
+    def gap(**how: Any) -> float:
+        averaged = _averaging(prepared, scale, rows, **how).mean(rows.eta, rows.own.values)
+        with np.errstate(all="ignore"):
+            return float(np.nansum(averaged - plain) / np.nansum(np.abs(plain)))
+
+    # The first look needs no pass over the fitted rows.
+    if abs(gap(posteriors=reported_posteriors)) > _NOTABLE_GAP / 2 and abs(gap()) > _NOTABLE_GAP:
+        _HAVE_WARNED.add(scale.fit)
+        warn(
+            "These predictions put the effects' means through the link, as lme4 does. Averaged "
+            f"over the effects, the mean response would change by {gap():+.0%}. Pass averaged=True "
+            "for predictions that average to the observed response, or averaged=False to keep "
+            "these without a warning."
+        )
 
 
 def get_prediction(
@@ -102,11 +181,13 @@ def get_prediction(
     new_levels: str = "population",
     offset: Any = None,
     groups: Any = None,
+    *,
+    averaged: bool = False,
 ) -> PredictionResults:
     """Predict with standard errors and intervals.
 
     The intervals carry the uncertainty of the coefficients, the thresholds and the effects,
-    and the whole variance of a level that the fit did not see. They take the variances as known.
+    and the whole variance of a level that the fit did not see.
 
     Parameters
     ----------
@@ -114,6 +195,10 @@ def get_prediction(
         As for `predict`.
     which : {"mean", "linear", "prob"}
         As for `predict`.
+    averaged : bool
+        As for `predict`. With effects, the interval is still that for the row's own levels. Under
+        ``effects=False`` it is for the average over all levels, and allows for the error in their
+        estimated variance. A count also gets an interval for a new observation.
 
     Returns
     -------
@@ -131,8 +216,17 @@ def get_prediction(
     _check_which(fit, which, ("mean", "linear", "prob"))
     # A gaussian mean comes with an interval for a new observation.
     needs = "none" if which == "linear" else "all" if fit.family.is_location_scale else "mean"
+    data = with_columns_collected(fit, data, offset)
     rows = read_targets(fit, prepared, data, effects, new_levels, offset, groups, needs)
-    return PredictionResults(fit, prepared, rows, which)
+    scale = ResponseScale(fit)
+    if check_flag("averaged", averaged) and which != "linear":
+        scale = _averaging(prepared, scale, rows)
+    count_values = None
+    if fit.family.kind == "count" and which == "mean" and averaged:
+        with suppress(CDEError):  # Only a new count's interval needs the columns of dispersion=.
+            own = rows.own if data is None else replayed(fit, data, len(rows.usable), "all")
+            count_values = (own if data is None else own.at(rows.usable)).values
+    return PredictionResults(prepared, scale, rows, which, count_values)
 
 
 def fittedvalues(fit: Fit, prepared: PreparedRows) -> pd.Series:

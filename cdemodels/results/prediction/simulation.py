@@ -15,6 +15,7 @@ from cdemodels.formula import UNSEEN, Term, build_design
 from cdemodels.formula.evaluation.reading import read_numbers
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.findings import support
+from cdemodels.results.prediction.scales import ResponseScale
 from cdemodels.results.prediction.targets import (
     effect_by_row,
     fitted_effects,
@@ -23,6 +24,7 @@ from cdemodels.results.prediction.targets import (
     spread,
     with_columns_collected,
 )
+from cdemodels.results.prediction.transformation import scale_label, transformation_of
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.side_values import fitted_values
 from cdemodels.tables.table import Table
@@ -55,6 +57,7 @@ def simulate(
     trials: Any = None,
     offset: Any = None,
     groups: Any = None,
+    back_transform: bool = False,
 ) -> pd.DataFrame:
     """Draw responses: by default for the rows in use, at the estimated parameters.
 
@@ -77,6 +80,9 @@ def simulate(
         The binomial trials of the rows in `data`, if it lacks the columns that gave the fit's.
     offset, groups
         As for `predict`.
+    back_transform : bool
+        Undo a transformation on the left of the formula. Without this, a fit of ``log(rt)`` gives
+        draws of ``log(rt)``, and their columns are labelled so.
 
     Returns
     -------
@@ -103,6 +109,7 @@ def simulate(
             f"seed={seed!r} must be a whole number, 0 or more, or a NumPy Generator."
         ) from None
     chosen = _chosen_params(fit, params)
+    scale = ResponseScale(fit, None, transformation_of(fit.outline, back_transform))
     if data is not None:
         plan = _planned(fit, prepared, data, effects == "fitted", chosen, trials, offset, groups)
     elif trials is None and offset is None and groups is None:
@@ -125,7 +132,11 @@ def simulate(
             for term in plan.redrawn
         )
         draws[number] = _labelled(fit, plan, family.sample(rng, eta, values, plan.trials))
-    return pd.DataFrame(draws, index=plan.index)
+    table = pd.DataFrame(draws, index=plan.index)
+    if scale.transformation is not None:
+        undone = scale.back_transformed(table.to_numpy(float), warns=True)
+        table = pd.DataFrame(undone.reshape(table.shape), plan.index, table.columns)
+    return table.rename_axis(columns=scale_label(fit.outline, back_transform))
 
 
 def _chosen_params(fit: Fit, params: Any) -> Array:
@@ -160,7 +171,7 @@ def _planned(
     groups: Any,
 ) -> _Plan:
     counts = [fit.outline.spec.trials_argument or fit.outline.endog_names] * prepared.has_trials
-    data = with_columns_collected(fit, data, True, offset, trials, counts)
+    data = with_columns_collected(fit, data, offset, trials, counts)
     rows = read_targets(fit, prepared, data, True, "population", offset, groups, "all")
     eta, redrawn = rows.eta + _shift(fit, rows.exog, chosen), []
     own_levels, parts = (

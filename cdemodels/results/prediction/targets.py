@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import DataError, OptionError, check_choice
+from cdemodels.errors import CDEError, DataError, OptionError, check_choice, muted
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.formula import MISSING, UNSEEN, Term
 from cdemodels.results import side_values
@@ -34,6 +34,9 @@ class Targets:
         Their values of the family's own parameters.
     newcomers
         Of a mixture, by factor: the groups that the usable rows with new levels may be in.
+    left_out
+        If effects do not count: the factors, with every level unseen. None if the data lack the
+        columns of their slopes.
     """
 
     index: pd.Index
@@ -43,6 +46,21 @@ class Targets:
     terms: tuple[Term, ...]
     own: side_values.OwnValues
     newcomers: dict[str, Groups] = field(default_factory=dict)
+    left_out: tuple[Term, ...] | None = ()
+
+    def every(self, step: int) -> "Targets":
+        """Every so many of the usable rows, without their labels."""
+        chosen, newcomers = np.arange(len(self.eta)) % step == 0, dict(self.newcomers)
+        for term in self.terms:
+            if (groups := newcomers.get(term.factor)) and groups.columns.shape[1] > 1:
+                columns = groups.columns[:, chosen[term.codes == UNSEEN]]
+                newcomers[term.factor] = groups.given(columns)
+        terms = tuple(_subset(term, chosen) for term in self.terms)
+        left_out = self.left_out and tuple(_subset(term, chosen) for term in self.left_out)
+        arrays = chosen[chosen], self.eta[chosen], self.exog[chosen]
+        return Targets(
+            pd.RangeIndex(chosen.sum()), *arrays, terms, self.own.at(chosen), newcomers, left_out
+        )
 
 
 def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> Array:
@@ -54,11 +72,11 @@ def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> 
     return eta + units.threshold_shift(fit.family, state.coefficients)
 
 
-def with_columns_collected(fit: Fit, data: Any, effects: bool, *names: Any) -> Any:
+def with_columns_collected(fit: Fit, data: Any, *names: Any) -> Any:
     """A lazy frame's columns for all of a fit's formulas, and any that `names` mention."""
     if not is_lazy(data) or fit.outline.spec.layout is not None:
         return data
-    columns = {name for spec in fit.outline.specs for name in spec.columns_read(effects)}
+    columns = {name for spec in fit.outline.specs for name in spec.columns_read(True)}
     return collected(data, lambda name: name in columns or is_mentioned(name, names))
 
 
@@ -74,11 +92,13 @@ def read_targets(
 ) -> Targets:
     """Replay the model on new data, or on the data it was fitted to if there are none.
 
-    `needs` says which of the family's parameters matter; see `side_values.replayed`.
+    A lazy frame must have been through `with_columns_collected`. `needs` says which of the family's
+    parameters matter; see `side_values.replayed`.
     """
     check_choice("new_levels", new_levels, ("population", "nan", "raise"))
     if not isinstance(effects, bool | np.bool_):
         raise OptionError(f"effects={effects!r} must be True (all factors) or False (none).")
+    left_out: tuple[Term, ...] | None
     if data is None:
         if offset is not None or groups is not None:
             raise OptionError("offset and groups describe new rows. Pass those rows as data too.")
@@ -86,9 +106,9 @@ def read_targets(
         kept = np.ones(len(eta), dtype=bool) if prepared.kept is None else prepared.kept
         terms = prepared.terms if effects else ()
         own = side_values.fitted(fit, prepared)
-        return Targets(prepared.input_index, kept, eta, prepared.exog, terms, own)
+        left_out = () if effects else tuple(map(as_unseen, prepared.terms))
+        return Targets(prepared.input_index, kept, eta, prepared.exog, terms, own, {}, left_out)
 
-    data = with_columns_collected(fit, data, bool(effects), offset)
     new = fit.outline.spec.replay(data, effects=bool(effects), offset=offset, groups=groups)
     usable = np.asarray(~np.isnan(new.exog).any(axis=1))
     own = side_values.replayed(fit, data, len(usable), needs)
@@ -125,8 +145,23 @@ def read_targets(
         if fit.estimate.latent is not None and unseen.any():
             traits = columns[term.factor][:, unseen] if term.factor in columns else None
             newcomers[term.factor] = fit.estimate.latent.groups[k].given(traits)
-    rows = Targets(new.index, usable, eta, exog, terms, own.at(usable), newcomers)
+    left_out = () if effects else _left_out(fit, data, groups, usable)
+    rows = Targets(new.index, usable, eta, exog, terms, own.at(usable), newcomers, left_out)
     return replace(rows, eta=eta + sum(fitted_effects(fit, prepared, rows)))
+
+
+def as_unseen(term: Term) -> Term:
+    return replace(term, codes=np.full_like(term.codes, UNSEEN))
+
+
+def _left_out(fit: Fit, data: Any, groups: Any, usable: Array) -> tuple[Term, ...] | None:
+    try:
+        with muted():
+            return tuple(
+                _subset(own, usable) for own in fit.outline.spec.unknown_levels(data, groups)
+            )
+    except CDEError:
+        return None
 
 
 def fitted_effects(fit: Fit, prepared: PreparedRows, rows: Targets) -> list[Array]:

@@ -57,6 +57,36 @@ def test_a_term_is_averaged_over_one_nested_in_it():
     assert nested.loc["a:c", "df_num"] == 4
 
 
+@pytest.mark.parametrize("names", ["pqrs", "srqp", "qspr"])
+def test_a_term_that_is_aliased_with_later_ones_is_averaged_over_them(names):
+    data = experiment(subjects=24, keep=0.8)
+    is_treated = data["item"] > 1
+    data = data.assign(
+        treated=np.where(is_treated, "yes", "no"),
+        source=np.where(is_treated, (data["item"] % 3).map(names.__getitem__), names[3]),
+        rate=np.where(is_treated, data["a"], names[0]),
+    )
+    res = cde.fit("y ~ treated + source * rate + (1|subject)", data, reml=True)
+    cells = data.groupby(["treated", "source", "rate"]).ngroup()
+    by_cell = cde.fit("y ~ 0 + C(cell) + (1|subject)", data.assign(cell=cells), reml=True)
+    expected = by_cell.t_test([-1, *[1 / 6] * 6]).tvalue[0] ** 2
+    assert res.anova().loc["treated", "F"] == pytest.approx(expected, rel=1e-4)
+    assert res.marginal_means("treated").pairwise()["statistic"].item() ** 2 == pytest.approx(
+        expected, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("basis", ["ns(x, 3)", "bs(x, df=4)", "cr(x, df=3)"])
+def test_a_term_is_tested_where_a_splines_variable_is_zero_or_else_at_its_mean(basis):
+    data = experiment(subjects=24)
+    for shift, at in [(0, {"x": 0}), (50, None)]:
+        res = cde.fit(f"y ~ a * {basis} + (1|item)", data.assign(x=data["x"] + shift))
+        with cde.errors.muted() as told:
+            found = res.anova().loc["a", "pvalue"]
+        assert found == pytest.approx(res.marginal_means("a", at=at).pairwise()["pvalue"].item())
+        assert any("zero lies outside" in message for message, _ in told) == bool(shift)
+
+
 def test_collinear_and_constant_terms_have_no_row_and_arrays_work():
     data = experiment().assign(twice=lambda d: 2e6 * d["x"], same="k")
     table = cde.fit("y ~ x + twice + same + c" + CROSSED, data, reml=True).anova()

@@ -1,0 +1,63 @@
+"""Which numeric variables have only two values, and so count as categorical in marginal means."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cdemodels._runtime.sharing import team
+from cdemodels._types import Array
+from cdemodels.errors import CDEError, muted
+from cdemodels.estimation import tuning
+from cdemodels.formula import Spec
+from cdemodels.formula.syntax.expression import name_of, variables_of
+from cdemodels.results.distant import beside_rows
+from cdemodels.results.findings import kept_in_fit
+from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.side_values import columns_at
+from cdemodels.rows.arranging.side_columns import SidePart
+
+
+@kept_in_fit
+@beside_rows
+def two_valued(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
+    """The numeric variables that have only two values in the fitted rows."""
+    outline, found = fit.outline, []
+    formulas: list[Any] = [(outline.spec, outline.exog_columns, prepared.exog_at)]
+    for part in (part for part in outline.sides if part.spec is not None):
+        formulas.append((part.spec, part.kept, partial(_side_columns, prepared, part)))
+    spans = team.row_spans(prepared.problem.rows.n_rows)
+    for spec, kept, read in formulas:
+        for name in (name for name, own in spec.described.items() if own.values is None):
+            # The formula need not be defined where the other variables are at their means.
+            with muted(), suppress(CDEError):
+                found += [name] * _has_two_values(spec, kept, read, spans, name)
+    return tuple(found)
+
+
+def _side_columns(
+    prepared: PreparedRows, part: SidePart, positions: list[int], rows: slice
+) -> Array:
+    return columns_at(prepared, part, rows)[:, positions]
+
+
+def _has_two_values(
+    spec: Spec,
+    kept: Array,
+    read: Callable[[list[int], slice], Array],
+    spans: list[slice],
+    name: str,
+) -> bool:
+    """The variable itself is not kept, so this looks at the columns that it alone makes."""
+    names = spec.fixed.names
+    names = tuple(names[j] for j in kept)
+    own = [name_of(p) for p in spec.fixed.products if variables_of([p]) == (name,)]
+    positions = [names.index(c) for term in own for c in spec.term_columns[term] if c in names]
+    if not positions:
+        return False
+    low, high = spec.grid(name, 2)[1][:, kept[positions]]
+    reach, parts = tuning.ALIASED * np.abs(high - low), (read(positions, rows) for rows in spans)
+    gaps = (np.minimum(np.abs(columns - low), np.abs(columns - high)) for columns in parts)
+    return not team.anywhere(not all((gap <= reach).all() for gap in gaps))

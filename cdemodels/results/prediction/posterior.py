@@ -1,0 +1,99 @@
+"""What the fitted rows leave unknown about each level's effects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cdemodels._types import Array
+from cdemodels.inference import predictor_variance
+from cdemodels.inference.mixture_errors import mixture_uncertainty
+from cdemodels.inference.predictor_variance import EffectsPosterior
+from cdemodels.inference.variational import variational_posterior
+from cdemodels.results.distant import beside_rows
+from cdemodels.results.findings import effect_errors, kept_in_fit, reported_estimate
+from cdemodels.results.records import AbsentRows, Fit, PreparedRows
+
+
+def n_coefficients(fit: Fit) -> int:
+    """Those of ``params``, and any of the family's own whose errors are tied to theirs."""
+    return len(fit.params if fit.covariance.joint is None else fit.covariance.joint)
+
+
+@kept_in_fit
+@beside_rows
+def effects_posterior(fit: Fit, prepared: PreparedRows) -> EffectsPosterior:
+    outline, state = fit.outline, reported_estimate(fit, prepared).state
+    if fit.estimate.is_pooled:
+        problem = fit.estimate.as_integrated(prepared.problem)
+        return predictor_variance.pooled_posterior(problem, state)
+    # The other methods' covariances take the effects as given.
+    by_factor = zip(outline.layout.factors, effect_errors(fit, prepared), strict=True)
+    errors = [own[factor.held] / outline.units.spread for factor, own in by_factor]
+    coefficients = state.coefficients.copy()
+    coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
+    state = replace(state, coefficients=coefficients)
+    return predictor_variance.posterior_from_errors(prepared.problem, state, errors)
+
+
+@kept_in_fit
+def level_covariances(fit: Fit, prepared: PreparedRows) -> list[Array]:
+    """For each factor, (levels, width, width), given the coefficients and the other factors.
+
+    These can be added over a row's factors. Marginal covariances could not: much of those is a
+    shift from one factor to another, which leaves every row as it is.
+
+    The discrete and smoothed estimators fit their coefficients to the effects as estimated, so
+    their predictions already average to the response. For them these are zero.
+    """
+    if priors := reported_estimate(fit, prepared).priors:
+        return [own.posterior()[1] for own in priors]
+    return [np.zeros((f.n_levels, f.width, f.width)) for f in fit.outline.layout.factors]
+
+
+@kept_in_fit
+def reported_posteriors(fit: Fit, prepared: PreparedRows) -> list[Array]:
+    """As `level_posteriors`, about the reported effects. They need no pass over the rows."""
+    stacks = enumerate(level_covariances(fit, prepared))
+    return [_side_by_side(fit, k, np.zeros(own.shape[:2]), own) for k, own in stacks]
+
+
+@kept_in_fit
+def level_posteriors(fit: Fit, prepared: PreparedRows) -> list[Array]:
+    """The normals over which a response is averaged: (levels, width, 1 + width) for each factor.
+
+    Each has its mean less the reported effects, and then its covariance, in the caller's units.
+    """
+    is_reported = fit.family.is_location_scale or not fit.estimate.is_pooled
+    if is_reported or isinstance(prepared, AbsentRows):
+        return reported_posteriors(fit, prepared)
+    return _variational(fit, prepared)
+
+
+@beside_rows
+def _variational(fit: Fit, prepared: PreparedRows) -> list[Array]:
+    problem, reported = prepared.problem, reported_estimate(fit, prepared)
+    start = [own.posterior()[1] for own in reported.priors]
+    effects, stacks = variational_posterior(problem, reported.state, start)
+    return [
+        factor.whole(_side_by_side(fit, k, factor.of(effects - reported.state.effects), stacks[k]))
+        for k, factor in enumerate(problem.rows.layout.factors)
+    ]
+
+
+def _side_by_side(fit: Fit, k: int, means: Array, covariances: Array) -> Array:
+    outward = fit.outline.outward(k)
+    return outward @ np.concatenate([means[:, :, None], covariances @ outward.T], axis=2)
+
+
+def posterior_of_any_method(fit: Fit, prepared: PreparedRows) -> EffectsPosterior:
+    """As `effects_posterior`, and for a mixture with its levels taken as independent."""
+    if fit.estimate.latent is None:
+        return effects_posterior(fit, prepared)
+    layout, entries = fit.outline.layout, []
+    for factor in layout.factors:
+        # One row for each of the effects, in which that effect alone has a multiplier.
+        levels, z = np.zeros(layout.size, int), np.zeros((layout.size, factor.width))
+        factor.of(levels)[:], factor.of(z)[:] = np.c_[: factor.n_levels], np.eye(factor.width)
+        entries.append((levels, z, None))
+    slopes = mixture_uncertainty(fit.estimate.latent, n_coefficients(fit), entries)[0]
+    return EffectsPosterior(slopes, level_covariances(fit, prepared), np.empty((layout.size, 0)))
