@@ -8,7 +8,7 @@ import pandas as pd
 
 from cdemodels import families, model
 from cdemodels._types import Array
-from cdemodels.errors import DataError, FormulaError, OptionError, check_choice
+from cdemodels.errors import DataError, FormulaError, OptionError, check_choice, check_flag
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.formula.evaluation.context import adding_context
 from cdemodels.tables.dtypes import as_series
@@ -26,10 +26,12 @@ except ImportError as error:
 
 __all__ = ["CDEClassifier", "CDERegressor"]
 
-_OWN_PARAMETERS = ("formula", "family", "new_levels", "context")
+_OWN_PARAMETERS = ("formula", "family", "new_levels", "averaged", "context")
 
 
 class _Estimator(BaseEstimator):
+    averaged = True  # For pickles that are older than the argument.
+
     def __init__(
         self,
         formula: str = ".",
@@ -57,6 +59,7 @@ class _Estimator(BaseEstimator):
         progress: bool | str = "auto",
         missing: str = "raise",
         new_levels: str = "population",
+        averaged: bool = True,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         # scikit-learn finds the parameters in this signature, and then among the attributes.
@@ -79,6 +82,7 @@ class _Estimator(BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any, name: Any) -> None:
         check_choice("new_levels", self.new_levels, ("population", "raise"))
+        check_flag("averaged", self.averaged)
         if not isinstance(self.formula, str) or "~" in self.formula.strip().removeprefix("~"):
             raise FormulaError(
                 f"formula={self.formula!r} must have no left side, as the response is y. Write it "
@@ -107,7 +111,7 @@ class _Estimator(BaseEstimator):
     def _predict(self, X: Any, which: str) -> Any:
         check_is_fitted(self)
         X = self._table(X, reset=False)
-        found = self.results_.predict(X, which=which, new_levels=self.new_levels)
+        found = self.results_.predict(X, which, new_levels=self.new_levels, averaged=self.averaged)
         if n_gaps := int(pd.DataFrame(found).isna().any(axis=1).sum()):
             raise DataError(
                 f"X has a missing value (NaN) in {n_gaps:,} of its rows, in a column that the "
@@ -147,7 +151,10 @@ class CDERegressor(RegressorMixin, _Estimator):
     missing : {"raise", "drop"}
         What a gap in the training rows leads to. In rows to predict it is always an error.
     new_levels : {"population", "raise"}
-        Whether a level that the fit did not see gets the mean effect, or is an error.
+        Whether a level that the fit did not see is predicted from all levels, or is an error.
+    averaged : bool
+        Whether predictions are averaged over what is not known about the effects, which calibrates
+        them. If False, the effects' means are put through the link, as in lme4.
     context : dict, optional
         Your own functions and variables that the formula uses, by name. Other processes cannot
         find them otherwise, as under a search's ``n_jobs``.

@@ -61,7 +61,7 @@ def test_a_regressor_is_the_weighted_fit(family):
     # A column called y is no response, and y's own index does not count.
     given = X.assign(y=0).set_axis(X.index[::-1])
     estimator = CDERegressor(f"~ {RIGHT}", family).fit(given, y, sample_weight=weights)
-    assert_allclose(estimator.predict(given), res.predict(X), rtol=1e-9)
+    assert_allclose(estimator.predict(given), res.predict(X, averaged=True), rtol=1e-9)
     pd.testing.assert_frame_equal(X, before)
 
 
@@ -77,7 +77,11 @@ def test_polars_frames_and_arrays():
 @pytest.mark.parametrize("labels", [["yes", "no"], [False, True], [7, -1]])
 def test_binary_classes_of_any_type(labels):
     X, y = split("binomial")
-    chance = cde.fit(f"y ~ {RIGHT}", X.assign(y=y), "binomial").predict(X)
+    res = cde.fit(f"y ~ {RIGHT}", X.assign(y=y), "binomial")
+    chance = res.predict(X, averaged=True)
+    assert_allclose(
+        CDEClassifier(RIGHT, averaged=False).fit(X, y).predict_proba(X)[:, 1], res.fittedvalues
+    )
     estimator = CDEClassifier(RIGHT).fit(X, np.array(labels)[y.astype(int)])
     assert list(estimator.classes_) == sorted(labels)
     assert_allclose(estimator.predict_proba(X)[:, sorted(labels).index(labels[1])], chance, 1e-5)

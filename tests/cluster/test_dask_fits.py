@@ -256,14 +256,19 @@ def test_a_saved_fit_opens_without_the_cluster(rated, tmp_path):
         pd.testing.assert_frame_equal(table, tables[2], atol=1e-6)
 
 
-@pytest.mark.parametrize("which", ["mean", "prob", "class"])
-def test_predictions_are_lazy(rated, which):
+@pytest.mark.parametrize(
+    ("which", "how"),
+    [("mean", {}), ("prob", {"averaged": True}), ("class", {"averaged": True, "effects": False})],
+)
+def test_predictions_are_lazy(rated, which, how):
     data, found, expected = rated
     new = data.drop(columns="y").assign(a=data.a + 3, x=data.x.mask(data.index == 5))
     for res in (found, expected):
-        lazy = res.predict(cut(new, 0, 4, 900), which=which)
+        lazy = res.predict(cut(new, 0, 4, 900), which=which, **how)
         assert isinstance(lazy, dd.Series | dd.DataFrame)
-        computed, known = (pd.DataFrame(v) for v in (lazy.compute(), expected.predict(new, which)))
+        computed, known = (
+            pd.DataFrame(v) for v in (lazy.compute(), expected.predict(new, which, **how))
+        )
         pd.testing.assert_frame_equal(computed, known, atol=1e-6)
 
 

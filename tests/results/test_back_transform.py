@@ -92,3 +92,16 @@ def test_what_cannot_be_undone_is_refused_by_name(times):
         assert cde.fit("sqrt(count) ~ a", times).simulate(seed=0, back_transform=True)[0].min() == 0
     plain = cde.fit("rt ~ a", times)
     pd.testing.assert_series_equal(plain.predict(back_transform=True), plain.predict())
+
+
+@pytest.mark.parametrize("left", ["log(rt)", "np.log(`r t` + 1)", "`r t`", "scale(rt)"])
+def test_a_file_of_format_1_has_only_the_text_of_the_response(times, left):
+    res = cde.fit(f"{left} ~ a", times.assign(**{"r t": times["rt"]}))
+    expected, label = res.predict(back_transform=True, averaged=False), res.predict().name
+    res.model.spec.learnt.clear()
+    assert res.predict().name == label
+    if left == "scale(rt)":
+        with pytest.raises(cde.OptionError, match="cannot undo"):
+            res.predict(back_transform=True)
+    else:
+        assert_allclose(res.predict(back_transform=True), expected)

@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from cdemodels._types import Array
-from cdemodels.errors import OptionError, check_flag, warn
+from cdemodels.errors import CDEError, OptionError, check_flag, warn
 from cdemodels.families import latent
 from cdemodels.formula import Spec
 from cdemodels.formula.evaluation import bases
+from cdemodels.formula.evaluation.evaluate import Learnt
 from cdemodels.formula.evaluation.functions import built_in_names
 from cdemodels.formula.evaluation.r_semantics import CALLED, HELPERS, compile_source
 from cdemodels.formula.evaluation.safety import Untrusted, check_safe
+from cdemodels.formula.evaluation.scope import Scope
 from cdemodels.formula.syntax.expression import Expression
+from cdemodels.formula.syntax.tokens import span, tokenize
 from cdemodels.results.records import Outline
+from cdemodels.tables.table import Table
 from cdemodels.tables.whole import alone
 
 # Each function's inverse, and the least and the greatest value that the function takes.
@@ -127,12 +133,30 @@ def _root(power: float, typical: float) -> tuple[Callable[[Array], Array], float
 
 def _expression(outline: Outline) -> Expression | None:
     """The left of the formula, if it is more than a column."""
-    return next((own for own in outline.spec.learnt if own.name == outline.endog_names), None)
+    spec, name = outline.spec, str(outline.endog_names)
+    if spec.formula is None or name.isidentifier() or name.startswith("cbind("):
+        return None
+    if known := [own for own in spec.learnt if own.name == name]:
+        return known[0]
+    # Files of format 1 lack it. There, whatever is not a function or a known name is a column.
+    left = span(tuple(takewhile(lambda token: not token.is_symbol("~"), tokenize(spec.formula))))
+    if left.kind in ("word", "quoted"):
+        return None
+    context = spec.context.restore()
+    words = {
+        word.strip("`") for word in re.findall(r"`[^`]+`|[^\W\d][\w.]*(?![\w.]|\s*\()", left.text)
+    }
+    columns = dict.fromkeys(words - {*context, *built_in_names()}, (1.0,))
+    try:
+        found = Scope(Table(columns), context).read(left)
+    except CDEError:
+        return Expression(name, "")
+    return None if found.source is None else found
 
 
 def _traced(spec: Spec, expression: Expression) -> Any:
     """Run the expression on a `Transformation`, with what the fit learnt. None if that fails."""
-    context, learnt = spec.context.restore(), spec.learnt[expression]
+    context, learnt = spec.context.restore(), spec.learnt.get(expression, Learnt())
     if isinstance(context, Untrusted):
         check_safe(expression, context)
 
