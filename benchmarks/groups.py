@@ -1,13 +1,14 @@
 """The mixture estimator: its choice of sizes, its intervals, side information, and its speed.
 
-python benchmarks/groups.py [sizes] [normal] [side] [nested] [speed] [--runs 50]
+python benchmarks/groups.py [study ...] [--runs 50]
 """
 
 import argparse
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from common import repeat, show, timed
+from common import movielens, repeat, show, timed
 from designs import draw_levels, draw_response
 
 import cdemodels as cde
@@ -15,6 +16,8 @@ import cdemodels as cde
 FORMULA = "y ~ x + trait + kind + (1|a) + (1|b)"
 TRUTH = {"Intercept": 0.2, "x": 0.5, "trait": 0.3, "kind": -0.3}
 FAMILIES = ("gaussian", "binomial", "poisson", "ordered_probit")
+SHAPES = ("normal", "skewed", "discrete", "blurred")
+STUDIES = ("tests", "given", "movielens", "sizes", "overlap", "normal", "side", "nested", "speed")
 SHARES = {
     "equal": ([1 / 3] * 3, [1 / 4] * 4),
     "unequal": ([0.55, 0.3, 0.15], [0.4, 0.3, 0.2, 0.1]),
@@ -80,6 +83,62 @@ def normal_run(family, design, seed):
     return [{"family": family, "design": design} | prefers]
 
 
+def shaped_effects(rng, shape, size):
+    """Effects with an SD of about 0.6. The blurred groups are 6 of their own SDs apart."""
+    if shape == "normal":
+        return rng.normal(0, 0.6, size)
+    if shape == "skewed":
+        return 0.3 * (rng.gamma(4, size=size) - 4)
+    points = rng.choice([-0.75, 0, 0.75], size)
+    return points if shape == "discrete" else rng.normal(points, 0.125)
+
+
+def with_noise(rng, data, factors):
+    """Add covariates of pure noise, constant within a level: two normal and two binary for each."""
+    noise = {}
+    for factor in factors:
+        codes, levels = pd.factorize(data[factor])
+        for j in range(2):
+            noise[f"{factor}_normal{j}"] = rng.normal(size=len(levels))[codes]
+            noise[f"{factor}_binary{j}"] = rng.integers(2, size=len(levels))[codes]
+    return data.assign(**noise), list(noise)
+
+
+def rejections(data, response, factors, family, rng, **options):
+    """The share of the noise covariates that 5% tests reject."""
+    data, noise = with_noise(rng, data, factors)
+    formula = f"{response} ~ " + " + ".join([*noise, *(f"(1|{name})" for name in factors)])
+    res = cde.fit(formula, data, family, progress=False, **options)
+    groups = np.mean(list(res.n_support.values()))
+    return {"rejected (%)": 100 * (res.pvalues[noise] < 0.05).mean(), "groups": groups}
+
+
+def crossed_shapes(rng, family, shapes, rows, n_levels=200):
+    a, b = (draw_levels(rng, rows * n_levels, n_levels) for _ in shapes)
+    u, v = (shaped_effects(rng, shape, n_levels) for shape in shapes)
+    return pd.DataFrame({"a": a, "b": b, "y": draw_response(rng, 0.2 + u[a] + v[b], family)})
+
+
+def tests_run(family, shape, rows, n_support, seed):
+    rng = np.random.default_rng(seed)
+    data = crossed_shapes(rng, family, (shape, shape), rows)
+    found = rejections(data, "y", "ab", family, rng, method="mixture", n_support=n_support)
+    return [{"family": family, "effects": shape, "rows a level": rows} | found]
+
+
+def movielens_run(options, seed):
+    data, rng = movielens()[0][["rating", "user", "movie"]], np.random.default_rng(seed)
+    found = rejections(data, "rating", ("user", "movie"), "gaussian", rng, **options)
+    return [{"options": str(options)} | found]
+
+
+def overlap_run(family, rows, seed):
+    data = crossed_shapes(np.random.default_rng(seed), family, ("blurred", "normal"), rows, 300)
+    res = cde.fit("y ~ (1|a) + (1|b)", data, family, method="mixture", progress=False)
+    found = {"found": tuple(res.n_support.values()) == (3, 1)}
+    return [{"family": family, "rows a level": rows} | found]
+
+
 def side_run(family, seed):
     """Three bands of a map hold nine in ten of their levels' groups. Levels have five rows."""
     rng, n_levels = np.random.default_rng(seed), 1000
@@ -137,12 +196,24 @@ def speed():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "studies", nargs="*", default=["sizes", "normal", "side", "nested", "speed"]
-    )
+    parser.add_argument("studies", nargs="*", default=STUDIES, help=", ".join(STUDIES))
     parser.add_argument("--runs", type=int, default=50)
     given = parser.parse_args()
     seeds, cells = range(1000, 1000 + given.runs), [(f, d) for f in FAMILIES for d in DESIGNS]
+    for study, n_support in (("tests", None), ("given", 4)):
+        if study in given.studies:
+            tasks = list(product(FAMILIES, SHAPES, (10, 100), [n_support]))
+            runs = repeat(tests_run, [(*t, [i, s]) for i, t in enumerate(tasks) for s in seeds])
+            for by in (["effects", "rows a level"], ["family", "rows a level"]):
+                table = runs.groupby(by)[["rejected (%)", "groups"]].mean()
+                show(f"True nulls rejected at 5%, with n_support={n_support}", table)
+    if "movielens" in given.studies:
+        tasks = [{"method": "pooled"}, {"method": "mixture"}, {"method": "mixture", "n_support": 4}]
+        runs = repeat(movielens_run, list(product(tasks, seeds)))
+        show("Noise covariates on MovieLens", runs.groupby("options").mean())
+    if "overlap" in given.studies:
+        runs = repeat(overlap_run, list(product(FAMILIES, (30, 100), seeds)))
+        show("Three groups beside a continuum", runs.groupby(["rows a level", "family"]).mean())
     if "sizes" in given.studies:
         tasks = [(*cell, shares, 3) for cell in cells for shares in SHARES]
         tasks += [(family, "dense", shares, 4) for family in FAMILIES for shares in SHARES]

@@ -238,10 +238,12 @@ class CDE:
         reml: bool = False,
         ddf: str | None = "auto",
         membership: Mapping[str, str] | None = None,
+        within_variance: bool | str = "auto",
     ) -> CDEResults:
         """Fit the model. See `cdemodels.fit` for the arguments."""
         prepared, sizes = self.prepared, tuple(self.n_support.values())
         settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation, reml, ddf)
+        settings = replace(settings, within_variance=within_variance)
         if method == "mixture":
             given = self._support
             settings = replace(settings, open_sizes=given.open_sizes, by_bic=given.by_bic)
@@ -447,9 +449,9 @@ def fit(
     trials : str or array-like, optional
         The number of trials behind each proportion of a binomial response.
     method : {"pooled", "mixture", "smoothed", "discrete"}
-        "pooled" gives the table of a mixed model. "mixture" puts each factor's levels in a few
-        groups, and integrates their memberships out. "smoothed" is the estimator of Takeishi and
-        Sugasawa, and "discrete" its first stage.
+        "pooled" gives the table of a mixed model. "mixture" finds whether each factor's levels
+        form a few groups or a continuum. "smoothed" is the estimator of Takeishi and Sugasawa, and
+        "discrete" its first stage.
     cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "parametric", "cluster"}, optional
         By default "marginal" for a pooled fit or a mixture, and otherwise "plugin".
     cov_kwds : dict, optional
@@ -482,6 +484,10 @@ def fit(
     membership : dict, optional
         For a mixture, such as ``{"user": "~ age + region"}``: covariates of a factor's levels that
         inform their groups, through a multinomial logit. Each must be constant within a level.
+    within_variance : {"auto", True, False}
+        For a mixture: whether levels vary around their group's point. "auto" decides for each
+        factor by BIC. False gives exact groups, whose standard errors are far too small for
+        covariates that are constant within a level, unless the groups really are exact.
 
     Returns
     -------

@@ -23,12 +23,13 @@ from cdemodels.errors import (
     muted,
     warn,
 )
+from cdemodels.estimation.mixture.sizes import Candidate, Trial, count_parameters
 from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
 from cdemodels.formula import Extras
 from cdemodels.model import CDE, FIT_OPTIONS, collected_for_fit
 from cdemodels.report import plots
-from cdemodels.report.ranking import size_report
+from cdemodels.report.ranking import Ranking, size_report
 from cdemodels.results.comparison.tabulating import akaike_weights
 from cdemodels.results.core import CDEResults
 from cdemodels.results.distant import not_on_dask
@@ -47,8 +48,9 @@ class SupportSelection:
     table : DataFrame
         One row per candidate, best first, indexed by the support size of each factor. It has
         ``support_aic``, its distance ``delta`` from the best, the Akaike ``weight``, and
-        whether the fit ``converged``. A mixture's has ``llf``, ``n_params``, ``aic``, ``bic``
-        and ``level_bic`` in place of the first.
+        whether the fit ``converged``. In place of the first, a mixture's has the factors that
+        have ``within_variance``, ``llf``, ``n_params``, ``aic``, ``bic`` and ``level_bic``. Of
+        those criteria it shows only the one that ranks them.
     best : CDEResults
         The fit with the best candidate.
     criterion : str
@@ -119,7 +121,7 @@ def select_support(
     progress : bool or "auto"
         Whether to show a progress bar.
     **fit_options
-        Further arguments of `fit`, such as ``zi``, ``n_starts``, ``membership`` and ``cov_type``.
+        Further arguments of `fit`, such as ``zi``, ``membership`` and ``within_variance``.
 
     Returns
     -------
@@ -196,11 +198,11 @@ def _by_support_aic(
         table = pd.DataFrame({"support_aic": [trial.support_aic for trial in trials]}, index)
         table["delta"], table["weight"] = akaike_weights(table["support_aic"])
         table["converged"] = [trial.converged for trial in trials]
-    cure = (
-        "The support AIC does not charge for the memberships, so it mostly prefers more points, "
+    caution = (
+        "The support AIC does not charge for the memberships, so it favours large sizes, "
         'whatever the truth. To find the number of groups, use method="mixture".'
     )
-    return SupportSelection(table, best, notes=_if_largest(table, cure))
+    return SupportSelection(table, best, notes=_if_largest(table, caution) or (caution,))
 
 
 def _if_largest(table: pd.DataFrame, cure: str) -> tuple[str, ...]:
@@ -228,8 +230,7 @@ def _among_mixtures(
         best = models[np.argmin([own[ranking].min() for own in tables])].fit(**options)
         table = pd.concat(tables)
     # Fits within rounding of each other must not put another first.
-    is_other = table.index != tuple(best.n_support.values())
-    table = table.iloc[np.lexsort([table[ranking], is_other])]
+    table = pd.concat([_sizes_tried(best).head(1), table.sort_values(ranking, kind="stable")])
     table = table[~table.index.duplicated()]
     delta, weight = akaike_weights(table[ranking])
     table = table.assign(delta=delta, weight=weight, converged=table.pop("converged"))
@@ -240,27 +241,41 @@ def _among_mixtures(
             ConvergenceWarning,
         )
     cure = "A larger one may be better: leave out candidates, to search until none is."
-    return SupportSelection(
-        table, best, ranking, () if candidates is None else _if_largest(table, cure)
-    )
+    notes = () if candidates is None else _if_largest(table, cure)
+    table = Ranking.shown_as(table, size_report(table, ranking, ()))
+    return SupportSelection(table, best, ranking, notes)
 
 
 def _sizes_tried(res: CDEResults) -> pd.DataFrame:
-    latent = res.record.estimate.latent
-    assert latent is not None
-    index = pd.MultiIndex.from_tuples(list(latent.trials), names=list(res.n_support))
-    trials = pd.DataFrame(list(latent.trials.values()), index)
-    llf, n_params = trials["bound"] + (res.llf - latent.bound), trials["n_params"]
+    """A row for each candidate that a mixture tried, with its own first."""
+    comparison, names = res.record.estimate.comparison, list(res.n_support)
+    chosen = comparison.chosen if comparison else Candidate.normal(len(names))
+    trials = (
+        comparison.trials if comparison else {chosen: Trial(0, 0, 0, res.n_params, res.converged)}
+    )
+    candidates = sorted(trials, key=chosen.__ne__)
+    index = pd.MultiIndex.from_tuples([own.sizes for own in candidates], names=names)
+    found = pd.DataFrame([trials[own] for own in candidates], index)
+    llf, n_params = found["bound"] + (res.llf - trials[chosen].bound), found["n_params"]
     bic = math.log(res.nobs) * n_params - 2 * llf
-    savings = [
-        own.table.shape[1] * math.log(res.nobs / own.masses.shape[1]) for own in latent.groups
-    ]
-    return pd.DataFrame({"llf": llf, "n_params": n_params}).assign(
+    within = [tuple(itertools.compress(names, own.has_within)) for own in candidates]
+    return pd.DataFrame({"within_variance": within, "llf": llf, "n_params": n_params}).assign(
         aic=2 * n_params - 2 * llf,
         bic=bic,
-        level_bic=bic - (np.array(index.tolist()) - 1) @ savings,
-        converged=trials["converged"],
+        level_bic=bic - [_saved_by_levels(res, own) for own in candidates],
+        converged=found["converged"],
     )
+
+
+def _saved_by_levels(res: CDEResults, candidate: Candidate) -> float:
+    """BIC's charge falls by this, if a factor's levels are the sample size for its parameters."""
+    outline, saved = res.record.outline, 0.0
+    factors = zip(outline.levels, outline.layout.factors, candidate.forms, strict=True)
+    for name, factor, form in factors:
+        membership = outline.membership_of(name)
+        n_own = count_parameters(factor, form, len(membership.names) if membership else 1)
+        saved += n_own * math.log(res.nobs / factor.n_levels)
+    return saved
 
 
 class _Trial(NamedTuple):

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import joblib
@@ -106,7 +107,8 @@ def test_the_papers_criterion_says_when_the_largest_wins(clustered):
     assert "is the largest" in repr(choice) and "is the largest" in choice._repr_html_()
     with warnings.catch_warnings():
         warnings.simplefilter("error", cde.CDEWarning)
-        assert not cde.select_support(FORMULA, clustered, candidates=[(3, 4), (1, 30)]).notes
+        (note,) = cde.select_support(FORMULA, clustered, candidates=[(3, 4), (1, 30)]).notes
+    assert "favours large sizes" in note and 'method="mixture"' in note
 
 
 def test_aic_picks_the_fit_with_the_least_aic(clustered):
@@ -122,13 +124,21 @@ def test_a_mixture_searches_each_factor_from_one_upward(clustered):
     choice = cde.select_support(FORMULA, clustered, method="mixture")
     table, best = choice.table, choice.best
     assert table.index[0] == tuple(best.n_support.values()) == (3, 4)
-    assert set(table.index) == {(g, 4) for g in range(1, 5)} | {(3, h) for h in range(1, 6)}
+    assert set(table.index) == {
+        (1, 1),
+        *((g, 4) for g in range(1, 5)),
+        *((3, h) for h in range(1, 6)),
+    }
+    assert table["within_variance"][[(3, 4), (1, 4), (1, 1)]].tolist() == [(), ("a",), ("a", "b")]
+    for shown in (repr(choice), repr(table), choice._repr_html_(), table._repr_html_()):
+        assert re.findall(r"\w*[ab]ic\b", shown) == ["level_bic"]
     assert choice.criterion == "level_bic" and table["level_bic"].is_monotonic_increasing
     assert table.iloc[0][["llf", "aic", "bic"]].tolist() == pytest.approx(
         [best.llf, best.aic, best.bic]
     )
     other = cde.fit(FORMULA, clustered, n_support=(2, 4), method="mixture")
-    penalty = 3 * np.log(len(clustered)) + 2 * np.log(60) + 6 * np.log(36)
+    own = 2 + bool(other.cov_within["a"].iloc[0, 0])
+    penalty = 3 * np.log(len(clustered)) + own * np.log(60) + 6 * np.log(36)
     assert table.loc[(2, 4), "level_bic"] == pytest.approx(penalty - 2 * other.llf)
     for ax, sizes, name in zip(choice.plot(), (4, 5), "ab", strict=True):
         assert list(ax.lines[0].get_xdata()) == list(range(1, sizes + 1))
@@ -146,7 +156,9 @@ def test_bic_finds_the_true_sizes(family, sizes):
 
 def test_a_mixture_takes_candidates_and_chooses_what_they_leave_out(clustered):
     with pytest.warns(cde.CDEWarning, match="leave out candidates"):
-        choice = cde.select_support(FORMULA, clustered, candidates=[1, 2], method="mixture")
+        choice = cde.select_support(
+            FORMULA, clustered, candidates=[1, 2], method="mixture", within_variance=False
+        )
     assert list(choice.table.index) == [(2, 2), (1, 1)]
     choice = cde.select_support(FORMULA, clustered, candidates={"a": [2, 3, 5]}, method="mixture")
     assert choice.best.n_support == {"a": 3, "b": 4}

@@ -32,6 +32,8 @@ def positive_inverse(matrix: Array) -> Array:
 
 def clip_eigenvalues(matrices: Array, low: float = 0.0, high: float = np.inf) -> Array:
     """The nearest matrix, or stack of them, with eigenvalues in this range."""
+    if matrices.shape[-1] == 1:
+        return matrices.clip(low, high)
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * values.clip(low, high)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 

@@ -39,7 +39,9 @@ def load_movielens(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         (text), and 0 or 1 for each of 18 genres: ``Action``, ``Adventure``, ``Animation``,
         ``Children``, ``Comedy``, ``Crime``, ``Documentary``, ``Drama``, ``Fantasy``,
         ``FilmNoir``, ``Horror``, ``Musical``, ``Mystery``, ``Romance``, ``SciFi``,
-        ``Thriller``, ``War`` and ``Western``.
+        ``Thriller``, ``War`` and ``Western``. Last comes ``genre``, which names one of each
+        movie's genres: the one that the fewest movies have, as that is the most telling. A crime
+        drama is thus ``"Crime"``, and a movie with no genre is ``"Unknown"``.
     """
     source = _download() if path is None else Path(path).expanduser()
     files = _read_files(source)
@@ -48,6 +50,7 @@ def load_movielens(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         users = _parse(files["u.user"], "|", ["user", "age", "gender", "occupation", "zip_code"])
         unused = ["_title", "_released", "_on_video", "_url", "_unknown_genre"]
         movies = _parse(files["u.item"], "|", ["movie", *unused, *_GENRES])
+        movies["genre"] = _rarest_genre(movies)
         data = ratings.merge(users, how="left", on="user", validate="many_to_one")
         data = data.merge(movies, how="left", on="movie", validate="many_to_one")
         if data.isna().any(axis=None):
@@ -58,6 +61,12 @@ def load_movielens(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
             f"Get a fresh copy from {_URL}."
         ) from error
     return data[["rating", *data.columns.drop("rating")]]
+
+
+def _rarest_genre(movies: pd.DataFrame) -> pd.Series:
+    flags = movies[list(_GENRES)]
+    flags = flags[flags.sum().sort_values(kind="stable").index]
+    return flags.idxmax(axis=1).where(flags.any(axis=1), "Unknown")
 
 
 def _download() -> Path:

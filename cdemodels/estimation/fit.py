@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,10 @@ from cdemodels.estimation.discrete.pooling import Mixture, pool_effects
 from cdemodels.estimation.discrete.smoothing import smooth
 from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fit_discrete
-from cdemodels.estimation.marginal.integration import reliable_survey
+from cdemodels.estimation.marginal.integration import EVALUATORS, reliable_survey
 from cdemodels.estimation.marginal.quadrature import on_grid
 from cdemodels.estimation.marginal.survey import SecondPeak
-from cdemodels.estimation.mixture.sizes import SizeSearch
+from cdemodels.estimation.mixture.choice import Choice, Comparison, NormalFit, choose, choose_exact
 from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.newton import fit_given_effects
@@ -51,7 +52,10 @@ class Estimate:
         Under quadrature: the nodes that the effects needed, and the covariance of the coefficients
         and the covariances' entries together.
     latent
-        Of the mixture estimator: its groups. It has a `marginal_cov` too.
+        Of the mixture estimator: its groups. It has a `marginal_cov` too. Where it finds every
+        factor to be a continuum, its estimate is a pooled one instead.
+    comparison
+        Of the mixture estimator: the candidates that it tried.
     """
 
     settings: Settings
@@ -71,6 +75,7 @@ class Estimate:
     grid: Grid | None = None
     joint_cov: Array | None = None
     latent: MixtureFit | None = None
+    comparison: Comparison | None = None
     _reported: list[Estimate] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -173,20 +178,37 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
 
 
 def _mixture(problem: Problem, settings: Settings, start: State | None) -> Estimate:
-    search = SizeSearch(problem, settings, start)
-    found, fit = search.best, MixtureFit.of(search.best.end, search.trials)
+    if settings.within_variance is False:
+        return _of_groups(
+            problem, settings, choose_exact(problem, settings, start or cold_start(problem)[0])
+        )
+    pooled = _pooled(problem, replace(settings, sizes=(1,) * len(settings.sizes)), start)
+    if not settings.open_sizes and max(settings.sizes) == 1:
+        return pooled
+    assert pooled.approximation is not None and pooled.marginal_cov is not None
+    loglik = partial(EVALUATORS[pooled.approximation].loglik, problem, pooled.state, settings.seed)
+    normal = NormalFit(pooled.state, pooled.marginal_cov, lambda: loglik().value)
+    choice = choose(problem, settings, normal)
+    if choice.fit is None:
+        return replace(pooled, comparison=choice.comparison)
+    return _of_groups(problem, settings, choice)
+
+
+def _of_groups(problem: Problem, settings: Settings, choice: Choice) -> Estimate:
+    comparison, found, fit, covariance = choice
+    assert fit is not None
     effects = problem.rows.layout.join([own.posterior()[0] for own in fit.groups])
     state = State(fit.coefficients, effects, [own.covariance for own in fit.groups])
-    n = problem.n_coupled(fit.coefficients)
     return Estimate(
-        replace(settings, sizes=search.sizes),
+        replace(settings, sizes=comparison.chosen.sizes),
         state,
         state,
-        found.history,
+        [value + fit.bound - found.end.bound for value in found.history],
         found.converged,
         found.end.sums.information,
-        marginal_cov=fit.covariance[:n, :n],
+        marginal_cov=covariance,
         latent=fit,
+        comparison=comparison,
     )
 
 

@@ -15,7 +15,7 @@ DEFAULT_MAXITER = 500
 
 @dataclass(frozen=True)
 class Settings:
-    """Most are arguments of `CDE.fit`. The last three are for a mixture, and name factors by place.
+    """Most are arguments of `CDE.fit`. Three for a mixture name factors by their places.
 
     Attributes
     ----------
@@ -37,11 +37,21 @@ class Settings:
     open_sizes: tuple[int, ...] = ()
     by_bic: bool = True
     membership: tuple[tuple[int, Array], ...] = ()
+    within_variance: bool | str = "auto"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("approximation", self.approximation, APPROXIMATIONS)
         object.__setattr__(self, "reml", check_flag("reml", self.reml))
+        if not isinstance(self.within_variance, str):
+            flag = check_flag("within_variance", self.within_variance)
+            object.__setattr__(self, "within_variance", flag)
+        elif self.within_variance != "auto":
+            raise OptionError(
+                f'within_variance={self.within_variance!r} must be True, False or "auto".'
+            )
+        if self.within_variance != "auto" and self.method != "mixture":
+            raise OptionError(f'within_variance= needs method="mixture", not {self.method!r}.')
         if self.ddf is not None:
             check_choice("ddf", self.ddf, DDF_METHODS)
         if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):

@@ -10,6 +10,7 @@ from cdemodels.report.document import Summary, Table
 from cdemodels.report.formatting import format_count, format_criterion, format_pvalue
 
 _NAMES = {"aic": "AIC", "support_aic": "Support AIC", "level_bic": "level BIC"}
+_CRITERIA = (*_NAMES, "bic")
 
 
 class Ranking(pd.DataFrame):
@@ -20,8 +21,12 @@ class Ranking(pd.DataFrame):
     @classmethod
     def of(cls, table: pd.DataFrame, models: Mapping[str, Sequence[str]]) -> "Ranking":
         """`models` has each fit's formula, and then whatever else may tell it from the others."""
+        return cls.shown_as(table, _report(table, models))
+
+    @classmethod
+    def shown_as(cls, table: pd.DataFrame, report: Summary) -> "Ranking":
         ranking = cls(table)
-        cls._remember(ranking, table.copy(), _report(table, models))
+        cls._remember(ranking, table.copy(), report)
         return ranking
 
     def _remember(self, table: pd.DataFrame, report: Summary) -> None:
@@ -85,15 +90,20 @@ def _report(table: pd.DataFrame, models: Mapping[str, Sequence[str]]) -> Summary
 
 
 def size_report(table: pd.DataFrame, criterion: str, notes: Sequence[str]) -> Summary:
-    """The candidates of `select_support`, which are indexed by each factor's size."""
+    """The candidates of `select_support`, which are indexed by each factor's size.
+
+    Of the criteria, only the one that ranks them is shown.
+    """
     formats: dict[str, Callable[[Any], str]] = {
         "n_params": format_count,
         "weight": "{:.3f}".format,
         "converged": lambda converged: "yes" if converged else "no",
+        "within_variance": lambda factors: ", ".join(map(str, factors)) or "-",
     }
-    cells = [table[name].map(formats.get(name, format_criterion)) for name in table]
+    shown = [name for name in table if name == criterion or name not in _CRITERIA]
+    cells = [map(formats.get(name, format_criterion), table[name]) for name in shown]
     rows = [[*map(str, sizes), *row] for sizes, *row in zip(table.index, *cells, strict=True)]
-    header = [*map(str, table.index.names), *table.columns]
+    header = [*map(str, table.index.names), *shown]
     best = dict(zip(table.index.names, map(int, table.index[0]), strict=True))
     answer = f"Best by {_NAMES[criterion]}: n_support={best}."
     return Summary(answer, "", [Table(header, rows, "r" * len(header))], notes)

@@ -31,7 +31,7 @@ class Sheet:
     support_aic
         None where it would cost a second fit.
     support
-        Only a mixture's.
+        Only that of a mixture with groups.
     ddf_method
         None under z tests.
     """
@@ -70,6 +70,7 @@ class Sheet:
     membership_params: dict[str, pd.DataFrame]
     membership_bse: dict[str, pd.DataFrame]
     cov_re: dict[str, pd.DataFrame]
+    cov_within: dict[str, pd.DataFrame]
     effect_variance: dict[str, float]
     residual_variance: float | None
     nobs: float

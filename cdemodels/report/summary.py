@@ -1,7 +1,8 @@
 """The regression table of one fit."""
 
+import math
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import compress, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
 from cdemodels.report.formatting import format_count, format_criterion, format_number, format_pvalue
 from cdemodels.report.sheet import Sheet, SideSheet
+
+_OF_THE_PAPER = ("smoothed", "discrete")
 
 
 def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -> Summary:
@@ -30,11 +33,26 @@ def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -
     tables += [_log_odds(fit, f, alpha) for f, own in fit.membership_params.items() if own.size]
     formulas = [fit.formula or "Fitted from arrays", *(f"{s.name} {s.formula}" for s in fit.sides)]
     return Summary(
-        "Crossed Discretized Effects Regression Results" if title is None else str(title),
+        f"{_model_name(fit)} Regression Results" if title is None else str(title),
         " ".join("; ".join(formulas).split()),
         tables,
         [f"[{number}] {note}" for number, note in enumerate(_notes(fit), 1)],
     )
+
+
+def _model_name(fit: Sheet) -> str:
+    if fit.cov_re and fit.method in _OF_THE_PAPER:
+        return "Crossed Discretized Effects"
+    if fit.support:
+        return "Latent Class Mixed Model"
+    kind = "Linear" if fit.family == "gaussian" else "Generalized Linear"
+    return f"{'Ordinal' if fit.is_ordinal else kind} {'Mixed ' * bool(fit.cov_re)}Model"
+
+
+def _method_name(fit: Sheet) -> str:
+    if fit.cov_re and fit.method != "pooled":
+        return fit.method
+    return "REML" if fit.reml else "ML"
 
 
 def _overview(fit: Sheet) -> Table:
@@ -42,7 +60,7 @@ def _overview(fit: Sheet) -> Table:
         ("Dep. Variable", fit.response),
         ("Family", fit.family),
         ("Link Function", fit.link),
-        ("Method", fit.method),
+        ("Method", _method_name(fit)),
         ("Covariance Type", fit.cov_type),
         ("Converged", "yes" if fit.converged else "NO"),
         ("No. Iterations", str(fit.n_iter)),
@@ -63,11 +81,14 @@ def _overview(fit: Sheet) -> Table:
     right += [
         ("Rows Dropped", format_count(fit.n_dropped)),
         ("No. Parameters", format_count(fit.n_params)),
-        ("Likelihood", "REML" if fit.reml else fit.likelihood_kind),
-        ("Log-Likelihood", format_criterion(fit.llf)),
-        ("AIC", format_criterion(fit.aic)),
-        ("BIC", format_criterion(fit.bic)),
     ]
+    if not math.isnan(fit.llf):  # An updated fit has none.
+        right += [
+            ("Likelihood", "REML" if fit.reml else fit.likelihood_kind),
+            ("Log-Likelihood", format_criterion(fit.llf)),
+            ("AIC", format_criterion(fit.aic)),
+            ("BIC", format_criterion(fit.bic)),
+        ]
     if fit.support_aic is not None:
         right.append(("Support AIC", format_criterion(fit.support_aic)))
     sides = ([(f"{label}:", value) for label, value in side] for side in (left, right))
@@ -141,26 +162,33 @@ def _factors(fit: Sheet) -> Table:
     for factor, covariance in fit.cov_re.items():
         deviations, correlations = deviations_and_correlations(covariance)
         about = [str(factor), *map(format_count, (fit.n_levels[factor], fit.n_support[factor]))]
+        within = np.sqrt(np.diag(fit.cov_within.get(factor, covariance)).clip(0))
         of_total = share(fit.effect_variance[factor])
         for i, column in enumerate(covariance.columns):
             paired = " ".join("-" if np.isnan(r) else f"{r:.2f}" for r in correlations[i, :i])
-            rows.append([*about, str(column), format_number(deviations[i]), paired, of_total])
+            sds = format_number(deviations[i]), format_number(within[i])
+            rows.append([*about, str(column), *sds, paired, of_total])
             about, of_total = ["", "", ""], ""  # Only a factor's first row has them.
     if residual is not None:
         label = "Residual" if fit.link == "identity" else "Residual (latent)"
         label = "Residual (mean)" if fit.has_mean_residual and label == "Residual" else label
-        rows.append([label, "", "", "", format_number(residual**0.5), "", share(residual)])
-    header = ["Factor", "Levels", "Support", "Effect", "Std.Dev.", "Corr.", "Var. Share"]
-    if not any(row[5] for row in rows):
-        for row in (header, *rows):
-            del row[5]
-    return Table(header, rows, "lrrl".ljust(len(header), "r"))
+        rows.append([label, "", "", "", format_number(residual**0.5), "", "", share(residual)])
+    size = "Support" if fit.method in _OF_THE_PAPER else "Groups"
+    header = ["Factor", "Levels", size, "Effect", "Std.Dev.", "Within", "Corr.", "Var. Share"]
+    # A normal mixed model's support only shapes its predicted effects.
+    is_shown = {size: fit.method != "pooled", "Within": bool(fit.support)}
+    is_shown["Corr."] = any(row[-2] for row in rows)
+    shown = [is_shown.get(name, True) for name in header]
+    header, *rows = (list(compress(row, shown)) for row in (header, *rows))
+    return Table(header, rows, "".join(compress("lrrlrrrr", shown)))
 
 
 def _groups(fit: Sheet) -> Table:
     rows: list[list[str]] = []
     rules = []
     for factor, support in fit.support.items():
+        if len(support) == 1 < max(fit.n_support.values()) and fit.cov_within[factor].any(axis=None):
+            continue  # A continuum has no groups to list.
         rules.append(len(rows))
         pairs = zip(support.to_numpy(), fit.support_se[factor].to_numpy(), strict=True)
         for point, (values, errors) in enumerate(pairs):
@@ -190,6 +218,8 @@ def _notes(fit: Sheet) -> list[str]:
         notes.append(f"Standard errors: {fit.cov_description}.")
     if fit.n_missing:
         notes.append(f"Rows dropped for a missing value: {format_count(fit.n_missing)}.")
+    if fit.support:
+        notes.append("Std.Dev. is that of all a factor's effects, and Within that inside a group.")
     if fit.cov_re and fit.residual_variance is None:
         notes.append("Shares are of the effects' variance alone: this family has no residual one.")
     if fit.llf_error > 0:

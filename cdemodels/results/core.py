@@ -348,6 +348,7 @@ class CDEResults(TableHooks):
     support = cached_property(_with_rows(findings.support))
     memberships = cached_property(_with_rows(findings.memberships))
     membership_probabilities = _with_rows(findings.membership_probabilities)
+    cov_within = property(_on_fit(membership.cov_within))
     support_se = property(_on_fit(membership.support_se))
     membership_params = property(_on_fit(membership.membership_params))
     membership_bse = property(_on_fit(membership.membership_bse))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._runtime.matrices import symmetric
 from cdemodels._types import Array
 from cdemodels.arguments import pick_names
 from cdemodels.errors import DataError, OptionError, warn
@@ -65,23 +66,48 @@ def read_membership(
     return tuple(records), tuple(matrices)
 
 
+def cov_within(fit: Fit) -> dict[str, pd.DataFrame]:
+    """For each factor of a mixture, the covariance of its effects within a group. Otherwise empty.
+
+    It is zero for exact groups, and all of `cov_re` for a continuum.
+    """
+    latent, tables = fit.estimate.latent, ByFactor()
+    for k, (name, total) in enumerate(fit.cov_re.items() if _is_mixture(fit) else ()):
+        outward = fit.outline.outward(k)
+        within = total if latent is None else outward @ latent.groups[k].within @ outward.T
+        tables[name] = pd.DataFrame(symmetric(np.array(within)), total.index, total.columns)
+    return tables
+
+
 def support_se(fit: Fit) -> dict[str, pd.DataFrame]:
     """For each factor of a mixture, the standard errors of its `support`. Otherwise empty."""
     latent, tables = fit.estimate.latent, ByFactor()
-    for k, (name, columns) in enumerate(fit.outline.effect_names.items() if latent else ()):
-        assert latent is not None
+    for k, (name, columns) in enumerate(
+        fit.outline.effect_names.items() if _is_mixture(fit) else ()
+    ):
         outward, width = fit.outline.outward(k), len(columns)
-        points = table_covariance(latent, k)[:, :width, :, :width]
-        variances = np.einsum("ea,gagb,eb->ge", outward, points, outward)
-        errors = np.sqrt(np.column_stack([variances, share_variances(latent, k)]).clip(0))
-        order = points_and_order(fit.outline, fit.estimate, k)[1]
-        tables[name] = pd.DataFrame(errors[order], None, [*columns, "share"]).rename_axis("point")
+        errors = np.zeros((1, width + 1))
+        if latent is not None:
+            points = table_covariance(latent, k)[:, :width, :, :width]
+            variances = np.einsum("ea,gagb,eb->ge", outward, points, outward)
+            errors = np.sqrt(np.column_stack([variances, share_variances(latent, k)]).clip(0))
+            errors = errors[points_and_order(fit.outline, fit.estimate, k)[1]]
+        tables[name] = pd.DataFrame(errors, None, [*columns, "share"]).rename_axis("point")
     return tables
+
+
+def _is_mixture(fit: Fit) -> bool:
+    """Also if it found no groups, and so is a pooled fit."""
+    return fit.estimate.settings.method == "mixture"
 
 
 def _log_odds(fit: Fit, membership: Membership) -> tuple[pd.DataFrame, pd.DataFrame]:
     latent, k = fit.estimate.latent, list(fit.outline.levels).index(membership.factor)
-    assert latent is not None
+    if latent is None:
+        no_other_group = pd.DataFrame(
+            index=membership.names, columns=pd.RangeIndex(0, name="point")
+        )
+        return no_other_group.astype(float), no_other_group.astype(float)
     groups, basis = latent.groups[k], membership.basis
     picked = np.eye(len(groups.table))[points_and_order(fit.outline, fit.estimate, k)[1]]
     contrasts = picked[1:] - picked[0]

@@ -25,7 +25,10 @@ class Block(NamedTuple):
 
 
 class GroupModel(NamedTuple):
-    """The shape of a mixture's points for one factor, and the columns that inform its groups."""
+    """The shape of a mixture's points for one factor, and the columns that inform its groups.
+
+    `shape` ends in a further 1 if levels vary within the groups.
+    """
 
     shape: tuple[int, ...]
     columns: Span
@@ -133,7 +136,8 @@ def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
         if fit.estimate.latent is not None:
             found = fit.estimate.latent.groups[k]
             traits = sketcher.of(partial(_by_row, found.columns[1:], rows.codes(k)))
-            groups[name] = GroupModel(found.points.shape, Span.of(np.c_[constant, traits]))
+            shape = found.points.shape + (1,) * (found.root is not None)
+            groups[name] = GroupModel(shape, Span.of(np.c_[constant, traits]))
     offset = 0 * constant if rows.offset is None else sketcher.of_one(rows.offset.__getitem__)
     return Structure(
         sketcher.identity,

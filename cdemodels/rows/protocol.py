@@ -172,8 +172,26 @@ class Sums:
         return factor.total(reduce(np.add, parts))
 
 
+class Components(NamedTuple):
+    """Each level's effects as a mixture of points or of normals. Levels are on the last axis.
+
+    Attributes
+    ----------
+    masses
+        (components, levels). Where one is zero, so are its sums.
+    means
+        (components, width, levels), or with one column that all the levels share.
+    covariances
+        (components, width, width, levels), or None for points.
+    """
+
+    masses: Array
+    means: Array
+    covariances: Array | None = None
+
+
 class PointSums(NamedTuple):
-    """Each level's sums if it had each of its factor's points. Points come first, and levels last.
+    """Each level's expected sums under each of its `Components`, which come first. Levels are last.
 
     Attributes
     ----------
@@ -328,11 +346,11 @@ class Passes(Protocol):
         """
 
     def mixture_sums(
-        self, family: Family, coefficients: Array, points: Sequence[Array], masses: Sequence[Array]
+        self, family: Family, coefficients: Array, effects: Sequence[Components], n_nodes: int
     ) -> MixtureSums:
-        """One pass with the levels independent, each at its factor's (points, width) `points`.
+        """One pass with the levels independent.
 
-        `masses` has their probabilities, (points, levels). Where one is zero, so are its sums.
+        Where components are normal, a row is averaged over `n_nodes` Gauss-Hermite nodes in eta.
         """
 
     def with_factors(self, kept: Sequence[int]) -> Passes:

@@ -150,3 +150,8 @@ def _check_term(term: stored.TermFit, n_levels: int, width: int) -> None:
         _numbers("groups", groups.points, len(groups.points), width)
         _numbers("groups", groups.log_odds, len(groups.points), n_columns)
         _numbers("groups", groups.probabilities, n_levels, len(groups.points))
+        if (within := groups.within) is not None:
+            _numbers("groups", within.root, width, width)
+            _numbers("groups", within.means, n_levels, width)
+            _numbers("groups", within.covariances, n_levels, width, width)
+            _numbers("groups", within.by_parameter, n_levels, width, within.by_parameter.shape[-1])

@@ -18,7 +18,7 @@ from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.mixture.groups import CONSTANT
-from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
+from cdemodels.estimation.mixture.solution import FittedGroups, LevelEffects, MixtureFit
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.estimation.solve.start import State
@@ -54,6 +54,7 @@ BY_LEVEL = {
     "sizes": findings.level_sizes,
     "moments": level_posteriors,
 }
+_WITHIN_VARIANCE: dict[str, bool | str] = {"auto": "auto", "always": True, "never": False}
 
 
 class _Change:
@@ -74,6 +75,10 @@ class _Change:
 
     def covariances(self, stack: Array) -> Array:
         return self.effects(self.effects(stack).swapaxes(1, 2))
+
+    def level_effects(self, means: Array, covariances: Array, slopes: Array) -> LevelEffects:
+        turned = self.effects(means), self.covariances(covariances), self.effects(slopes)
+        return LevelEffects(*map(self.levels, turned))
 
     def support(self, own: Any) -> dict[str, Array]:
         return {"points": self.effects(own.points), "members": self.levels(own.members)}
@@ -186,6 +191,8 @@ def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> sto
     )
     if estimate.is_pooled and reported is not None:
         record.reported_effects = by_label(reported.state.effects)
+    if estimate.latent is not None:
+        record.groups = tuple(own.table for own in estimate.latent.groups)
     if grid is not None:
         nodes, others = grid.sizes[factors[outline.layout.lead].rank], grid.line_sizes.items()
         record.quadrature = stored.Quadrature(
@@ -232,6 +239,7 @@ def fit_record(
             ddf=settings.ddf,
             open_sizes=settings.open_sizes,
             by_bic=settings.by_bic,
+            within_variance={v: k for k, v in _WITHIN_VARIANCE.items()}[settings.within_variance],
             n_jobs=fit.n_jobs if for_pickle else None,
             shows_progress=bool(fit.progress),
         ),
@@ -273,6 +281,16 @@ def fit_record(
             n_params=latent.n_params,
             covariance=change @ latent.covariance @ change.T,
         )
+        for k, (term, groups) in enumerate(zip(record.terms, latent.groups, strict=True)):
+            if term.groups and groups.levels and groups.root is not None:
+                outward = _Change(outline, k, is_outward=True)
+                means, covariances, slopes = outward.level_effects(*groups.levels)
+                term.groups.within = stored.WithinGroups(
+                    root=outward.matrix @ groups.root,
+                    means=means,
+                    covariances=covariances,
+                    by_parameter=slopes @ np.linalg.inv(change),
+                )
     return record
 
 
@@ -308,6 +326,7 @@ class _Restorer:
 
     def _settings(self) -> Settings:
         own = self.record.options
+        is_mixture = own.method == "mixture"
         return Settings(
             method=own.method,
             sizes=own.n_support,
@@ -320,6 +339,7 @@ class _Restorer:
             ddf=own.ddf,
             open_sizes=own.open_sizes,
             by_bic=own.by_bic,
+            within_variance=_WITHIN_VARIANCE[own.within_variance] if is_mixture else "auto",
             membership=tuple(
                 (k, change.levels(term.membership.covariates).T.copy())
                 for k, (change, term) in enumerate(self.terms)
@@ -348,6 +368,8 @@ class _Restorer:
             assert term.groups is not None
             matrix, positions = change.table(term.membership), term.groups.positions
             table = np.hstack([term.groups.points, term.groups.log_odds]) @ matrix.T
+            if (solution := self.record.solution) and solution.groups:
+                table = solution.groups[k].reshape(table.shape)
             columns = dict(estimate.settings.membership).get(k, CONSTANT)
             masses = change.levels(term.groups.probabilities).T.copy()
             # What is left at zero here served only for the notes, which are stored as text.
@@ -356,7 +378,12 @@ class _Restorer:
         inverse = np.linalg.inv(_jacobian(self.outline, len(coefficients)))
         change_all = _joint_change(len(own.covariance), inverse, tables)
         covariance = change_all @ own.covariance @ change_all.T
-        return MixtureFit(coefficients, groups, own.bound, own.n_params, covariance, 0.0, {})
+        for k, (change, term) in enumerate(self.terms):
+            if term.groups and (within := term.groups.within):
+                slopes = within.by_parameter @ np.linalg.inv(change_all)
+                levels = change.level_effects(within.means, within.covariances, slopes)
+                groups[k] = replace(groups[k], levels=levels, root=change.matrix @ within.root)
+        return MixtureFit(coefficients, groups, own.bound, own.n_params, covariance, 0.0)
 
     def estimate(self) -> Estimate:
         record, solution = self.record, self.record.solution

@@ -283,6 +283,7 @@ class Options:
     open_sizes: tuple[int, ...] = ()
     by_bic: bool = True
     n_jobs: int | None = None
+    within_variance: str = "never"
     shows_progress: bool = True
 
 
@@ -338,6 +339,16 @@ class Prior:
 
 
 @dataclass(kw_only=True)
+class WithinGroups:
+    """A root of the covariance within a mixture's groups, and each level's posterior under it."""
+
+    root: Array
+    means: Array
+    covariances: Array
+    by_parameter: Array
+
+
+@dataclass(kw_only=True)
 class Groups:
     """A mixture's groups, and each level's probability of each."""
 
@@ -345,6 +356,7 @@ class Groups:
     log_odds: Array
     probabilities: Array
     positions: Array
+    within: WithinGroups | None = None
 
 
 @dataclass(kw_only=True)
@@ -422,6 +434,7 @@ class Solution:
     estimate: Point
     start: Point | None = None
     reported_effects: tuple[Array, ...] = ()
+    groups: tuple[Array, ...] = ()
     information: Array
     covariance: Array | None = None
     quadrature: Quadrature | None = None

@@ -116,12 +116,19 @@ def archive(folder, tmp_path):
 
 def test_movielens_from_a_folder_or_an_archive(folder, archive):
     data = datasets.load_movielens(folder)
-    assert data.shape == (3, 25)
+    assert data.shape == (3, 26)
     assert data.iloc[0, :7].tolist() == [5, 2, 1, 92, "M", "astronaut", "04567"]
-    assert data.iloc[:, 7:].idxmax(axis=1).tolist() == ["Drama", "SciFi", "Drama"]
+    assert data.iloc[:, 7:25].idxmax(axis=1).tolist() == ["Drama", "SciFi", "Drama"]
     assert all(name.isidentifier() for name in data)
     for path in str(archive), folder.parent:
         pd.testing.assert_frame_equal(datasets.load_movielens(path), data)
+
+
+def test_a_movies_genre_is_its_rarest_one(folder):
+    flags = ["|".join(str(int(k in own)) for k in range(19)) for own in ({6, 8}, {0}, {8})]
+    lines = [f"{number}|Title|01-Jan-2001||none|{own}\n" for number, own in enumerate(flags, 1)]
+    (folder / "u.item").write_text("".join(lines))
+    assert datasets.load_movielens(folder)["genre"].tolist() == ["Crime", "Unknown", "Crime"]
 
 
 def test_movielens_files_that_are_absent_or_wrong(folder):

@@ -14,6 +14,7 @@ import cdemodels as cde
 
 FORMULA = "y ~ x + (1|shop) + (1|product)"
 NORTH = {"shop": "~ latitude"}
+EXACT = {"method": "mixture", "within_variance": False}
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +100,7 @@ def test_a_new_level_is_predicted_from_its_covariates(informed):
 
 def test_prediction_errors_are_the_delta_method_and_the_doubt_about_the_group():
     data = grouped("gaussian", n=600, levels=(100, 5), points=((-1, 1), (0,)))
-    res = cde.fit("y ~ x + (1|a)", data, n_support=2, method="mixture", membership={"a": "~side"})
+    res = cde.fit("y ~ x + (1|a)", data, n_support=2, **EXACT, membership={"a": "~side"})
     side = np.column_stack([np.ones(100), data.groupby("a")["side"].first()])
     literal, seen = Literal(res, {"a": side}), res.membership_probabilities("a").to_numpy()
     covariance = np.linalg.inv(-hessian(lambda v: literal.mean_field(v, [seen])[0], literal.fitted))
@@ -202,7 +203,7 @@ def test_too_many_combinations_are_refused():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({name: rng.integers(40, size=300) for name in "abcd"})
     with pytest.raises(cde.OptionError, match="smaller n_support"):
-        cde.fit("I(a > 20) ~ (1|a) + (1|b) + (1|c) + (1|d)", data, "binomial", 30, method="mixture")
+        cde.fit("I(a > 20) ~ (1|a) + (1|b) + (1|c) + (1|d)", data, "binomial", 30, **EXACT)
 
 
 def test_the_parametric_bootstrap_agrees_with_louis():
@@ -231,7 +232,10 @@ def test_compare_tells_groups_from_a_continuum(sales, plain):
 
     smooth = cde.datasets.simulate_logistic(4000, n_levels=(200, 40))
     model = cde.CDE.from_formula("y ~ x1 + x2 + (1|a) + (1|b)", smooth, "binomial")
-    table = cde.compare({method: model.fit(method) for method in ("mixture", "pooled")})
+    with pytest.warns(cde.CDEWarning, match="reject exact groups: BIC prefers one continuum"):
+        exact = model.fit(**EXACT)
+    assert model.fit("mixture").params.equals(model.fit().params)
+    table = cde.compare({"mixture": exact, "pooled": model.fit()})
     assert table["bic"].idxmin() == "pooled"
     assert table["approximation"].to_dict() == {"pooled": "quadrature", "mixture": "lower bound"}
 

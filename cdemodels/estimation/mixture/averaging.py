@@ -1,4 +1,4 @@
-"""The sums over the rows, averaged over the points that their levels may have."""
+"""The sums over the rows, averaged over the effects that their levels may have."""
 
 from collections.abc import Sequence
 
@@ -6,29 +6,32 @@ import numpy as np
 
 from cdemodels._types import Array
 from cdemodels.estimation.mixture.groups import moments
+from cdemodels.estimation.mixture.within import inner
 from cdemodels.rows.problem import Problem
-from cdemodels.rows.protocol import MixtureSums, PointSums
+from cdemodels.rows.protocol import Components, MixtureSums, PointSums
 
 
 def averaged_sums(
-    problem: Problem, coefficients: Array, points: Sequence[Array], masses: Sequence[Array]
+    problem: Problem, coefficients: Array, effects: Sequence[Components], n_nodes: int
 ) -> MixtureSums:
     """`Passes.mixture_sums`. A gaussian M is a parabola, so one plain pass gives them all."""
     rows, family = problem.rows, problem.family
     if not family.is_location_scale:
-        return rows.mixture_sums(family, coefficients, points, masses)
-    means, covariances = zip(*map(moments, points, masses), strict=True)
+        return rows.mixture_sums(family, coefficients, effects, n_nodes)
+    means, covariances = zip(*map(moments, effects), strict=True)
     sums, n = rows.sums(family, coefficients, rows.layout.join(means)), len(coefficients)
     # What doubt about the effects adds to half the squared residuals. The log variance comes last.
     doubt = sum(map(np.vdot, sums.curvature, covariances)) / 2
     sums.gradient[-1] += doubt
     sums.information[-1, -1] += doubt
     by_factor = []
-    for k, factor in enumerate(rows.layout.factors):
-        gaps, at_mean = points[k][:, :, None] - means[k].T, factor.of(sums.score).T
+    for k, (factor, own) in enumerate(zip(rows.layout.factors, effects, strict=True)):
+        gaps, at_mean = own.means - means[k].T, factor.of(sums.score).T
         curvature = sums.curvature[k].transpose(1, 2, 0)
         score = at_mean - np.einsum("abl,gbl->gal", curvature, gaps)
         height = np.einsum("gal,gal->gl", gaps, (at_mean + score) / 2)
+        if own.covariances is not None:
+            height -= inner(own.covariances, curvature) / 2
         cross = np.empty((len(gaps), factor.width, n, factor.n_levels))
         cross[0] = factor.of(sums.cross)[:, :, :n].transpose(1, 2, 0)
         cross[1:], cross[:, :, -1] = cross[0], score

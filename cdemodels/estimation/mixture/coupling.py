@@ -13,7 +13,7 @@ from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.mixture.groups import Posterior
+from cdemodels.estimation.mixture.posterior import Posterior
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
 from cdemodels.rows.protocol import Handle, Passes
 
@@ -119,16 +119,16 @@ class Coupling:
             changes -= length * product
         return self._each(roots, solution), changes
 
-    def score_changes(self, step: Array) -> list[Array]:
-        """e for each factor, (width, levels), after this combination of the columns."""
-        layout = self.rows.layout
-        pulls = panel_zeros(layout.lead_size, 1)
-        flat = np.zeros(layout.size)
+    def score_changes(self, steps: Array) -> list[Array]:
+        """e for each factor, (levels, width, steps), after these combinations of the columns."""
+        layout, n = self.rows.layout, steps.shape[1]
+        flat = np.zeros((layout.size, n))
         if layout.rest:
-            spread, rest = self.posteriors[layout.lead].spread, (self.settled @ step)[:, None]
-            self.rows.eliminate(self.weights, spread, _panels(rest), pulls=pulls, product=False)
-            flat = np.concatenate([-pulls[:, 0], self.changes @ step])
-        return [factor.of(flat).T for factor in layout.factors]
+            pulls, spread = panel_zeros(layout.lead_size, n), self.posteriors[layout.lead].spread
+            rest = _panels(self.settled @ steps)
+            self.rows.eliminate(self.weights, spread, rest, pulls=pulls, product=False)
+            flat = np.concatenate([-pulls[:, :n], self.changes @ steps])
+        return [factor.of(flat) for factor in layout.factors]
 
 
 def entanglement(rows: Passes, weights: Handle, posteriors: Sequence[Posterior]) -> float:

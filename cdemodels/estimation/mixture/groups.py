@@ -1,20 +1,19 @@
-"""A factor's groups, and what its levels' rows say about which group each is in.
+"""A factor's groups, and parabolas that summarise what its levels' rows say.
 
 Arrays have the points on their first axis and the levels on their last.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime import blocks
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
-from cdemodels.rows.protocol import PointSums
+from cdemodels.rows.protocol import Components
 
 # The membership columns of a factor that has none but the intercept.
 CONSTANT = np.ones((1, 1))
@@ -28,11 +27,15 @@ def normalised(heights: Array, axis: int = 0) -> tuple[Array, Array]:
     return weights / total, top + np.log(total)
 
 
-def moments(points: Array, masses: Array) -> tuple[Array, Array]:
+def moments(effects: Components) -> tuple[Array, Array]:
     """Each level's mean effect and its covariance, with the levels first."""
-    means = points.T @ masses
-    gaps = points[:, :, None] - means
-    return means.T, np.einsum("gal,gbl->lab", gaps * masses[:, None], gaps)
+    masses = effects.masses
+    means = (masses[:, None] * effects.means).sum(axis=0)
+    gaps = effects.means - means
+    covariances = np.einsum("gal,gbl->lab", gaps * masses[:, None], gaps)
+    if effects.covariances is not None:
+        covariances += np.einsum("gl,gabl->lab", masses, effects.covariances)
+    return means.T, covariances
 
 
 @dataclass(frozen=True)
@@ -45,15 +48,19 @@ class Groups:
         A row for each group: its point, then the coefficients of its log odds.
     columns
         (columns, levels): what those multiply, orthonormal and with ones first. Or `CONSTANT`.
+    root
+        L, the Cholesky factor of the effects' covariance within a group. None if the groups are
+        exact points.
     """
 
     table: Array
     columns: Array
+    root: Array | None = field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, points: Array, shares: Array, columns: Array) -> Groups:
+    def of(cls, points: Array, shares: Array, columns: Array, root: Array | None) -> Groups:
         slopes = np.zeros((len(points), len(columns) - 1))
-        return cls(np.column_stack([points, np.log(shares), slopes]), columns)
+        return cls(np.column_stack([points, np.log(shares), slopes]), columns, root=root)
 
     @property
     def width(self) -> int:
@@ -82,9 +89,14 @@ class Groups:
         return self.priors.mean(axis=1)
 
     @property
+    def within(self) -> Array:
+        """T, the covariance within a group."""
+        return np.zeros((self.width,) * 2) if self.root is None else self.root @ self.root.T
+
+    @property
     def covariance(self) -> Array:
         gaps = self.points - self.shares @ self.points
-        return (gaps.T * self.shares) @ gaps
+        return (gaps.T * self.shares) @ gaps + self.within
 
     @property
     def ridge(self) -> Array:
@@ -96,16 +108,14 @@ class Groups:
     def penalty(self) -> float:
         return 0.5 * float(np.vdot(self.ridge, np.square(self.table)))
 
-    def moved(self, change: Array) -> Groups:
-        return replace(self, table=self.table + change.reshape(self.table.shape))
-
     def given(self, columns: Array | None) -> Groups:
         """The same distribution for other levels, which have these columns if it uses any."""
-        return Groups(self.table, CONSTANT if columns is None else columns)
+        return Groups(self.table, CONSTANT if columns is None else columns, root=self.root)
 
     def drawn(self, rng: np.random.Generator, n_levels: int) -> Array:
         """Effects for the levels of `columns`, or without covariates for any number of levels."""
-        return self.points[(rng.random(n_levels) > self.priors.cumsum(axis=0)[:-1]).sum(axis=0)]
+        drawn = self.points[(rng.random(n_levels) > self.priors.cumsum(axis=0)[:-1]).sum(axis=0)]
+        return drawn if self.root is None else drawn + rng.normal(size=drawn.shape) @ self.root.T
 
     def mean_slopes(self) -> Array:
         """(width, points, table columns, levels): the derivatives of the prior mean by `table`."""
@@ -132,72 +142,3 @@ class Parabolas(NamedTuple):
         if is_parabola:
             return (heights := rise - fall), heights
         return rise - fall, rise - fall / (1 + np.sqrt(np.einsum("gal,gal->gl", gaps, gaps)) / 2)
-
-
-class Posterior:
-    """A factor's memberships, given a pass in which they had the probabilities `used`.
-
-    Attributes
-    ----------
-    probabilities
-        The best ones, if all else is held.
-    divergence, gain
-        What `used` cost the bound beside the sum of M, and what the best would add to it.
-    """
-
-    def __init__(self, groups: Groups, sums: PointSums, used: Array, is_concave: bool) -> None:
-        self.groups, self.sums, self.used, self.is_concave = groups, sums, used, is_concave
-        self.is_summed = used > 0
-        self.heights = np.where(self.is_summed, sums.height + groups.log_priors, -np.inf)
-        self.probabilities, totals = normalised(self.heights)
-        logs = np.log(np.maximum(used, tuning.LEAST_MASS))
-        self.divergence = float(np.vdot(used, logs - groups.log_priors))
-        self.gain = float((totals[0] - np.einsum("gl,gl->l", used, sums.height)).sum())
-        self.gain += self.divergence
-
-    def mean(self, values: Array) -> Array:
-        return np.einsum("gl,g...l->...l", self.probabilities, values)
-
-    @cached_property
-    def parabolas(self) -> Parabolas:
-        centres = self.groups.points.T @ self.probabilities
-        curvature = self.mean(self.sums.curvature)
-        if not self.is_concave:
-            curvature = blocks.mirrored(curvature.transpose(2, 0, 1)).transpose(1, 2, 0)
-        return Parabolas(centres, self.mean(self.sums.score), curvature)
-
-    @cached_property
-    def used_curvature(self) -> Array:
-        """(levels, width, width): the blocks of Z'WZ for the pass's own w."""
-        return np.einsum("gl,gabl->lab", self.used, self.sums.curvature, order="C")
-
-    @cached_property
-    def softness(self) -> Array:
-        """(width, width, levels): the inverse of each level's curvature."""
-        stack = self.used_curvature if self.is_concave else blocks.mirrored(self.used_curvature)
-        ridge = tuning.ROUNDING * np.trace(blocks.mean_block(stack)) + tuning.LEAST_MASS
-        return blocks.invert(stack + ridge * np.eye(self.groups.width))[0].transpose(1, 2, 0)
-
-    @cached_property
-    def places(self) -> Array:
-        """Where the other factors' levels feel each point to be, from the level's mean.
-
-        For gaussian rows that is the point itself, less the mean. It is also taken where the rows'
-        curvatures can cancel, as their sum is then no measure of a change in the score.
-        """
-        if not self.is_concave:
-            return self.groups.points[:, :, None] - self.parabolas.centres
-        return np.einsum("abl,gbl->gal", self.softness, self.parabolas.score - self.sums.score)
-
-    def following(self, a: int) -> Array:
-        """(points, width, levels): how effect a of each level's mean place follows each point."""
-        q = self.probabilities[:, None]
-        if not self.is_concave:
-            return q * np.eye(self.groups.width)[a, :, None]
-        return q * np.einsum("bl,gbcl->gcl", self.softness[a], self.sums.curvature)
-
-    @cached_property
-    def spread(self) -> Array:
-        """(levels, width, width): the covariance of `places`."""
-        weighted = self.places * self.probabilities[:, None]
-        return np.einsum("gal,gbl->lab", weighted, self.places, order="C")

@@ -8,6 +8,7 @@ from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.groups import Groups
+from cdemodels.estimation.mixture.within import free_entries
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import unit_sums
 
@@ -27,7 +28,7 @@ class Redundancy:
 
     def __init__(self, problem: Problem) -> None:
         rows, factors, p = problem.rows, problem.rows.layout.factors, problem.rows.n_columns
-        self.p, sums = p, unit_sums(rows)
+        self.p, self.entries, sums = p, list(map(free_entries, factors)), unit_sums(rows)
         self.effects = [(k, a) for k, factor in enumerate(factors) for a in range(factor.width)]
         # The cross-products of the columns, a constant, and every effect's multiplier.
         slots = [factors[k].slots.start + a for k, a in self.effects]
@@ -53,9 +54,25 @@ class Redundancy:
             else:
                 kept.append(j)
 
-    def n_params(self, n_coefficients: int, groups: Sequence[Groups]) -> int:
-        tables = sum(own.table.size - len(own.columns) for own in groups)
-        return n_coefficients + tables - len(self.combinations)
+    @property
+    def is_complete(self) -> bool:
+        """Whether every effect has a mean of zero, as under a normal prior."""
+        return len(self.combinations) == len(self.effects)
+
+    def root_positions(self, n_coefficients: int, groups: Sequence[Groups]) -> list[Array]:
+        """Where the free entries of each factor's root stand, after all the tables."""
+        pairs = zip(groups, self.entries, strict=True)
+        counts = [0 if own.root is None else len(rows) for own, (rows, _) in pairs]
+        first = n_coefficients + sum(own.table.size for own in groups)
+        return np.split(first + np.arange(sum(counts)), np.cumsum(counts)[:-1])
+
+    def size(self, n_coefficients: int, groups: Sequence[Groups]) -> int:
+        roots = sum(map(len, self.root_positions(n_coefficients, groups)))
+        return n_coefficients + sum(own.table.size for own in groups) + roots
+
+    def n_params(self, n_coefficients: int) -> int:
+        """Those of a model with one exact group in each factor."""
+        return n_coefficients + len(self.effects) - len(self.combinations)
 
     def free(self, n_coefficients: int, groups: Sequence[Groups]) -> Array:
         """All the parameters but the largest group's log odds and its redundant effects."""
@@ -63,12 +80,12 @@ class Redundancy:
         largest = [at[own.shares.argmax()] for at, own in zip(positions, groups, strict=True)]
         held = [at[own.width] for at, own in zip(largest, groups, strict=True)]
         held += [largest[k][a] for k, a in self.combinations]
-        return np.delete(np.arange(positions[-1].max() + 1), held)
+        return np.delete(np.arange(self.size(n_coefficients, groups)), held)
 
     def centring(self, n_coefficients: int, groups: Sequence[Groups]) -> tuple[Array, Array]:
         """The change that centres the redundant effects, and the Jacobian of making it."""
         positions, p = table_positions(n_coefficients, groups), self.p
-        size = positions[-1].max() + 1
+        size = self.size(n_coefficients, groups)
         change, jacobian = np.zeros(size), np.eye(size)
         for (k, a), fitted in self.combinations.items():
             own, move, slopes = groups[k], np.zeros(size), np.zeros(size)

@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from cdemodels._runtime import blocks
+from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.mixture.groups import Parabolas, normalised
+from cdemodels.estimation.mixture.within import Integral
+
+# One round of EM leaves at least this share of the variance within groups, and this much of it
+# beside the noise of a mean level: from zero, a search could not raise it again.
+_KEPT_SHARE, _LEAST_WITHIN = 0.25, 0.02
+# Where groups overlap EM soon crawls, and Newton's steps on the rows do better.
+_OVERLAP_ROUNDS = 20
 
 
 class Seed(NamedTuple):
+    """`within` is the covariance within the groups, or None if they are exact."""
+
     points: Array
     shares: Array
+    within: Array | None = None
     height: float = -np.inf
 
 
 class Seedbed:
-    """The levels, in bins of those whose parabolas are much the same."""
+    """The levels, in bins of those whose parabolas are much the same.
 
-    def __init__(self, parabolas: Parabolas, is_parabola: bool) -> None:
+    `entries` are the rows and columns of the free entries of the covariance within groups.
+    """
+
+    def __init__(
+        self, parabolas: Parabolas, is_parabola: bool, entries: tuple[Array, Array]
+    ) -> None:
         centres, score = parabolas.centres.T, parabolas.score.T
         curvature, self.width = parabolas.curvature.transpose(2, 0, 1), centres.shape[1]
         floor = tuning.LEAST_WEIGHT * np.trace(blocks.mean_block(curvature)) + tuning.LEAST_MASS
@@ -48,12 +65,33 @@ class Seedbed:
 
         self.linear, self.curvature, self.estimates = map(means, (linear, curvature, estimates))
         self.quadratics = quantise.quadratic(self.linear, self.curvature).T.copy()
+        self.rises: Array | float = 0.0
+        self.units = np.zeros((len(entries[0]), self.width, self.width))
+        self.units[(range(len(self.units)), *entries)] = 1.0
+        self.units = np.maximum(self.units, self.units.swapaxes(1, 2))
+        self.least = _LEAST_WITHIN / np.trace(blocks.mean_block(curvature))
+
+    def _integrated(self, within: Array | None) -> Seedbed:
+        """The parabolas in the points, once variation with this covariance is integrated out.
+
+        With a stack of covariances, each array gains a first axis for them.
+        """
+        if within is None:
+            return self
+        by_level = self.linear.T[None], self.curvature.transpose(1, 2, 0)[None]
+        found, bed = Integral(np.linalg.cholesky(within), *by_level), copy.copy(self)
+        own = np.s_[:] if within.ndim == 3 else 0
+        flat = found.curvature.reshape(len(found.score), self.width**2, -1)
+        bed.quadratics = np.concatenate([found.score, -flat / 2], axis=1)[own]
+        bed.linear, bed.rises = np.moveaxis(found.score, -1, 1)[own], found.rise[own]
+        bed.curvature = np.moveaxis(found.curvature, -1, 1)[own]
+        return bed
 
     def _heights(self, points: Array) -> Array:
-        flat = quantise.with_products(points.reshape(-1, self.width)) @ self.quadratics
-        return flat.reshape(*points.shape[:-1], -1)
+        features = quantise.with_products(points.reshape(-1, self.width))
+        return features.reshape(*points.shape[:-1], -1) @ self.quadratics
 
-    def _posterior(self, points: Array, shares: Array) -> tuple[Array, Array]:
+    def posterior(self, points: Array, shares: Array) -> tuple[Array, Array]:
         """For one start or several: each bin's probabilities, and its log-likelihood."""
         masses, totals = normalised(self._heights(points) + np.log(shares)[..., None], -2)
         return masses, totals[..., 0, :]
@@ -61,22 +99,43 @@ class Seedbed:
     def improved(self, starts: list[Seed]) -> list[Seed]:
         """EM from all these starts at once. The distinct outcomes, best first."""
         points, shares = np.array([s.points for s in starts]), np.array([s.shares for s in starts])
-        flat, heights = self.curvature.reshape(len(self.counts), -1), np.full(len(starts), -np.inf)
-        for _ in range(tuning.SEED_ROUNDS):
-            masses, totals = self._posterior(points, shares)
-            before, heights = heights, totals @ self.counts
-            if (heights - before).max() < tuning.SEED_GAIN:
+        within, heights = None, np.full(len(starts), -np.inf)
+        if starts[0].within is not None:
+            within = clip_eigenvalues(np.array([s.within for s in starts]), self.least)
+        for _ in range(tuning.SEED_ROUNDS if within is None else _OVERLAP_ROUNDS):
+            bed = self._integrated(within)
+            masses, totals = bed.posterior(points, shares)
+            before, heights = heights, (totals + bed.rises) @ self.counts
+            if np.abs(heights - before).max() < tuning.SEED_GAIN:
                 break
             masses *= self.counts
             # The half level keeps a point from dying before the rows themselves have been asked.
             shares = (masses.sum(axis=2) + 0.5 / len(self.counts)) / self.counts.sum()
             shares /= shares.sum(axis=1, keepdims=True)
+            flat = bed.curvature.reshape(*bed.curvature.shape[:-2], -1)
             stiffness = (masses @ flat).reshape(*points.shape, self.width) + self.ridge
-            pulls = masses @ self.linear + points @ self.ridge
+            pulls = masses @ bed.linear + points @ self.ridge
             points = np.linalg.solve(stiffness, pulls[..., None])[..., 0]
+            within = None if within is None else bed.scored(within, points, masses)
         order = np.argsort(-heights, kind="stable")
         distinct = order[-np.diff(heights[order], prepend=np.inf) > tuning.SAME_SEED]
-        return [Seed(points[i], shares[i], float(heights[i])) for i in distinct]
+        return [
+            Seed(points[i], shares[i], None if within is None else within[i], float(heights[i]))
+            for i in distinct
+        ]
+
+    def scored(self, within: Array, points: Array, masses: Array) -> Array:
+        """A step of Fisher scoring for each start's covariance within groups."""
+        scores = self.linear[:, None] - np.einsum("slab,sgb->sgla", self.curvature, points)
+        weighted = self.curvature * self.counts[:, None, None]
+        excess = np.einsum("sgla,sglb->sab", scores * masses[..., None], scores)
+        slopes = np.einsum("sab,eab->se", excess - weighted.sum(axis=1), self.units)
+        squares = np.einsum("slab,slcd->sabcd", weighted, self.curvature)
+        information = np.einsum("sabcd,ebc,fda->sef", squares, self.units, self.units)
+        steps = np.linalg.solve(information, slopes[..., None])[..., 0]
+        kept = _KEPT_SHARE * within
+        added = clip_eigenvalues(within - kept + np.tensordot(steps, self.units, 1))
+        return clip_eigenvalues(kept + added, self.least)
 
     def clustered(self, size: int, rng: np.random.Generator | None = None) -> Seed:
         """Algorithm 1's start: k-means of the levels' estimates, which `rng` first shakes."""
@@ -91,9 +150,9 @@ class Seedbed:
         counts = np.bincount(members, self.counts[taken], size) + 0.5
         return Seed(points, counts / counts.sum())
 
-    def _split(self, seed: Seed) -> Seed:
+    def split(self, seed: Seed) -> Seed:
         """Halve the group whose levels vary most beyond their own errors, along that axis."""
-        masses = self._posterior(seed.points, seed.shares)[0] * self.counts
+        masses = self.posterior(seed.points, seed.shares)[0] * self.counts
         scores = self.linear - np.einsum("lab,gb->gla", self.curvature, seed.points)
         expected = np.tensordot(masses, self.curvature, 1)
         excess = (scores * masses[:, :, None]).transpose(0, 2, 1) @ scores - expected
@@ -105,11 +164,11 @@ class Seedbed:
         points, shares = np.vstack([seed.points, seed.points[g] + reach]), seed.shares.copy()
         points[g] -= reach
         shares[g] /= 2
-        return Seed(points, np.append(shares, shares[g]))
+        return Seed(points, np.append(shares, shares[g]), seed.within)
 
-    def _added(self, seed: Seed) -> Seed:
+    def added(self, seed: Seed) -> Seed:
         """Add a point where one gains most, among the estimates of the levels that fit worst."""
-        totals = self._posterior(seed.points, seed.shares)[1]
+        totals = self.posterior(seed.points, seed.shares)[1]
         tops = np.einsum("lj,jl->l", quantise.with_products(self.estimates), self.quadratics)
         places = self.estimates[np.argsort(totals - tops, kind="stable")[: tuning.SEED_PLACES]]
         ratios, shares = self._heights(places) - totals, np.array(tuning.SEED_SHARES)[:, None, None]
@@ -117,7 +176,7 @@ class Seedbed:
         best, place = np.unravel_index(gains.argmax(), gains.shape)
         share = tuning.SEED_SHARES[best]
         points = np.vstack([seed.points, places[place]])
-        return Seed(points, np.append(seed.shares * (1 - share), share))
+        return Seed(points, np.append(seed.shares * (1 - share), share), seed.within)
 
     def _merged(self, seed: Seed) -> Seed:
         """Join the two points that differ least, for their shares."""
@@ -128,13 +187,27 @@ class Seedbed:
         share = seed.shares[pair].sum()
         points = np.vstack([np.delete(seed.points, pair, 0), seed.shares[pair] @ seed.points[pair]])
         points[-1] /= share
-        return Seed(points, np.append(np.delete(seed.shares, pair), share))
+        return Seed(points, np.append(np.delete(seed.shares, pair), share), seed.within)
 
-    def seeds(self, size: int, near: Seed | None = None) -> list[Seed]:
+    def _with_variance(self, seed: Seed) -> Seed:
+        """The same groups, with about as much variance within them as a mean level has noise."""
+        return seed._replace(within=self.least / _LEAST_WITHIN * np.eye(self.width))
+
+    def shaken(self, size: int, has_within: bool, rng: np.random.Generator) -> Seed:
+        """A random start."""
+        seed = self.clustered(size, rng)
+        return self.improved([self._with_variance(seed)])[0] if has_within else seed
+
+    def seeds(self, size: int, has_within: bool, near: Seed | None = None) -> list[Seed]:
         """Starts of this size, best first: a fresh one, and any that are a step from `near`."""
         starts, change = [self.clustered(size)], None if near is None else size - len(near.points)
+        bed = self._integrated(near.within if near and has_within else None)
         if near is not None and change == 1:
-            starts += [self._split(near), self._added(near)]
+            starts += [bed.split(near), bed.added(near)]
         elif near is not None and change == -1:
             starts.append(self._merged(near))
-        return self.improved(starts)
+        elif near is not None and change == 0:
+            starts.append(near)
+        if not has_within:
+            return self.improved([seed._replace(within=None) for seed in starts])
+        return self.improved([self._with_variance(s) if s.within is None else s for s in starts])

@@ -1,4 +1,4 @@
-"""The search over each factor's number of groups, and over the starts for each."""
+"""The search over each factor's number of groups, its variance within them, and the starts."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count, takewhile
+from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
@@ -16,21 +18,68 @@ from cdemodels.estimation.mixture.ascent import Climb, Position, Terrain, climb
 from cdemodels.estimation.mixture.groups import CONSTANT, Groups, Parabolas
 from cdemodels.estimation.mixture.redundancy import Redundancy
 from cdemodels.estimation.mixture.seeding import Seed, Seedbed
+from cdemodels.estimation.mixture.skewness import skewness_loss
+from cdemodels.estimation.mixture.within import free_entries
 from cdemodels.estimation.settings import Settings
-from cdemodels.estimation.solve.start import State, cold_start
+from cdemodels.estimation.solve.start import State
+from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
 
 Sizes = tuple[int, ...]
+# One factor's number of groups, and whether its levels vary within them.
+Form = tuple[int, bool]
+
+# Fits that are further behind in BIC have odds of under 1 in 100.
+PLAUSIBLE_BIC = 9.2
+# Overlapping groups lie on flat ridges, so on few rows they are compared to this tolerance.
+_OVERLAP_TOL = 1e-3
+# Where q is only normal, the last digits come slowly and mean nothing.
+_NORMAL_TOL = 1e-7
+# A fit that ignores skewness is also a little off the maximum that allows for it. In comparisons it
+# is credited with this share of the loss besides, which is twice what ten binary rows a level need.
+_OFF_MAXIMUM = 0.1
+# The quadrature nodes are chosen for this quantile of the levels' posterior variances.
+_WIDE_LEVELS = 0.9
+
+
+class Candidate(NamedTuple):
+    """For each factor, its number of groups and whether its levels vary within them."""
+
+    sizes: Sizes
+    has_within: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, forms: list[Form]) -> Candidate:
+        return cls(*map(tuple, zip(*forms, strict=True)))
+
+    @classmethod
+    def normal(cls, n_factors: int) -> Candidate:
+        """The normal mixed model."""
+        return cls.of([(1, True)] * n_factors)
+
+    @property
+    def forms(self) -> list[Form]:
+        return list(zip(self.sizes, self.has_within, strict=True))
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The best fit of some sizes. `cost` is the part of the criterion that depends on them."""
+    """The best fit of a candidate. `cost` and `bic` lack what all the candidates share.
+
+    `cost` is the criterion that chooses, which may be AIC. `credit` is the part of `bound` that
+    serves only for comparisons.
+    """
 
     bound: float
     cost: float
+    bic: float
     n_params: int
     converged: bool
+    credit: float = 0.0
+
+    def with_bound(self, bound: float) -> Trial:
+        fall = 2 * (bound - self.bound)
+        return replace(self, bound=bound, cost=self.cost - fall, bic=self.bic - fall)
 
 
 def ladder() -> Iterator[int]:
@@ -39,83 +88,103 @@ def ladder() -> Iterator[int]:
     yield from (round(tuning.SINGLE_SIZES * tuning.SIZE_GROWTH**i) for i in count())
 
 
+def count_parameters(factor: Factor, form: Form, n_columns: int) -> int:
+    """Those beyond one exact group's. `n_columns` inform the memberships, the constant included."""
+    size, has_within = form
+    return (size - 1) * (factor.width + n_columns) + has_within * len(free_entries(factor)[0])
+
+
+def _form(seed: Seed) -> Form:
+    return len(seed.points), seed.within is not None
+
+
 class _Base:
     """Where new starts come from: coefficients, and what each level's rows say there."""
 
     def __init__(
-        self,
-        coefficients: Array,
-        parabolas: list[Parabolas],
-        is_parabola: bool,
-        at: Position | None,
+        self, terrain: Terrain, coefficients: Array, parabolas: list[Parabolas], at: Position | None
     ) -> None:
         self.coefficients, self.parabolas, self.at = coefficients, parabolas, at
-        self.beds = [Seedbed(own, is_parabola) for own in parabolas]
+        is_parabola, entries = terrain.problem.family.is_location_scale, terrain.redundancy.entries
+        self.beds = [
+            Seedbed(own, is_parabola, e) for own, e in zip(parabolas, entries, strict=True)
+        ]
 
     def own_seed(self, k: int) -> Seed:
         assert self.at is not None
-        return Seed(self.at.groups[k].points, self.at.groups[k].shares + tuning.ROUNDING)
+        own = self.at.groups[k]
+        return Seed(
+            own.points, own.shares + tuning.ROUNDING, None if own.root is None else own.within
+        )
 
 
 class SizeSearch:
-    """Fits the sizes in `settings`, or chooses those that it leaves open.
+    """Fits the groups that `settings` ask for, and chooses whatever they leave open.
 
-    Parabolas suggest where to go, but only fits to the rows are compared.
+    No factor gets more groups than its entry in `most`. Parabolas suggest where to go, but only
+    a fit to the rows can be chosen.
 
     Attributes
     ----------
     trials
-        The best fit of each set of sizes that was tried.
+        The best fit of each candidate that was tried.
+    plausible
+        Where those fits ended whose BIC is near the least.
+    best, chosen
+        The fit of the least cost, and its candidate.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, start: State | None) -> None:
-        self.problem, self.settings, factors = problem, settings, problem.rows.layout.factors
-        self.is_cheap = problem.rows.total_rows <= tuning.CHEAP_MIXTURE_ROWS
-        tol = settings.tol or (tuning.MIXTURE_TOL if self.is_cheap else tuning.LARGE_MIXTURE_TOL)
-        rough = tol if self.is_cheap else max(tol, tuning.SIZE_TOL)
-        self.terrain = Terrain(problem, Redundancy(problem), rough, settings.maxiter)
+    best: Climb
+    chosen: Candidate
+
+    def __init__(self, problem: Problem, settings: Settings, start: State, most: Sizes) -> None:
+        self.problem, self.settings, self.most, rows = problem, settings, most, problem.rows
+        factors, self.order = rows.layout.factors, rows.layout.order
+        self.is_cheap = rows.total_rows <= tuning.CHEAP_MIXTURE_ROWS
+        self.tol = tuning.MIXTURE_TOL if self.is_cheap else tuning.LARGE_MIXTURE_TOL
+        self.tol = rough = settings.tol or self.tol
+        if not self.is_cheap or settings.within_variance is not False:
+            rough = max(rough, _OVERLAP_TOL if self.is_cheap else tuning.SIZE_TOL)
+        sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
+        curvatures = list(map(problem.concave, sums.curvature))
+        variances = list(map(_posterior_variance, start.covariances, curvatures))
+        self.terrain = Terrain(problem, Redundancy(problem), rough, settings.maxiter, variances)
         self.columns = [dict(settings.membership).get(k, CONSTANT) for k in range(len(factors))]
-        self.open = [k for k in problem.rows.layout.order if k in settings.open_sizes]
-        # A group's parameters are learnt from its factor's levels, so those are BIC's sample.
-        self.prices = [
-            (factor.width + len(own)) * (math.log(factor.n_levels) if settings.by_bic else 2)
-            for factor, own in zip(factors, self.columns, strict=True)
-        ]
-        self.trials: dict[Sizes, Trial] = {}
-        self._best: Climb | None = None
-        self._run(start or cold_start(problem)[0])
-        if tol < rough and self.best.converged:
-            earlier, found = (
-                self.best.history[:-1],
-                climb(replace(self.terrain, tol=tol), self.best.end),
-            )
-            self._best = replace(found, history=earlier + found.history)
-            self.trials[self.sizes] = self._trial(found)
-
-    @property
-    def best(self) -> Climb:
-        assert self._best is not None
-        return self._best
-
-    @property
-    def sizes(self) -> Sizes:
-        return _sizes(self.best.end.groups)
-
-    def _run(self, start: State) -> None:
-        rows, family = self.problem.rows, self.problem.family
-        sums = rows.sums(family, start.coefficients, start.effects, by_coefficient=False)
-        curvatures = map(self.problem.concave, sums.curvature)
+        self.open = [k for k in self.order if k in settings.open_sizes]
+        self.trials: dict[Candidate, Trial] = {}
+        self.plausible: dict[Candidate, Position] = {}
         parabolas = [
             Parabolas(f.of(start.effects).T, f.of(sums.score).T, curvature.transpose(1, 2, 0))
-            for f, curvature in zip(rows.layout.factors, curvatures, strict=True)
+            for f, curvature in zip(factors, curvatures, strict=True)
         ]
-        first = self.base = _Base(start.coefficients, parabolas, family.is_location_scale, None)
-        self._try({k: self._suggestions(k)[0] for k in rows.layout.order})
+        self.base = _Base(self.terrain, start.coefficients, parabolas, None)
+        self._run(start)
+
+    def finish(self) -> None:
+        """Take the best fit on from the tolerance of comparisons to that of estimates."""
+        is_exact = all(own.has_exact_gain for own in self.best.end.posteriors)
+        tol = self.tol if is_exact else max(self.tol, _NORMAL_TOL)
+        if tol < self.terrain.tol and self.best.converged:
+            found = climb(replace(self.terrain, tol=tol), self.best.end)
+            self.best = replace(found, history=self.best.history[:-1] + found.history)
+            self.trials[self.chosen] = self._trial(self.chosen, found)
+
+    def _run(self, start: State) -> None:
+        first = self.base
+        if self.settings.within_variance is not False and len(self.open) == len(self.order):
+            self._try(
+                {
+                    k: Seed(np.zeros((1, len(own))), np.ones(1), clip_eigenvalues(own, bed.least))
+                    for k, (own, bed) in enumerate(zip(start.covariances, first.beds, strict=True))
+                }
+            )
+        else:
+            self._try({k: self._suggestions(k)[0][0] for k in self.order})
         self._improve()
         for attempt in range(self.settings.n_starts - 1 + self.is_cheap * tuning.SPARE_STARTS):
             rng, self.base = np.random.default_rng([self.settings.seed, 7, attempt]), first
-            shaken = {k: first.beds[k].clustered(self.sizes[k], rng) for k in rows.layout.order}
-            if self._try(shaken):
+            shaken = {k: first.beds[k].shaken(*self.chosen.forms[k], rng) for k in self.order}
+            if max(self.chosen.sizes) > 1 and self._try(shaken):
                 self._improve()
 
     def _improve(self) -> None:
@@ -126,93 +195,156 @@ class SizeSearch:
     def _rebase(self) -> None:
         at = self.best.end
         parabolas = [own.parabolas for own in at.posteriors]
-        self.base = _Base(at.coefficients, parabolas, self.problem.family.is_location_scale, at)
+        self.base = _Base(self.terrain, at.coefficients, parabolas, at)
 
-    def _suggestions(self, k: int) -> list[Seed]:
-        """Starts for factor k, of its given size or else of the best for its parabolas."""
-        bed, seeds, found = self.base.beds[k], list[Seed](), []
-        most = self.settings.sizes[k]
-        if k in self.open:
-            most = self.problem.rows.layout.factors[k].n_levels
-        for size in ladder():
-            seeds = bed.seeds(min(size, most), seeds[0] if seeds else None)
-            found.append((self.prices[k] * min(size, most) - 2 * seeds[0].height, seeds))
-            best = min(range(len(found)), key=lambda i: found[i][0])
-            if size >= most or (k in self.open and len(found) - best > tuning.FAILED_SIZES):
-                break
-        return found[best][1] if k in self.open else seeds
+    def _kinds(self, size: int) -> list[bool]:
+        """Whether there may be variance within so many groups: no, yes, or either.
+
+        Left to choose, one group always has it. A test would otherwise ignore the factor whenever
+        its variance is hard to detect.
+        """
+        asked = self.settings.within_variance
+        return [asked] if isinstance(asked, bool) else [False, True][size == 1 :]
+
+    def _price(self, k: int, form: Form, by_bic: bool) -> float:
+        """A group's parameters are learnt from its factor's levels, so those are BIC's sample."""
+        factor = self.problem.rows.layout.factors[k]
+        n_params = count_parameters(factor, form, len(self.columns[k]))
+        return n_params * (math.log(factor.n_levels) if by_bic else 2)
+
+    def _total_price(self, candidate: Candidate, by_bic: bool) -> float:
+        return sum(self._price(k, form, by_bic) for k, form in enumerate(candidate.forms))
+
+    def _cost(self, k: int, seed: Seed) -> float:
+        """The criterion, if factor k's parabolas were its rows."""
+        return self._price(k, _form(seed), self.settings.by_bic) - 2 * seed.height
+
+    def _suggestions(self, k: int) -> list[list[Seed]]:
+        """Starts for factor k, for each kind of group: of its given size, or else of the best.
+
+        The kind that fits the parabolas better comes first.
+        """
+        bed, most, suggested, reached = self.base.beds[k], self.most[k], [], 0
+        for has_within in self._kinds(most):
+            found: list[list[Seed]] = []
+            for size in ladder():
+                found.append(
+                    bed.seeds(min(size, most), has_within, found[-1][0] if found else None)
+                )
+                best = min(range(len(found)), key=lambda i: self._cost(k, found[i][0]))
+                # Many narrow groups, of two exact ones each, can fit where a few wide ones do not.
+                has_failed = len(found) - best > tuning.FAILED_SIZES and 2 * size > reached
+                if size >= most or (k in self.open and has_failed):
+                    break
+            seeds = found[best if k in self.open else -1]
+            reached = len(seeds[0].points)
+            suggested += [seeds] * (has_within in self._kinds(reached))
+        return sorted(suggested, key=lambda seeds: self._cost(k, seeds[0]))
 
     def _proposals(self) -> Iterator[dict[int, Seed]]:
         """New groups for one factor or more, the likeliest to gain first."""
-        order, sizes, beds = self.problem.rows.layout.order, self.sizes, self.base.beds
-        suggested, near = {k: self._suggestions(k) for k in order}, self.base.own_seed
-        resized = {k: own[0] for k, own in suggested.items() if len(own[0].points) != sizes[k]}
-        if self._is_new({k: len(seed.points) for k, seed in resized.items()}):
-            yield resized
-        for k in order:
-            # Another peak of the same sizes is worth a fit if it is higher, or if fits are cheap.
-            own = beds[k].improved([near(k)])[0].height
-            for seed in [] if k in resized else suggested[k]:
-                rise = seed.height - own
+        forms, beds, near = self.chosen.forms, self.base.beds, self.base.own_seed
+        suggested = {k: self._suggestions(k) for k in self.order}
+        changed = {k: own[0][0] for k, own in suggested.items() if _form(own[0][0]) != forms[k]}
+        if self._is_new(changed):
+            yield changed
+        present = {k: beds[k].improved([near(k)])[0] for k in self.order}
+        for k in self.order:
+            # Another peak of the same form is worth a fit if it is higher, or if fits are cheap.
+            for seed in [] if k in changed else suggested[k][0]:
+                rise = seed.height - present[k].height
                 if (abs(rise) if self.is_cheap else rise) > tuning.SAME_SEED:
+                    yield {k: seed}
+        for k in self.order if self.settings.within_variance is not False else ():
+            size, has_within = forms[k]
+            others = [seeds[0] for seeds in suggested[k]]
+            if (not has_within) in self._kinds(size):
+                others.append(beds[k].seeds(size, not has_within, near(k))[0])
+            for seed in others:
+                behind = self._cost(k, seed) - self._cost(k, present[k])
+                if behind < PLAUSIBLE_BIC * (1 + self.is_cheap) and self._is_new({k: seed}):
                     yield {k: seed}
         for change in (-1, 1):
             for k in self.open:
-                yield from self._resizings(k, sizes[k] + change)
+                yield from self._resizings(k, forms[k][0] + change, present[k])
         for k in self.open:
-            for size in takewhile(sizes[k].__gt__, ladder()):
-                yield from self._resizings(k, size)
+            for size in takewhile(forms[k][0].__gt__, ladder()):
+                yield from self._resizings(k, size, present[k])
 
-    def _resizings(self, k: int, size: int) -> Iterator[dict[int, Seed]]:
-        if 1 <= size <= self.problem.rows.layout.factors[k].n_levels and self._is_new({k: size}):
-            seeds = self.base.beds[k].seeds(size, self.base.own_seed(k))
+    def _resizings(self, k: int, size: int, present: Seed) -> Iterator[dict[int, Seed]]:
+        if not 1 <= size <= self.most[k]:
+            return
+        bed, near = self.base.beds[k], self.base.own_seed(k)
+        by_kind = [bed.seeds(size, has_within, near) for has_within in self._kinds(size)]
+        seeds = min(by_kind, key=lambda seeds: self._cost(k, seeds[0]))
+        if not self._is_new({k: seeds[0]}):
+            return
+        is_thorough = self.is_cheap or self.settings.within_variance is False
+        if is_thorough or self._cost(k, seeds[0]) < self._cost(k, present) + PLAUSIBLE_BIC:
             yield from ({k: seed} for seed in seeds[: None if self.is_cheap else 1])
+        else:
+            candidate, rise = self._with({k: seeds[0]}), seeds[0].height - present.height
+            self.trials[candidate] = self._judged(candidate, self.trials[self.chosen].bound + rise)
 
-    def _is_new(self, changes: dict[int, int]) -> bool:
-        return tuple(changes.get(k, size) for k, size in enumerate(self.sizes)) not in self.trials
+    def _with(self, seeds: dict[int, Seed]) -> Candidate:
+        forms = enumerate(self.chosen.forms)
+        return Candidate.of([_form(seeds[k]) if k in seeds else own for k, own in forms])
 
-    def _price(self, sizes: Sizes) -> float:
-        return float(np.dot(self.prices, sizes))
+    def _is_new(self, seeds: dict[int, Seed]) -> bool:
+        return self._with(seeds) not in self.trials
 
-    def _trial(self, found: Climb) -> Trial:
-        at = found.end
-        n_params = self.terrain.redundancy.n_params(len(at.coefficients), at.groups)
-        cost = self._price(_sizes(at.groups)) - 2 * at.bound
-        return Trial(at.bound, cost, n_params, found.converged)
+    def _judged(self, candidate: Candidate, bound: float) -> Trial:
+        factors, n_columns = self.problem.rows.layout.factors, map(len, self.columns)
+        n_params = self.terrain.redundancy.n_params(len(self.base.coefficients))
+        n_params += sum(map(count_parameters, factors, candidate.forms, n_columns))
+        cost, bic = (self._total_price(candidate, by) for by in (self.settings.by_bic, True))
+        return Trial(bound, cost - 2 * bound, bic - 2 * bound, n_params, True)
+
+    def _trial(self, candidate: Candidate, found: Climb) -> Trial:
+        loss = skewness_loss(found.end)
+        trial = self._judged(candidate, found.end.bound + (1 + _OFF_MAXIMUM) * loss)
+        return replace(trial, converged=found.converged, credit=_OFF_MAXIMUM * loss)
+
+    def _start(self, seeds: dict[int, Seed]) -> Position:
+        base, groups, q = self.base, [], []
+        for k, columns in enumerate(self.columns):
+            if k in seeds or base.at is None:
+                points, shares, within, _ = seeds[k]
+                root = None if within is None else np.linalg.cholesky(within)
+                groups.append(Groups.of(points, shares, columns, root))
+                q.append(self.terrain.first_guess(groups[-1], base.parabolas[k]))
+            else:
+                groups.append(base.at.groups[k])
+                q.append(base.at.posteriors[k].variational)
+        return Position(self.terrain, base.coefficients, groups, q)
 
     def _try(self, seeds: dict[int, Seed]) -> bool:
         """Fit from the base with these factors started afresh. Returns whether it is the best."""
-        base, groups, masses = self.base, [], []
-        for k, columns in enumerate(self.columns):
-            if k in seeds or base.at is None:
-                groups.append(Groups.of(seeds[k].points, seeds[k].shares, columns))
-                masses.append(self.terrain.masses(groups[-1], base.parabolas[k]))
-            else:
-                groups.append(base.at.groups[k])
-                masses.append(base.at.posteriors[k].used)
-        sizes, least = (
-            _sizes(groups),
-            math.inf if self._best is None else self.trials[self.sizes].cost,
+        start, least = (
+            self._start(seeds),
+            self.trials[self.chosen].cost if self.trials else math.inf,
         )
-        start = Position(self.terrain, base.coefficients, groups, masses)
         if not math.isfinite(start.bound):
             raise DataError(
                 f"The {self.problem.family.name} likelihood is not finite at the mixture's "
                 "starting values. Check the offset, and any start=."
             )
-        rival = -math.inf if self.is_cheap else (self._price(sizes) - least) / 2
-        found = climb(self.terrain, start, rival)
-        trial = self._trial(found)
+        candidate = Candidate.of([(len(own.table), own.root is not None) for own in start.groups])
+        to_beat = (self._total_price(candidate, self.settings.by_bic) - least) / 2
+        found = climb(self.terrain, start, -math.inf if self.is_cheap else to_beat)
+        trial, earlier = self._trial(candidate, found), self.trials.get(candidate)
         is_best = trial.cost < least - 2 * tuning.HIGHER_PEAK
         if is_best:
-            self._best = found
-        is_kept = sizes in self.trials and (
-            sizes == self.sizes or self.trials[sizes].cost < trial.cost
-        )
-        if is_best or not is_kept:
-            self.trials[sizes] = trial
+            self.best, self.chosen = found, candidate
+        if is_best or earlier is None or (candidate != self.chosen and trial.cost <= earlier.cost):
+            self.trials[candidate], self.plausible[candidate] = trial, found.end
+        limit = min(own.bic for own in self.trials.values()) + PLAUSIBLE_BIC
+        self.plausible = {c: at for c, at in self.plausible.items() if self.trials[c].bic < limit}
         return is_best
 
 
-def _sizes(groups: list[Groups]) -> Sizes:
-    return tuple(len(own.table) for own in groups)
+def _posterior_variance(covariance: Array, curvature: Array) -> float:
+    """That of a level with little data under a normal prior, summed over its effects."""
+    variances = np.linalg.eigvalsh(covariance).clip(0)
+    least = np.quantile(np.einsum("laa->l", curvature), 1 - _WIDE_LEVELS) / len(variances)
+    return float((variances / (1 + variances * least)).sum())

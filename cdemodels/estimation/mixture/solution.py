@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,21 @@ from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Position, Shape
 from cdemodels.estimation.mixture.coupling import entanglement
-from cdemodels.estimation.mixture.groups import Groups, Posterior, moments
-from cdemodels.estimation.mixture.redundancy import table_positions
-from cdemodels.estimation.mixture.sizes import Sizes, Trial
+from cdemodels.estimation.mixture.groups import Groups, moments
+from cdemodels.estimation.mixture.posterior import Posterior
+from cdemodels.estimation.mixture.sizes import Trial
+from cdemodels.rows.protocol import Components
+
+
+class LevelEffects(NamedTuple):
+    """Each level's posterior where levels vary within groups, with the levels first.
+
+    `slopes` are the derivatives of `means` by the parameters of `MixtureFit.covariance`.
+    """
+
+    means: Array
+    covariances: Array
+    slopes: Array
 
 
 @dataclass(frozen=True)
@@ -29,12 +42,15 @@ class FittedGroups(Groups):
         Whether a point is empty, or the data cannot tell two apart.
     has_runaway
         Whether a point is on its way to infinity.
+    levels
+        None if the groups are exact, when `masses` say it all.
     """
 
     masses: Array
     positions: Array
     has_spare: bool
     has_runaway: bool
+    levels: LevelEffects | None = None
 
     def is_separated(self, covariance: Array) -> bool:
         """Whether a contrast of the membership slopes owes much of its precision to the ridge."""
@@ -51,7 +67,9 @@ class FittedGroups(Groups):
 
     def posterior(self) -> tuple[Array, Array]:
         """Each level's mean effect and its covariance, given the parameters."""
-        return moments(self.points, self.masses)
+        if self.levels is not None:
+            return self.levels.means, self.levels.covariances
+        return moments(Components(self.masses, self.points[:, :, None]))
 
 
 @dataclass(frozen=True)
@@ -63,11 +81,9 @@ class MixtureFit:
     bound
         On the log of the likelihood with M in place of the log-density. Exact if `is_exact`.
     covariance
-        Of the coefficients and all the tables.
+        Of the coefficients, all the tables, and then the free entries of any roots.
     entanglement
         How far the levels' memberships are from being independent. See `coupling.entanglement`.
-    trials
-        How each set of sizes that was tried came out.
     """
 
     coefficients: Array
@@ -76,35 +92,36 @@ class MixtureFit:
     n_params: int
     covariance: Array
     entanglement: float
-    trials: dict[Sizes, Trial]
 
     @property
     def is_exact(self) -> bool:
-        return sum(len(own.table) > 1 for own in self.groups) <= 1
+        return sum(len(own.table) > 1 or own.root is not None for own in self.groups) <= 1
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether every group is needed and finite, so that the covariance means something."""
+        return not any(own.has_spare or own.has_runaway for own in self.groups)
 
     @classmethod
-    def of(cls, at: Position, trials: dict[Sizes, Trial]) -> MixtureFit:
+    def of(cls, at: Position, trial: Trial) -> MixtureFit:
         redundancy, n = at.terrain.redundancy, len(at.coefficients)
         change, jacobian = redundancy.centring(n, at.groups)
-        covariance = Shape(at, tuning.FINAL_COUPLING_ACCURACY).covariance()
-        groups = [
-            FittedGroups(
-                own.groups.table + change[positions],
-                own.groups.columns,
-                own.probabilities,
-                positions,
-                *_faults(own),
-            )
-            for own, positions in zip(at.posteriors, table_positions(n, at.groups), strict=True)
-        ]
+        shape, groups = Shape(at, tuning.FINAL_COUPLING_ACCURACY), []
+        slopes = shape.level_slopes() if any(map(len, shape.roots)) else []
+        for k, (own, positions) in enumerate(zip(at.posteriors, shape.tables, strict=True)):
+            levels, table = None, own.groups.table + change[positions]
+            if own.integral is not None:
+                means, covariances = moments(own.best.components(replace(own.groups, table=table)))
+                levels = LevelEffects(means, covariances, slopes[k])
+            given = table, own.groups.columns, own.probabilities, positions, *_faults(own), levels
+            groups.append(FittedGroups(*given, root=own.groups.root))
         return cls(
             at.coefficients + change[:n],
             groups,
-            at.bound,
-            redundancy.n_params(n, at.groups),
-            jacobian @ covariance @ jacobian.T,
+            trial.bound - trial.credit,
+            trial.n_params,
+            jacobian @ shape.covariance() @ jacobian.T,
             entanglement(at.terrain.problem.rows, at.sums.weights, at.posteriors),
-            trials,
         )
 
 

@@ -1,20 +1,17 @@
 """What a reader of the table should know about how the fit went."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn
-from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
 from cdemodels.results.checks.advice import SIMPLIFY
+from cdemodels.results.checks.mixture_notes import mixture_remarks, mixture_warnings
 from cdemodels.results.checks.side_notes import limit_notes
 from cdemodels.results.checks.singular import singular_notes
 from cdemodels.results.records import Outline, PreparedRows
-from cdemodels.tables.labels import show
 
 _FINER = {"quadrature": "quadrature", "ep": "expectation propagation"}
 
@@ -55,7 +52,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             "The effects are so large for the data in each level that the likelihood could only "
             "be roughly approximated, and the estimates may be biased. " + SIMPLIFY
         )
-    notes += _mixture_warnings(outline, fit)
+    notes += mixture_warnings(outline, fit)
     for note in notes:
         warn(note)
     if not fit.converged:
@@ -72,7 +69,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             f"The fit did not converge in {n_iter} iterations, so its numbers may be wrong. {cure}"
         )
         warn(notes[-1], ConvergenceWarning)
-    notes += _mixture_remarks(outline, fit)
+    notes += mixture_remarks(outline, fit)
     if fit.second_peak is not None and not unidentified:
         notes.append(_second_peak_note(outline, fit, fit.second_peak))
     notes += singular_notes(outline, fit)
@@ -83,56 +80,6 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             "lme4's default fit."
         )
     return (*notes, *remarks)
-
-
-def _mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
-    if fit.latent is None:
-        return
-    for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
-        if groups.has_runaway:
-            yield (
-                f"A group of {name!r} has no finite point, as when all its outcomes are alike. "
-                "The other coefficients hold, but the intercept or thresholds, that factor's "
-                'points and SD, and its predictions do not. Use method="pooled" for those.'
-            )
-        elif groups.has_spare:
-            yield (
-                f"The data do not support {len(groups.table)} groups of {name!r}: some coincide or "
-                "are empty, so their shares and errors mean little. Try a lower n_support."
-            )
-    if fit.latent.entanglement > tuning.ENTANGLED_SHARE:
-        yield (
-            "The factors are nested or share so many rows that their memberships depend strongly "
-            "on one another, but the mixture takes them as independent. So llf may be well below "
-            'the likelihood, and the errors too small. Check with method="pooled".'
-        )
-
-
-def _mixture_remarks(outline: Outline, fit: Estimate) -> Iterator[str]:
-    if fit.latent is None:
-        return
-    if chosen := [list(outline.levels)[k] for k in fit.settings.open_sizes]:
-        criterion = "BIC" if fit.settings.by_bic else "AIC"
-        yield f"The number of groups of {show(chosen)} was chosen by {criterion}."
-        costs = {sizes: trial.cost for sizes, trial in fit.latent.trials.items()}
-        least, rival = (
-            costs.pop(fit.settings.sizes),
-            min(costs, key=costs.__getitem__, default=None),
-        )
-        if rival is not None and (gap := abs(costs[rival] - least)) < tuning.CLOSE_SIZES:
-            yield (
-                f"That choice is in doubt: n_support={rival} is only {gap:.1f} behind. The errors "
-                "take the number of groups as certain, so for a covariate that is "
-                'constant within a level they may be far too small. Check with method="pooled".'
-            )
-    for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
-        if groups.is_separated(fit.latent.covariance):
-            yield (
-                f"The covariates of {name!r} all but decide some levels' groups, so only a weak "
-                "prior keeps its membership coefficients finite. Their tests mean little."
-            )
-    if not fit.latent.is_exact:
-        yield "With groups in several factors, the log-likelihood is a lower bound."
 
 
 def _second_peak_note(outline: Outline, fit: Estimate, peak: SecondPeak) -> str:

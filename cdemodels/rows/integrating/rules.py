@@ -51,6 +51,13 @@ def line_rule(size: int) -> Rule:
 
 
 @cache
+def normal_rule(size: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes and weights for an expectation under the standard normal."""
+    nodes, weights = hermegauss(size)
+    return nodes, weights / weights.sum()
+
+
+@cache
 def grid_rule(sizes: tuple[int, ...]) -> Rule:
     """(axes, nodes), in half panels: the product of line rules."""
     lines = [line_rule(size) for size in sizes]

@@ -14,7 +14,8 @@ ONE, TWO = "y ~ x + trait + (1|a)", "y ~ x + trait + (1|a) + (1|b)"
 
 
 def mixture(formula, data, family="gaussian", n_support=2, **options):
-    return cde.fit(formula, data, family, n_support, method="mixture", **options)
+    options = {"method": "mixture", "within_variance": False} | options
+    return cde.fit(formula, data, family, n_support, **options)
 
 
 def assert_is_the_peak(res, sides=None, rtol=2e-3, off=2e-3):
@@ -176,12 +177,15 @@ def test_the_threads_change_no_bit():
 
 @pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 @pytest.mark.parametrize("seed", range(18))
-def test_awkward_designs_climb_to_a_finite_table(seed):
+@pytest.mark.parametrize("within_variance", [False, "auto"])
+def test_awkward_designs_climb_to_a_finite_table(seed, within_variance):
     rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
     levels = rng.integers(3, 60), rng.integers(3, 12)
     points = [rng.normal(size=rng.integers(1, 4)) for _ in range(2)]
     data = grouped(family, int(rng.integers(100, 400)), levels, points, seed)
-    res = mixture("y ~ x + (1|a) + (1|b)", data, family, [None, 3][seed % 2])
+    res = mixture(
+        "y ~ x + (1|a) + (1|b)", data, family, [None, 3][seed % 2], within_variance=within_variance
+    )
     assert res.converged and (np.diff(res.history) > -1e-8).all()
     assert res.llf >= cde.fit("y ~ x", data, family).llf - 1e-6
     assert np.isfinite(res.conf_int().to_numpy()).all()
