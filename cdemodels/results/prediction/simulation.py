@@ -193,14 +193,17 @@ def _planned(
 
 
 def _informed(fit: Fit, redrawn: list[Term], data: Any, usable: Array | None) -> dict[str, Groups]:
-    """The groups of each factor in ``membership=``, for its levels in `data` or in the fit."""
+    """A mixture's groups, for each factor's levels in `data` or in the fit."""
     found = {}
     for k, term in enumerate(redrawn):
         membership, drawn = fit.outline.membership_of(term.factor), term.codes != UNSEEN
-        if membership is None or fit.estimate.latent is None or not drawn.any():
+        if fit.estimate.latent is None or not drawn.any():
             continue
-        groups = fit.estimate.latent.groups[k]
-        if data is None:
+        groups, columns = fit.estimate.latent.groups[k], None
+        if membership is None:
+            if groups.root is None:
+                continue  # Exact groups are drawn from the support.
+        elif data is None:
             columns = groups.columns[:, fit.outline.layout.factors[k].rank]
         else:
             by_row = membership.columns(data)[:, usable][:, drawn]

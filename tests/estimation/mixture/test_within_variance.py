@@ -1,5 +1,7 @@
 """Mixtures whose levels vary within their groups, against slow literal versions."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -186,3 +188,111 @@ def test_a_crossed_fit_and_its_predictions_follow_from_the_literal_bound(plain_e
     expected = np.sqrt(expected + np.array([variances[1][1], sds[1] ** 2]))
     new = pd.DataFrame({"x": 2.0, "trait": 1.0, "a": 0, "b": [1, -1]})
     np.testing.assert_allclose(res.get_prediction(new).se_mean, expected, rtol=2e-3)
+
+
+def test_the_covariance_has_hubers_correction_and_allows_for_the_choice(monkeypatch):
+    rng, level = np.random.default_rng(3), np.repeat(np.arange(120), 4)
+    u, trait = rng.normal(rng.choice([-0.9, 0.9], 120), 0.5), rng.normal(size=120)
+    data = pd.DataFrame({"a": level, "trait": trait[level], "y": rng.normal(u[level], 0.5)})
+    res, pooled = mixture("y ~ trait + (1|a)", data), cde.fit("y ~ trait + (1|a)", data)
+    monkeypatch.setattr(choice, "corrected_covariance", lambda _, covariance: covariance)
+    monkeypatch.setattr(choice, "_plausible_others", lambda *_: [])
+    plain = mixture("y ~ trait + (1|a)", data).bse["trait"] ** 2
+
+    # Minus the second derivative of each level's log-likelihood, by its mean.
+    total, masses = (
+        res.cov_within["a"].iloc[0, 0] + res.scale / 4,
+        res.membership_probabilities("a"),
+    )
+    gap = np.ptp(res.support["a"]["Intercept"])
+    curvature = 1 / total - masses.prod(axis=1) * (gap / total) ** 2
+    ratio = 4 / 120
+    own = plain * (1 + ratio * np.var(curvature) / np.mean(curvature) ** 2) ** 2 / (1 - ratio)
+    other = pooled.bse["trait"] ** 2 + (pooled.params["trait"] - res.params["trait"]) ** 2
+    weights = softmax([res.llf - np.log(120), pooled.llf])
+    assert weights.min() > 0.05
+    assert res.bse["trait"] ** 2 == pytest.approx(weights @ [own, other], rel=2e-3)
+
+
+def test_spare_groups_leave_the_errors_of_a_continuum():
+    data = overlapping("gaussian", n=6000, levels=(100, 5), gap=0.0, sd=(0.8, 0))
+    pooled, res = cde.fit(ONE, data), mixture(ONE, data, n_support=5, within_variance="auto")
+    shift = res.params["trait"] - pooled.params["trait"]
+    assert res.bse["trait"] == pytest.approx(np.hypot(pooled.bse["trait"], shift), rel=0.05)
+    assert any("BIC prefers one continuum for 'a'" in note for note in res.notes)
+    with pytest.warns(cde.CDEWarning, match="reject exact groups.*far too small"):
+        exact = mixture(ONE, data, n_support=5, within_variance=False)
+    assert exact.bse["trait"] < pooled.bse["trait"] / 2 and not exact.cov_within["a"].any(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("gap", "sd", "found"),
+    [(1.5, 0.0, "2 exact groups"), (1.5, 0.5, "2 overlapping groups"), (0.0, 1.0, "one continuum")],
+)
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_criterion_tells_exact_groups_from_wide_ones_and_a_continuum(family, gap, sd, found):
+    data = overlapping(family, n=3000, levels=(100, 60), gap=gap, sd=(sd, 0.5))
+    res = cde.fit(TWO, data, family, method="mixture")
+    assert res.notes[0].startswith(f"Effects of a: {found}; b: one continuum.")
+    assert res.cov_within["a"].iloc[0, 0] ** 0.5 == pytest.approx(sd, rel=0.25)
+    assert ("Latent Class" in res.summary().title) == (gap > 0)
+    if gap:
+        certainty = res.membership_probabilities("a").max(axis=1).mean()
+        assert f"probability of {certainty:.0%} for a" in res.notes[0]
+
+
+def test_nested_normal_effects_are_not_taken_for_groups():
+    rng, level = np.random.default_rng(0), np.repeat(np.arange(300), 20)
+    effects = rng.normal(size=300)[level] + rng.normal(size=100)[level // 3]
+    data = pd.DataFrame({"g": level, "school": level // 3, "y": rng.normal(effects)})
+    res = cde.fit("y ~ (1|school/g)", data, method="mixture")
+    assert res.params.equals(cde.fit("y ~ (1|school/g)", data).params)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "ordered_logit"])
+@pytest.mark.parametrize("n_support", [(2, 1), (1, 1)])
+def test_a_stored_fit_with_slopes_predicts_and_simulates_alike(family, n_support, tmp_path):
+    data = overlapping(family, n=1500, gap=1.6, sd=(0.5, 0.5), slope_sd=0.5)
+    data["x"] = 50 + 10 * data["x"]
+    formula, side = "y ~ x + (1 + x|a) + (1|b)", {"a": "~ side"}
+    res = mixture(formula, data, family, n_support, membership=side)
+    res.save(tmp_path / "fit.cde")
+    new = data.head(6).assign(a=[0, 1, 2, -1, -2, -3])
+    for again in (cde.load(tmp_path / "fit.cde"), pickle.loads(pickle.dumps(res))):
+        assert str(again.summary()) == str(res.summary())
+        np.testing.assert_allclose(again.cov_within["a"], res.cov_within["a"])
+        frames = [own.get_prediction(new).summary_frame() for own in (res, again)]
+        np.testing.assert_allclose(*frames, rtol=1e-6)
+        assert again.simulate(data=new, seed=0).equals(res.simulate(data=new, seed=0))
+
+
+def test_simulated_levels_vary_within_their_groups():
+    res = mixture("y ~ (1|a)", overlapping("gaussian", gap=1.5, sd=(0.8, 0)))
+    draws = res.simulate(data=pd.DataFrame({"a": -1 - np.arange(20_000)}), seed=0)[0]
+    assert draws.var() == pytest.approx(res.cov_re["a"].iloc[0, 0] + res.scale, rel=0.03)
+
+
+def test_zero_inflation_and_a_dispersion_formula_work_within_groups():
+    data = overlapping("poisson", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0))
+    data["y"] *= np.random.default_rng(0).random(1500) > 0.3
+    wide = overlapping("gaussian", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0))
+    for rows, how in ((data, {"family": "poisson", "zi": "~ x"}), (wide, {"dispersion": "~ x"})):
+        # Without an intercept the one point takes its place, so the mixture makes this fit itself.
+        res = cde.fit("y ~ 0 + x + trait + (1|a)", rows, method="mixture", **how)
+        pooled = cde.fit(ONE, rows, approximation="quadrature", **how)
+        assert res.approximation is None and res.llf == pytest.approx(pooled.llf, abs=0.01)
+        assert (np.abs(res.params - pooled.params[1:]) < 0.02 * res.bse).all()
+        np.testing.assert_allclose(res.bse, pooled.bse[1:], rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "mixture", "within_variance": "yes"}, 'True, False or "auto"'),
+        ({"method": "mixture", "within_variance": 0.5}, "within_variance"),
+        ({"within_variance": True}, 'needs method="mixture"'),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(cde.OptionError, match=message):
+        cde.fit(ONE, overlapping("gaussian", n=200), **options)
