@@ -187,7 +187,9 @@ def _groups(fit: Sheet) -> Table:
     rows: list[list[str]] = []
     rules = []
     for factor, support in fit.support.items():
-        if len(support) == 1 < max(fit.n_support.values()) and fit.cov_within[factor].any(axis=None):
+        if len(support) == 1 < max(fit.n_support.values()) and fit.cov_within[factor].any(
+            axis=None
+        ):
             continue  # A continuum has no groups to list.
         rules.append(len(rows))
         pairs = zip(support.to_numpy(), fit.support_se[factor].to_numpy(), strict=True)

@@ -47,7 +47,25 @@ def test_factors_have_their_sizes_deviations_and_shares(linear_fit):
     user, item = (cov.iloc[0, 0] for cov in linear_fit.cov_re.values())
     share = 100 * user / (user + item + linear_fit.scale)
     row = numbers_after("user", linear_fit.summary().as_text())
-    assert row == pytest.approx([40, 6, user**0.5, share], rel=3e-3)
+    assert row == pytest.approx([40, user**0.5, share], rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "title", "method"),
+    [
+        ("y ~ x + (1|user)", {}, "Linear Mixed Model", "ML"),
+        ("y ~ x + (1|user)", {"reml": True}, "Linear Mixed Model", "REML"),
+        ("count ~ x + (1|user)", {"family": "poisson"}, "Generalized Linear Mixed Model", "ML"),
+        ("stars ~ x + (1|user)", {"family": "ordered_probit"}, "Ordinal Mixed Model", "ML"),
+        ("count ~ x", {"family": "poisson"}, "Generalized Linear Model", "ML"),
+        ("y ~ x + (1|user)", {"method": "smoothed"}, "Crossed Discretized Effects", "smoothed"),
+    ],
+)
+def test_a_summary_is_titled_for_its_model(survey, formula, options, title, method):
+    summary = cde.fit(formula, survey, **options).summary()
+    assert summary.title == f"{title} Regression Results"
+    assert re.search(r"Method: +(\w+)", summary.as_text())[1] == method
+    assert ("Support" in summary.as_text()) == (method == "smoothed")
 
 
 def test_slopes_have_deviations_and_correlations(slope_fit):

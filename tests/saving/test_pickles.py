@@ -4,6 +4,7 @@ import copy
 import gzip
 import json
 import pickle
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -101,7 +102,12 @@ def test_old_models_selections_summaries_predictions_tests_and_families():
     assert narrow.fit().n_support == {"user": 2, "item": 2}
     choice = others["selection"]
     assert choice.best.support_aic == EXPECTED["others"]["aic"] == choice.table["support_aic"].min()
-    assert others["summary"].as_text() == EXPECTED["others"]["summary"] == res.summary().as_text()
+    assert others["summary"].as_text() == EXPECTED["others"]["summary"]
+    # Its title and labels have changed since.
+    then, now = (
+        re.findall(r"-?[\d,]+\.\d+", str(own)) for own in (others["summary"], res.summary())
+    )
+    assert then == now
     assert_allclose(others["prediction"].summary_frame(), EXPECTED["pooled"]["get_prediction"])
     assert_allclose(others["tests"][0].tvalue, res.tvalues["x"])
     assert others["family"] == cde.families.OrderedLogit(thresholds=[-1.0, 1.0])

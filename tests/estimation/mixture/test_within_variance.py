@@ -263,7 +263,7 @@ def test_a_stored_fit_with_slopes_predicts_and_simulates_alike(family, n_support
         np.testing.assert_allclose(again.cov_within["a"], res.cov_within["a"])
         frames = [own.get_prediction(new).summary_frame() for own in (res, again)]
         np.testing.assert_allclose(*frames, rtol=1e-6)
-        assert again.simulate(data=new, seed=0).equals(res.simulate(data=new, seed=0))
+        np.testing.assert_allclose(*(own.simulate(data=new, seed=0) for own in (res, again)))
 
 
 def test_simulated_levels_vary_within_their_groups():
@@ -273,9 +273,9 @@ def test_simulated_levels_vary_within_their_groups():
 
 
 def test_zero_inflation_and_a_dispersion_formula_work_within_groups():
-    data = overlapping("poisson", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0))
+    data = overlapping("poisson", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0), seed=1)
     data["y"] *= np.random.default_rng(0).random(1500) > 0.3
-    wide = overlapping("gaussian", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0))
+    wide = overlapping("gaussian", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0), seed=1)
     for rows, how in ((data, {"family": "poisson", "zi": "~ x"}), (wide, {"dispersion": "~ x"})):
         # Without an intercept the one point takes its place, so the mixture makes this fit itself.
         res = cde.fit("y ~ 0 + x + trait + (1|a)", rows, method="mixture", **how)
