@@ -130,7 +130,7 @@ def test_a_count_s_quantile_residual_lies_within_its_own_probability():
 @pytest.mark.parametrize("method", ["mixture", "smoothed"])
 def test_other_methods_are_checked_as_the_pooled_fit_is(method):
     model = cde.CDE.from_formula(FORMULA, crossed("poisson"), "poisson")
-    table, pooled = model.fit(method).diagnose(), model.fit().diagnose()
+    table, pooled = model.with_support(3).fit(method).diagnose(), model.fit().diagnose()
     assert not any("shape" in check for check in table.index)
     np.testing.assert_allclose(table["pvalue"], pooled.loc[table.index, "pvalue"], atol=1e-3)
 

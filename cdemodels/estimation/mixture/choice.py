@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._runtime.matrices import clip_eigenvalues, inverse_root
 from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Climb
@@ -160,11 +161,16 @@ def _unconditional_covariance(fits: list[_Estimates]) -> Array:
     """The mean squared error of the first fit, from each fit's BIC, estimates and covariance.
 
     Each is taken as true with the posterior probability that its BIC implies. This is Burnham and
-    Anderson's unconditional variance, about the estimate that is reported.
+    Anderson's unconditional variance, about the estimate that is reported. It is never taken to be
+    below that fit's own covariance.
     """
     bic, estimates, covariances = map(np.array, zip(*fits, strict=True))
     weights, gaps = np.exp((bic.min() - bic) / 2), estimates - estimates[0]
     # An unlikely fit may have spare groups, and so all but infinite variances.
     weights[bic > bic.min() + PLAUSIBLE_BIC] = 0.0
     weights /= weights.sum()
-    return np.tensordot(weights, covariances, 1) + (gaps.T * weights) @ gaps
+    averaged = np.tensordot(weights, covariances, 1) + (gaps.T * weights) @ gaps
+    whitening = inverse_root(covariances[0])
+    root = covariances[0] @ whitening
+    excess = clip_eigenvalues(whitening.T @ (averaged - covariances[0]) @ whitening)
+    return covariances[0] + root @ excess @ root.T

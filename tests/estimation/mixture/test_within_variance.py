@@ -272,7 +272,7 @@ def test_simulated_levels_vary_within_their_groups():
     assert draws.var() == pytest.approx(res.cov_re["a"].iloc[0, 0] + res.scale, rel=0.03)
 
 
-def test_zero_inflation_and_a_dispersion_formula_work_within_groups():
+def test_zero_inflation_and_a_dispersion_formula_work_within_groups(plain_errors):
     data = overlapping("poisson", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0), seed=1)
     data["y"] *= np.random.default_rng(0).random(1500) > 0.3
     wide = overlapping("gaussian", n=1500, levels=(60, 5), gap=0.0, sd=(0.7, 0), seed=1)
