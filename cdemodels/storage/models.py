@@ -157,12 +157,11 @@ def rows_record(prepared: PreparedRows) -> stored.Rows:
 
 def _restore_rows(outline: Outline, record: stored.Rows) -> PreparedRows:
     layout, units, n_rows = outline.layout, outline.units, len(record.response)
-    codes = [f.rank.take(own.levels) for f, own in zip(layout.factors, record.terms, strict=True)]
     destination = record.positions.astype(np.uint32, copy=False)
     order: Any = slice(None)
     starts = np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows)
-    if codes:
-        lead = codes[layout.lead]
+    if layout.factors:
+        lead = layout.factors[layout.lead].rank.take(record.terms[layout.lead].levels)
         if (lead[1:] < lead[:-1]).any():
             order = np.argsort(lead, kind="stable")
             destination = np.argsort(order).astype(np.uint32)[destination]
@@ -177,7 +176,7 @@ def _restore_rows(outline: Outline, record: stored.Rows) -> PreparedRows:
     places = layout.rest_positions()
     index = np.empty((len(places), n_rows), np.int32)
     for out, (k, by_level) in zip(index, places, strict=True):
-        out[:] = by_level.take(codes[k][order])
+        out[:] = by_level[layout.factors[k].rank].take(record.terms[k].levels[order])
     multipliers = None
     if any(own.multipliers is not None for own in record.terms):
         multipliers = np.ones((sum(factor.width for factor in layout.factors), n_rows))

@@ -5,12 +5,14 @@ import hashlib
 import json
 import math
 import re
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cdemodels._runtime.threads import spans
 from cdemodels._types import Array
 from cdemodels.errors import CannotOpen, DataError
 from cdemodels.formula.evaluation.safety import numpy_function
@@ -24,6 +26,7 @@ from cdemodels.storage.kinds import (
 )
 
 _ALIGNMENT = 8
+_LEAST_SHUFFLED, _SAMPLE = 2_048, 16_384
 _PLAIN_DTYPE = re.compile(r"\|(b1|[iu]1)|<([iu][248]|f[248]|c8|c16|[mM]8\[\d*\w{1,2}\])")
 MODULES = {"numpy": np, "pandas": pd}
 _MAKERS = {name: kind.make for kinds in (KINDS, SUBCLASSES) for name, kind in kinds.items()}
@@ -92,6 +95,8 @@ class Writer:
         if isinstance(value, np.ndarray):
             if value.dtype.kind in "OSUT":
                 return {"objects": [list(value.shape), self(value.ravel().tolist())]}
+            if _gains_by_shuffling(value):
+                return {"shuffled": [list(value.shape), self._array(_shuffled(value))[2]]}
             return {"array": self._array(value)}
         if isinstance(value, pd.Index):
             return {"index": [self._place(value)]}
@@ -141,6 +146,24 @@ class Writer:
         return place
 
 
+def _shuffled(numbers: Array) -> Array:
+    """The first byte of every number, then the second, and so on, as in HDF5's shuffle filter."""
+    return np.ascontiguousarray(numbers, "<f8").reshape(-1, 1).view(np.uint8).T.copy()
+
+
+def _gains_by_shuffling(array: Array) -> bool:
+    """Shuffled, a float's random bytes are stored as they are, which is far quicker to read.
+
+    Numbers that repeat compress better whole, so a sample decides.
+    """
+    if array.dtype != np.float64 or array.size < _LEAST_SHUFFLED:
+        return False
+    start = max(array.size - _SAMPLE, 0) // 2
+    sample = array.flat[start : start + _SAMPLE]
+    whole, shuffled = (len(zlib.compress(own.data, 1)) for own in (sample, _shuffled(sample)))
+    return shuffled < whole
+
+
 def _index_values(index: pd.Index) -> Array:
     if isinstance(index, pd.CategoricalIndex):
         return index.codes
@@ -181,8 +204,10 @@ class Reader:
     def __init__(self, arrays: Array, indexes: list[Any], context: Mapping[str, Any]) -> None:
         self._bytes, self.context = arrays, context
         self._indexes: list[pd.Index] = []
+        self._copies: dict[tuple[int, int], Array] = {}
         self._makers: dict[str, Any] = _MAKERS | {
             "array": self._array,
+            "shuffled": self._unshuffled,
             "scalar": lambda *place: self._array(*place).reshape(())[()],
             "objects": _objects,
             "index": self._indexes.__getitem__,
@@ -209,6 +234,20 @@ class Reader:
         if math.prod(max(side, 1) for side in shape) > max(len(self._bytes), 2**20):
             raise ValueError("an array is larger than the file")
         return np.frombuffer(self._bytes, dtype, math.prod(shape), offset).reshape(shape)
+
+    def _unshuffled(self, shape: list[int], offset: int) -> Array:
+        size = math.prod(shape)
+        if (offset, size) not in self._copies:
+            planes = self._array("|u1", [8, size], offset)
+            if planes.size + sum(own.nbytes for own in self._copies.values()) > len(self._bytes):
+                raise ValueError("its arrays overlap")
+            out = np.empty((size, 8), np.uint8)
+            # A span at a time, to stay in cache.
+            for span in spans(size, _SAMPLE):
+                for k, plane in enumerate(planes):
+                    out[span, k] = plane[span]
+            self._copies[offset, size] = out.view("<f8")
+        return self._copies[offset, size].reshape(shape)
 
     def _member(self, name: str, member: str) -> enum.Enum:
         kind = self.context.get(name)

@@ -18,7 +18,7 @@ import saved_cases
 from samples import FORMULA, crossed
 
 import cdemodels as cde
-from cdemodels.storage import archive, schema, stored
+from cdemodels.storage import archive, files, schema, stored, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 FIXTURES = sorted((saved_cases.FOLDER / f"version_{stored.VERSION}").glob("*.cde"))
@@ -309,6 +309,36 @@ def test_what_a_reader_may_not_pass_over_asks_for_an_upgrade(path, trail, change
     forge(path, document, arrays)
     with pytest.raises(cde.CDEError, match=r"does not know. Upgrade"):
         cde.load(path)
+
+
+def test_rows_may_be_stored_in_any_order(path):
+    res = cde.fit("y ~ x + (x|a) + (1|b)", crossed(n=300, slopes=0.3), dispersion="~ z")
+    record, writer = files._file_record(res, has_rows=True), values.Writer()
+    rows, order = record.data.rows, record.data.rows.positions
+    rows.positions, rows.response, rows.columns = (
+        np.arange(300),
+        rows.response[order],
+        rows.columns[order],
+    )
+    rows.sides[0].columns, rows.terms[0].multipliers = (
+        own[:, order] for own in (rows.sides[0].columns, rows.terms[0].multipliers)
+    )
+    for term in rows.terms:
+        term.levels = term.levels[order]
+    document = schema.encode(record, stored.File, writer)
+    archive.write(str(path), {"indexes": writer.indexes} | document, writer.buffers)
+    assert cde.load(path).resid_pearson.equals(res.resid_pearson)
+
+
+def test_long_arrays_are_shuffled_unless_they_repeat_and_cannot_multiply():
+    rng, writer = np.random.default_rng(0), values.Writer()
+    arrays = [rng.normal(size=(7000, 3)).T, rng.choice(rng.normal(size=50), 5000)]
+    written = writer(arrays)
+    assert [next(iter(own)) for own in written] == ["shuffled", "array"]
+    reader = values.Reader(np.frombuffer(b"".join(writer.buffers), np.uint8), [], {})
+    assert all(map(np.array_equal, reader(written), arrays))
+    with pytest.raises(ValueError, match="overlap"):
+        reader({"shuffled": [[20_000], 8]})
 
 
 def test_a_file_never_unpickles(path):
