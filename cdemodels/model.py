@@ -39,7 +39,7 @@ from cdemodels.results.core import CDEResults, forwarded
 from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
 from cdemodels.results.distant import DistantRows, beside_rows, check_offered, not_on_dask
 from cdemodels.results.membership import read_membership
-from cdemodels.results.records import AbsentRows, Fit, PreparedRows
+from cdemodels.results.records import AbsentRows, Fit, Outline, PreparedRows, refuse_if_updated
 from cdemodels.tables.lazy import collected_for, empty_like, is_dask
 from cdemodels.tables.table import Table
 from cdemodels.warm_start import starting_state
@@ -154,7 +154,7 @@ class CDE:
             design = design_from_arrays(
                 endog, exog, groups, weights=weights, offset=offset, missing=missing, **extras
             )
-        self._build(design, family, n_support, None)
+        self._build(design, family, n_support, None, weights, missing)
 
     @classmethod
     def from_formula(
@@ -192,16 +192,26 @@ class CDE:
         # A shallow copy costs nothing, and stays aligned if the caller sorts theirs in place.
         source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         model = cls.__new__(cls)
-        cls._build(model, design, family, n_support, source)
+        cls._build(model, design, family, n_support, source, weights, missing)
         return model
 
-    def _build(self, design: Design, family: Family, n_support: Any, source: Any) -> None:
+    def _build(
+        self,
+        design: Design,
+        family: Family,
+        n_support: Any,
+        source: Any,
+        weights: Any,
+        missing: str,
+    ) -> None:
         response = distribution_of(family, "zi" in design.sides).prepare(design.response)
         design = replace(design, response=response)
         check_design(design, family)
         self.levels = {term.factor: term.labels for term in design.terms}
         self._set_support(n_support)
-        _expose(self, prepare(design, family, source), len(response.values), design.n_missing)
+        prepared = prepare(design, family, source)
+        outline = _with_arguments(prepared.outline, design.weights is not None, weights, missing)
+        _expose(self, replace(prepared, outline=outline), len(response.values), design.n_missing)
 
     def _set_support(self, n_support: Any, by_bic: bool = True) -> None:
         counts = {name: len(labels) for name, labels in self.levels.items()}
@@ -219,6 +229,10 @@ class CDE:
         other = copy.copy(self)
         CDE._set_support(other, n_support, criterion == "bic")
         return other
+
+    def without_rows(self, rows: Any) -> CDE:
+        """For the package itself: this model with a stand-in for its rows, as after `update`."""
+        return restored_model(rows, self.n_rows, self.n_missing, support_sizes_of(self))
 
     @with_pointers
     def fit(
@@ -242,6 +256,7 @@ class CDE:
     ) -> CDEResults:
         """Fit the model. See `cdemodels.fit` for the arguments."""
         prepared, sizes = self.prepared, tuple(self.n_support.values())
+        refuse_if_updated(prepared, "model.fit")
         settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation, reml, ddf)
         settings = replace(settings, within_variance=within_variance)
         if method == "mixture":
@@ -300,6 +315,12 @@ class ModelWithoutRows(CDE):
     index = forwarded("prepared.index", "The labels of the rows in use.")
     input_index = forwarded("prepared.input_index", "Those of all the rows.")
     kept = forwarded("prepared.kept", "Which of those are in use.")
+
+
+def _with_arguments(outline: Outline, has_weights: bool, weights: Any, missing: str) -> Outline:
+    """Note how to read further rows. The weights of a binomial proportion count as its trials."""
+    column = weights if isinstance(weights, str) else "weights="
+    return replace(outline, weights_argument=column if has_weights else None, missing=missing)
 
 
 def _expose(model: CDE, prepared: PreparedRows, n_rows: int, n_missing: int) -> None:
@@ -362,6 +383,8 @@ def _on_dask(
     plan = plan_of(formula, Table(empty_like(frame)), *given, extras, is_binomial)
     with reporting("auto", "reading the data"):
         rows: Any = SharedRows(frame, plan, family)
+    has_weights = weights is not None and weights != rows.outline.spec.trials_argument
+    rows.outline = _with_arguments(rows.outline, has_weights, weights, missing)
     return restored_model(rows, rows.count.n_used, rows.count.n_missing).with_support(n_support)
 
 

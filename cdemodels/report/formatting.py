@@ -30,6 +30,8 @@ def format_number(
 
 def format_criterion(value: float) -> str:
     """Format a log-likelihood or a criterion, whose differences matter at any size."""
+    if math.isnan(value):  # An updated fit has none.
+        return ""
     return f"{value:,.2f}" if abs(value) < 1e13 else f"{value:.6e}"
 
 

@@ -28,7 +28,8 @@ from cdemodels.results.cov_types import other_covariance
 from cdemodels.results.distant import DistantRows, NeedsLocalRows, check_offered, not_on_dask
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import predicting, simulation, targets
-from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.records import Fit, NotAfterUpdate, PreparedRows, refuse_if_updated
+from cdemodels.results.updating.held import updated
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -69,6 +70,8 @@ def _with_rows(
             return function(self.record, self.model.prepared, *args, **kwargs)
         except NeedsLocalRows:
             raise not_on_dask(function.__name__) from None
+        except NotAfterUpdate:
+            raise NotAfterUpdate(function.__name__) from None
 
     signature = inspect.signature(function)
     first, _, *others = signature.parameters.values()
@@ -249,11 +252,54 @@ class CDEResults(TableHooks):
         """
         if use_t:
             raise OptionError("t tests come from the fit's reml= and ddf=. Leave out use_t.")
+        refuse_if_updated(self.model.prepared, "get_robustcov_results")
         fit, prepared = self.record, self.model.prepared
         if isinstance(prepared, DistantRows):
             check_offered(cov_type=cov_type)
         covariance = other_covariance(fit, prepared, cov_type, cov_kwds)
         return CDEResults(self.model, replace(fit, covariance=covariance))
+
+    @with_pointers
+    def update(
+        self,
+        data: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        var_weights: Any = None,
+    ) -> CDEResults:
+        """Return a new result whose random effects have also seen these rows.
+
+        The coefficients, the variances and the family's parameters are held. Known levels'
+        effects improve, and new levels are added. No earlier row is needed, so a loaded fit can
+        be updated, and so can the result. It keeps no rows, and has no likelihood.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows that the fit has not seen, with the response and the model's other columns.
+        weights, offset, trials, var_weights : str or array-like, optional
+            As for `cdemodels.fit`. By default, the columns that the fit was given.
+
+        Examples
+        --------
+        >>> import cdemodels as cde
+        >>> data = cde.datasets.simulate_ratings()
+        >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", data.head(15_000))
+        >>> later = res.update(data.tail(5_000))
+        >>> later.params.equals(res.params)
+        True
+        """
+        given = {"weights": weights, "offset": offset, "trials": trials, "var_weights": var_weights}
+        model = self.model
+        fit, rows = updated(self.record, model.prepared, model.n_rows, data, given)
+        return CDEResults(model.without_rows(rows), fit)
+
+    @property
+    def n_added(self) -> int:
+        """The rows that `update` has added since the fit."""
+        return getattr(self.model.prepared, "n_added", 0)
 
     @property
     def family_params(self) -> dict[str, float]:
@@ -287,21 +333,25 @@ class CDEResults(TableHooks):
 
         Under REML it is the restricted one, so that lme4's REML criterion is ``-2 * llf``.
         """
+        refuse_if_updated(self.model.prepared, "llf")
         return findings.likelihood(self.record, self.model.prepared).value
 
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`, which is 0 unless the model is large."""
+        refuse_if_updated(self.model.prepared, "llf_error")
         return findings.likelihood(self.record, self.model.prepared).error
 
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
+        refuse_if_updated(self.model.prepared, "aic")
         return 2 * self.n_params - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with `nobs` as the sample size."""
+        refuse_if_updated(self.model.prepared, "bic")
         return math.log(self.nobs) * self.n_params - 2 * self.llf
 
     def summary(
@@ -399,5 +449,7 @@ def sheet_of(res: CDEResults) -> Sheet:
         "support_aic": res.support_aic if res.record.estimate.discrete else None,
         "support": res.support if res.record.estimate.latent else {},
     }
+    if res.n_added:
+        values |= dict.fromkeys(("llf", "llf_error", "aic", "bic"), math.nan)
     alike = {f.name: getattr(res, f.name) for f in fields(Sheet) if f.name not in values}
     return Sheet(**values, **alike)

@@ -4,6 +4,7 @@ A `Fit` holds no rows: it is what is sent, kept and predicted from.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -62,8 +63,8 @@ class Outline:
 
     `units` and `layout` lead from the estimators' coordinates to the caller's, and `effect_names`
     has each factor's intercept and slopes. `aliases` has each dropped column as a combination of
-    the kept ones. `sides` has the family's parameters, if a formula or weights make any vary. The
-    rest is as in `CDE`.
+    the kept ones. `sides` has the family's parameters, if a formula or weights make any vary.
+    `weights_argument` names the column of frequency weights. The rest is as in `CDE`.
     """
 
     spec: Spec
@@ -81,6 +82,8 @@ class Outline:
     aliases: Array | None = None
     membership: tuple[Membership, ...] = ()
     sides: tuple[SidePart, ...] = ()
+    weights_argument: str | None = None
+    missing: str = "drop"
 
     def formula_of(self, name: str) -> SidePart | None:
         """The part for ``zi=`` or ``dispersion=``, if that was given."""
@@ -184,6 +187,31 @@ class Covariance:
         return self.freedom.of_each(np.eye(len(self.matrix)) if contrasts is None else contrasts)
 
 
+class Findings(dict[str, Any]):
+    """Results by name. After `update`, some are `waiting`: a function gives each on first use.
+
+    `depth` counts the updates that those functions may have to go back through.
+    """
+
+    def __init__(self) -> None:
+        self.waiting: dict[str, Callable[[], Any]] = {}
+        self.depth = 0
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self.waiting
+
+    def __missing__(self, name: str) -> Any:
+        self[name] = value = self.waiting[name]()
+        self.waiting.pop(name, None)
+        return value
+
+    def settle(self) -> None:
+        """Compute all that is waiting, and so let go of the earlier fits."""
+        for name in list(self.waiting):
+            self.__missing__(name)
+        self.depth = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """An estimate, with all that it takes to label it.
@@ -205,7 +233,7 @@ class Fit:
     notes: tuple[str, ...]
     n_jobs: int | None
     progress: bool | str = "auto"
-    findings: dict[str, Any] = field(default_factory=dict, init=False)
+    findings: Findings = field(default_factory=Findings, init=False)
 
     @property
     def family(self) -> Family:
@@ -371,15 +399,30 @@ def row_hashes(index: pd.Index, endog: Array, weights: Array | None, trials: Arr
     return pd.util.hash_pandas_object(table).to_numpy()
 
 
+class NotAfterUpdate(CDEError):
+    """Its argument is what was asked for. A method that catches it can give its own name."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} is not offered after update(), whose result keeps no rows and "
+            "maximises no likelihood. Take likelihoods, comparisons and residuals from the "
+            "original fit, or refit to all the rows. To predict or simulate, pass data."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class AbsentRows:
-    """Stands in for the `PreparedRows` of a fit that was saved without them."""
+    """Stands in for the `PreparedRows` of a fit that was saved without them, or updated.
+
+    An updated fit has no `structure`, and `n_added` counts the rows of all its updates.
+    """
 
     outline: Outline
     n_input_rows: int
     has_trials: bool
     fingerprint: int
     structure: Any
+    n_added: int = 0
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "AbsentRows":
         return self
@@ -387,7 +430,14 @@ class AbsentRows:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in {*dir(PreparedRows), *PreparedRows.__annotations__}:
             raise AttributeError(name)
+        if self.n_added:
+            raise NotAfterUpdate(f"model.{name}")
         raise CDEError(
             "This needs the fitted rows, and the fit was saved without them. Save it with "
             "res.save(path, rows=True), or fit it again. To predict or simulate, pass data."
         )
+
+
+def refuse_if_updated(prepared: Any, name: str) -> None:
+    if isinstance(prepared, AbsentRows) and prepared.n_added:
+        raise NotAfterUpdate(name)

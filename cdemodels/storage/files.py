@@ -11,7 +11,7 @@ from cdemodels.results.core import CDEResults
 from cdemodels.results.distant import DistantRows, not_on_dask
 from cdemodels.results.nesting import structure_of
 from cdemodels.results.prediction.posterior import effects_posterior
-from cdemodels.results.records import AbsentRows
+from cdemodels.results.records import AbsentRows, refuse_if_updated
 from cdemodels.storage import archive, consistency, conversion, fits, models, schema, stored
 from cdemodels.storage.formulas import check_formulas
 from cdemodels.storage.outside import Supplied
@@ -57,6 +57,8 @@ def save(res: CDEResults, path: str | os.PathLike[str], rows: bool = False) -> N
     name, writer = _file_name(path), Writer()
     if check_flag("rows", rows) and isinstance(res.model.prepared, DistantRows):
         raise not_on_dask("save(rows=True)", "Leave out rows=True.")
+    if rows:
+        refuse_if_updated(res.model.prepared, "save(rows=True)")
     with reporting(res.record.progress, "saving"):
         record = _file_record(res, bool(rows))
     document = schema.encode(record, stored.File, writer)

@@ -64,14 +64,20 @@ class _Change:
         self.factor, outward = outline.layout.factors[k], outline.outward(k)
         self.matrix = outward if is_outward else np.linalg.inv(outward)
         self._is_outward = is_outward
-        self._order = self.factor.rank if is_outward else np.argsort(self.factor.rank)
+        rank = self.factor.rank
+        # A fit that is loaded without its rows keeps its levels in the order of their labels.
+        self._order = None
+        if (rank[1:] < rank[:-1]).any():
+            self._order = rank if is_outward else np.argsort(rank)
 
     def levels(self, by_level: Array) -> Array:
-        return by_level.take(self._order, axis=0)
+        return by_level if self._order is None else by_level.take(self._order, axis=0)
 
-    def effects(self, values: Array) -> Array:
+    def effects(self, values: Array, out: Array | None = None) -> Array:
         """For an array that has a level's effects on its second axis."""
-        return np.einsum("ab,lb...->la...", self.matrix, values)
+        if len(self.matrix) == 1:
+            return np.multiply(values, self.matrix[0, 0], out=out)
+        return np.einsum("ab,lb...->la...", self.matrix, values, out=out)
 
     def covariances(self, stack: Array) -> Array:
         return self.effects(self.effects(stack).swapaxes(1, 2))
@@ -205,6 +211,7 @@ def fit_record(
     fit: Fit, has_rows: bool, for_pickle: bool, posterior: EffectsPosterior | None = None
 ) -> stored.Fit:
     """With those of its findings that have been computed."""
+    fit.findings.settle()
     outline, estimate, own, settings = (
         fit.outline,
         fit.estimate,
@@ -439,7 +446,7 @@ class _Restorer:
         def joined(name: str) -> Array:
             flat = np.empty((self.outline.layout.size, getattr(parts[0][1], name).shape[2]))
             for change, own in parts:
-                change.factor.of(flat)[:] = change.levels(change.effects(getattr(own, name)))
+                change.effects(change.levels(getattr(own, name)), out=change.factor.of(flat))
             return flat
 
         stacks = [change.levels(change.covariances(own.covariances)) for change, own in parts]

@@ -62,6 +62,8 @@ def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
         ),
         nobs=outline.nobs,
         df_model=outline.df_model,
+        weights_column=outline.weights_argument,
+        missing=outline.missing,
         notes=outline.notes,
     )
 
@@ -107,6 +109,8 @@ def restore_outline(
         notes=model.notes,
         aliases=model.aliases,
         sides=tuple(sides),
+        weights_argument=model.weights_column,
+        missing=model.missing,
     )
 
 
@@ -246,11 +250,11 @@ def _with_extreme_shares(rows: Rows, escape: Array | None) -> Layout:
     return replace(rows.layout, factors=tuple(factors))
 
 
-def summary_record(prepared: Any, structure: Structure) -> stored.RowSummary:
+def _sketches_record(structure: Structure) -> stored.Sketches:
     def span(own: Span) -> stored.Span:
         return stored.Span(columns=own.basis, combination=own.member)
 
-    sketches = stored.Sketches(
+    return stored.Sketches(
         identity=structure.identity,
         family=structure.family,
         constant=structure.constant,
@@ -260,11 +264,15 @@ def summary_record(prepared: Any, structure: Structure) -> stored.RowSummary:
         groups={name: (own.shape, span(own.columns)) for name, own in structure.groups.items()},
         sides={name: (span(own.columns), own.values) for name, own in structure.sides.items()},
     )
+
+
+def summary_record(prepared: Any, structure: Structure | None) -> stored.RowSummary:
     return stored.RowSummary(
         n_input_rows=prepared.n_input_rows,
         has_trials=prepared.has_trials,
         fingerprint=prepared.fingerprint,
-        sketches=sketches,
+        sketches=_sketches_record(structure) if structure else None,
+        n_added=getattr(prepared, "n_added", 0),
     )
 
 
@@ -290,10 +298,9 @@ def restore_data(record: stored.Data, supplied: Supplied | None) -> Any:
     if record.rows is not None:
         return _restore_rows(outline, record.rows)
     assert summary is not None
-    structure = _restore_structure(summary.sketches)
-    return AbsentRows(
-        outline, summary.n_input_rows, summary.has_trials, summary.fingerprint, structure
-    )
+    structure = _restore_structure(summary.sketches) if summary.sketches else None
+    counts = summary.n_input_rows, summary.has_trials, summary.fingerprint
+    return AbsentRows(outline, *counts, structure, summary.n_added)
 
 
 def sample_record(model: CDE) -> stored.Sample:

@@ -148,7 +148,8 @@ def _reduce_model(model: CDE) -> tuple[Any, ...]:
 
 def _fit_record(fit: Fit, has_rows: bool) -> Any:
     # The posterior can be large, and the rows give it again.
-    posterior = None if has_rows else fit.findings.get(effects_posterior.__name__)
+    name = effects_posterior.__name__
+    posterior = fit.findings[name] if name in fit.findings and not has_rows else None
     return encode(fits.fit_record(fit, has_rows, True, posterior), stored.Fit)
 
 

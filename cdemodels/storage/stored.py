@@ -181,6 +181,8 @@ class Model:
     standardisation: Standardisation
     nobs: float
     df_model: int
+    weights_column: str | None = None
+    missing: str = "drop"
     notes: tuple[str, ...] = ()
 
 
@@ -252,7 +254,8 @@ class RowSummary:
     n_input_rows: int
     has_trials: bool
     fingerprint: int
-    sketches: Sketches
+    sketches: Sketches | None = None
+    n_added: int = 0
 
 
 @dataclass(kw_only=True)

@@ -1,0 +1,1 @@
+"""`update`: new rows improve the effects of a fit whose parameters are held."""

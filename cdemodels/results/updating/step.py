@@ -1,0 +1,190 @@
+"""One update: the effects after a batch of rows, and how their uncertainty follows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cdemodels._runtime import blocks
+from cdemodels._types import TINY, Array
+from cdemodels.estimation.discrete.pooling import Mixture
+from cdemodels.estimation.fit import Estimate
+from cdemodels.inference.filtering import FactorRows, Filter, kept_share, times_quadratic
+from cdemodels.inference.predictor_variance import EffectsPosterior
+from cdemodels.results import side_values
+from cdemodels.results.prediction.targets import multiplier_matrix
+from cdemodels.results.records import Fit
+from cdemodels.results.updating.batch import Batch
+from cdemodels.rows.lanes import row_weights
+from cdemodels.rows.layout import Layout
+
+
+def _padded(by_level: Array, n_levels: int, new: Any = 0.0) -> Array:
+    """A copy that goes on to the new levels, which all get the same value."""
+    added = np.broadcast_to(new, (n_levels - len(by_level), *by_level.shape[1:]))
+    return np.concatenate([by_level, added])
+
+
+def _diagonals(stack: Array) -> Array:
+    return np.einsum("laa->la", stack)
+
+
+def _family_values(fit: Fit, batch: Batch) -> side_values.OwnValues:
+    # The precision weights may come from another column than the fit's, or from none.
+    spec = replace(fit.outline.spec, precisions_argument=None)
+    unweighted = replace(fit, outline=replace(fit.outline, spec=spec))
+    own = side_values.replayed(unweighted, batch.frame, len(batch.exog), "all")
+    if batch.precisions is not None:
+        own.values[-1] += getattr(fit.family, "precision_sign", 0) * np.log(batch.precisions)
+    return own
+
+
+class _PooledLevels:
+    """The posteriors of some of a pooled fit's levels, which have its mixture as their prior."""
+
+    def __init__(self, prior: Mixture, n_levels: int, levels: Array) -> None:
+        self.means, self.levels = _padded(prior.means, n_levels), levels
+        self.variances = _padded(
+            prior.variances, n_levels, prior.blur * np.eye(prior.root.shape[1])
+        )
+        self.own = replace(prior, means=self.means[levels], variances=self.variances[levels])
+
+    def posterior(self) -> tuple[Array, Array]:
+        return self.own.posterior()
+
+    def absorb(self, linear: Array, curvature: Array) -> None:
+        own, root = self.own, self.own.root
+        scaled = linear @ root, blocks.congruence(root.T, curvature)
+        means, variances = times_quadratic(own.means, own.variances, *scaled)
+        self.own = replace(own, means=means, variances=variances)
+        self.means[self.levels], self.variances[self.levels] = means, variances
+
+    def whole(self) -> Mixture:
+        return replace(self.own, means=self.means, variances=self.variances)
+
+
+class Step:
+    """Finds the new `estimate`. Its methods take an earlier finding to what it is afterwards.
+
+    It keeps the batch, but nothing of the earlier fit that grows with the levels.
+    """
+
+    def __init__(self, fit: Fit, reported: Estimate, batch: Batch) -> None:
+        outline, state = batch.outline, reported.state
+        self._before, self._layout = fit.outline.layout, outline.layout
+        self._priors = state.covariances
+        self._outward = [outline.outward(k) for k in range(len(outline.levels))]
+        self._factors = [
+            FactorRows(factor.rank[term.codes], multiplier_matrix(term) @ outward)
+            for factor, term, outward in zip(
+                self._layout.factors, batch.terms, self._outward, strict=True
+            )
+        ]
+        self._family, self._y = outline.distribution, batch.response.values
+        self._frequencies = np.ones(len(self._y)) if batch.weights is None else batch.weights
+        self._weights = row_weights(self._frequencies, batch.response.trials)
+        self._own = _family_values(fit, batch)
+        self._exog, self._units = batch.exog, outline.units
+        self._eta = batch.exog @ fit.params[: batch.exog.shape[1]] + batch.offset
+        self._solve(reported)
+
+    def _terms(self, eta: Array, values: Array | None = None) -> Array:
+        with np.errstate(all="ignore"):
+            values = self._own.values if values is None else values
+            return np.array(self._family.terms(self._y, eta, values, None)[:3]) * self._weights
+
+    def _solve(self, reported: Estimate) -> None:
+        factors, sizes = self._factors, [factor.n_levels for factor in self._layout.factors]
+        priors = enumerate(reported.mixtures)
+        parts = [_PooledLevels(own, sizes[k], factors[k].levels) for k, own in priors]
+        means, covariances = zip(*(own.posterior() for own in parts), strict=True)
+        self._eta += sum(factor.times(own) for factor, own in zip(factors, means, strict=True))
+        self._filter = found = Filter(factors, covariances)
+        found.run(self._terms, self._eta, self._family.is_location_scale)
+        # That took the priors as normal. Now each factor in turn gets the posterior under its own.
+        effects, score = self._by_factor(reported.state.effects), found.score
+        self._evidence: dict[int, tuple[Array, Array]] = {}
+        for k in self._layout.order:
+            factor, before = factors[k], means[k] + found.shifts[k]
+            curvature = factor.curvature(found.weights)
+            linear = factor.totals(factor.z * score[:, None]) + blocks.apply(curvature, before)
+            parts[k].absorb(linear, curvature)
+            effects[k][factor.levels] = after = parts[k].posterior()[0]
+            score = score - found.weights * factor.times(after - before)
+            self._eta += factor.times(after - means[k])
+            self._evidence[k] = linear, curvature
+        state = replace(reported.state, effects=self._layout.join(effects))
+        mixtures = [own.whole() for own in parts]
+        self.estimate = replace(reported, state=state, restart=state, mixtures=mixtures, grid=None)
+
+    def _by_factor(self, flat: Array) -> list[Array]:
+        """An earlier array of all the effects, split and with zeros for the new levels."""
+        pairs = zip(self._before.factors, self._layout.factors, strict=True)
+        return [_padded(before.of(flat), after.n_levels) for before, after in pairs]
+
+    def _joined(self, parts: Sequence[Array]) -> Array:
+        flat = np.empty((self._layout.size, parts[0].shape[2]))
+        for factor, part in zip(self._layout.factors, parts, strict=True):
+            factor.of(flat)[:] = part
+        return flat
+
+    def _scores_by_coefficient(self, size: int) -> Array:
+        """How fast each row's score falls with the first of the estimators' coefficients."""
+        slopes = self._filter.weights[:, None] * self._exog
+        if size > slopes.shape[1]:
+            by_values = self._own.slopes(lambda values: -self._terms(self._eta, values)[1])
+            slopes = np.hstack([slopes, by_values])
+        return slopes @ self._units.joint_jacobian(self._family, size)
+
+    def sizes(self, before: list[Array]) -> list[Array]:
+        found = []
+        for own, factor, rows in zip(before, self._layout.factors, self._factors, strict=True):
+            found.append(_padded(own, factor.n_levels))
+            found[-1][rows.levels] += rows.totals(self._frequencies[:, None])[:, 0]
+        return found
+
+    def posterior(self, before: EffectsPosterior) -> EffectsPosterior:
+        """The covariance of the new effects' errors, by Joseph's form of the Kalman filter."""
+        found, stacks = self._filter, []
+        direct = self._scores_by_coefficient(before.slopes.shape[1])
+        slopes = found.following(self._by_factor(before.slopes), direct)
+        shared = found.following(self._by_factor(before.shared))
+        for k, (factor, rows) in enumerate(zip(self._layout.factors, self._factors, strict=True)):
+            curvature, stack = (
+                self._evidence[k][1],
+                _padded(before.stacks[k], factor.n_levels, self._priors[k]),
+            )
+            kept = kept_share(found.covariances[k], curvature)
+            gain = kept @ found.covariances[k]
+            stack[rows.levels] = (
+                kept @ stack[rows.levels] @ kept.swapaxes(1, 2) + gain @ curvature @ gain
+            )
+            stacks.append(stack)
+        return EffectsPosterior(
+            self._joined(slopes), stacks, self._joined(shared), before.is_abridged
+        )
+
+    def _variances(self, posterior: EffectsPosterior, layout: Layout, k: int) -> Array:
+        outward = self._outward[k]
+        shared = outward @ layout.factors[k].of(posterior.shared)
+        return _diagonals(blocks.congruence(outward, posterior.stacks[k])) + (shared**2).sum(axis=2)
+
+    def errors(
+        self, before: list[Array], was: EffectsPosterior, now: EffectsPosterior
+    ) -> list[Array]:
+        """Those of the new posterior, plus what is left of the earlier ones' excess over theirs."""
+        found, stacks = [], self._filter.posterior_covariances()
+        for k, marginal in enumerate(self._filter.marginal_covariances()):
+            levels, n_levels = self._factors[k].levels, self._layout.factors[k].n_levels
+            new, old, marginal = (
+                _diagonals(blocks.congruence(self._outward[k], own))
+                for own in (stacks[k], self._filter.covariances[k], marginal)
+            )
+            excess = _padded(before[k] ** 2 - self._variances(was, self._before, k), n_levels)
+            variances = self._variances(now, self._layout, k)[levels]
+            variances += np.minimum(marginal, old) - new
+            variances += excess[levels] * np.square(new / (old + TINY))
+            found.append(_padded(before[k], n_levels))
+            found[-1][levels] = np.sqrt(np.maximum(variances, new))
+        return found
