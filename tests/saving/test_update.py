@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from samples import FAMILIES, FORMULA, crossed, indicators
 
 import cdemodels as cde
+from cdemodels.results import findings
 from cdemodels.results.updating import held
 from cdemodels.storage import fits
 
@@ -341,3 +342,11 @@ def test_the_responses_own_function_must_be_supplied_again(days, reopened):
     with pytest.raises(cde.CDEError, match=r"your own 'exp'.*context="):
         reopened(res).update(days[1])
     assert_same_effects(reopened(res, context={"exp": exp}).update(days[1]), res.update(days[1]))
+
+
+def test_the_counts_by_level_go_on(days):
+    new = cde.fit(FORMULA, days[0], weights="w").update(days[1])
+    sizes = findings.level_sizes(new.record, new.model.prepared)[0]
+    assert_allclose(
+        sizes[new.record.outline.layout.factors[0].rank], pd.concat(days).groupby("a")["w"].sum()
+    )

@@ -78,6 +78,7 @@ def _defer_findings(new: Fit, fit: Fit, prepared: PreparedRows, step: Step) -> N
     for finder in HELD:
         if source := earlier(finder):
             new.findings.waiting[finder.__name__] = source
+    defer(findings.level_sizes, step.sizes, earlier(findings.level_sizes))
     before = earlier(effects_posterior)
     after = defer(effects_posterior, step.posterior, before)
     defer(findings.effect_errors, step.errors, earlier(findings.effect_errors), before, after)
