@@ -20,10 +20,11 @@ import pandas as pd
 
 import cdemodels as cde
 
-# Rows, users, items and the formula.
+# The rows, users and items; the formula; and the family.
 CASES = {
-    "small": (2_000, 100, 30, "y ~ x + kind + (1 + x|user) + (1|item)"),
-    "large": (1_000_000, 100_000, 5_000, "y ~ x + age + kind + (1|user) + (1|item)"),
+    "small": ((2_000, 100, 30), "y ~ x + kind + (1 + x|user) + (1|item)", "gaussian"),
+    "large": ((10**6, 10**5, 5_000), "y ~ x + age + kind + (1|user) + (1|item)", "gaussian"),
+    "binary": ((100_000, 10_000, 500), "I(y > 1) ~ x + (1|user) + (1|item)", "binomial"),
 }
 
 
@@ -38,8 +39,8 @@ def simulate(n, n_users, n_items):
 
 def write(folder):
     folder.mkdir(parents=True, exist_ok=True)
-    for name, (*sizes, formula) in CASES.items():
-        res = cde.fit(formula, simulate(*sizes))
+    for name, (sizes, formula, family) in CASES.items():
+        res = cde.fit(formula, simulate(*sizes), family)
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(res))
         res.save(folder / f"{name}.cde")
         res.save(folder / f"{name}.rows.cde", rows=True)

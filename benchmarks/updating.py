@@ -52,11 +52,10 @@ def simulate(case, n, seed=0):
 
 def log_loss(res, data, averaged):
     """Of the predicted mean or probabilities, with the fit's own dispersion."""
-    how = {"averaged": True} if averaged else {}
     if res.family.kind in ("binary", "ordinal"):
-        chances = res.predict(data, which="prob", **how).to_numpy()
+        chances = res.predict(data, which="prob", averaged=averaged).to_numpy()
         return -np.log(chances[np.arange(len(data)), data["y"].astype(int)]).mean()
-    mean = res.predict(data, **how).to_numpy()
+    mean = res.predict(data, averaged=averaged).to_numpy()
     eta = mean if res.family.link == "identity" else np.log(mean)
     return -res.family.loglike(data["y"].to_numpy(float), eta, res.family_values).mean()
 
@@ -79,7 +78,7 @@ def measure(case, n):
     for rows in np.array_split(np.arange(len(today)), 10):
         tenfold = tenfold.update(today.iloc[rows])
     found = {"time / refit's": update_time / refit_time, "refit s": refit_time}
-    for averaged in (False, True)[: 1 + ("averaged" in res.predict.__doc__)]:
+    for averaged in (False, True):
         before, *after = (log_loss(own, tomorrow, averaged) for own in (res, refit, once, tenfold))
         gains = (before - np.array(after[1:])) / (before - after[0])
         found |= dict(

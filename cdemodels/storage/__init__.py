@@ -3,7 +3,7 @@
 | Module | Its job |
 |---|---|
 | `stored` | The records, which are the format |
-| `formulas`, `models`, `fits`, `outside` | Between those records and today's classes |
+| `specs`, `models`, `fits`, `outside` | Between those records and today's classes |
 | `conversion`, `addresses` | From what released versions stored to those records |
 | `files`, `archive`, `schema`, `values`, `kinds`, `consistency` | Writing and reading a file |
 | `pickling`, `unpickling` | The same for a pickle |

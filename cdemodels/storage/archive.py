@@ -72,7 +72,9 @@ def _pack(file: BinaryIO, members: dict[str, list[Any]], compression: int) -> bo
     """Whether a reader will accept the result."""
     file.seek(0)
     file.truncate()
-    with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
+    # Harder compression gains a percent or two, which is worth its time only for a small file.
+    is_large = sum(len(part) for part in members[_ARRAYS]) > _CHUNK
+    with zipfile.ZipFile(file, "w", compression, compresslevel=1 if is_large else 6) as archive:
         archive.comment = b"0" * _DIGEST_LENGTH
         for name, parts in members.items():
             with archive.open(name, "w", force_zip64=True) as member:

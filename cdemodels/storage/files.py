@@ -13,8 +13,8 @@ from cdemodels.results.nesting import structure_of
 from cdemodels.results.prediction.posterior import effects_posterior
 from cdemodels.results.records import AbsentRows, refuse_if_updated
 from cdemodels.storage import archive, consistency, conversion, fits, models, schema, stored
-from cdemodels.storage.formulas import check_formulas
 from cdemodels.storage.outside import Supplied
+from cdemodels.storage.specs import check_formulas
 from cdemodels.storage.unpickling import unpickle
 from cdemodels.storage.values import Reader, Writer, needs_upgrade
 

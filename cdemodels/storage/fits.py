@@ -28,12 +28,16 @@ from cdemodels.report.by_factor import ByFactor
 from cdemodels.results import findings
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts.two_valued import two_valued
-from cdemodels.results.prediction.posterior import effects_posterior, level_posteriors
+from cdemodels.results.prediction.posterior import (
+    effects_posterior,
+    level_posteriors,
+    reported_posteriors,
+)
 from cdemodels.results.records import Covariance, Fit, Membership, Outline
 from cdemodels.rows.protocol import Grid
 from cdemodels.storage import stored
-from cdemodels.storage.formulas import formula_record, restore_formula
 from cdemodels.storage.outside import Supplied
+from cdemodels.storage.specs import formula_record, restore_formula
 
 # Findings that are plain values in the user's units, by their names in `stored.Fit.statistics`.
 STATISTICS = {
@@ -134,7 +138,9 @@ def _term_record(
         tables = tables or findings.label_effects(outline, reported.state.effects)
         record.effects = tables[name].to_numpy()
     for field, finder in BY_LEVEL.items():
-        if by_factor := _found(fit, finder):
+        by_factor = _found(fit, finder)
+        # Moments that follow from the prior are found again from that.
+        if by_factor and by_factor is not _found(fit, reported_posteriors):
             setattr(record, field, change.levels(by_factor[k]))
     if posterior is not None:
         slopes = posterior.slopes @ np.linalg.inv(_jacobian(outline, posterior.slopes.shape[1]))

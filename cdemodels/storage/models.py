@@ -21,8 +21,8 @@ from cdemodels.rows.layout import Factor, Layout
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
 from cdemodels.storage import stored
-from cdemodels.storage.formulas import formula_record, restore_formula
 from cdemodels.storage.outside import Supplied, family_record, restore_family
+from cdemodels.storage.specs import formula_record, restore_formula
 from cdemodels.storage.values import needs_upgrade
 
 # Without a factor to sort them by, the rows are passed over in runs of this length.

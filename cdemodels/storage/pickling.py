@@ -29,8 +29,8 @@ from cdemodels.results.side_values import OwnValues
 from cdemodels.selection import SupportSelection
 from cdemodels.storage import conversion, fits, models, stored
 from cdemodels.storage.archive import check_version
-from cdemodels.storage.formulas import formula_record, restore_formula
 from cdemodels.storage.schema import decode, encode
+from cdemodels.storage.specs import formula_record, restore_formula
 from cdemodels.storage.values import needs_upgrade
 
 # A key never changes, whatever becomes of its class.

@@ -26,8 +26,9 @@ from cdemodels.storage.kinds import (
 )
 
 _ALIGNMENT = 8
-_LEAST_SHUFFLED, _SAMPLE = 2_048, 16_384
+_LEAST_SHUFFLED, _SAMPLE = 128, 16_384
 _PLAIN_DTYPE = re.compile(r"\|(b1|[iu]1)|<([iu][248]|f[248]|c8|c16|[mM]8\[\d*\w{1,2}\])")
+_SHUFFLED_DTYPE = re.compile(r"<[iuf][248]")
 MODULES = {"numpy": np, "pandas": pd}
 _MAKERS = {name: kind.make for kinds in (KINDS, SUBCLASSES) for name, kind in kinds.items()}
 
@@ -96,7 +97,13 @@ class Writer:
             if value.dtype.kind in "OSUT":
                 return {"objects": [list(value.shape), self(value.ravel().tolist())]}
             if _gains_by_shuffling(value):
-                return {"shuffled": [list(value.shape), self._array(_shuffled(value))[2]]}
+                return {
+                    "shuffled": [
+                        value.dtype.str,
+                        list(value.shape),
+                        self._array(_shuffled(value))[2],
+                    ]
+                }
             return {"array": self._array(value)}
         if isinstance(value, pd.Index):
             return {"index": [self._place(value)]}
@@ -148,15 +155,15 @@ class Writer:
 
 def _shuffled(numbers: Array) -> Array:
     """The first byte of every number, then the second, and so on, as in HDF5's shuffle filter."""
-    return np.ascontiguousarray(numbers, "<f8").reshape(-1, 1).view(np.uint8).T.copy()
+    return np.ascontiguousarray(numbers).reshape(-1, 1).view(np.uint8).T.copy()
 
 
 def _gains_by_shuffling(array: Array) -> bool:
-    """Shuffled, a float's random bytes are stored as they are, which is far quicker to read.
+    """Shuffled, a number's random bytes are stored as they are, which is far quicker to read.
 
     Numbers that repeat compress better whole, so a sample decides.
     """
-    if array.dtype != np.float64 or array.size < _LEAST_SHUFFLED:
+    if not _SHUFFLED_DTYPE.fullmatch(array.dtype.str) or array.size < _LEAST_SHUFFLED:
         return False
     start = max(array.size - _SAMPLE, 0) // 2
     sample = array.flat[start : start + _SAMPLE]
@@ -204,7 +211,7 @@ class Reader:
     def __init__(self, arrays: Array, indexes: list[Any], context: Mapping[str, Any]) -> None:
         self._bytes, self.context = arrays, context
         self._indexes: list[pd.Index] = []
-        self._copies: dict[tuple[int, int], Array] = {}
+        self._copies: dict[tuple[int, int, int], Array] = {}
         self._makers: dict[str, Any] = _MAKERS | {
             "array": self._array,
             "shuffled": self._unshuffled,
@@ -235,19 +242,21 @@ class Reader:
             raise ValueError("an array is larger than the file")
         return np.frombuffer(self._bytes, dtype, math.prod(shape), offset).reshape(shape)
 
-    def _unshuffled(self, shape: list[int], offset: int) -> Array:
+    def _unshuffled(self, dtype: str, shape: list[int], offset: int) -> Array:
         size = math.prod(shape)
-        if (offset, size) not in self._copies:
-            planes = self._array("|u1", [8, size], offset)
+        if not _SHUFFLED_DTYPE.fullmatch(dtype):
+            raise ValueError("an array is not a plain one")
+        if (key := (offset, size, np.dtype(dtype).itemsize)) not in self._copies:
+            planes = self._array("|u1", [key[2], size], offset)
             if planes.size + sum(own.nbytes for own in self._copies.values()) > len(self._bytes):
                 raise ValueError("its arrays overlap")
-            out = np.empty((size, 8), np.uint8)
+            out = np.empty(planes.shape[::-1], np.uint8)
             # A span at a time, to stay in cache.
             for span in spans(size, _SAMPLE):
                 for k, plane in enumerate(planes):
                     out[span, k] = plane[span]
-            self._copies[offset, size] = out.view("<f8")
-        return self._copies[offset, size].reshape(shape)
+            self._copies[key] = out
+        return self._copies[key].view(dtype).reshape(shape)
 
     def _member(self, name: str, member: str) -> enum.Enum:
         kind = self.context.get(name)

@@ -249,8 +249,8 @@ def test_a_forged_document_is_refused_or_harmless(path, source):
 )
 def test_forged_positions_never_reach_a_kernel(path, version, trail):
     document, arrays = parts_of(saved_cases.FOLDER / f"version_{version}" / "rows.cde")
-    dtype, _, offset = reduce(getitem, trail, document)["array"]
-    arrays[offset:][:16].view(dtype)[1] = min(10**9, np.iinfo(dtype).max)
+    ((dtype, _, offset),) = reduce(getitem, trail, document).values()
+    arrays[offset:][:16].view(dtype)[1] = np.iinfo(dtype).max
     forge(path, document, arrays)
     with pytest.raises(cde.CDEError, match="do not agree"):
         cde.load(path)
@@ -338,7 +338,7 @@ def test_long_arrays_are_shuffled_unless_they_repeat_and_cannot_multiply():
     reader = values.Reader(np.frombuffer(b"".join(writer.buffers), np.uint8), [], {})
     assert all(map(np.array_equal, reader(written), arrays))
     with pytest.raises(ValueError, match="overlap"):
-        reader({"shuffled": [[20_000], 8]})
+        reader({"shuffled": ["<f8", [20_000], 8]})
 
 
 def test_a_file_never_unpickles(path):

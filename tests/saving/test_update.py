@@ -11,6 +11,7 @@ import pytest
 import released_cases
 from numpy.testing import assert_allclose
 from samples import FAMILIES, FORMULA, crossed, indicators
+from scipy import special
 
 import cdemodels as cde
 from cdemodels.results import findings
@@ -145,7 +146,7 @@ def test_every_kind_of_model_comes_close_to_a_refit_and_can_be_stored(kind, reop
     assert errors[0] == pytest.approx(errors[1], rel=0.2)
     for twin in (reopened(res).update(later), reopened(new), pickle.loads(pickle.dumps(new))):
         assert_same_effects(twin, new, 1e-6)
-        frames = (own.get_prediction(later).summary_frame() for own in (twin, new))
+        frames = (own.get_prediction(later, averaged=True).summary_frame() for own in (twin, new))
         assert_allclose(*frames, rtol=1e-6, atol=1e-8)
         assert twin.summary().as_text() == new.summary().as_text()
 
@@ -350,3 +351,23 @@ def test_the_counts_by_level_go_on(days):
     assert_allclose(
         sizes[new.record.outline.layout.factors[0].rank], pd.concat(days).groupby("a")["w"].sum()
     )
+
+
+def test_averaged_predictions_follow_rare_events():
+    rng, n_levels = np.random.default_rng(0), 1500
+    rates = np.exp(rng.normal(-2.5, 1.2, n_levels))
+    first, later = (pd.DataFrame({"a": rng.integers(n, size=5000)}) for n in (1000, n_levels))
+    first["y"], later["y"] = (rng.poisson(rates[own["a"]]) for own in (first, later))
+    res, levels = cde.fit("y ~ 1 + (1|a)", first, "poisson"), {"a": np.arange(n_levels)}
+    old, new = (own.predict(levels, averaged=True) for own in (res, res.update(later)))
+    is_absent = ~np.isin(levels["a"], later["a"])
+    assert_allclose(new[is_absent], old[is_absent], rtol=1e-12)
+    # Each level's exact posterior mean, on a grid.
+    both = pd.concat([first, later]).groupby("a")["y"].agg(["sum", "size"])
+    eta = np.linspace(-10, 4, 500)
+    prior = -((eta - res.params.item()) ** 2) / 2 / res.cov_re["a"].iloc[0, 0]
+    density = special.softmax(
+        np.c_[both["sum"]] * eta - np.c_[both["size"]] * np.exp(eta) + prior, 1
+    )
+    ratios = new[both.index] / (density @ np.exp(eta))
+    assert ratios.mean() == pytest.approx(1, abs=0.03) and ratios.std() < 0.1

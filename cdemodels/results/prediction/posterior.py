@@ -74,10 +74,12 @@ def _variational(fit: Fit, prepared: PreparedRows) -> list[Array]:
     problem, reported = prepared.problem, reported_estimate(fit, prepared)
     start = [own.posterior()[1] for own in reported.priors]
     effects, stacks = variational_posterior(problem, reported.state, start)
-    return [
+    found = [
         factor.whole(_side_by_side(fit, k, factor.of(effects - reported.state.effects), stacks[k]))
         for k, factor in enumerate(problem.rows.layout.factors)
     ]
+    # They are good to about two digits. In single precision they take half the room in a file.
+    return [own.astype(np.float32).astype(float) for own in found]
 
 
 def _side_by_side(fit: Fit, k: int, means: Array, covariances: Array) -> Array:

@@ -9,8 +9,8 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import OptionError
 from cdemodels.results import findings
 from cdemodels.results.checks import diagnosis
-from cdemodels.results.contrasts import reference_grid
-from cdemodels.results.prediction.posterior import effects_posterior
+from cdemodels.results.contrasts.two_valued import two_valued
+from cdemodels.results.prediction.posterior import effects_posterior, level_posteriors
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 from cdemodels.results.updating.batch import read_batch
 from cdemodels.results.updating.step import Step
@@ -18,7 +18,7 @@ from cdemodels.results.updating.step import Step
 # These describe the coefficients, the variances or the fitted rows, and so stay as they were.
 HELD = (
     *(findings.residual_variance, findings.fixed_variance, findings.column_means),
-    *(findings.mean_offset, findings.small_sample_notes, reference_grid.two_valued),
+    *(findings.mean_offset, findings.small_sample_notes, two_valued),
     *(diagnosis.overdispersion_notes, diagnosis.zero_notes),
 )
 # Errors and intervals wait until first use, and keep their batches until then. After this many
@@ -79,6 +79,8 @@ def _defer_findings(new: Fit, fit: Fit, prepared: PreparedRows, step: Step) -> N
         if source := earlier(finder):
             new.findings.waiting[finder.__name__] = source
     defer(findings.level_sizes, step.sizes, earlier(findings.level_sizes))
+    if not fit.family.is_location_scale:
+        defer(level_posteriors, step.moments, earlier(level_posteriors))
     before = earlier(effects_posterior)
     after = defer(effects_posterior, step.posterior, before)
     defer(findings.effect_errors, step.errors, earlier(findings.effect_errors), before, after)

@@ -100,6 +100,7 @@ class Step:
         parts = [_PooledLevels(own, sizes[k], factors[k].levels) for k, own in priors]
         means, covariances = zip(*(own.posterior() for own in parts), strict=True)
         self._eta += sum(factor.times(own) for factor, own in zip(factors, means, strict=True))
+        self._means = means
         self._filter = found = Filter(factors, covariances)
         found.run(self._terms, self._eta, self._family.is_location_scale)
         # That took the priors as normal. Now each factor in turn gets the posterior under its own.
@@ -142,6 +143,20 @@ class Step:
         for own, factor, rows in zip(before, self._layout.factors, self._factors, strict=True):
             found.append(_padded(own, factor.n_levels))
             found[-1][rows.levels] += rows.totals(self._frequencies[:, None])[:, 0]
+        return found
+
+    def moments(self, before: list[Array]) -> list[Array]:
+        """The normals over which a response is averaged. See `posterior.level_posteriors`."""
+        found = []
+        for k, (rows, outward) in enumerate(zip(self._factors, self._outward, strict=True)):
+            found.append(_padded(before[k], self._layout.factors[k].n_levels))
+            inward, reported = np.linalg.inv(outward), (self._means[k], self._filter.covariances[k])
+            own, is_new = inward @ found[k][rows.levels], rows.levels >= len(before[k])
+            covariances = np.where(is_new[:, None, None], reported[1], own[:, :, 1:] @ inward.T)
+            evidence = self._evidence[k]
+            means, covariances = times_quadratic(reported[0] + own[:, :, 0], covariances, *evidence)
+            gaps = means - times_quadratic(*reported, *evidence)[0]
+            found[k][rows.levels] = outward @ np.dstack([gaps, covariances @ outward.T])
         return found
 
     def posterior(self, before: EffectsPosterior) -> EffectsPosterior:
