@@ -125,7 +125,8 @@ def check_fit(fit: stored.Fit, data: stored.Data, outline: Outline) -> None:
 
 
 def _check_term(term: stored.TermFit, n_levels: int, width: int) -> None:
-    _numbers("covariances", term.covariance, width, width)
+    for covariance in (term.covariance, term.standardised_covariance):
+        _numbers("covariances", covariance, width, width)
     _numbers("effects", term.effects, n_levels, width)
     _numbers("effects' errors", term.errors, n_levels, width)
     _numbers("levels", term.sizes, n_levels)

@@ -280,6 +280,7 @@ def _term(outline: Old, k: int, estimate: Old, found: Old, units: _Units) -> Rec
     membership = next((own for own in outline.membership or () if own.factor == name), None)
     covariance = outward @ estimate.state.covariances[k] @ outward.T
     record = {"covariance": (covariance + covariance.T) / 2}
+    record["standardised_covariance"] = estimate.state.covariances[k]
     if estimate.ranks:
         record["rank"] = estimate.ranks[k]
     if reported is not None:

@@ -131,6 +131,7 @@ def _term_record(
     outline, estimate, name = fit.outline, fit.estimate, list(fit.outline.levels)[k]
     change = _Change(outline, k, is_outward=True)
     record = stored.TermFit(covariance=fit.cov_re[name].to_numpy())
+    record.standardised_covariance = estimate.state.covariances[k]
     if estimate.ranks:
         record.rank = estimate.ranks[k]
     if reported is not None:
@@ -332,7 +333,8 @@ class _Restorer:
             effects.append(
                 np.zeros(shape) if term.effects is None else change.effects(term.effects)
             )
-            covariances.append(change.covariances(term.covariance[None])[0])
+            own = term.standardised_covariance
+            covariances.append(change.covariances(term.covariance[None])[0] if own is None else own)
         values = record.family_parameters - math.log(record.scale_correction)
         coefficients = self._coefficients(record.coefficients, values)
         return State(coefficients, self._flat(effects), covariances)

@@ -378,6 +378,7 @@ class TermFit:
     """A term's estimates. A pickle lacks those that had not yet been computed."""
 
     covariance: Array
+    standardised_covariance: Array | None = None
     rank: int | None = None
     effects: Array | None = None
     errors: Array | None = None

@@ -200,6 +200,14 @@ def test_every_type_of_label(reopened, kind):
     assert_equal(loaded.fittedvalues, res.fittedvalues)
 
 
+def test_a_slope_on_a_covariate_far_from_zero(reopened):
+    data = crossed(slopes=0.3).assign(x=lambda d: d["x"] + 1e8)
+    res = cde.fit("y ~ x + (x|a)", data)
+    loaded = reopened(res)
+    assert loaded.summary().as_text() == res.summary().as_text()
+    assert loaded.icc == res.icc and loaded.predict(data).equals(res.predict(data))
+
+
 def test_rows_on_several_levels_of_labels(reopened):
     res = cde.fit(FORMULA, crossed().set_index(["a", "trait"], drop=False))
     assert_equal(reopened(res, rows=True).resid, res.resid)
