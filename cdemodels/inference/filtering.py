@@ -192,6 +192,17 @@ class Filter:
         return found
 
 
+def nestedness(one: FactorRows, other: FactorRows, frequencies: Array) -> float:
+    """The chance that two rows of one level share the other factor's too, whichever is nested.
+
+    It is 1 if the rows cannot tell.
+    """
+    cells = encode_integers(one.codes.astype(np.int64) * len(other.levels) + other.codes)[0]
+    counts = (np.bincount(codes, frequencies) for codes in (cells, one.codes, other.codes))
+    both, *each = (own @ (own - 1).clip(0) for own in counts)
+    return float((both + TINY) / (min(each) + TINY))
+
+
 def _design(factors: Sequence[FactorRows], roots: Sequence[Array]) -> Any:
     """The sparse matrix Z, for effects that are these roots times the unknowns."""
     from scipy import sparse

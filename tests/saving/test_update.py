@@ -14,6 +14,7 @@ from samples import FAMILIES, FORMULA, crossed, indicators
 from scipy import special
 
 import cdemodels as cde
+from cdemodels.estimation import tuning
 from cdemodels.results import findings
 from cdemodels.results.updating import held
 from cdemodels.storage import fits
@@ -162,6 +163,19 @@ def test_many_small_updates_stay_close_to_one_and_let_go_of_their_batches():
         gaps = (many.random_effects[factor] - once.random_effects[factor]) / errors
         assert np.sqrt(np.square(gaps).to_numpy().mean()) < 0.25
         assert_allclose(many.random_effects_se[factor], errors, rtol=0.2)
+
+
+def test_more_rows_of_the_same_pupils_leave_a_schools_error_as_it_is(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_EFFECTS_TO_INVERT", 0)  # As in a large fit.
+    rng, pupil = np.random.default_rng(0), np.arange(9000) % 300
+    y = rng.normal(size=300)[pupil] + rng.normal(size=50)[pupil % 50] + rng.normal(size=9000)
+    data = pd.DataFrame({"y": y, "a": pupil, "b": pupil % 50})
+    formula = "y ~ 1 + (1|a) + (1|b)"
+    new = cde.fit(formula, data.head(1000))
+    for rows in np.split(np.arange(1000, 9000), 8):
+        new = new.update(data.iloc[rows])
+    errors = [own.random_effects_se["b"].mean().item() for own in (new, cde.fit(formula, data))]
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)
 
 
 def test_the_original_and_the_absent_levels_are_unchanged(res, days):

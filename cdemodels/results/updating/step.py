@@ -10,7 +10,13 @@ from cdemodels._runtime import blocks
 from cdemodels._types import TINY, Array
 from cdemodels.estimation.discrete.pooling import Mixture
 from cdemodels.estimation.fit import Estimate
-from cdemodels.inference.filtering import FactorRows, Filter, kept_share, times_quadratic
+from cdemodels.inference.filtering import (
+    FactorRows,
+    Filter,
+    kept_share,
+    nestedness,
+    times_quadratic,
+)
 from cdemodels.inference.predictor_variance import EffectsPosterior
 from cdemodels.results import side_values
 from cdemodels.results.prediction.targets import multiplier_matrix
@@ -199,7 +205,13 @@ class Step:
             excess = _padded(before[k] ** 2 - self._variances(was, self._before, k), n_levels)
             variances = self._variances(now, self._layout, k)[levels]
             variances += np.minimum(marginal, old) - new
-            variances += excess[levels] * np.square(new / (old + TINY))
+            # More rows of the same pupils do nothing to tell a school's effect from theirs.
+            rows, excess = self._factors[k], excess[levels]
+            shares = [
+                nestedness(rows, own, self._frequencies) for own in self._factors if own is not rows
+            ]
+            lasting = max(shares, default=0.0) * excess.clip(0)
+            variances += lasting + (excess - lasting) * np.square(new / (old + TINY))
             found.append(_padded(before[k], n_levels))
             found[-1][levels] = np.sqrt(np.maximum(variances, new))
         return found
