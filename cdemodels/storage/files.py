@@ -10,7 +10,7 @@ from cdemodels.results import findings
 from cdemodels.results.core import CDEResults
 from cdemodels.results.distant import DistantRows, not_on_dask
 from cdemodels.results.nesting import structure_of
-from cdemodels.results.prediction.posterior import effects_posterior
+from cdemodels.results.prediction.seen_levels import effects_posterior
 from cdemodels.results.records import AbsentRows, refuse_if_updated
 from cdemodels.storage import archive, consistency, conversion, fits, models, schema, stored
 from cdemodels.storage.outside import Supplied

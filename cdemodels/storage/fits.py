@@ -28,7 +28,7 @@ from cdemodels.report.by_factor import ByFactor
 from cdemodels.results import findings
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts.two_valued import two_valued
-from cdemodels.results.prediction.posterior import (
+from cdemodels.results.prediction.seen_levels import (
     effects_posterior,
     level_posteriors,
     reported_posteriors,

@@ -23,7 +23,7 @@ from cdemodels.results.contrasts.means import MarginalMeans
 from cdemodels.results.core import CDEResults
 from cdemodels.results.interop import MaketablesView
 from cdemodels.results.prediction.intervals import PredictionResults
-from cdemodels.results.prediction.posterior import effects_posterior
+from cdemodels.results.prediction.seen_levels import effects_posterior
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 from cdemodels.results.side_values import OwnValues
 from cdemodels.selection import SupportSelection

@@ -22,9 +22,9 @@ from cdemodels.results.contrasts.formulas import (
     parts_of,
 )
 from cdemodels.results.findings import random_effects
-from cdemodels.results.prediction.averaging import deviations_of, variance_gradients
-from cdemodels.results.prediction.posterior import n_coefficients, posterior_of_any_method
+from cdemodels.results.prediction.deviations import deviations_of, variance_gradients
 from cdemodels.results.prediction.scales import ResponseScale
+from cdemodels.results.prediction.seen_levels import n_coefficients, posterior_of_any_method
 from cdemodels.results.prediction.targets import as_unseen, multiplier_matrix
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.tables.dtypes import as_series, is_number

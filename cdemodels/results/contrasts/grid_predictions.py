@@ -11,9 +11,9 @@ from cdemodels.formula import UNSEEN
 from cdemodels.results import side_values
 from cdemodels.results.contrasts.reference_grid import ReferenceGrid
 from cdemodels.results.findings import mean_offset
-from cdemodels.results.prediction.averaging import Deviations, deviations_of, variance_gradients
-from cdemodels.results.prediction.posterior import n_coefficients
+from cdemodels.results.prediction.deviations import Deviations, deviations_of, variance_gradients
 from cdemodels.results.prediction.scales import ResponseScale
+from cdemodels.results.prediction.seen_levels import n_coefficients
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.rows.arranging.side_columns import SidePart
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cdemodels._runtime.threads import spans
 from cdemodels._types import TINY, Array
-from cdemodels.results.prediction.averaging import Deviations
+from cdemodels.results.prediction.deviations import Deviations
 from cdemodels.results.records import Fit
 
 # The integral over eta has this many cells, and reaches this many standard deviations.

@@ -16,10 +16,10 @@ from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.results import side_values
 from cdemodels.results.findings import reported_estimate
-from cdemodels.results.prediction.averaging import Deviations, deviations_of, variance_gradients
 from cdemodels.results.prediction.counts import count_quantiles
-from cdemodels.results.prediction.posterior import effects_posterior, n_coefficients
+from cdemodels.results.prediction.deviations import Deviations, deviations_of, variance_gradients
 from cdemodels.results.prediction.scales import ResponseScale
+from cdemodels.results.prediction.seen_levels import effects_posterior, n_coefficients
 from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
 from cdemodels.results.prediction.transformation import scale_label
 from cdemodels.results.records import Fit, PreparedRows

@@ -12,7 +12,7 @@ import pandas as pd
 from cdemodels.errors import OptionError, muted
 from cdemodels.formula.evaluation.evaluate import needs_all_rows
 from cdemodels.results.findings import random_effects
-from cdemodels.results.prediction.posterior import level_posteriors
+from cdemodels.results.prediction.seen_levels import level_posteriors
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.tables.lazy import empty_like
 from cdemodels.tables.matching import ready_for_threads

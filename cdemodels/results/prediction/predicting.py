@@ -12,11 +12,11 @@ from cdemodels._types import Array
 from cdemodels.errors import CDEError, DataError, OptionError, check_choice, check_flag, warn
 from cdemodels.families import latent
 from cdemodels.results.distant import DistantRows
-from cdemodels.results.prediction.averaging import deviations_of
+from cdemodels.results.prediction.deviations import deviations_of
 from cdemodels.results.prediction.intervals import PredictionResults
 from cdemodels.results.prediction.lazily import by_partition
-from cdemodels.results.prediction.posterior import reported_posteriors
 from cdemodels.results.prediction.scales import ResponseScale
+from cdemodels.results.prediction.seen_levels import reported_posteriors
 from cdemodels.results.prediction.targets import (
     Targets,
     linear_predictor,

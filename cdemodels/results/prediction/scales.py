@@ -12,13 +12,12 @@ from cdemodels.estimation import tuning
 from cdemodels.families import latent
 from cdemodels.families.binomial import Binomial
 from cdemodels.families.ordinal import Ordinal
-from cdemodels.results.prediction.averaging import Deviations, by_quadrature
+from cdemodels.results.prediction.deviations import Deviations
+from cdemodels.results.prediction.normal_means import by_quadrature, logistic_tail
 from cdemodels.results.prediction.transformation import Transformation
 from cdemodels.results.records import Fit
 from cdemodels.results.side_values import OwnValues
 
-# Curves other than the logistic may turn more sharply, and get more quadrature nodes.
-_LEAST_NODES, _NODES_PER_VARIANCE = 12, 20
 _NODES_TO_BACK_TRANSFORM = 32
 
 
@@ -86,8 +85,9 @@ class ResponseScale:
                 "under which the response has no mean. Leave out one of the two."
             )
         total = variance + self.fit.response_variance(eta, values)
-        n_nodes = np.full(len(eta), _NODES_TO_BACK_TRANSFORM)
-        return by_quadrature(lambda at, _: self.back_transformed(at), eta, values, total, n_nodes)
+        return by_quadrature(
+            lambda at, _: self.back_transformed(at), eta, values, total, _NODES_TO_BACK_TRANSFORM
+        )
 
     def _normal_mean(self, eta: Array, values: Array, variance: Array) -> Array:
         fit, family = self.fit, self.fit.family
@@ -97,22 +97,21 @@ class ResponseScale:
             return fit.response_mean(eta + variance / 2 * (family.link == "log"), values)
         if self._thresholds is not None:
             return self._normal_tails(eta, variance)[1]
-        return by_quadrature(fit.response_mean, eta, values, variance, _many_nodes(variance))
+        return by_quadrature(fit.response_mean, eta, values, variance)
 
     def _normal_tails(self, x: Array, variance: Array) -> tuple[Array, Array]:
         """The chances that a latent variable about x is below zero, and above. Rows come first."""
         if self.fit.family.link == "probit":
             smaller = latent.tails("probit", -np.abs(x.T) / np.sqrt(1 + variance))[0].T
         else:
-            # The odds against are passed as values, so that all the thresholds share each node.
-            odds = np.atleast_2d(np.exp(np.minimum(np.abs(x.T), 600.0)))
-            smaller = by_quadrature(_logistic, np.zeros(len(x)), odds, variance).reshape(x.shape)
-        return np.where(x > 0, smaller, 1 - smaller), np.where(x > 0, 1 - smaller, smaller)
+            smaller = logistic_tail(np.abs(x.T), variance).T
+        is_above, larger = x > 0, 1 - smaller
+        return np.where(is_above, smaller, larger), np.where(is_above, larger, smaller)
 
     def _normal_probabilities(self, eta: Array, values: Array, variance: Array) -> Array:
         if self._thresholds is None:
             function = self.fit.family.probabilities
-            return by_quadrature(function, eta, values, variance, _many_nodes(variance))
+            return by_quadrature(function, eta, values, variance)
         below, above = self._normal_tails(eta[:, None] - self._thresholds, variance)
         inner = np.where(below[:, :-1] > 0.5, -np.diff(above), np.diff(below))
         return np.column_stack([below[:, 0], inner, above[:, -1]])
@@ -149,7 +148,7 @@ class ResponseScale:
             return fit.response_variance(at, own) + fit.response_mean(at, own) ** 2
 
         def normal(at: Array, own: Array, variance: Array) -> Array:
-            return by_quadrature(square, at, own, variance, _many_nodes(variance))
+            return by_quadrature(square, at, own, variance)
 
         return (self.deviations.average(normal, eta, values) - self.mean(eta, values) ** 2).clip(0)
 
@@ -189,12 +188,3 @@ class ResponseScale:
         ratio = np.exp(np.minimum(change, tuning.FAR_ETA))
         ends = (least + (mean - least) * by for by in (1 / ratio, ratio))
         return np.sort(list(map(self.back_transformed, ends)), axis=0)
-
-
-def _logistic(eta: Array, odds_against: Array) -> Array:
-    odds = np.exp(eta)
-    return (odds / (odds + odds_against)).T
-
-
-def _many_nodes(variance: Array) -> Array:
-    return np.where(variance > 0, _LEAST_NODES + _NODES_PER_VARIANCE * variance, 1)

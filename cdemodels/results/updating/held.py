@@ -10,7 +10,7 @@ from cdemodels.errors import OptionError
 from cdemodels.results import findings
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts.two_valued import two_valued
-from cdemodels.results.prediction.posterior import effects_posterior, level_posteriors
+from cdemodels.results.prediction.seen_levels import effects_posterior, level_posteriors
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 from cdemodels.results.updating.batch import read_batch
 from cdemodels.results.updating.step import Step

@@ -1,28 +1,23 @@
-"""Average a function of the linear predictor over what is not known about the effects."""
+"""What is not known about each row's effects, over which ``averaged=True`` averages."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.threads import spans
 from cdemodels._types import TINY, Array
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.formula import UNSEEN, Term
 from cdemodels.results import findings
-from cdemodels.results.prediction.posterior import (
+from cdemodels.results.prediction.normal_means import of_rows
+from cdemodels.results.prediction.seen_levels import (
     level_covariances,
     level_posteriors,
     n_coefficients,
 )
 from cdemodels.results.prediction.targets import multiplier_matrix
 from cdemodels.results.records import Fit, PreparedRows
-
-# The sizes of the Gauss-Hermite rules. A row's rule depends on that row alone.
-_N_NODES = np.array([1, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256])
-_ROWS_AT_ONCE = 8192
 
 
 class Deviations(NamedTuple):
@@ -56,7 +51,7 @@ class Deviations(NamedTuple):
             return normal(eta + self.mean, values, self.variance)
         (points, shares), others = self.discrete[0], self._replace(discrete=self.discrete[1:])
         found, rows = others.average(normal, eta, values), np.flatnonzero(points.any(axis=0))
-        others, values = others.at(rows), _of_rows(values, rows)
+        others, values = others.at(rows), of_rows(values, rows)
         found[rows] = sum(
             (share[rows] * others.average(normal, eta[rows] + point[rows], values).T).T
             for point, share in zip(points, shares, strict=True)
@@ -115,42 +110,6 @@ def _by_group(
     whole = list(fit.cov_re.values())[k].to_numpy()
     within = whole - np.cov(points.T, aweights=groups.shares, bias=True)
     return shifts * np.sqrt(kept), chances, variance - kept * between, within
-
-
-@cache
-def _rule(n_nodes: int) -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
-    weights /= weights.sum()
-    return nodes[weights > 1e-40], weights[weights > 1e-40]
-
-
-def _of_rows(values: Array, rows: Array) -> Array:
-    return values if values.ndim == 1 else values[:, rows]
-
-
-def by_quadrature(
-    function: Callable[[Array, Array], Array],
-    eta: Array,
-    values: Array,
-    variance: Array,
-    n_nodes: Array | None = None,
-) -> Array:
-    """The mean of `function(eta, values)` over a normal eta, by Gauss-Hermite quadrature.
-
-    By default there are nodes enough for five digits of a logistic curve.
-    """
-    n_nodes = np.where(variance > 0, 3.5 + 5 * variance, 1) if n_nodes is None else n_nodes
-    rules = np.searchsorted(_N_NODES[:-1], n_nodes).astype(np.int8)
-    found = np.empty((len(eta), *function(eta[:0], _of_rows(values, rules[:0])).shape[1:]))
-    for rule in np.flatnonzero(np.bincount(rules)):
-        chosen = np.flatnonzero(rules == rule)
-        for rows in (chosen[span] for span in spans(len(chosen), _ROWS_AT_ONCE)):
-            centre, deviation, own = eta[rows], np.sqrt(variance[rows]), _of_rows(values, rows)
-            found[rows] = sum(
-                weight * function(centre + node * deviation, own)
-                for node, weight in zip(*_rule(_N_NODES[rule]), strict=True)
-            )
-    return found
 
 
 def variance_gradients(
