@@ -71,7 +71,6 @@ def sizes_run(family, design, shares, errors, seed):
     found = {"true sizes": tuple(res.n_support.values()) == (3, 4), "converged": res.converged}
     found["in doubt"] = any("in doubt" in note for note in res.notes)
     found |= covers(res)
-    found["kind, if no doubt"] = np.nan if found["in doubt"] else found["kind"]
     return [{"design": design, "apart": errors, "shares": shares, "family": family} | found]
 
 

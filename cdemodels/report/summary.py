@@ -174,9 +174,9 @@ def _factors(fit: Sheet) -> Table:
         label = "Residual (mean)" if fit.has_mean_residual and label == "Residual" else label
         rows.append([label, "", "", "", format_number(residual**0.5), "", "", share(residual)])
     size = "Support" if fit.method in _OF_THE_PAPER else "Groups"
-    header = ["Factor", "Levels", size, "Effect", "Std.Dev.", "Within", "Corr.", "Var. Share"]
+    header = ["Factor", "Levels", size, "Effect", "Std.Dev.", "SD Within", "Corr.", "Var. Share"]
     # A normal mixed model's support only shapes its predicted effects.
-    is_shown = {size: fit.method != "pooled", "Within": bool(fit.support)}
+    is_shown = {size: fit.method != "pooled", "SD Within": bool(fit.support)}
     is_shown["Corr."] = any(row[-2] for row in rows)
     shown = [is_shown.get(name, True) for name in header]
     header, *rows = (list(compress(row, shown)) for row in (header, *rows))
@@ -220,8 +220,6 @@ def _notes(fit: Sheet) -> list[str]:
         notes.append(f"Standard errors: {fit.cov_description}.")
     if fit.n_missing:
         notes.append(f"Rows dropped for a missing value: {format_count(fit.n_missing)}.")
-    if fit.support:
-        notes.append("Std.Dev. is that of all a factor's effects, and Within that inside a group.")
     if fit.cov_re and fit.residual_variance is None:
         notes.append("Shares are of the effects' variance alone: this family has no residual one.")
     if fit.llf_error > 0:

@@ -160,12 +160,12 @@ def _preferred(search: SizeSearch, normal: NormalFit) -> Candidate:
 def _unconditional_covariance(fits: list[_Estimates]) -> Array:
     """The mean squared error of the first fit, from each fit's BIC, estimates and covariance.
 
-    Each is taken as true with the posterior probability that its BIC implies. This is Burnham and
-    Anderson's unconditional variance, about the estimate that is reported. It is never taken to be
-    below that fit's own covariance.
+    This is Burnham and Anderson's unconditional variance, about the estimate that is reported, and
+    never below that fit's own. The weights are the square roots of BIC's posterior odds. The odds
+    themselves trust the winner too much, as its coefficients have helped it to fit the noise.
     """
     bic, estimates, covariances = map(np.array, zip(*fits, strict=True))
-    weights, gaps = np.exp((bic.min() - bic) / 2), estimates - estimates[0]
+    weights, gaps = np.exp((bic.min() - bic) / 4), estimates - estimates[0]
     # An unlikely fit may have spare groups, and so all but infinite variances.
     weights[bic > bic.min() + PLAUSIBLE_BIC] = 0.0
     weights /= weights.sum()

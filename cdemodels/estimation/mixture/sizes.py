@@ -29,8 +29,13 @@ Sizes = tuple[int, ...]
 # One factor's number of groups, and whether its levels vary within them.
 Form = tuple[int, bool]
 
-# Fits that are further behind in BIC have odds of under 1 in 100.
-PLAUSIBLE_BIC = 9.2
+# Fits that are further behind in BIC have no weight in the covariance.
+PLAUSIBLE_BIC = 18.0
+# On many rows, a start is fitted only if its parabolas are within this much of the criterion.
+_PROMISING = 9.0
+# With fewer levels, a binary covariate can take the place of a step between groups. That is a peak
+# of its own, so even a large fit tries a second start.
+_FEW_LEVELS = 500
 # Overlapping groups lie on flat ridges, so on few rows they are compared to this tolerance.
 _OVERLAP_TOL = 1e-3
 # Where q is only normal, the last digits come slowly and mean nothing.
@@ -181,7 +186,11 @@ class SizeSearch:
         else:
             self._try({k: self._suggestions(k)[0][0] for k in self.order})
         self._improve()
-        for attempt in range(self.settings.n_starts - 1 + self.is_cheap * tuning.SPARE_STARTS):
+        pairs = zip(self.problem.rows.layout.factors, self.chosen.sizes, strict=True)
+        has_few = any(size > 1 and factor.n_levels < _FEW_LEVELS for factor, size in pairs)
+        n_spare = int(has_few and self.settings.within_variance is not False)
+        n_spare = tuning.SPARE_STARTS if self.is_cheap else n_spare
+        for attempt in range(self.settings.n_starts - 1 + n_spare):
             rng, self.base = np.random.default_rng([self.settings.seed, 7, attempt]), first
             shaken = {k: first.beds[k].shaken(*self.chosen.forms[k], rng) for k in self.order}
             if max(self.chosen.sizes) > 1 and self._try(shaken):
@@ -262,7 +271,9 @@ class SizeSearch:
                 others.append(beds[k].seeds(size, not has_within, near(k))[0])
             for seed in others:
                 behind = self._cost(k, seed) - self._cost(k, present[k])
-                if behind < PLAUSIBLE_BIC * (1 + self.is_cheap) and self._is_new({k: seed}):
+                if behind < (PLAUSIBLE_BIC if self.is_cheap else _PROMISING) and self._is_new(
+                    {k: seed}
+                ):
                     yield {k: seed}
         for change in (-1, 1):
             for k in self.open:
@@ -280,7 +291,7 @@ class SizeSearch:
         if not self._is_new({k: seeds[0]}):
             return
         is_thorough = self.is_cheap or self.settings.within_variance is False
-        if is_thorough or self._cost(k, seeds[0]) < self._cost(k, present) + PLAUSIBLE_BIC:
+        if is_thorough or self._cost(k, seeds[0]) < self._cost(k, present) + _PROMISING:
             yield from ({k: seed} for seed in seeds[: None if self.is_cheap else 1])
         else:
             candidate, rise = self._with({k: seeds[0]}), seeds[0].height - present.height

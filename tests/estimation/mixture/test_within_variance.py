@@ -209,7 +209,7 @@ def test_the_covariance_has_hubers_correction_and_allows_for_the_choice(monkeypa
     ratio = 4 / 120
     own = plain * (1 + ratio * np.var(curvature) / np.mean(curvature) ** 2) ** 2 / (1 - ratio)
     other = pooled.bse["trait"] ** 2 + (pooled.params["trait"] - res.params["trait"]) ** 2
-    weights = softmax([res.llf - np.log(120), pooled.llf])
+    weights = softmax([(res.llf - np.log(120)) / 2, pooled.llf / 2])
     assert weights.min() > 0.05
     assert res.bse["trait"] ** 2 == pytest.approx(weights @ [own, other], rel=2e-3)
 
