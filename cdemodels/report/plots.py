@@ -18,8 +18,10 @@ if TYPE_CHECKING:
 # Without these, matplotlib typesets or rejects a label that has dollar signs.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
-_MOST_LABELLED_LEVELS = 40
-_MOST_MARKED_VALUES, _MOST_LINES_INSIDE = 8, 3
+# A new figure grows to name up to this many levels.
+_MOST_LABELLED_LEVELS = 80
+# Names shrink to this many points if that lets them all fit. Lines are so many font sizes apart.
+_SMALLEST_FONT, _TIGHT_LINES, _LOOSE_LINES = 6.0, 1.1, 1.3
 
 
 def coefficients(ax: Any, names: list[str], estimates: Array, reach: Array, alpha: float) -> Axes:
@@ -65,42 +67,6 @@ def term(ax: Any, name: str, values: Array, curve: Array, reach: Array, alpha: f
         labels = label, str(name)
     ax.set_xlabel(labels[0], **LITERAL)
     ax.set_ylabel(labels[1], **LITERAL)
-    return ax
-
-
-def means(ax: Any, table: pd.DataFrame, response: str, alpha: float) -> Axes:
-    """Plot a table of marginal means against its first index, with a line for each of the rest."""
-    (ax,) = new_axes(ax, 1, (5.6, 3.8))
-    first, *others = table.index.names
-    codes, labels = pd.factorize(table.index.get_level_values(0))
-    is_numeric = labels.dtype.kind in "fiu" and len(labels) > 2
-    places = labels.to_numpy(float) if is_numeric else np.arange(len(labels), dtype=float)
-    lines, names = np.zeros(len(table), int), [""]
-    if others:
-        lines, names = pd.factorize(table.index.droplevel(0))
-    gap = np.diff(np.sort(places)).min() if len(places) > 1 else 1.0
-    shifts = (np.arange(len(names)) - (len(names) - 1) / 2) * gap * min(0.08, 0.5 / len(names))
-    handles = []
-    for line, shift in enumerate(shifts):
-        order = np.flatnonzero(lines == line)[np.argsort(places[codes[lines == line]])]
-        mean, lower, upper = table[["mean", "ci_lower", "ci_upper"]].to_numpy()[order].T
-        how: dict[str, Any] = {"fmt": "o-" if others or is_numeric else "o", "capsize": 3}
-        x = places[codes[order]] + shift
-        handles.append(ax.errorbar(x, mean, [mean - lower, upper - mean], **how))
-    if not is_numeric or len(labels) <= _MOST_MARKED_VALUES:
-        ax.set_xticks(places, [str(label) for label in labels], **LITERAL)
-    ax.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
-    ax.set_xlabel(str(first), **LITERAL)
-    ax.set_ylabel(f"{response} (mean, {_level(alpha)} interval)", **LITERAL)
-    if others:
-        how = {"title": ", ".join(others), "frameon": False}
-        if len(handles) > _MOST_LINES_INSIDE:
-            how |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        # The text is set afterwards, as a legend hides labels that begin with an underscore.
-        legend = ax.legend(handles, ["line"] * len(handles), **how)
-        for text, name in zip(legend.get_texts(), names, strict=True):
-            text.set(text=", ".join(map(str, name)) if len(others) > 1 else str(name), **LITERAL)
-        legend.get_title().set(**LITERAL)
     return ax
 
 
@@ -202,14 +168,31 @@ def _draw_histogram(ax: Axes, effects: Array, points: Array, shares: Array) -> N
 
 def _draw_caterpillar(ax: Axes, effects: pd.Series, reach: Array) -> None:
     order = np.argsort(effects.to_numpy(), kind="stable")
-    centres, reach = effects.to_numpy()[order], reach[order]
-    if len(order) <= _MOST_LABELLED_LEVELS:
-        _draw_intervals(ax, effects.index[order], centres, reach)
+    centres, reach, labels = effects.to_numpy()[order], reach[order], effects.index[order]
+    named, font_size = _named_levels(ax, len(order))
+    if len(named) == len(order):
+        _draw_intervals(ax, labels, centres, reach)
+        ax.tick_params(axis="y", labelsize=font_size)
         return
     # More bars than this would only be drawn over one another.
-    ranks = np.unique(np.linspace(0, len(order) - 1, 3000).round().astype(int))
-    centres, reach = centres[ranks], reach[ranks]
-    ax.hlines(ranks + 1, centres - reach, centres + reach, color="C0", alpha=0.3, linewidth=0.6)
-    ax.plot(centres, ranks + 1, ".", color="C0", markersize=2)
+    shown = np.unique(np.linspace(0, len(order) - 1, 3000).round().astype(int))
+    lower, upper = centres - reach, centres + reach
+    ax.hlines(shown, lower[shown], upper[shown], color="C0", alpha=0.3, linewidth=0.6)
+    ax.plot(centres[shown], shown, ".", color="C0", markersize=2)
+    ax.errorbar(centres[named], named, xerr=reach[named], fmt="o", color="C1", markersize=3, lw=1)
     ax.axvline(0, **_ZERO_LINE)
-    ax.set_ylabel("Rank of the level")
+    ax.set_yticks(named, [str(label) for label in labels[named]], **LITERAL)
+    ax.margins(y=0.03)
+    ax.set_ylabel(f"{len(order):,} levels by rank, {len(named)} named")
+
+
+def _named_levels(ax: Axes, n_levels: int) -> tuple[Array, float]:
+    """As many places as the axes have room to name, with both ends, and the size of the names."""
+    height = ax.bbox.height * 72 / ax.figure.dpi
+    usual = float(ax.yaxis.get_major_ticks(1)[0].label1.get_fontsize())
+    fitting = min(height / (n_levels * _TIGHT_LINES), usual)
+    if fitting >= min(_SMALLEST_FONT, usual):
+        return np.arange(n_levels), fitting
+    step = np.ceil(n_levels * usual * _LOOSE_LINES / height)
+    count = max(1 + int((n_levels - 1) // step), 2)
+    return np.linspace(0, n_levels - 1, count).round().astype(int), usual

@@ -68,7 +68,8 @@ def plot_effects(
         By default all.
     kind : {"histogram", "caterpillar"}
         A histogram, with a stem at each support point as tall as its share; or the sorted
-        effects with their intervals, labelled by level if there are at most 40.
+        effects with their intervals. That names as many levels as fit, and always the two
+        extremes, so a taller `ax` names more.
     ax : matplotlib.axes.Axes or a sequence of them, optional
         Where to draw: one for each panel.
     column : str, optional

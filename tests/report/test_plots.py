@@ -1,4 +1,5 @@
 import io
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -47,11 +48,19 @@ def test_caterpillars_sort_and_label_the_slopes(slope_fit):
     assert_allclose(bars(ax)[:, 1], slopes + norm.ppf(0.975) * errors)
 
 
-def test_a_caterpillar_of_many_levels_has_ranks(survey):
+@pytest.mark.parametrize(("height", "n_named"), [(1, 2), (4, 17), (15, 120)])
+def test_a_caterpillar_names_the_levels_that_fit_and_the_extremes(survey, height, n_named):
     res = cde.fit("y ~ x + (1|user:kind)", survey)
-    ax = res.plot_effects(kind="caterpillar")
-    assert_allclose(ax.lines[0].get_xdata(), np.sort(res.random_effects["user:kind"]["Intercept"]))
-    assert len(labels(ax)) < 15
+    figure, ax = plt.subplots(figsize=(4, height))
+    res.plot_effects(kind="caterpillar", ax=ax)
+    effects = res.random_effects["user:kind"]["Intercept"].sort_values()
+    assert_allclose(ax.lines[0].get_xdata(), effects)
+    places = ax.get_yticks().astype(int)
+    assert labels(ax) == [str(level) for level in effects.index[places]]
+    assert len(places) >= n_named - 2 and (places[0], places[-1]) == (0, 119)
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert all(below.y1 <= above.y0 + 1 for below, above in pairwise(boxes))
 
 
 def test_a_terms_curve_is_centred_on_the_fitted_rows(survey):
