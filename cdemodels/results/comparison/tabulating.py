@@ -20,7 +20,7 @@ from cdemodels.results.comparison.refitting import finest_approximation, on_one_
 from cdemodels.results.core import CDEResults, sheet_of
 from cdemodels.results.distant import hold_same_rows
 from cdemodels.results.nesting import Structure, structure_of, widest_span
-from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.records import Fit, PreparedRows, refuse_if_updated
 from cdemodels.results.sketches import LEAST_SPARE, SPARE
 
 
@@ -85,6 +85,8 @@ def compare(
     (['both', 'users'], 'users')
     """
     fits = _name_fits(results, names, "model {}")
+    for res in fits.values():
+        refuse_if_updated(res.model.prepared, "compare")
     for first, second in combinations(fits, 2):
         reason = _why_incomparable(fits[first], fits[second])
         if reason:
