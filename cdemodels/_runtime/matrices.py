@@ -38,5 +38,11 @@ def clip_eigenvalues(matrices: Array, low: float = 0.0, high: float = np.inf) ->
     return (vectors * values.clip(low, high)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
+def square_root(matrix: Array) -> Array:
+    """The symmetric one, with any negative eigenvalue taken as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
 def symmetric(matrices: Array) -> Array:
     return (matrices + np.swapaxes(matrices, -1, -2)) / 2

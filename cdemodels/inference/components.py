@@ -1,5 +1,6 @@
 """Confidence limits for the effects' variances and correlations, and the residual variance."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -65,6 +66,40 @@ class Component(NamedTuple):
         return float(both / scale), (slopes[:, 0, 1] - shrinkage) / scale
 
 
+class Share(NamedTuple):
+    """Factor k's share of the variance of all the effects and the residual: its ICC.
+
+    `residual` gives the latter from the coefficients and the effects' variance, in internal units.
+    Of the coefficients that are locations, it may depend only on the first.
+    """
+
+    k: int
+    residual: Callable[[Array, float], float]
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def at(self, laplace: Laplace, parameters: Array) -> tuple[float, Array]:
+        """Its value, and its gradient by the parameters."""
+        n = laplace.n_coefficients
+        traces = np.pad([np.einsum("eaa->e", own) for own in laplace.space.units], ((0, 0), (n, 0)))
+        of_effects = traces.sum(axis=0)
+        point = np.append(parameters[:n], of_effects @ parameters)
+        total, slopes = point[n] + self.residual(point[:n], point[n]), np.zeros(n + 1)
+        for j in {0, *range(laplace.n_locations, n + 1)}:
+            step = tuning.DELTA_STEP * (np.arange(n + 1) == j)
+            above, below = (self.residual(own[:n], own[n]) for own in (point + step, point - step))
+            slopes[j] = (above - below) / (2 * tuning.DELTA_STEP)
+        total_slope = (1 + slopes[n]) * of_effects
+        total_slope[:n] = slopes[:n]
+        share = float(traces[self.k] @ parameters / total)
+        return share, (traces[self.k] - share * total_slope) / total
+
+
+Profiled = Component | Share
+
+
 class _Tethered(Laplace):
     """A likelihood with a quadratic penalty that draws one component towards a target.
 
@@ -72,7 +107,7 @@ class _Tethered(Laplace):
     the profile. So the fit's own search finds the profile, and keeps the covariances valid.
     """
 
-    def __init__(self, free: Laplace, component: Component, target: float, weight: float) -> None:
+    def __init__(self, free: Laplace, component: Profiled, target: float, weight: float) -> None:
         vars(self).update(vars(free))
         self.free, self.component, self.target, self.weight = free, component, target, weight
 
@@ -145,7 +180,7 @@ class Limits:
         information = column @ self.peak.at.sums.mean_curvature[component.k] @ column
         return bool(factor.total_levels * information < _LEAST_INFORMATION * (column @ column))
 
-    def rough_error(self, component: Component) -> float:
+    def rough_error(self, component: Profiled) -> float:
         """A standard error from the search's own curvature, which is defined at a boundary too."""
         slope = component.at(self.laplace, self.peak.at.parameters)[1]
         return float(np.sqrt(slope @ positive_inverse(self.peak.at.information) @ slope))
@@ -162,14 +197,14 @@ class Limits:
         first = laplace.n_locations * laplace.problem.family.is_location_scale
         return chart.covariance(chart.measure(first, self.tol) if chart.size else None)
 
-    def profile_limit(self, component: Component, z: float) -> float:
+    def profile_limit(self, component: Profiled, z: float) -> float:
         """Where the signed root of the likelihood-ratio statistic is z, or else the bound."""
         from scipy.optimize import brentq
 
         centre, side = component.at(self.laplace, self.peak.at.parameters)[0], np.sign(z)
         bound, z = component.bounds[int(z > 0)], abs(z)
         error = self.rough_error(component)
-        error = error if component.a == component.b else min(error, 1.0)
+        error = error if np.isinf(component.bounds[1]) else min(error, 1.0)
         # The target goes past a bound, so as to pull the component all the way there.
         farthest = min(abs(bound - centre) / error + tuning.OVERSHOOT, tuning.FARTHEST_LIMIT)
         if component.k is None:

@@ -21,7 +21,15 @@ from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
 from cdemodels.report.sheet import Sheet
 from cdemodels.report.summary import estimates_table, summarise
-from cdemodels.results import findings, hypotheses, membership, plotting, side_values, variances
+from cdemodels.results import (
+    findings,
+    hypotheses,
+    league,
+    membership,
+    plotting,
+    side_values,
+    variances,
+)
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts import anova, margins, means
 from cdemodels.results.cov_types import other_covariance
@@ -392,6 +400,8 @@ class CDEResults(TableHooks):
     rsquared_marginal = property(_with_rows(variances.rsquared_marginal))
     rsquared_conditional = property(_with_rows(variances.rsquared_conditional))
     icc = property(_with_rows(variances.icc))
+    icc_interval = _with_rows(variances.icc_interval)
+    level_table = _with_rows(league.level_table)
     history = property(_with_rows(findings.history))
     random_effects = cached_property(_with_rows(findings.random_effects))
     random_effects_se = cached_property(_with_rows(findings.random_effects_se))

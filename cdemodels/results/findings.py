@@ -106,6 +106,12 @@ def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
 @beside_rows
 def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
     """The row-level variance on the scale of the link, averaged over rows if it varies."""
+    rows = prepared.problem.rows
+    return residual_variance_at(fit, prepared, float(rows.mean(rows.y.__getitem__)))
+
+
+def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float | None:
+    """As it would be if the response had this mean."""
     rows, family = prepared.problem.rows, fit.family
     has_zi = fit.outline.formula_of("zi") is not None
 
@@ -117,7 +123,6 @@ def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
             return function(fit.typical_values)
         return team.row_mean(of_rows, rows.n_rows, rows.frequencies)
 
-    mean = float(rows.mean(rows.y.__getitem__))
     if has_zi:
         # The linear predictor is that of the counts alone, so their mean is the one that matters.
         mean /= average(lambda values: latent.tails("logit", values[0])[1])

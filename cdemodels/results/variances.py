@@ -1,5 +1,7 @@
 """The variance components with their intervals, and the shares of variance that they imply."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -7,10 +9,11 @@ import pandas as pd
 
 from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
+from cdemodels._types import Array
 from cdemodels.arguments import critical_value
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
 from cdemodels.estimation import tuning
-from cdemodels.inference.components import Component, Limits
+from cdemodels.inference.components import Component, Limits, Share
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results import findings
 from cdemodels.results.checks.advice import SIMPLIFY
@@ -72,15 +75,19 @@ def variance_components(
         [(*rows[part], *ends[part]) for part in rows],
         columns=["factor", "term", "estimate", "ci_lower", "ci_upper"],
     )
-    if not limits.is_sure:
-        message = "A search for these intervals did not converge, so they may be too narrow."
-        warn(f"{message} {SIMPLIFY}", ConvergenceWarning)
+    _warn_unless_sure(limits)
     if settings.reml and not is_restricted and (table["estimate"] > table["ci_upper"]).any():
         warn(
             "A REML estimate lies above its interval, which comes from the full likelihood. With "
             'so many coefficients for these levels, use method="profile-reml".'
         )
     return table
+
+
+def _warn_unless_sure(limits: Limits) -> None:
+    if not limits.is_sure:
+        message = "A search for these intervals did not converge, so they may be too narrow."
+        warn(f"{message} {SIMPLIFY}", ConvergenceWarning)
 
 
 def _check(fit: Fit, method: str) -> None:
@@ -173,3 +180,64 @@ def icc(fit: Fit, prepared: PreparedRows) -> dict[str, float]:
     """Each factor's intraclass correlation: its share of what the fixed part leaves."""
     total = sum(_unexplained(fit, prepared))
     return {name: variance / total for name, variance in effect_variance(fit).items()}
+
+
+@beside_rows
+def icc_interval(fit: Fit, prepared: PreparedRows, alpha: float = 0.05) -> pd.DataFrame:
+    """Tabulate each factor's intraclass correlation, with a profile-likelihood interval.
+
+    Parameters
+    ----------
+    alpha : float
+        The intervals have level ``1 - alpha``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each factor, with ``estimate`` as in `icc`, ``ci_lower`` and ``ci_upper``. After
+        REML the profile is that of the restricted likelihood.
+
+    Examples
+    --------
+    >>> import cdemodels as cde
+    >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", cde.datasets.simulate_ratings())
+    >>> res.icc_interval().index.tolist()
+    ['user', 'movie']
+    """
+    z = critical_value(alpha)
+    _check(fit, "profile")
+    estimates, rows = icc(fit, prepared), list[tuple[float, ...]]()
+    with using_threads(fit.n_jobs), reporting(fit.progress, "intervals"):
+        limits = Limits(prepared.problem, fit.estimate, fit.estimate.settings.reml)
+        residual = _residual_function(fit, prepared)
+        for k, estimate in enumerate(estimates.values()):
+            reach(k / len(estimates))
+            share, width = Share(k, residual), fit.outline.layout.factors[k].width
+            if any(limits.is_flat(Component(k, a, a)) for a in range(width)):
+                rows.append((estimate, *share.bounds))
+                continue
+            with reporting(False, ""):
+                rows.append((estimate, *(limits.profile_limit(share, side) for side in (-z, z))))
+    _warn_unless_sure(limits)
+    index = pd.Index(list(estimates), name="factor")
+    return pd.DataFrame(rows, index, ["estimate", "ci_lower", "ci_upper"])
+
+
+def _residual_function(fit: Fit, prepared: PreparedRows) -> Callable[[Array, float], float]:
+    """The residual variance under other parameters, as `Share` takes it."""
+    rows, fitted = prepared.problem.rows, fit.estimate.state
+    mean = float(rows.mean(rows.y.__getitem__))
+    fitted_variance = sum(map(np.trace, fitted.covariances))
+
+    def residual(coefficients: Array, variance: float) -> float:
+        log_ratio = 0.0
+        if fit.family.kind == "count" and fit.family.has_plain_mean:
+            # The residual variance of counts depends on their mean, which is uncertain too.
+            log_ratio = (variance - fitted_variance) / 2
+            log_ratio += (coefficients[0] - fitted.coefficients[0]) if rows.has_intercept else 0.0
+        state = replace(fitted, coefficients=coefficients)
+        moved = replace(fit, estimate=replace(fit.estimate, state=state))
+        found = findings.residual_variance_at(moved, prepared, mean * np.exp(log_ratio))
+        return (found or 0.0) / fit.outline.units.spread**2
+
+    return residual

@@ -5,13 +5,15 @@ import side_designs
 from dense_gaussian import Dense
 from experiments import CROSSED, experiment, fitted
 from numpy.testing import assert_allclose
+from samples import crossed
 from scipy import stats
 from scipy.optimize import minimize
-from statsmodels.tools.numdiff import approx_hess
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import cdemodels as cde
 from cdemodels.estimation.marginal.laplace import Laplace
-from cdemodels.inference.components import evaluator_of
+from cdemodels.inference.components import Share, evaluator_of
+from cdemodels.results import variances
 
 ENDS = ["ci_lower", "ci_upper"]
 
@@ -151,3 +153,43 @@ def test_a_profile_brings_a_dispersion_back_from_its_limit(family, seed):
     least = minimize(deviance, [2.0, 1.0], method="Nelder-Mead", options={"fatol": 1e-4}).fun
     fall = least + 2 * (res.llf - res.record.findings["log_constant"])
     assert fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_the_literal_likelihood_falls_by_the_right_amount_at_the_icc_s_limits(reml):
+    data = crossed(n=150, levels=(15, 10), sd=(1, 0.8)).assign(y=lambda d: 50 * d["y"])
+    res = cde.fit("y ~ x + (1|a) + (1|b)", data, reml=reml)
+    table, dense = res.icc_interval(0.1), Dense(res)
+    assert table["estimate"].to_dict() == res.icc
+
+    def least_deviance(k, share):
+        def deviance(logs):
+            other, residual = np.exp(logs)
+            parts = np.insert([other, residual], k, share / (1 - share) * (other + residual))
+            return dense.deviance(np.sqrt(parts), reml)
+
+        return minimize(deviance, np.log([res.scale] * 2), method="Nelder-Mead").fun
+
+    for k, (estimate, *ends) in enumerate(table.to_numpy()):
+        falls = [least_deviance(k, end) - least_deviance(k, estimate) for end in ends]
+        assert_allclose(falls, stats.chi2.ppf(0.9, 1), atol=0.01)
+
+
+def test_with_a_fixed_residual_the_icc_s_limits_follow_from_the_sd_s():
+    res = cde.fit("hit ~ x + (1|subject)", experiment(), "binomial")
+    squares = res.variance_components()[ENDS] ** 2
+    assert_allclose(res.icc_interval()[ENDS], squares / (squares + np.pi**2 / 3), atol=1e-3)
+    zero = fitted("zero_variance").icc_interval().iloc[1]
+    assert zero["estimate"] == zero["ci_lower"] == 0 < zero["ci_upper"] < 1
+
+
+def test_the_icc_s_gradient_follows_the_mean_count_and_theta():
+    data = crossed("negative_binomial", n=400, slopes=0.5)
+    res = cde.fit("y ~ x + (x|a) + (1|b)", data, "negative_binomial")
+    likelihood = evaluator_of(res.model.prepared.problem, res.record.estimate)
+    share = Share(0, variances._residual_function(res.record, res.model.prepared))
+    point = likelihood.parameters_of(res.record.estimate.state)
+    value, gradient = share.at(likelihood, point)
+    assert value == pytest.approx(res.icc["a"], rel=1e-4) and gradient[0] > 0
+    expected = approx_fprime(point, lambda own: share.at(likelihood, own)[0], 1e-5, centered=True)
+    assert_allclose(gradient, expected.ravel(), atol=1e-6)
