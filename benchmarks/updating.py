@@ -1,9 +1,9 @@
 """What `update` gains on a following day, and what it costs, beside a refit to all the rows.
 
-    python benchmarks/updating.py [rows of the first period] [families ...]
+    python benchmarks/updating.py [rows of the first period] [cases ...]
 
-The fit sees a first period. The next day brings a quarter as many rows, of which a tenth have new
-levels, and the loss is that of the day after. A gain is the fall in log loss from that of the
+The fit sees a first period. The next day brings a quarter as many rows, of which a fifth have a new
+level, and the loss is that of the day after. A gain is the fall in log loss from that of the
 first fit. Each time includes the effects, which a fit leaves until they are first used.
 """
 
@@ -61,16 +61,20 @@ def log_loss(res, data, averaged):
 
 
 def timed(work):
-    start = time.perf_counter()
-    res = work()
-    res.random_effects  # noqa: B018
-    return res, time.perf_counter() - start
+    """The least time of as many runs as fit in a third of a second."""
+    times = []
+    while sum(times) < 0.3:
+        start = time.perf_counter()
+        res = work()
+        res.random_effects  # noqa: B018
+        times.append(time.perf_counter() - start)
+    return res, min(times)
 
 
 def measure(case, n):
     (first, today, tomorrow), family = simulate(case, n), CASES[case][0]
     formula = FORMULA.replace("1|user", "1 + x|user") if case == "slopes" else FORMULA
-    res, _ = timed(lambda: cde.fit(formula, first, family))
+    res = cde.fit(formula, first, family)
     res.update(today.head(100))
     refit, refit_time = timed(lambda: cde.fit(formula, pd.concat([first, today]), family))
     once, update_time = timed(lambda: res.update(today))
@@ -96,6 +100,6 @@ def measure(case, n):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cde.CDEWarning)
-    n, *cases = sys.argv[1:] or ["200000"]
+    n, *cases = sys.argv[1:] or ["100000"]
     table = pd.DataFrame({case: measure(case, int(n)) for case in cases or CASES})
     print(table.T.round(3).to_string())

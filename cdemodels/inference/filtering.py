@@ -26,7 +26,7 @@ _MOST_STEPS, _MOST_HALVINGS, _MOST_PRODUCTS = 50, 40, 1000
 # Newton's method stops when no effect moves by this many of its posterior standard deviations.
 _LAST_STEP = 0.02
 # The squared residual, relative to that at the start, at which conjugate gradients stop.
-_ACCURACY = 1e-10
+_ACCURACY = 1e-8
 # With three factors or more, the approximate Schur complement can fall to zero or below.
 _LEAST_PRECISION = 1e-6
 
@@ -84,18 +84,19 @@ class Filter:
         self._roots = list(map(_root, covariances))
         self._ends = np.cumsum([root.shape[0] * root.shape[1] for root in self._roots])
         self._design = _design(factors, self._roots)
-        self._squares = self._design.power(2)
+        self._transposed = self._design.T
+        self._squares = self._transposed.power(2)
 
     def _unscaled(self, flat: Array) -> list[Array]:
         parts = zip(self._roots, np.split(flat, self._ends[:-1]), strict=True)
         return [root @ own.reshape(*root.shape[:2], own.shape[1]) for root, own in parts]
 
     def _diagonal(self) -> Array:
-        return 1 + self._squares.T @ self.weights
+        return 1 + self._squares @ self.weights
 
     def _solve(self, residual: Array) -> Array:
         """Conjugate gradients for (I + Z'WZ) x = each column, preconditioned by the diagonal."""
-        z, transposed, weights = self._design, self._design.T, self.weights[:, None]
+        z, transposed, weights = self._design, self._transposed, self.weights[:, None]
         diagonal = self._diagonal()[:, None]
         solution, direction = np.zeros_like(residual), residual / diagonal
         first = energy = np.einsum("ij,ij->j", residual, direction)
@@ -136,7 +137,7 @@ class Filter:
                 "offsets are in the units of the fitted rows."
             )
         for _ in range(_MOST_STEPS):
-            step = self._solve((self._design.T @ self.score - scaled)[:, None])[:, 0]
+            step = self._solve((self._transposed @ self.score - scaled)[:, None])[:, 0]
             reach = np.abs(step * np.sqrt(self._diagonal())).max()
             if is_quadratic or (deviations is not None and reach < _LAST_STEP):
                 scaled += step
@@ -166,7 +167,7 @@ class Filter:
         """
         pairs = list(zip(self.factors, matrices, strict=True))
         by_row = sum(factor.times(own[factor.levels]) for factor, own in pairs)
-        solved = self._solve(self._design.T @ (self.weights[:, None] * by_row + direct))
+        solved = self._solve(self._transposed @ (self.weights[:, None] * by_row + direct))
         found = [own.copy() for own in matrices]
         for factor, own, change in zip(self.factors, found, self._unscaled(solved), strict=True):
             own[factor.levels] -= change
