@@ -26,6 +26,7 @@ CASES = {
     "counts": ("poisson", -1.5, 1.0, "normal"),
     "overdispersed": ("negative_binomial", 0.0, 0.7, "normal"),
     "ordinal": ("ordered_logit", 0.0, 1.0, "normal"),
+    "mixture": ("poisson", -0.5, 1.0, "two groups"),
     "slopes": ("binomial", -0.5, 1.0, "normal"),
 }
 
@@ -34,6 +35,8 @@ def simulate(case, n, seed=0):
     name, intercept, sd, shape = CASES[case]
     rng, family, sizes = np.random.default_rng(seed), cde.families.get(name), (n // 8, n // 100)
     users = rng.normal(size=sizes[0]) if shape == "normal" else rng.exponential(size=sizes[0]) - 1
+    if shape == "two groups":
+        users = np.sign(users) + rng.normal(0, 0.3, sizes[0])
     items, slopes = rng.normal(0, 0.5, sizes[1]), rng.normal(0, 0.6, sizes[0]) * (case == "slopes")
     values = np.array(
         [-1.0, 0, 1.5] if family.kind == "ordinal" else [0.5] * bool(family.dispersion_name)
@@ -74,9 +77,10 @@ def timed(work):
 def measure(case, n):
     (first, today, tomorrow), family = simulate(case, n), CASES[case][0]
     formula = FORMULA.replace("1|user", "1 + x|user") if case == "slopes" else FORMULA
-    res = cde.fit(formula, first, family)
+    how = {"method": "mixture", "n_support": {"user": 2, "item": 1}} if case == "mixture" else {}
+    res = cde.fit(formula, first, family, **how)
     res.update(today.head(100))
-    refit, refit_time = timed(lambda: cde.fit(formula, pd.concat([first, today]), family))
+    refit, refit_time = timed(lambda: cde.fit(formula, pd.concat([first, today]), family, **how))
     once, update_time = timed(lambda: res.update(today))
     tenfold = res
     for rows in np.array_split(np.arange(len(today)), 10):

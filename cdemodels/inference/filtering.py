@@ -81,7 +81,7 @@ class Filter:
     def __init__(self, factors: Sequence[FactorRows], covariances: Sequence[Array]) -> None:
         self.factors, self.covariances = factors, covariances
         # The unknowns are the effects scaled to unit prior variance.
-        self._roots = list(map(_root, covariances))
+        self._roots = list(map(roots_of, covariances))
         self._ends = np.cumsum([root.shape[0] * root.shape[1] for root in self._roots])
         self._design = _design(factors, self._roots)
         self._transposed = self._design.T
@@ -181,7 +181,7 @@ class Filter:
         stacks, found = self.posterior_covariances(), []
         if len(stacks) == 1:
             return stacks
-        pairs = [(factor, _root(own)) for factor, own in zip(self.factors, stacks, strict=True)]
+        pairs = [(factor, roots_of(own)) for factor, own in zip(self.factors, stacks, strict=True)]
         for k, (factor, root) in enumerate(pairs):
             others, width = zip(*pairs[:k], *pairs[k + 1 :], strict=True), root.shape[1]
             coupling = _design([factor], [root]).T @ (_design(*others) * self.weights[:, None])
@@ -220,7 +220,7 @@ def _design(factors: Sequence[FactorRows], roots: Sequence[Array]) -> Any:
     return sparse.csr_array(given, shape=(len(entries), size))
 
 
-def _root(covariances: Array) -> Array:
+def roots_of(covariances: Array) -> Array:
     if covariances.shape[1] == 1:
         return np.sqrt(covariances.clip(0))
     values, vectors = np.linalg.eigh(covariances)

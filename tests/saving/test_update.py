@@ -127,6 +127,12 @@ KINDS = {name: (FORMULA, name, {}) for name in FAMILIES} | {
     "learnt": ("scale(y) ~ poly(x, 2) + C(w) + (1|a) + (1|b)", "gaussian", {"reml": True}),
     "zi": (FORMULA, "negative_binomial", {"zi": "~ x", "dispersion": "~ z"}),
     "dispersion": (FORMULA, "gaussian", {"dispersion": "~ x", "var_weights": "w"}),
+    "groups": (FORMULA, "poisson", {"method": "mixture", "n_support": 2, "within_variance": True}),
+    "points": (
+        FORMULA,
+        "ordered_logit",
+        {"method": "mixture", "n_support": 3, "within_variance": False},
+    ),
     "thresholds": (FORMULA, cde.families.OrderedProbit("fixed"), {}),
 }
 
@@ -150,6 +156,46 @@ def test_every_kind_of_model_comes_close_to_a_refit_and_can_be_stored(kind, reop
         frames = (own.get_prediction(later, averaged=True).summary_frame() for own in (twin, new))
         assert_allclose(*frames, rtol=1e-6, atol=1e-8)
         assert twin.summary().as_text() == new.summary().as_text()
+
+
+@pytest.mark.parametrize(("within", "slope"), [(0, ""), (0.3, ""), (0.3, " + x")])
+def test_a_mixture_of_one_gaussian_factor_gets_its_exact_posterior(within, slope, reopened):
+    rng, a = np.random.default_rng(0), np.append(np.arange(900) % 150, np.arange(400) % 200)
+    trait, x = rng.normal(size=200), rng.normal(size=len(a))
+    u = np.sign(trait + rng.normal(size=200))[:, None] * [1, 0.5] + rng.normal(0, within, (200, 2))
+    y = u[a, 0] + bool(slope) * u[a, 1] * x + rng.normal(size=len(a))
+    data = pd.DataFrame({"y": y, "x": x, "a": a, "trait": trait[a]})
+    how = {"n_support": 2, "within_variance": within > 0, "membership": {"a": "~ trait"}}
+    res = cde.fit(f"y ~ x + (1{slope}|a)", data.head(900), method="mixture", **how)
+    new = reopened(reopened(res).update(data.iloc[900:1075])).update(data.iloc[1075:])
+    points, width = res.support["a"].iloc[:, :-1].to_numpy(), 1 + bool(slope)
+    cov = res.cov_within["a"].to_numpy() if within else np.zeros((1, 1))
+    for level in (3, 149, 160, 199):
+        rows = data[data["a"] == level]
+        z, gaps = (
+            np.c_[np.ones(len(rows)), rows["x"]][:, :width],
+            rows["y"] - res.predict(rows, effects=False),
+        )
+        gaps, inverse = (
+            gaps.to_numpy() - points @ z.T,
+            np.linalg.inv(z @ cov @ z.T + res.scale * np.eye(len(z))),
+        )
+        odds = [0, res.membership_params["a"][1] @ [1, trait[level]]]
+        masses = special.softmax(odds - (gaps @ inverse * gaps).sum(axis=1) / 2)
+        assert_allclose(new.membership_probabilities("a").loc[level], masses, atol=1e-3)
+        assert_allclose(
+            new.random_effects["a"].loc[level],
+            masses @ (points + gaps @ inverse @ z @ cov),
+            atol=1e-3,
+        )
+    refit = cde.fit(res.model.formula, data, method="mixture", **how)
+    for call in (
+        lambda fit: fit.get_prediction(data).se_mean,
+        lambda fit: fit.random_effects_se["a"],
+    ):
+        assert np.mean(call(new)) == pytest.approx(np.mean(call(refit)), rel=0.2)
+    with pytest.raises(cde.DataError, match="constant within each level"):
+        res.update(data.assign(trait=x))
 
 
 def test_many_small_updates_stay_close_to_one_and_let_go_of_their_batches():

@@ -35,7 +35,7 @@ class Batch(NamedTuple):
     """The complete rows, and the model's outline with their new levels.
 
     The new levels come after the others in the estimators' order. `frame` has the rows' columns,
-    for the side formulas to read.
+    for the side formulas and ``membership=`` to read.
     """
 
     outline: Outline
@@ -73,9 +73,9 @@ def read_batch(outline: Outline, n_rows: int, data: Any, given: Mapping[str, Any
     fixed = spec.fixed.columns(evaluate, {})
     exog = np.array([fixed[j] for j in outline.exog_columns], float).reshape(-1, len(rows)).T
     precisions = read_precisions(rows, columns["var_weights"]) if "var_weights" in columns else None
-    frame = pd.DataFrame(rows.columns if outline.sides else {}, range(len(rows))).set_axis(
-        rows.index
-    )
+    frame = pd.DataFrame(
+        rows.columns if outline.sides or outline.membership else {}, range(len(rows))
+    ).set_axis(rows.index)
     outline, terms = _with_new_levels(outline, evaluate)
     return Batch(outline, response, exog, offset, terms, rows.weights, precisions, frame)
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from cdemodels._runtime import blocks
 from cdemodels._types import TINY, Array
-from cdemodels.estimation.discrete.pooling import Mixture
+from cdemodels.errors import DataError
 from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.mixture.solution import MixtureFit
 from cdemodels.inference.filtering import (
     FactorRows,
     Filter,
@@ -22,14 +22,9 @@ from cdemodels.results import side_values
 from cdemodels.results.prediction.targets import multiplier_matrix
 from cdemodels.results.records import Fit
 from cdemodels.results.updating.batch import Batch
+from cdemodels.results.updating.level_priors import GroupedLevels, PooledLevels, padded
 from cdemodels.rows.lanes import row_weights
 from cdemodels.rows.layout import Layout
-
-
-def _padded(by_level: Array, n_levels: int, new: Any = 0.0) -> Array:
-    """A copy that goes on to the new levels, which all get the same value."""
-    added = np.broadcast_to(new, (n_levels - len(by_level), *by_level.shape[1:]))
-    return np.concatenate([by_level, added])
 
 
 def _diagonals(stack: Array) -> Array:
@@ -44,30 +39,6 @@ def _family_values(fit: Fit, batch: Batch) -> side_values.OwnValues:
     if batch.precisions is not None:
         own.values[-1] += getattr(fit.family, "precision_sign", 0) * np.log(batch.precisions)
     return own
-
-
-class _PooledLevels:
-    """The posteriors of some of a pooled fit's levels, which have its mixture as their prior."""
-
-    def __init__(self, prior: Mixture, n_levels: int, levels: Array) -> None:
-        self.means, self.levels = _padded(prior.means, n_levels), levels
-        self.variances = _padded(
-            prior.variances, n_levels, prior.blur * np.eye(prior.root.shape[1])
-        )
-        self.own = replace(prior, means=self.means[levels], variances=self.variances[levels])
-
-    def posterior(self) -> tuple[Array, Array]:
-        return self.own.posterior()
-
-    def absorb(self, linear: Array, curvature: Array) -> None:
-        own, root = self.own, self.own.root
-        scaled = linear @ root, blocks.congruence(root.T, curvature)
-        means, variances = times_quadratic(own.means, own.variances, *scaled)
-        self.own = replace(own, means=means, variances=variances)
-        self.means[self.levels], self.variances[self.levels] = means, variances
-
-    def whole(self) -> Mixture:
-        return replace(self.own, means=self.means, variances=self.variances)
 
 
 class Step:
@@ -93,17 +64,56 @@ class Step:
         self._own = _family_values(fit, batch)
         self._exog, self._units = batch.exog, outline.units
         self._eta = batch.exog @ fit.params[: batch.exog.shape[1]] + batch.offset
-        self._solve(reported)
+        if reported.latent is None:
+            self.estimate = self._pooled(reported)
+        else:
+            self.estimate = self._grouped(reported, reported.latent, batch)
 
     def _terms(self, eta: Array, values: Array | None = None) -> Array:
         with np.errstate(all="ignore"):
             values = self._own.values if values is None else values
             return np.array(self._family.terms(self._y, eta, values, None)[:3]) * self._weights
 
-    def _solve(self, reported: Estimate) -> None:
-        factors, sizes = self._factors, [factor.n_levels for factor in self._layout.factors]
-        priors = enumerate(reported.mixtures)
-        parts = [_PooledLevels(own, sizes[k], factors[k].levels) for k, own in priors]
+    def _levels(self, k: int) -> tuple[int, Array]:
+        return self._layout.factors[k].n_levels, self._factors[k].levels
+
+    def _pooled(self, reported: Estimate) -> Estimate:
+        parts = [PooledLevels(own, *self._levels(k)) for k, own in enumerate(reported.mixtures)]
+        return replace(self._solve(reported, parts), mixtures=[own.whole() for own in parts])
+
+    def _grouped(self, reported: Estimate, latent: MixtureFit, batch: Batch) -> Estimate:
+        size, n = len(latent.covariance), len(latent.coefficients)
+        parts = [
+            GroupedLevels(own, *self._levels(k), self._membership_columns(k, batch), size)
+            for k, own in enumerate(latent.groups)
+        ]
+        estimate = self._solve(reported, parts)
+        direct = np.pad(self._scores_by_coefficient(n), ((0, 0), (0, size - n)))
+        following = self._filter.following([own.slopes for own in parts], direct)
+        for own, slopes in zip(parts, following, strict=True):
+            own.slopes = slopes
+        groups = [own.whole() for own in parts]
+        informed = tuple((k, groups[k].columns) for k, _ in reported.settings.membership)
+        settings = replace(reported.settings, membership=informed)
+        return replace(estimate, settings=settings, latent=replace(latent, groups=groups))
+
+    def _membership_columns(self, k: int, batch: Batch) -> Array | None:
+        """Those of factor k's new levels, as columns by levels."""
+        rows, membership = self._factors[k], batch.outline.membership_of(batch.terms[k].factor)
+        if membership is None:
+            return None
+        by_row = membership.columns(batch.frame)
+        columns = np.empty((len(by_row), len(rows.levels)))
+        columns[:, rows.codes] = by_row
+        if not np.allclose(columns[:, rows.codes], by_row):
+            raise DataError(
+                f"The columns of {membership.spec.formula!r} must be constant within each level of "
+                f"{membership.factor!r}, and in the new rows they are not. Correct those rows."
+            )
+        return columns[:, rows.levels >= self._before.factors[k].n_levels]
+
+    def _solve(self, reported: Estimate, parts: Sequence[PooledLevels | GroupedLevels]) -> Estimate:
+        factors = self._factors
         means, covariances = zip(*(own.posterior() for own in parts), strict=True)
         self._eta += sum(factor.times(own) for factor, own in zip(factors, means, strict=True))
         self._means = means
@@ -122,13 +132,12 @@ class Step:
             self._eta += factor.times(after - means[k])
             self._evidence[k] = linear, curvature
         state = replace(reported.state, effects=self._layout.join(effects))
-        mixtures = [own.whole() for own in parts]
-        self.estimate = replace(reported, state=state, restart=state, mixtures=mixtures, grid=None)
+        return replace(reported, state=state, restart=state, grid=None)
 
     def _by_factor(self, flat: Array) -> list[Array]:
         """An earlier array of all the effects, split and with zeros for the new levels."""
         pairs = zip(self._before.factors, self._layout.factors, strict=True)
-        return [_padded(before.of(flat), after.n_levels) for before, after in pairs]
+        return [padded(before.of(flat), after.n_levels) for before, after in pairs]
 
     def _joined(self, parts: Sequence[Array]) -> Array:
         flat = np.empty((self._layout.size, parts[0].shape[2]))
@@ -147,7 +156,7 @@ class Step:
     def sizes(self, before: list[Array]) -> list[Array]:
         found = []
         for own, factor, rows in zip(before, self._layout.factors, self._factors, strict=True):
-            found.append(_padded(own, factor.n_levels))
+            found.append(padded(own, factor.n_levels))
             found[-1][rows.levels] += rows.totals(self._frequencies[:, None])[:, 0]
         return found
 
@@ -155,7 +164,7 @@ class Step:
         """The normals over which a response is averaged. See `posterior.level_posteriors`."""
         found = []
         for k, (rows, outward) in enumerate(zip(self._factors, self._outward, strict=True)):
-            found.append(_padded(before[k], self._layout.factors[k].n_levels))
+            found.append(padded(before[k], self._layout.factors[k].n_levels))
             inward, reported = np.linalg.inv(outward), (self._means[k], self._filter.covariances[k])
             own, is_new = inward @ found[k][rows.levels], rows.levels >= len(before[k])
             covariances = np.where(is_new[:, None, None], reported[1], own[:, :, 1:] @ inward.T)
@@ -174,7 +183,7 @@ class Step:
         for k, (factor, rows) in enumerate(zip(self._layout.factors, self._factors, strict=True)):
             curvature, stack = (
                 self._evidence[k][1],
-                _padded(before.stacks[k], factor.n_levels, self._priors[k]),
+                padded(before.stacks[k], factor.n_levels, self._priors[k]),
             )
             kept = kept_share(found.covariances[k], curvature)
             gain = kept @ found.covariances[k]
@@ -202,7 +211,7 @@ class Step:
                 _diagonals(blocks.congruence(self._outward[k], own))
                 for own in (stacks[k], self._filter.covariances[k], marginal)
             )
-            excess = _padded(before[k] ** 2 - self._variances(was, self._before, k), n_levels)
+            excess = padded(before[k] ** 2 - self._variances(was, self._before, k), n_levels)
             variances = self._variances(now, self._layout, k)[levels]
             variances += np.minimum(marginal, old) - new
             # More rows of the same pupils do nothing to tell a school's effect from theirs.
@@ -212,6 +221,6 @@ class Step:
             ]
             lasting = max(shares, default=0.0) * excess.clip(0)
             variances += lasting + (excess - lasting) * np.square(new / (old + TINY))
-            found.append(_padded(before[k], n_levels))
+            found.append(padded(before[k], n_levels))
             found[-1][levels] = np.sqrt(np.maximum(variances, new))
         return found
