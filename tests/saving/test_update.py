@@ -15,7 +15,6 @@ from scipy import special
 
 import cdemodels as cde
 from cdemodels.estimation import tuning
-from cdemodels.results import findings
 from cdemodels.results.updating import held
 from cdemodels.storage import fits
 
@@ -278,7 +277,7 @@ def test_what_has_lost_its_meaning_is_refused_by_name(res, days, reopened, call)
 def test_comparisons_and_refits_are_refused(res, days, tmp_path):
     new = res.update(days[1])
     for name, call in {
-        ".*": lambda: cde.compare(res, new),
+        "compare": lambda: cde.compare(res, new),
         "model.fit": new.model.fit,
         r"save\(rows=True\)": lambda: new.save(tmp_path / "fit.cde", rows=True),
     }.items():
@@ -405,12 +404,17 @@ def test_the_responses_own_function_must_be_supplied_again(days, reopened):
     assert_same_effects(reopened(res, context={"exp": exp}).update(days[1]), res.update(days[1]))
 
 
-def test_the_counts_by_level_go_on(days):
-    new = cde.fit(FORMULA, days[0], weights="w").update(days[1])
-    sizes = findings.level_sizes(new.record, new.model.prepared)[0]
-    assert_allclose(
-        sizes[new.record.outline.layout.factors[0].rank], pd.concat(days).groupby("a")["w"].sum()
-    )
+@pytest.mark.parametrize("how", [{}, {"method": "mixture", "n_support": 2}])
+def test_the_league_table_has_the_new_rows(days, reopened, how):
+    res, both = cde.fit(FORMULA, days[0], weights="w", **how), pd.concat(days)
+    new, refit = res.update(days[1]), cde.fit(FORMULA, both, weights="w", **how)
+    table, best = new.level_table("a"), refit.level_table("a")
+    assert table["n"].to_dict() == both.groupby("a")["w"].sum().to_dict()
+    assert_allclose(table["estimate"].sort_index(), new.random_effects["a"]["Intercept"])
+    assert table["rank"].corr(best["rank"]) > 0.98
+    widths = [(own["rank_upper"] - own["rank_lower"]).mean() for own in (table, best)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.25)
+    pd.testing.assert_frame_equal(reopened(new).level_table("a").iloc[:, :3], table.iloc[:, :3])
 
 
 def test_averaged_predictions_follow_rare_events():
