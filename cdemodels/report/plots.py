@@ -35,8 +35,8 @@ def coefficients(ax: Any, names: list[str], estimates: Array, reach: Array, alph
 def effects(ax: Any, kind: str, panels: list[tuple[str, pd.Series, Array]], alpha: float) -> Any:
     """Draw a panel for each factor's name, named column of effects, and detail.
 
-    A histogram's detail is the support points and their shares, as two columns. A caterpillar's
-    is the half-width of each interval.
+    A histogram's detail has three columns: the support points, their shares, and the SD of the
+    effects around each. A caterpillar's is the half-width of each interval.
     """
     counts = [len(values) for _, values, _ in panels]
     labelled = [n for n in counts if kind == "caterpillar" and n <= _MOST_LABELLED_LEVELS]
@@ -154,12 +154,23 @@ def _draw_intervals(ax: Axes, labels: Iterable[object], centres: Array, reach: A
     ax.set_ylim(-0.7, len(centres) - 0.3)
 
 
-def _draw_histogram(ax: Axes, effects: Array, points: Array, shares: Array) -> None:
+def _draw_histogram(ax: Axes, effects: Array, points: Array, shares: Array, sds: Array) -> None:
     bins = int(np.clip(1.3 * np.sqrt(len(effects)), 5, 50))
-    counts = ax.hist(effects, bins=bins, alpha=0.55, label="levels")[0]
-    heights = 0.4 * np.max(counts) * shares / shares.max()
-    ax.vlines(points, 0, heights, color="C1", linewidth=1)
-    ax.plot(points, heights, "o", color="C1", markersize=3, label="support, by share")
+    counts, edges, _ = ax.hist(effects, bins=bins, alpha=0.55, label="levels")
+    width = edges[1] - edges[0]
+    # A density much narrower than a bar would dwarf the histogram.
+    if sds.min() > width / 4:
+        ends = np.concatenate([edges, points - 3 * sds, points + 3 * sds])
+        grid = np.linspace(ends.min(), ends.max(), 400)
+        normals = np.exp(-(((grid[:, None] - points) / sds) ** 2) / 2) / (sds * np.sqrt(2 * np.pi))
+        expected = normals * shares * len(effects) * width
+        ax.plot(grid, expected.sum(axis=1), color="C1", label="fitted density")
+        if len(points) > 1:
+            ax.plot(grid, expected, ":", color="C1", linewidth=1)
+    else:
+        heights = 0.4 * np.max(counts) * shares / shares.max()
+        ax.vlines(points, 0, heights, color="C1", linewidth=1)
+        ax.plot(points, heights, "o", color="C1", markersize=3, label="support, by share")
     ax.set_ylabel("Levels")
     ax.locator_params(axis="y", integer=True)
     ax.margins(y=0.2)

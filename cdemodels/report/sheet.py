@@ -81,3 +81,10 @@ class Sheet:
     aic: float
     bic: float
     notes: tuple[str, ...]
+
+    @property
+    def method_name(self) -> str:
+        """That of an ordinary fit is the likelihood that it maximises, as in lme4."""
+        if self.cov_re and self.method != "pooled":
+            return self.method
+        return "REML" if self.reml else "ML"

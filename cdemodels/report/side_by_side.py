@@ -107,7 +107,7 @@ def _facts(fit: Sheet) -> dict[str, str]:
         "Dep. Variable": fit.response,
         "Family": fit.family,
         "Link": fit.link,
-        "Method": f"{fit.method}, REML" if fit.reml else fit.method,
+        "Method": fit.method_name,
         "Covariance": fit.cov_type,
         **({"Degrees of Freedom": fit.ddf_method.title()} if fit.ddf_method else {}),
         "Observations": format_count(fit.nobs),

@@ -49,18 +49,12 @@ def _model_name(fit: Sheet) -> str:
     return f"{'Ordinal' if fit.is_ordinal else kind} {'Mixed ' * bool(fit.cov_re)}Model"
 
 
-def _method_name(fit: Sheet) -> str:
-    if fit.cov_re and fit.method != "pooled":
-        return fit.method
-    return "REML" if fit.reml else "ML"
-
-
 def _overview(fit: Sheet) -> Table:
     left = [
         ("Dep. Variable", fit.response),
         ("Family", fit.family),
         ("Link Function", fit.link),
-        ("Method", _method_name(fit)),
+        ("Method", fit.method_name),
         ("Covariance Type", fit.cov_type),
         ("Converged", "yes" if fit.converged else "NO"),
         ("No. Iterations", str(fit.n_iter)),

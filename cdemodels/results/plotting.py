@@ -15,6 +15,7 @@ from cdemodels.formula import INTERCEPT
 from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.report import block_plot, plots
 from cdemodels.results import findings
+from cdemodels.results.membership import cov_within
 from cdemodels.results.records import Fit, Outline, PreparedRows
 
 if TYPE_CHECKING:
@@ -67,9 +68,10 @@ def plot_effects(
     factor : str or sequence of str, optional
         By default all.
     kind : {"histogram", "caterpillar"}
-        A histogram, with a stem at each support point as tall as its share; or the sorted
-        effects with their intervals. That names as many levels as fit, and always the two
-        extremes, so a taller `ax` names more.
+        A histogram has a stem at each support point as tall as its share, or a mixture's fitted
+        density if its levels vary within groups. The estimates are shrunk, so they are less spread
+        than that. A caterpillar has the sorted effects with their intervals. It names as many
+        levels as fit, and always the two extremes, so a taller `ax` names more.
     ax : matplotlib.axes.Axes or a sequence of them, optional
         Where to draw: one for each panel.
     column : str, optional
@@ -96,6 +98,8 @@ def plot_effects(
         if kind == "histogram":
             # By position, as a slope may itself be called "share".
             detail = findings.support(fit, prepared)[f].iloc[:, [columns[f].index(name), -1]]
+            within = cov_within(fit)[f].loc[name, name] if cov_within(fit) else 0.0
+            detail.insert(2, "sd", math.sqrt(within), allow_duplicates=True)
         else:
             detail = z * findings.random_effects_se(fit, prepared)[f][name]
         panels.append((f, findings.random_effects(fit, prepared)[f][name], detail.to_numpy()))

@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -264,6 +265,15 @@ def test_a_stored_fit_with_slopes_predicts_and_simulates_alike(family, n_support
         frames = [own.get_prediction(new).summary_frame() for own in (res, again)]
         np.testing.assert_allclose(*frames, rtol=1e-6)
         np.testing.assert_allclose(*(own.simulate(data=new, seed=0) for own in (res, again)))
+
+
+def test_the_plot_has_the_fitted_density_on_the_scale_of_the_histogram():
+    res = mixture("y ~ (1|a)", overlapping("gaussian", gap=1.5, sd=(0.8, 0)))
+    ax, (points, shares) = res.plot_effects(), res.support["a"].to_numpy().T
+    grid, curve = ax.lines[0].get_data()
+    density = stats.norm.pdf(grid[:, None], points, res.cov_within["a"].iloc[0, 0] ** 0.5) @ shares
+    np.testing.assert_allclose(curve, 80 * ax.patches[0].get_width() * density)
+    plt.close(ax.figure)
 
 
 def test_simulated_levels_vary_within_their_groups():

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -117,7 +118,7 @@ def test_the_degrees_of_freedom_reach_every_table_and_plot():
     assert_allclose(row[["pvalue", "df_denom"]], [pvalue, res.ddf[name]])
     text = res.summary().as_text()
     assert all(part in text for part in ("P>|t|", "Satterthwaite", "REML", f"{limits[0]:.4f}"))
-    assert "pooled, REML" in cde.regression_table(res).as_text()
+    assert re.search(r"Method +REML", cde.regression_table(res).as_text())
     bars = res.plot_coefficients(keep=[name]).collections[0].get_segments()[0]
     assert_allclose(bars[:, 0], limits)
     base = res.get_prediction({"a": "a0", "b": "b0"}, effects=False)
