@@ -96,7 +96,9 @@ def times(family):
     if family == "ordered_logit":
         latent = np.log(data["truth"]) + np.random.default_rng(0).logistic(size=len(data))
         data["y"] = pd.qcut(latent, 5, labels=False)
-    res = cde.fit(FORMULA, data, family, approximation="laplace")
+    res = cde.fit(
+        FORMULA, data, family, approximation="auto" if family == "binomial" else "laplace"
+    )
     record = {"family": family}
     for name, averaged in {"plain": False, "averaged": True}.items():
         start = time.perf_counter()

@@ -35,7 +35,7 @@ from cdemodels.results.contrasts import anova, margins, means
 from cdemodels.results.cov_types import other_covariance
 from cdemodels.results.distant import DistantRows, NeedsLocalRows, check_offered, not_on_dask
 from cdemodels.results.interop import TableHooks
-from cdemodels.results.prediction import predicting, simulation, targets
+from cdemodels.results.prediction import calibration, predicting, simulation, targets
 from cdemodels.results.records import Fit, NotAfterUpdate, PreparedRows, refuse_if_updated
 from cdemodels.results.updating.held import updated
 
@@ -431,6 +431,7 @@ class CDEResults(TableHooks):
     get_margeff = _with_rows(margins.get_margeff)
     plot_coefficients = _on_fit(plotting.plot_coefficients)
     plot_effects = _with_rows(plotting.plot_effects)
+    plot_calibration = _with_rows(calibration.plot_calibration)
     plot_blocks = _with_rows(plotting.plot_blocks)
     plot_term = _with_rows(plotting.plot_term)
     plot_convergence = _with_rows(plotting.plot_convergence)

@@ -63,6 +63,13 @@ def test_a_new_level_is_averaged_over_its_normal_prior(family, options):
     assert_allclose(frame[["mean"]], expected["mean"], rtol=2e-4)
 
 
+def test_an_averaged_logistic_curve_is_smooth_through_its_middle():
+    res = cde.fit("y ~ x + (1|a)", crossed("binomial", sd=(1.5, 0)), "binomial")
+    x = -res.params["Intercept"] / res.params["x"] + np.array([-1e-6, 1e-6, 1e-2])
+    errors = res.marginal_means("x", at={"x": x}, averaged=True).table["se"]
+    assert_allclose(errors, errors.iloc[-1], rtol=1e-3)
+
+
 def test_a_seen_level_is_averaged_over_its_posterior(rare):
     data, effects = sparse("binomial"), GRID * rare.effect_variance["a"] ** 0.5
     p = expit(rare.predict(which="linear", effects=False).to_numpy()[:, None] + effects)
@@ -170,3 +177,33 @@ def test_new_rows_without_their_precision_weights_are_told(survey):
         for call in (res.get_prediction, lambda rows, res=res: res.simulate(data=rows)):
             with pytest.warns(cde.CDEWarning, match=cure):
                 call(new)
+
+
+def test_the_calibration_plot_has_each_bins_means(rare, survey, markup_fit):
+    def points(ax):
+        return ax.lines[0].get_xydata()
+
+    data = sparse("binomial")
+    rows = pd.DataFrame({"p": rare.predict(averaged=True), "y": data["y"]})
+    expected = rows.groupby(pd.qcut(rows["p"], 10), observed=True).mean()
+    gappy = pd.concat([data, data[:3].assign(y=np.nan), data[:3].assign(x=np.nan)])
+    for given in (None, gappy):
+        assert_allclose(points(rare.plot_calibration(given)), expected)
+    # Trials count as rows, and an ordinal response by its scores.
+    data = survey.assign(losses=survey["item"] % 5)
+    for left, family, mean in [
+        (
+            "cbind(wins, losses)",
+            "binomial",
+            data["wins"].sum() / (data["wins"] + data["losses"]).sum(),
+        ),
+        ("stars", "ordered_logit", data["stars"].mean()),
+    ]:
+        res = cde.fit(f"{left} ~ x + (1|item)", data, family)
+        for given in (None, data):
+            assert_allclose(
+                points(res.plot_calibration(given, n_bins=1)), [[mean, mean]], rtol=0.01
+            )
+    markup_fit.plot_calibration().figure.canvas.draw()
+    with pytest.raises(cde.CDEError, match="'y'"):
+        rare.plot_calibration(sparse("binomial").drop(columns="y"))

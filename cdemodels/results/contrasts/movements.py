@@ -23,19 +23,25 @@ _STEP, _JUMP = 1e-5, 10.0
 
 @dataclass
 class Number:
-    """A column of one expression; or, with `readers`, a variable that moves all of those."""
+    """A column of one expression; or, with `readers`, a variable that moves all of those.
+
+    `related` are expressions of 0 and 1 that read the same variables, as in ``dummy(f)``.
+    """
 
     grid: FittedGrid
     name: str
     part: Expression
     position: int = 0
     readers: tuple[Expression, ...] = ()
+    related: tuple[Expression, ...] = ()
 
     def __post_init__(self) -> None:
         self.low, self.high, whole = self.x.min(), self.x.max(), np.rint(self.x)
         is_whole = np.abs(self.x - whole).max() <= tuning.ALIASED
         self.is_dummy = bool(is_whole and np.isin(whole, (0, 1)).all())
         self.is_count = bool(is_whole and not self.is_dummy and whole.min() >= 0)
+        # Dummies that are never on together with this one are off on both sides of its change.
+        self._can_stay = {part: whole @ self.grid.values[part] > 0.5 for part in self.related}
 
     @property
     def x(self) -> Array:
@@ -49,11 +55,11 @@ class Number:
         width = self.high - self.low
         return np.minimum(width, self.x.clip(self.low)) if self.readers and self.low > 0 else width
 
-    def _values(self, x: Array | float) -> Values:
+    def _values(self, x: Array | float, start: Values | None = None) -> Values:
         x = np.broadcast_to(x, len(self.grid.weights))
         if self.readers:
             return self.grid.with_variable(self.name, x, self.readers)
-        own = self.grid.values[self.part].copy()
+        own = (start or self.grid.values)[self.part].copy()
         own[:, self.position] = x
         return {self.part: own}
 
@@ -76,7 +82,9 @@ class Number:
         )
 
     def off_and_on(self) -> tuple[Blocks, Blocks]:
-        return self.at(0.0), self.at(1.0)
+        others = {part: self.grid.values[part] * can for part, can in self._can_stay.items()}
+        off, on = (others | self._values(x, others) for x in (0.0, 1.0))
+        return self.grid.blocks_at(off), self.grid.blocks_at(on)
 
     def derivative(self) -> Blocks:
         x, (below, above) = self.x, self.around(_STEP * self.unit)
@@ -178,6 +186,7 @@ def _movements(grid: FittedGrid) -> Iterator[Number | Category]:
     }
     labels: set[str] = set()
     in_use = parts_of(block.group for block in grid.blocks)
+    steps = {part for part in in_use if _is_step(grid, part)}
     for part in (part for part in parts_of(block.group for block in fixed) if part in operands):
         named = [(j, name) for j, name in enumerate(operands[part].names) if name not in dropped]
         sharing = [own for own in in_use if own != part and {*own.variables} & {*part.variables}]
@@ -190,7 +199,11 @@ def _movements(grid: FittedGrid) -> Iterator[Number | Category]:
             continue
         if part.variables and set(part.variables) <= labels:
             continue  # Such as dummy(f), which moves with the categories of f.
-        numeric = [part, *(own for own in sharing if own not in grid.categories)]
+        if part in steps:
+            related = (part, *(own for own in sharing if own in steps))
+            yield from (Number(grid, name, part, j, (), related) for j, name in named)
+            continue
+        numeric = [part, *(own for own in sharing if own not in {*grid.categories, *steps})]
         is_alone = len(numeric) == len(operands[part].names) == 1 and bool(part.variables)
         is_known = bool(part.variables) and all(_is_known(grid, own) for own in numeric)
         variables = [name for name in part.variables if is_known and is_number(grid.column(name))]
@@ -205,6 +218,21 @@ def _movements(grid: FittedGrid) -> Iterator[Number | Category]:
                 "data behind them. For the effects of its variables, fit the model again."
             )
         yield from (Number(grid, name, part, j) for j, name in named)
+
+
+def _is_step(grid: FittedGrid, part: Expression) -> bool:
+    """Whether it turns other values into 0 and 1, as ``I(x > 0)`` does. It then has no slope."""
+    values = grid.values[part]
+    if (
+        not part.source
+        or part in grid.categories
+        or np.abs(values * (1 - values)).max() > tuning.ALIASED
+    ):
+        return False
+    described = grid.specs[part].described
+    return any(
+        (described[v].low, described[v].high) != (0, 1) for v in part.variables if v in described
+    )
 
 
 def _is_known(grid: FittedGrid, part: Expression) -> bool:

@@ -66,9 +66,10 @@ def logistic_tail(distances: Array, variance: Array) -> Array:
     rules = np.ceil(3 * np.log2(np.fmax(deviations / _LOGISTIC_SPACING, 1.0))).astype(int)
     for rule, rows in _by_rule(rules):
         step, deviation = 2 ** (-rule / 3), deviations[rows]
-        # A rare event's mean comes from eta's upper tail.
-        highest = _LOGISTIC_REACH + min(_LOGISTIC_SPACING / step, _LOGISTIC_REACH)
-        nodes = step * np.arange(-round(_LOGISTIC_REACH / step), round(highest / step) + 1)
+        # A rare event's mean comes from eta's upper tail. The lower one keeps the rule symmetric,
+        # so that the two halves of the curve join smoothly.
+        half = round((_LOGISTIC_REACH + min(_LOGISTIC_SPACING / step, _LOGISTIC_REACH)) / step)
+        nodes = step * np.arange(-half, half + 1)
         weights = np.exp(-(nodes**2) / 2)
         odds_against = np.exp(np.minimum(distances[..., rows] - nodes[0] * deviation, 700.0))
         ratio, total = np.exp(-step * deviation), np.zeros(odds_against.shape)

@@ -1,6 +1,5 @@
 """Reading a batch of new rows, response and all, as the fitted rows were read."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,25 +8,21 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._types import Array
-from cdemodels.errors import DataError, FormulaError, OptionError, warn
+from cdemodels.errors import DataError, OptionError, warn
 from cdemodels.families.response import Response
 from cdemodels.formula import UNSEEN, Term
 from cdemodels.formula.columns.grouping import Grouping, find_grouping
 from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.reading import one_column, read_numbers
-from cdemodels.formula.evaluation.scope import Scope
-from cdemodels.formula.extras import with_trials
 from cdemodels.formula.fitted_rows import read_precisions, select_rows
-from cdemodels.formula.syntax.expression import Product, variables_of
-from cdemodels.formula.syntax.parser import parse
-from cdemodels.formula.syntax.tokens import tokenize
+from cdemodels.formula.syntax.expression import variables_of
+from cdemodels.results.prediction.responses import read_response, response_parts
 from cdemodels.results.records import Outline
 from cdemodels.rows.arranging.arrange import by_size
 from cdemodels.rows.layout import Layout
-from cdemodels.tables.gaps import CompleteRows
-from cdemodels.tables.labels import as_index, encode
+from cdemodels.tables.labels import encode
 from cdemodels.tables.lazy import collected, is_dask, is_mentioned
-from cdemodels.tables.matching import check_labels, find_categories, match
+from cdemodels.tables.matching import check_labels, match
 from cdemodels.tables.table import Table
 
 
@@ -59,14 +54,14 @@ def read_batch(outline: Outline, n_rows: int, data: Any, given: Mapping[str, Any
     named += [spec.offset_argument, spec.precisions_argument, *given.values()]
     table = Table(collected(data, lambda name: name in read or is_mentioned(name, named)))
     columns = _argument_columns(outline, n_rows, table, given)
-    parts = _response_parts(outline, table)
+    parts = response_parts(outline, table)
     others = [name for key, name in columns.items() if key != "weights"]
     names = dict.fromkeys([*variables_of([parts]), *sorted(read), *others])
     rows, count = select_rows(table, tuple(names), columns.get("weights"))
     for note in count.check(outline.missing, columns.get("weights")):
         warn(note)
     evaluate = Evaluator(rows, spec.context.restore(), dict(spec.learnt))
-    response = _read_response(outline, parts, evaluate, rows, columns.get("trials"))
+    response = read_response(outline, parts, evaluate, rows, columns.get("trials"))
     offsets = [evaluate(part) for part in spec.offsets]
     offsets += [rows.columns[columns["offset"]]] if "offset" in columns else []
     offset = sum(read_numbers(own, "the offset") for own in offsets)
@@ -105,56 +100,6 @@ def _argument_columns(
         elif column is not None:
             columns[name] = column
     return columns
-
-
-def _response_parts(outline: Outline, table: Table) -> Product:
-    """The expression on the left of the formula, or the two of ``cbind``."""
-    spec, name = outline.spec, outline.endog_names
-    if spec.formula is None:
-        left = name if name.startswith("cbind(") else f"`{name}`"
-    else:
-        tilde = next(token for token in tokenize(spec.formula) if token.is_symbol("~"))
-        left = spec.formula[: tilde.start]
-    if lacking := [word for word in re.findall(r"\w+", left) if word in spec.context.absent]:
-        raise FormulaError(
-            f"The response {outline.endog_names} uses your own {lacking[0]!r}. To update the fit, "
-            "supply that to cde.load in context=."
-        )
-    parts = parse(f"{left} ~ 1", Scope(table, spec.context.restore()).read, ()).response
-    # The fit's own come with what they learnt, such as the mean of scale(y).
-    fitted = {own.name: own for own in spec.learnt}
-    return tuple(fitted.get(part.name, part) for part in parts)
-
-
-def _read_response(
-    outline: Outline, parts: Product, evaluate: Evaluator, rows: CompleteRows, trials: str | None
-) -> Response:
-    name, family, known = outline.endog_names, outline.family, outline.categories
-    _refuse_relearning(outline, parts, rows)
-    if family.kind == "ordinal" or (known is not None and known != (0, 1)):
-        column = one_column(evaluate(parts[0]), name)
-        return Response(name, find_categories(column, as_index(known or ()), name).astype(float))
-    values, *failures = (read_numbers(evaluate(part), part.name) for part in parts)
-    response = Response(name, values, trials=values + failures[0] if failures else None)
-    if trials is not None:
-        response = with_trials(response, rows, trials)
-    if outline.formula_of("zi") is not None:
-        # A batch need not have any zeros, and under zi= a truncated family allows them.
-        family = getattr(family, "counts", family)
-    return family.prepare(response)
-
-
-def _refuse_relearning(outline: Outline, parts: Product, rows: CompleteRows) -> None:
-    """A file of format 1 lacks what the response learnt, and the new rows would differ in that."""
-    for part in parts:
-        if part.source is not None and part not in outline.spec.learnt:
-            learnt: dict[Any, Any] = {}
-            Evaluator(rows, outline.spec.context.restore(), learnt)(part)
-            if any(learnt[part].states.values()) or learnt[part].summaries:
-                raise FormulaError(
-                    f"The response {part.name} depends on the fitted rows, in a way that the fit's "
-                    "file does not record. To update it, fit the model again."
-                )
 
 
 def _appended(fitted: pd.Index, added: pd.Index, name: str) -> pd.Index:

@@ -101,13 +101,13 @@ def test_the_error_for_known_levels_is_that_of_fixed_effects_if_they_have_many_r
 
 def test_columns_can_be_named_and_held_as_before():
     data = experiment(subjects=25).assign(step=lambda d: d["item"] - 4.0)
-    res = cde.fit("y ~ log(dose) * c + ns(x, 2) + step + as.numeric(step > 0)", data)
+    res = cde.fit("y ~ log(dose) * c + ns(x, 2) + step + I(step > 0) + floor(step / 2)", data)
     b = res.params
 
     def effects(**how):
         return res.get_margeff(**how).summary_frame()["dy/dx"]
 
-    assert list(effects().index) == ["log(dose)", "c[T.c1]", "c[T.c2]", "x", "step"]
+    assert list(effects().index) == ["log(dose)", "c[T.c1]", "c[T.c2]", "x", "step", "I(step > 0)"]
     assert effects()["step"] == pytest.approx(b["step"])
     held = effects(atexog={"c[T.c2]": 1, 1: -2.0, "ns(x, 2)[1]": 0, "ns(x, 2)[2]": 0})
     assert held["log(dose)"] == pytest.approx(b["log(dose)"] + b["log(dose):c[T.c2]"])
@@ -117,6 +117,15 @@ def test_columns_can_be_named_and_held_as_before():
         data.head(2).assign(x=data["x"].mean() + np.array([-1e-5, 1e-5]), dose=1, step=1)
     )
     assert effects(at="mean")["x"] == pytest.approx(np.diff(around)[0] / 2e-5, rel=1e-4)
+
+
+def test_dummies_of_ones_own_are_switched_off_like_a_factors():
+    first, *others = (
+        cde.fit(f"hit ~ {fixed} + x", experiment(), "binomial").get_margeff(dummy=True)
+        for fixed in ("c", "dummy(c)", "I(c == 'c1') + I(c == 'c2')")
+    )
+    for found in others:
+        assert_allclose(found.conf_int(), first.conf_int(), rtol=1e-5)
 
 
 def test_a_table_that_has_changed_is_not_used():
