@@ -23,7 +23,7 @@ from cdemodels.errors import (
     muted,
     warn,
 )
-from cdemodels.estimation.mixture.sizes import Candidate, Trial, count_parameters
+from cdemodels.estimation.mixture.sizes import Candidate, Trial, count_parameters, overlap_charge
 from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
 from cdemodels.formula import Extras
@@ -268,13 +268,13 @@ def _sizes_tried(res: CDEResults) -> pd.DataFrame:
 
 
 def _saved_by_levels(res: CDEResults, candidate: Candidate) -> float:
-    """BIC's charge falls by this, if a factor's levels are the sample size for its parameters."""
+    """``bic`` less ``level_bic``, in which a factor's sample size is its number of levels."""
     outline, saved = res.record.outline, 0.0
     factors = zip(outline.levels, outline.layout.factors, candidate.forms, strict=True)
     for name, factor, form in factors:
         membership = outline.membership_of(name)
         n_own = count_parameters(factor, form, len(membership.names) if membership else 1)
-        saved += n_own * math.log(res.nobs / factor.n_levels)
+        saved += n_own * math.log(res.nobs / factor.n_levels) - overlap_charge(factor, form)
     return saved
 
 

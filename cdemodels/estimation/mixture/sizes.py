@@ -31,8 +31,9 @@ Form = tuple[int, bool]
 
 # Fits that are further behind in BIC have no weight in the covariance.
 PLAUSIBLE_BIC = 18.0
-# On many rows, a start is fitted only if its parabolas are within this much of the criterion.
-_PROMISING = 9.0
+# A start of the other kind of group is fitted only if its parabolas are within this much of the
+# criterion: on many rows, where that holds for other sizes too, and on few.
+_PROMISING, _WORTH_TRYING = 9.0, 30.0
 # With fewer levels, a binary covariate can take the place of a step between groups. That is a peak
 # of its own, so even a large fit tries a second start.
 _FEW_LEVELS = 500
@@ -71,8 +72,8 @@ class Candidate(NamedTuple):
 class Trial:
     """The best fit of a candidate. `cost` and `bic` lack what all the candidates share.
 
-    `cost` is the criterion that chooses, which may be AIC. `credit` is the part of `bound` that
-    serves only for comparisons.
+    `cost` is the criterion that chooses: AIC, or BIC with any `overlap_charge`. `credit` is the
+    part of `bound` that serves only for comparisons.
     """
 
     bound: float
@@ -97,6 +98,16 @@ def count_parameters(factor: Factor, form: Form, n_columns: int) -> int:
     """Those beyond one exact group's. `n_columns` inform the memberships, the constant included."""
     size, has_within = form
     return (size - 1) * (factor.width + n_columns) + has_within * len(free_entries(factor)[0])
+
+
+def overlap_charge(factor: Factor, form: Form) -> float:
+    """What the choice by BIC charges overlapping groups besides: the price of one more parameter.
+
+    A few wide groups can imitate several exact ones, and would often win by a little where the
+    exact ones are true.
+    """
+    size, has_within = form
+    return math.log(factor.n_levels) * (has_within and size > 1)
 
 
 def _form(seed: Seed) -> Form:
@@ -215,18 +226,20 @@ class SizeSearch:
         asked = self.settings.within_variance
         return [asked] if isinstance(asked, bool) else [False, True][size == 1 :]
 
-    def _price(self, k: int, form: Form, by_bic: bool) -> float:
+    def _bic_price(self, k: int, form: Form) -> float:
         """A group's parameters are learnt from its factor's levels, so those are BIC's sample."""
         factor = self.problem.rows.layout.factors[k]
-        n_params = count_parameters(factor, form, len(self.columns[k]))
-        return n_params * (math.log(factor.n_levels) if by_bic else 2)
+        return count_parameters(factor, form, len(self.columns[k])) * math.log(factor.n_levels)
 
-    def _total_price(self, candidate: Candidate, by_bic: bool) -> float:
-        return sum(self._price(k, form, by_bic) for k, form in enumerate(candidate.forms))
+    def _price(self, k: int, form: Form) -> float:
+        factor = self.problem.rows.layout.factors[k]
+        if self.settings.by_bic:
+            return self._bic_price(k, form) + overlap_charge(factor, form)
+        return 2 * count_parameters(factor, form, len(self.columns[k]))
 
     def _cost(self, k: int, seed: Seed) -> float:
         """The criterion, if factor k's parabolas were its rows."""
-        return self._price(k, _form(seed), self.settings.by_bic) - 2 * seed.height
+        return self._price(k, _form(seed)) - 2 * seed.height
 
     def _suggestions(self, k: int) -> list[list[Seed]]:
         """Starts for factor k, for each kind of group: of its given size, or else of the best.
@@ -267,11 +280,15 @@ class SizeSearch:
         for k in self.order if self.settings.within_variance is not False else ():
             size, has_within = forms[k]
             others = [seeds[0] for seeds in suggested[k]]
+            for exact in [seed for seed in others if has_within and seed.within is None]:
+                # The parabolas hold the coefficients, and so may understate what a point gains.
+                if k in self.open and len(exact.points) < self.most[k]:
+                    others.append(beds[k].seeds(len(exact.points) + 1, False, exact)[0])
             if (not has_within) in self._kinds(size):
                 others.append(beds[k].seeds(size, not has_within, near(k))[0])
             for seed in others:
                 behind = self._cost(k, seed) - self._cost(k, present[k])
-                if behind < (PLAUSIBLE_BIC if self.is_cheap else _PROMISING) and self._is_new(
+                if behind < (_WORTH_TRYING if self.is_cheap else _PROMISING) and self._is_new(
                     {k: seed}
                 ):
                     yield {k: seed}
@@ -308,7 +325,9 @@ class SizeSearch:
         factors, n_columns = self.problem.rows.layout.factors, map(len, self.columns)
         n_params = self.terrain.redundancy.n_params(len(self.base.coefficients))
         n_params += sum(map(count_parameters, factors, candidate.forms, n_columns))
-        cost, bic = (self._total_price(candidate, by) for by in (self.settings.by_bic, True))
+        cost, bic = (
+            sum(map(own, count(), candidate.forms)) for own in (self._price, self._bic_price)
+        )
         return Trial(bound, cost - 2 * bound, bic - 2 * bound, n_params, True)
 
     def _trial(self, candidate: Candidate, found: Climb) -> Trial:
@@ -341,7 +360,7 @@ class SizeSearch:
                 "starting values. Check the offset, and any start=."
             )
         candidate = Candidate.of([(len(own.table), own.root is not None) for own in start.groups])
-        to_beat = (self._total_price(candidate, self.settings.by_bic) - least) / 2
+        to_beat = (self._judged(candidate, 0.0).cost - least) / 2
         found = climb(self.terrain, start, -math.inf if self.is_cheap else to_beat)
         trial, earlier = self._trial(candidate, found), self.trials.get(candidate)
         is_best = trial.cost < least - 2 * tuning.HIGHER_PEAK
