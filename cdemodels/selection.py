@@ -23,7 +23,13 @@ from cdemodels.errors import (
     muted,
     warn,
 )
-from cdemodels.estimation.mixture.sizes import Candidate, Trial, count_parameters, overlap_charge
+from cdemodels.estimation.mixture.sizes import (
+    Candidate,
+    Trial,
+    count_parameters,
+    n_surcharged,
+    parameter_price,
+)
 from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
 from cdemodels.formula import Extras
@@ -274,7 +280,8 @@ def _saved_by_levels(res: CDEResults, candidate: Candidate) -> float:
     for name, factor, form in factors:
         membership = outline.membership_of(name)
         n_own = count_parameters(factor, form, len(membership.names) if membership else 1)
-        saved += n_own * math.log(res.nobs / factor.n_levels) - overlap_charge(factor, form)
+        price = parameter_price(factor, res.record.estimate.settings)
+        saved += n_own * math.log(res.nobs) - (n_own + n_surcharged(form)) * price
     return saved
 
 

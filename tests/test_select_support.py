@@ -138,7 +138,7 @@ def test_a_mixture_searches_each_factor_from_one_upward(clustered):
     )
     other = cde.fit(FORMULA, clustered, n_support=(2, 4), method="mixture")
     own = 2 + 2 * bool(other.cov_within["a"].iloc[0, 0])
-    penalty = 3 * np.log(len(clustered)) + own * np.log(60) + 6 * np.log(36)
+    penalty = 3 * np.log(len(clustered)) + own * np.log(60) + 6 * np.log(60**2 / 36)
     assert table.loc[(2, 4), "level_bic"] == pytest.approx(penalty - 2 * other.llf)
     for ax, sizes, name in zip(choice.plot(), (4, 5), "ab", strict=True):
         assert list(ax.lines[0].get_xdata()) == list(range(1, sizes + 1))

@@ -96,8 +96,8 @@ def _check(fit: Fit, method: str) -> None:
         raise OptionError("The model has no factors, and so no variance components. See scale.")
     if not fit.estimate.is_pooled:
         raise OptionError(
-            f"method={fit.estimate.settings.method!r} has no variances among its parameters, so "
-            'they have no intervals. See cov_re and support, or fit with method="pooled".'
+            f"The effects of this method={fit.estimate.settings.method!r} fit are not normal, and "
+            'their variances have no intervals. See cov_re, or fit with method="pooled".'
         )
     if not fit.estimate.converged:
         raise OptionError("The fit did not converge, so it has no intervals. See its notes.")

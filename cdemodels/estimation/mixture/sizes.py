@@ -37,6 +37,8 @@ _PROMISING, _WORTH_TRYING = 9.0, 30.0
 # With fewer levels, a binary covariate can take the place of a step between groups. That is a peak
 # of its own, so even a large fit tries a second start.
 _FEW_LEVELS = 500
+# From so many levels on, BIC seldom finds groups among normal effects.
+_ENOUGH_LEVELS = 60
 # Overlapping groups lie on flat ridges, so on few rows they are compared to this tolerance.
 _OVERLAP_TOL = 1e-3
 # Where q is only normal, the last digits come slowly and mean nothing.
@@ -72,7 +74,7 @@ class Candidate(NamedTuple):
 class Trial:
     """The best fit of a candidate. `cost` and `bic` lack what all the candidates share.
 
-    `cost` is the criterion that chooses: AIC, or BIC with any `overlap_charge`. `credit` is the
+    `cost` is the criterion that chooses: AIC, or BIC with any surcharge. `credit` is the
     part of `bound` that serves only for comparisons.
     """
 
@@ -100,14 +102,25 @@ def count_parameters(factor: Factor, form: Form, n_columns: int) -> int:
     return (size - 1) * (factor.width + n_columns) + has_within * len(free_entries(factor)[0])
 
 
-def overlap_charge(factor: Factor, form: Form) -> float:
-    """What the choice by BIC charges overlapping groups besides: the price of one more parameter.
+def parameter_price(factor: Factor, settings: Settings) -> float:
+    """BIC's, for a parameter of a factor. It is learnt from the levels, so they are the sample.
+
+    Few levels fall into clusters by chance, above all where covariates can shift them. So below
+    `_ENOUGH_LEVELS` the price rises again, if there is a continuum to choose instead.
+    """
+    if settings.within_variance is False:
+        return math.log(factor.n_levels)
+    return math.log(max(factor.n_levels, _ENOUGH_LEVELS**2 / factor.n_levels))
+
+
+def n_surcharged(form: Form) -> int:
+    """The choice by BIC charges overlapping groups for one parameter more than they have.
 
     A few wide groups can imitate several exact ones, and would often win by a little where the
     exact ones are true.
     """
     size, has_within = form
-    return math.log(factor.n_levels) * (has_within and size > 1)
+    return int(has_within and size > 1)
 
 
 def _form(seed: Seed) -> Form:
@@ -227,15 +240,16 @@ class SizeSearch:
         return [asked] if isinstance(asked, bool) else [False, True][size == 1 :]
 
     def _bic_price(self, k: int, form: Form) -> float:
-        """A group's parameters are learnt from its factor's levels, so those are BIC's sample."""
         factor = self.problem.rows.layout.factors[k]
-        return count_parameters(factor, form, len(self.columns[k])) * math.log(factor.n_levels)
+        n_params = count_parameters(factor, form, len(self.columns[k]))
+        return n_params * parameter_price(factor, self.settings)
 
     def _price(self, k: int, form: Form) -> float:
         factor = self.problem.rows.layout.factors[k]
+        n_params = count_parameters(factor, form, len(self.columns[k]))
         if self.settings.by_bic:
-            return self._bic_price(k, form) + overlap_charge(factor, form)
-        return 2 * count_parameters(factor, form, len(self.columns[k]))
+            return (n_params + n_surcharged(form)) * parameter_price(factor, self.settings)
+        return 2 * n_params
 
     def _cost(self, k: int, seed: Seed) -> float:
         """The criterion, if factor k's parabolas were its rows."""

@@ -64,10 +64,13 @@ class Step:
         self._own = _family_values(fit, batch)
         self._exog, self._units = batch.exog, outline.units
         self._eta = batch.exog @ fit.params[: batch.exog.shape[1]] + batch.offset
+        added = {k: self._membership_columns(k, batch) for k, _ in reported.settings.membership}
         if reported.latent is None:
-            self.estimate = self._pooled(reported)
+            estimate = self._pooled(reported)
         else:
-            self.estimate = self._grouped(reported, reported.latent, batch)
+            estimate = self._grouped(reported, reported.latent, added)
+        informed = tuple((k, np.hstack([own, added[k]])) for k, own in reported.settings.membership)
+        self.estimate = replace(estimate, settings=replace(reported.settings, membership=informed))
 
     def _terms(self, eta: Array, values: Array | None = None) -> Array:
         with np.errstate(all="ignore"):
@@ -81,10 +84,10 @@ class Step:
         parts = [PooledLevels(own, *self._levels(k)) for k, own in enumerate(reported.mixtures)]
         return replace(self._solve(reported, parts), mixtures=[own.whole() for own in parts])
 
-    def _grouped(self, reported: Estimate, latent: MixtureFit, batch: Batch) -> Estimate:
+    def _grouped(self, reported: Estimate, latent: MixtureFit, added: dict[int, Array]) -> Estimate:
         size, n = len(latent.covariance), len(latent.coefficients)
         parts = [
-            GroupedLevels(own, *self._levels(k), self._membership_columns(k, batch), size)
+            GroupedLevels(own, *self._levels(k), added.get(k), size)
             for k, own in enumerate(latent.groups)
         ]
         estimate = self._solve(reported, parts)
@@ -93,15 +96,12 @@ class Step:
         for own, slopes in zip(parts, following, strict=True):
             own.slopes = slopes
         groups = [own.whole() for own in parts]
-        informed = tuple((k, groups[k].columns) for k, _ in reported.settings.membership)
-        settings = replace(reported.settings, membership=informed)
-        return replace(estimate, settings=settings, latent=replace(latent, groups=groups))
+        return replace(estimate, latent=replace(latent, groups=groups))
 
-    def _membership_columns(self, k: int, batch: Batch) -> Array | None:
+    def _membership_columns(self, k: int, batch: Batch) -> Array:
         """Those of factor k's new levels, as columns by levels."""
         rows, membership = self._factors[k], batch.outline.membership_of(batch.terms[k].factor)
-        if membership is None:
-            return None
+        assert membership is not None
         by_row = membership.columns(batch.frame)
         columns = np.empty((len(by_row), len(rows.levels)))
         columns[:, rows.codes] = by_row

@@ -242,6 +242,17 @@ def test_the_criterion_tells_exact_groups_from_wide_ones_and_a_continuum(family,
         assert f"probability of {certainty:.0%} for a" in res.notes[0]
 
 
+def test_a_dozen_normal_effects_are_seldom_taken_for_groups():
+    level, n_grouped = np.repeat(np.arange(12), 20), 0
+    for rng in map(np.random.default_rng, range(20)):
+        u, trait = rng.normal(size=(2, 12))
+        data = pd.DataFrame({"a": level, "trait": trait[level], "y": rng.normal(u[level], 0.5)})
+        n_grouped += cde.fit("y ~ trait + (1|a)", data, method="mixture").n_support["a"] > 1
+    assert n_grouped <= 1
+    data["y"] = rng.normal(2 * (level % 2), 0.5)
+    assert cde.fit("y ~ trait + (1|a)", data, method="mixture").n_support["a"] == 2
+
+
 def test_nested_normal_effects_are_not_taken_for_groups():
     rng, level = np.random.default_rng(0), np.repeat(np.arange(300), 20)
     effects = rng.normal(size=300)[level] + rng.normal(size=100)[level // 3]
@@ -265,6 +276,10 @@ def test_a_stored_fit_with_slopes_predicts_and_simulates_alike(family, n_support
         frames = [own.get_prediction(new).summary_frame() for own in (res, again)]
         np.testing.assert_allclose(*frames, rtol=1e-6)
         np.testing.assert_allclose(*(own.simulate(data=new, seed=0) for own in (res, again)))
+    updated = res.update(new)
+    np.testing.assert_allclose(
+        pickle.loads(pickle.dumps(updated)).predict(new), updated.predict(new)
+    )
 
 
 def test_the_plot_has_the_fitted_density_on_the_scale_of_the_histogram():
