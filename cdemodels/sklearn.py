@@ -30,7 +30,7 @@ _OWN_PARAMETERS = ("formula", "family", "new_levels", "averaged", "context")
 
 
 class _Estimator(BaseEstimator):
-    averaged = True  # For pickles that are older than the argument.
+    averaged, within_variance = True, "auto"  # For pickles that are older than these arguments.
 
     def __init__(
         self,
@@ -45,6 +45,7 @@ class _Estimator(BaseEstimator):
         var_weights: str | None = None,
         trials: str | None = None,
         membership: Mapping[str, str] | None = None,
+        within_variance: bool | str = "auto",
         approximation: str = "auto",
         reml: bool = False,
         ddf: str | None = "auto",
@@ -160,9 +161,9 @@ class CDERegressor(RegressorMixin, _Estimator):
         find them otherwise, as under a search's ``n_jobs``.
     offset, var_weights, trials : str, optional
         Columns of X.
-    n_support, method, zi, dispersion, membership, approximation, reml, ddf, cov_type, cov_kwds
+    n_support, method, zi, dispersion, membership, within_variance, approximation, reml, ddf
         As for `cdemodels.fit`.
-    n_starts, start, maxiter, tol, seed, n_jobs, progress
+    cov_type, cov_kwds, n_starts, start, maxiter, tol, seed, n_jobs, progress
         Likewise.
 
     Attributes

@@ -89,6 +89,7 @@ def test_a_dask_cluster_gives_the_same_results_and_gets_the_data_once(monkeypatc
     from distributed import Client
 
     from cdemodels.rows.in_memory import Rows
+    from cdemodels.storage import models
 
     expected, sent = repeated_fits(), []
 
@@ -96,7 +97,13 @@ def test_a_dask_cluster_gives_the_same_results_and_gets_the_data_once(monkeypatc
         sent.append(rows.n_rows)
         return rows.__dict__
 
+    def recorded(prepared, record=models.rows_record):
+        sent.append(prepared.problem.rows.n_rows)
+        return record(prepared)
+
+    # A bootstrap sends the rows alone, and a whole model is pickled through its records.
     monkeypatch.setattr(Rows, "__getstate__", counted, raising=False)
+    monkeypatch.setattr(models, "rows_record", recorded)
     cluster = {
         "n_workers": 2,
         "threads_per_worker": 1,

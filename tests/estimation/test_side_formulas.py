@@ -72,7 +72,8 @@ def test_quadrature_finds_the_peak_of_the_integral(model):
 @each_model
 def test_a_mixture_finds_the_peak_of_the_sum(model):
     data = model.data(n_rows=600, levels=(50, 2), sd=(0.7, 0))
-    res = cde.fit("y ~ x + g + (1|a)", data, model.family, 2, method="mixture", **model.options)
+    options = {"method": "mixture", "within_variance": False} | model.options
+    res = cde.fit("y ~ x + g + (1|a)", data, model.family, 2, **options)
     (vector, errors), members = model.estimates(res), indicators(data["a"])
 
     def loglike(v):
