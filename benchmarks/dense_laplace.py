@@ -74,8 +74,8 @@ class DenseLaplace:
 
     def __init__(self, family, y, x, terms):
         self.family, self.y, self.x = family, np.asarray(y, float), x
-        has_spread = family in ("gaussian", "gamma", "negative_binomial")
-        self.n_extra = int(max(y)) - 1 if family.startswith("ordered") else int(has_spread)
+        has_dispersion = family in ("gaussian", "gamma", "negative_binomial")
+        self.n_extra = int(max(y)) - 1 if family.startswith("ordered") else int(has_dispersion)
         self.designs = [
             np.eye(codes.max() + 1)[codes][:, :, None] * z[:, None] for codes, z in terms
         ]

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cdemodels import families
+from cdemodels._base.arguments import check_keywords, support_sizes, with_pointers
+from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
-from cdemodels.arguments import check_keywords, support_sizes, with_pointers
 from cdemodels.errors import CDEError, check_choice, warn
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
@@ -33,16 +33,16 @@ from cdemodels.formula import (
 )
 from cdemodels.formula.plan import plan_of
 from cdemodels.inference.covariance import scale_correction
-from cdemodels.preparation import check_design, prepare
+from cdemodels.preparation.arranged import check_design, prepare
+from cdemodels.preparation.warm_start import starting_state
 from cdemodels.results.checks.notes import fit_notes
 from cdemodels.results.core import CDEResults, forwarded
 from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
-from cdemodels.results.distant import DistantRows, beside_rows, check_offered, not_on_dask
+from cdemodels.results.distant import DistantRows, check_offered, needs_rows, not_on_dask
 from cdemodels.results.membership import read_membership
 from cdemodels.results.records import AbsentRows, Fit, Outline, PreparedRows, refuse_if_updated
 from cdemodels.tables.lazy import collected_for, empty_like, is_dask
 from cdemodels.tables.table import Table
-from cdemodels.warm_start import starting_state
 
 
 class SupportSizes(NamedTuple):
@@ -279,7 +279,7 @@ class CDE:
         return f"<CDE {self.formula or self.endog_names}, {self.family.name}, {self.n_rows:,} rows>"
 
 
-@beside_rows
+@needs_rows
 def _fit_rows(
     prepared: PreparedRows,
     settings: Settings,

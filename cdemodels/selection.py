@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.arguments import pick_names
 from cdemodels._runtime.parallel import run_repeated
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
-from cdemodels.arguments import pick_names
 from cdemodels.errors import (
     ConvergenceWarning,
     OptionError,

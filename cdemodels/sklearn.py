@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels import families, model
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError, OptionError, check_choice, check_flag
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.formula.evaluation.context import adding_context

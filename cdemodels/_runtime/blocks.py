@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import WIDTH, at, fma, keep_loops, load, on_stack, store, zero
 from cdemodels._runtime.threads import Outcome, map_threads, spans
-from cdemodels._types import Array
 
 NOTHING = np.zeros((0, 0))
 _ENTRIES_IN_CACHE = 2**16

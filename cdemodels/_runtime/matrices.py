@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 
 # An eigenvalue of a matrix with a unit diagonal is rounding error below this.
 _ROUNDING = 1e-14

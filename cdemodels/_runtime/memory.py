@@ -10,8 +10,8 @@ from collections import deque
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.sharing import scratch
-from cdemodels._types import Array
 
 _LINE_BYTES = 64
 _RECYCLED_FROM = 2**16

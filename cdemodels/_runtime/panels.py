@@ -15,9 +15,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.sharing.scratch import large_zeros
-from cdemodels._types import Array
 
 WIDTH, HALF = 8, 4
 _VECTOR, _HALF_VECTOR = (ir.VectorType(ir.DoubleType(), width) for width in (WIDTH, HALF))

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from distributed.protocol import to_serialize
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError
 
 HANDLER = "cdemodels_exchange"

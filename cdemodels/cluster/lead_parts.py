@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.start import State

@@ -16,11 +16,11 @@ import psutil
 from distributed import get_worker, secede
 from distributed.protocol import to_serialize
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.memory import free_idle
 from cdemodels._runtime.progress import unseen
-from cdemodels._runtime.sharing import scratch, team
+from cdemodels._runtime.sharing import scratch, workers
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
 from cdemodels.cluster.exchange import HANDLER, Host, OutOfStep, Stopped, Traffic, WorkerTeam
 from cdemodels.cluster.lead_parts import lead_arrays, with_outline
 from cdemodels.errors import CDEError, DataError, Withheld, muted
@@ -28,7 +28,7 @@ from cdemodels.families.base import Family
 from cdemodels.families.response import require_variation
 from cdemodels.formula import Design
 from cdemodels.formula.partitions import arrays_of, with_arrays
-from cdemodels.preparation import prepare
+from cdemodels.preparation.arranged import prepare
 from cdemodels.results.records import Outline, PreparedRows
 from cdemodels.tables.checksums import checksum
 
@@ -189,7 +189,7 @@ class Rows:
 
 
 def call(share: _Share, address: tuple[str, str], args: tuple[Any, ...], kwargs: Any) -> Any:
-    """Run a `beside_rows` function, found by its module and name."""
+    """Run a `needs_rows` function, found by its module and name."""
     if (prepared := share.prepared) is None:
         raise Stopped("The rows were let go.")
     function = getattr(importlib.import_module(address[0]), address[1])
@@ -225,7 +225,7 @@ def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Out
         muted() as warnings,
     ):
         try:
-            with team.joined(own), unseen() as share.progress:
+            with workers.joined(own), unseen() as share.progress:
                 value = work(share, *args)
         except CDEError as raised:
             error = raised.with_traceback(None)

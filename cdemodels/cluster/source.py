@@ -13,8 +13,8 @@ import pandas as pd
 from dask import delayed
 from distributed import Client, Future, futures_of
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reach
-from cdemodels._types import Array
 from cdemodels.cluster import tasks
 from cdemodels.cluster.member import changed_data
 from cdemodels.errors import CDEError, muted
@@ -24,7 +24,7 @@ from cdemodels.formula import Design
 from cdemodels.formula.fitted_rows import select_rows
 from cdemodels.formula.partitions import Census, Reading, arrays_of, census, conclude, with_arrays
 from cdemodels.formula.plan import Plan
-from cdemodels.preparation import check_factors
+from cdemodels.preparation.arranged import check_factors
 from cdemodels.results.records import row_hashes
 from cdemodels.rows.arranging.arrange import by_size
 from cdemodels.tables.checksums import checksum

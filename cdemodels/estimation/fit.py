@@ -8,16 +8,15 @@ from functools import partial
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.pooling import Mixture, pool_effects
 from cdemodels.estimation.discrete.smoothing import smooth
 from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fit_discrete
-from cdemodels.estimation.marginal.integration import EVALUATORS, reliable_survey
+from cdemodels.estimation.marginal.integration import EVALUATORS, maximise_reliably
+from cdemodels.estimation.marginal.multistart import SecondPeak
 from cdemodels.estimation.marginal.quadrature import on_grid
-from cdemodels.estimation.marginal.survey import SecondPeak
 from cdemodels.estimation.mixture.choice import Choice, Comparison, NormalFit, choose, choose_exact
 from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
 from cdemodels.estimation.settings import Settings
@@ -25,6 +24,9 @@ from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start, normal_mode
 from cdemodels.rows.problem import Posed, Problem
 from cdemodels.rows.protocol import Grid
+
+# The default `tol` of a model without factors, whose steps are cheap and end sharply.
+_PLAIN_TOL = 1e-14
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ def best_discrete(problem: Problem, settings: Settings, start: State | None) -> 
 
 def _plain(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     coefficients = problem.rows.start(problem.family) if start is None else start.coefficients
-    tol = settings.tol or tuning.PLAIN_TOL
+    tol = settings.tol or _PLAIN_TOL
     fit = fit_given_effects(problem, coefficients, None, tol, settings.maxiter)
     state = State(fit.coefficients, np.empty(0), [])
     return Estimate(settings, state, state, fit.history, fit.converged, fit.sums.information)
@@ -154,11 +156,11 @@ def _published(problem: Problem, settings: Settings, start: State | None) -> Est
 
 
 def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
-    survey, is_doubtful = reliable_survey(problem, settings, start)
-    peak, state = survey.best, survey.best.state
-    if survey.laplace.name == "ep":
+    searches, is_doubtful = maximise_reliably(problem, settings, start)
+    peak, state = searches.best, searches.best.state
+    if searches.laplace.name == "ep":
         state = replace(state, effects=normal_mode(problem, state).effects)
-    lead, cov, n = peak.at.sums.lead, survey.covariance(), survey.laplace.n_coupled
+    lead, cov, n = peak.at.sums.lead, searches.covariance(), searches.laplace.n_coupled
     size = len(state.coefficients)
     return Estimate(
         settings,
@@ -168,10 +170,10 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
         peak.converged,
         peak.at.sums.information[:size, :size],
         marginal_cov=cov[:n, :n],
-        ranks=[int(alive.sum()) for alive in peak.alive],
-        approximation=survey.laplace.name,
+        ranks=[int(nonzero.sum()) for nonzero in peak.nonzero],
+        approximation=searches.laplace.name,
         is_doubtful=is_doubtful,
-        second_peak=survey.second_peak(),
+        second_peak=searches.second_peak(),
         grid=lead and lead.grid,
         joint_cov=lead and np.pad(cov, (0, len(peak.at.parameters) - len(cov))),
     )

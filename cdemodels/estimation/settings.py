@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice, check_flag, check_integer
 
 METHODS = ("pooled", "smoothed", "discrete", "mixture")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI, exp, log, log1p
-from cdemodels._types import TINY, Array
 from cdemodels.families import latent
 from cdemodels.families.response import Response, require, require_numbers
 from cdemodels.families.stirling import remainder, remainders

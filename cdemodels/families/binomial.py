@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI, exp, exprel, log, mills_ratio
-from cdemodels._types import Array
 from cdemodels.errors import DataError, check_choice
 from cdemodels.families import latent
 from cdemodels.families.base import CompiledFamily

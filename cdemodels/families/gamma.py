@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI, exp, log
-from cdemodels._types import Array
 from cdemodels.families.response import Response, require, require_numbers
 from cdemodels.families.stirling import remainders
 from cdemodels.families.varying.by_row import ValueRows, VaryingFamily, each

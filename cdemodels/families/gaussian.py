@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI
-from cdemodels._types import Array
 from cdemodels.families import latent
 from cdemodels.families.base import ParameterTerms
 from cdemodels.families.varying.by_row import ValueRows, VaryingFamily, each

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 
 VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp, log1p
-from cdemodels._types import Array
 from cdemodels.families import latent
 from cdemodels.families.poisson import Poisson, by_count
 from cdemodels.families.stirling import remainder

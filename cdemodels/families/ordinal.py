@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, OptionError
 from cdemodels.families import latent, ordinal_kernels
 from cdemodels.families.base import CompiledFamily, ParameterTerms

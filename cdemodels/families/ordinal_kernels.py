@@ -9,9 +9,9 @@ eta. A kernel fills these rows of `out`:
 8-9  the curvature's derivative by each threshold
 """
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import inlined, kernel
 from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI, exp, log, mills_ratio
-from cdemodels._types import Array
 
 N_OUTPUTS = 10
 # Stands in for an infinite threshold: its density is exactly zero, and its square is finite.

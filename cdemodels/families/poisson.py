@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp
-from cdemodels._types import Array
 from cdemodels.families.response import Response, require_numbers, require_whole
 from cdemodels.families.varying.by_row import VaryingFamily
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
-from cdemodels._types import Array
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels.errors import DataError
 
 _ROUNDING_ERROR = 2 * float(np.finfo(np.float32).eps)  # The data may once have been float32.
@@ -104,9 +104,9 @@ def require_whole(
 def require_variation(response: Response) -> None:
     values, trials = response.values, response.trials
     if trials is not None:
-        tried = (values[rows][trials[rows] > 0] for rows in team.row_spans(len(values)))
+        tried = (values[rows][trials[rows] > 0] for rows in workers.row_spans(len(values)))
         values = np.array([end for own in tried if len(own) for end in (own.min(), own.max())])
-    first, highest = team.extent(values)
+    first, highest = workers.extent(values)
     if first > highest:
         raise DataError(f"The response {response.name} has no trials in any row. Check the counts.")
     if first < highest or (trials is not None and 0 < first < 1):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import inlined, kernel
 from cdemodels._runtime.elementary import horner, log
-from cdemodels._types import Array
 
 # The series, by the power of 1 / x. It is good to 1e-15 from `_SHIFT` on.
 _SERIES = {13: 1 / 156, 11: -691 / 360360, 9: 1 / 1188, 7: -1 / 1680, 5: 1 / 1260, 3: -1 / 360}

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.families.response import Response
 from cdemodels.formula.columns.coding import CodedColumns
 from cdemodels.formula.columns.grouping import Term

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError, OptionError
 from cdemodels.families.response import Response, snap_to_whole
 from cdemodels.formula.array_layout import ArrayLayout

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError
 from cdemodels.families.response import snap_to_whole
 from cdemodels.formula.evaluation.reading import read_numbers

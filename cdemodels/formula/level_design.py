@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.columns.grouping import Term
 from cdemodels.formula.design import Design

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.formula.columns.coding import CodedColumns
 from cdemodels.formula.columns.grouping import Grouping, find_grouping
 from cdemodels.formula.columns.variables import range_sums

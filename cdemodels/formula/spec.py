@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, OptionError, suggest
 from cdemodels.formula.array_layout import ArrayLayout
 from cdemodels.formula.columns.coding import Coding

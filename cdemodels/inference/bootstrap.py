@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.parallel import run_repeated
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
 from cdemodels.estimation.solve.start import normal_mode

@@ -7,20 +7,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
-from cdemodels.estimation.marginal.curvature import Chart, is_separated
+from cdemodels.estimation.marginal.curvature import FixedRankCoordinates, is_separated
 from cdemodels.estimation.marginal.integration import EVALUATORS
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.restricted import Restricted
-from cdemodels.estimation.marginal.search import Peak, climb
+from cdemodels.estimation.marginal.search import Peak, maximise
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
+
+# A profile's penalty, in units of the component's own information. It holds the component within
+# about a percent of its target, and a stiffer one makes the search for a correlation crawl.
+_TETHER = 100.0
+# In standard errors: how far past a bound a target goes, and from where a limit is infinite.
+_OVERSHOOT, _FARTHEST_LIMIT = 3.0, 1e6
+# A residual variance this much smaller on the log scale is as good as none.
+_FARTHEST_LOG_VARIANCE = 12.0
+# The relative error in a limit's likelihood-ratio root, and the `tol` of the searches behind it.
+_PROFILE_ACCURACY, _PROFILE_TOL = 3e-4, 1e-5
+# A search for a limit multiplies its distance by at most the square of this.
+_LONGEST_STRIDE = 2.0
+# A search from a neighbouring point that needs more iterations has lost its way.
+_MAX_PROFILE_ITERATIONS = 200
+# Simpson's rule is far closer than its gap to the trapezoid, which may be this share of the rise.
+_SIMPSON_GAP, _MOST_BISECTIONS = 0.02, 6
 
 # All the rows together say nothing of an effect if they have less information than this.
 _LEAST_INFORMATION = 0.25
@@ -154,7 +170,7 @@ class _Point:
 def _climb(laplace: Laplace, start: State, tol: float) -> Peak | None:
     # A far target may break the arithmetic down.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        return climb(laplace, start, tuning.MAX_PROFILE_ITERATIONS, tol)
+        return maximise(laplace, start, _MAX_PROFILE_ITERATIONS, tol)
     return None
 
 
@@ -193,9 +209,11 @@ class Limits:
     @cached_property
     def _covariance(self) -> Array:
         laplace = self.laplace
-        chart = Chart(laplace, self.peak.at, self.peak.alive)
+        coordinates = FixedRankCoordinates(laplace, self.peak.at, self.peak.nonzero)
         first = laplace.n_locations * laplace.problem.family.is_location_scale
-        return chart.covariance(chart.measure(first, self.tol) if chart.size else None)
+        return coordinates.covariance(
+            coordinates.measure(first, self.tol) if coordinates.size else None
+        )
 
     def profile_limit(self, component: Profiled, z: float) -> float:
         """Where the signed root of the likelihood-ratio statistic is z, or else the bound."""
@@ -206,28 +224,28 @@ class Limits:
         error = self.rough_error(component)
         error = error if np.isinf(component.bounds[1]) else min(error, 1.0)
         # The target goes past a bound, so as to pull the component all the way there.
-        farthest = min(abs(bound - centre) / error + tuning.OVERSHOOT, tuning.FARTHEST_LIMIT)
+        farthest = min(abs(bound - centre) / error + _OVERSHOOT, _FARTHEST_LIMIT)
         if component.k is None:
-            farthest = tuning.FARTHEST_LOG_VARIANCE / error
+            farthest = _FARTHEST_LOG_VARIANCE / error
         points = {0.0: _Point(centre, 0.0, self.peak.at, self.peak.state)}
 
         def excess(distance: float) -> float:
             """By how much the root exceeds z, with the target this many standard errors out."""
             if distance not in points:
-                target, weight = centre + side * distance * error, tuning.TETHER / error**2
+                target, weight = centre + side * distance * error, _TETHER / error**2
                 nearest = points[min(points, key=lambda known: abs(known - distance))]
                 tethered = _Tethered(self.laplace, component, target, weight)
                 points[distance] = self._point(tethered, nearest)
             gap = np.sqrt(2 * max(points[distance].fall, 0.0)) - z
-            return 0.0 if abs(gap) < tuning.PROFILE_ACCURACY * z else float(gap)
+            return 0.0 if abs(gap) < _PROFILE_ACCURACY * z else float(gap)
 
         inside, outside = 0.0, min(z, farthest)
         while excess(outside) < 0:
             if outside == farthest:
                 return bound
-            growth = (z / max(z + excess(outside), z / tuning.LONGEST_STRIDE)) ** 2
+            growth = (z / max(z + excess(outside), z / _LONGEST_STRIDE)) ** 2
             inside, outside = outside, min(outside * growth, farthest)
-        found = brentq(excess, inside, outside, rtol=tuning.PROFILE_ACCURACY / 10)
+        found = brentq(excess, inside, outside, rtol=_PROFILE_ACCURACY / 10)
         return points[found].value
 
     def _point(self, tethered: _Tethered, near: _Point) -> _Point:
@@ -241,19 +259,21 @@ class Limits:
     def _starts(self, near: _Point) -> list[State]:
         """A dispersion parameter at its limit has no gradient to bring it back, so restart it."""
         problem, own = self.laplace.problem, self.laplace.owners == -1
-        if (np.linalg.eigvalsh(near.at.information[np.ix_(own, own)]) > tuning.SPENT_SPREAD).all():
+        if (
+            np.linalg.eigvalsh(near.at.information[np.ix_(own, own)]) > tuning.VANISHED_DISPERSION
+        ).all():
             return [near.state]
         n, first = self.laplace.n_locations, problem.rows.start(problem.family)
         coefficients = np.append(near.state.coefficients[:n], first[n:])
         return [near.state, replace(near.state, coefficients=coefficients)]
 
     def _search(self, tethered: _Tethered, near: _Point, start: State) -> _Point:
-        peak = _climb(tethered, start, max(self.tol / 10, tuning.PROFILE_TOL))
+        peak = _climb(tethered, start, max(self.tol / 10, _PROFILE_TOL))
         if peak is None:
-            return replace(near, fall=tuning.FARTHEST_LIMIT, converged=False)
+            return replace(near, fall=_FARTHEST_LIMIT, converged=False)
         at = tethered.penalised(peak.at, -tethered.weight)
         value = tethered.component.at(self.laplace, at.parameters)[0]
-        fall = near.fall - self._rise(near.at, at, tuning.MOST_BISECTIONS)
+        fall = near.fall - self._rise(near.at, at, _MOST_BISECTIONS)
         return _Point(value, fall, at, peak.state, peak.converged)
 
     def _rise(self, start: Evaluation, end: Evaluation, depth: int) -> float:
@@ -267,6 +287,6 @@ class Limits:
             self.is_sure = False
             return trapezoid
         simpson = (trapezoid + 2 * float(middle.gradient @ step)) / 3
-        if depth == 0 or abs(simpson - trapezoid) < tuning.SIMPSON_GAP * max(abs(simpson), 1.0):
+        if depth == 0 or abs(simpson - trapezoid) < _SIMPSON_GAP * max(abs(simpson), 1.0):
             return simpson
         return self._rise(start, middle, depth - 1) + self._rise(middle, end, depth - 1)

@@ -5,15 +5,17 @@ from itertools import combinations
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._types import Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.inference.influence import least_squares, pooled_influence
 from cdemodels.rows.problem import LocalProblem
+
+# Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
+_SANDWICH_ACCURACY = 1e-16
 
 
 def scale_correction(problem: LocalProblem, fit: Estimate) -> float:
@@ -59,7 +61,7 @@ def sandwich(problem: LocalProblem, fit: Estimate) -> Array:
         moves = Locations(problem, len(state.coefficients)).moves
         for support, span, move in zip(supports, system.spans, moves, strict=True):
             reported[span] = np.kron(support.counts[:, None] / len(support.members), move[:, :n])
-        solved = system.solve(reported, tuning.SANDWICH_ACCURACY)
+        solved = system.solve(reported, _SANDWICH_ACCURACY)
         by_coefficient, by_effect = solved[:n], solved[system.positions]
     influence = rows.influence(family, state.coefficients, state.effects, by_coefficient, by_effect)
     per_copy = influence if rows.frequencies is None else influence / rows.frequencies[:, None]

@@ -2,14 +2,21 @@
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
-from cdemodels._types import Array
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.newton import coefficient_step, fit_given_effects
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.protocol import unit_sums
 from cdemodels.rows.units import Units
+
+# The most of a column that levels are taken to explain by chance, so that all of it still counts.
+_MOST_BY_CHANCE = 0.98
+# Separation is looked for if some direction has less information than this for each row.
+_THIN_INFORMATION = 3e-3
+# It is found if a last Newton step still moves eta this far, in columns with this share of it.
+_SEPARATING_STEP = 0.02
 
 
 def centred_columns(problem: LocalProblem, units: Units) -> Array:
@@ -33,7 +40,7 @@ def between_level_columns(problem: LocalProblem, units: Units) -> list[Array]:
         explained = np.diag(columns.T @ sums.explained(k) @ columns) - of_mean
         # Any column has this share explained by chance.
         chance = (factor.total_levels * factor.width - 1) / (rows.total_rows - 1)
-        chance = min(chance, tuning.MOST_BY_CHANCE)
+        chance = min(chance, _MOST_BY_CHANCE)
         found.append(np.flatnonzero((total > 0) & (explained > total * (1 + chance) / 2)))
     return found
 
@@ -44,14 +51,16 @@ def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Ar
     n, nothing = problem.n_locations(fit.state.coefficients), np.empty(0, np.intp)
     if p == 0 or family.escape(rows.y[:1]) is None:
         return nothing
-    if np.linalg.eigvalsh(fit.information[:n, :n])[0] > tuning.THIN_INFORMATION * rows.total_weight:
+    if np.linalg.eigvalsh(fit.information[:n, :n])[0] > _THIN_INFORMATION * rows.total_weight:
         return nothing
     # At a true maximum Newton's steps vanish. Under separation they keep their length.
     tol = tuning.NEGLIGIBLE * rows.total_weight
     plain = fit_given_effects(problem, rows.start(family), None, tol)
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
-    moves = (np.abs(rows.columns_times(step[:p], own)).max() for own in team.row_spans(rows.n_rows))
-    if team.largest(max(moves)) < tuning.SEPARATING_STEP:
+    moves = (
+        np.abs(rows.columns_times(step[:p], own)).max() for own in workers.row_spans(rows.n_rows)
+    )
+    if workers.largest(max(moves)) < _SEPARATING_STEP:
         return nothing
     spreads = np.linalg.norm(centred_columns(problem, units), axis=0)
     shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads

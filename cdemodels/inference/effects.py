@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import clip_eigenvalues, symmetric
 from cdemodels._runtime.panels import panel_zeros
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate
@@ -49,6 +49,6 @@ def _diagonal_blocks(system: EffectsSystem, seed: int) -> list[Array]:
         limits = np.append(1.0, tuning.EFFECTS_ACCURACY * np.square(probes.matrix).sum(axis=0))
         solved = system.solve(panel_zeros(layout.size, 1), 1, limits, probes.matrix).rest[:, 1:]
     stacks = {k: probes.diagonal_blocks(k, solved) for k in layout.rest}
-    pull_covariances = system.leverages(solved, probes.matrix).pull_covariances
-    stacks[layout.lead] = system.lead_variances(pull_covariances)
+    coupling_covariances = system.leverages(solved, probes.matrix).coupling_covariances
+    stacks[layout.lead] = system.lead_variances(coupling_covariances)
     return [symmetric(stacks[k]) for k in sorted(stacks)]

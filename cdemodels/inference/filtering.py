@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
-from cdemodels._types import TINY, Array
 from cdemodels.errors import ConvergenceWarning, DataError, warn
 from cdemodels.tables.labels import encode_integers
 

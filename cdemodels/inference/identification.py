@@ -9,12 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
-from cdemodels._types import TINY, Array
+from cdemodels._base.types import TINY, Array
+from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.rows.arranging.side_columns import known_dispersion
 from cdemodels.rows.problem import LocalProblem
+
+# The first sample has up to this many rows of so many lead levels. Each later one has more of both.
+_SAMPLE_ROWS, _SAMPLE_LEVELS, _SAMPLE_GROWTH = 12, 32, 4
+# Every member of a team holds the whole sample, so beyond this size it grows no further.
+_MOST_GATHERED_ROWS = 100_000
+# Less is rounding error: of a pattern's size, and of an entry's part in one that vanishes.
+_NO_PATTERN = 1e-7
 
 
 class _Sample(NamedTuple):
@@ -30,23 +37,23 @@ class _Sample(NamedTuple):
     multipliers: list[Array]
 
 
-def unidentified_factors(problem: LocalProblem, has_spread: bool) -> list[int]:
-    """The factors with such an entry. `has_spread` is whether the family has a variance too."""
+def unidentified_factors(problem: LocalProblem, has_dispersion: bool) -> list[int]:
+    """The factors with such an entry. `has_dispersion` is whether the family has a variance too."""
     rows = problem.rows
-    n_rows, n_levels = tuning.SAMPLE_ROWS, tuning.SAMPLE_LEVELS + rows.n_columns
+    n_rows, n_levels = _SAMPLE_ROWS, _SAMPLE_LEVELS + rows.n_columns
     sizes, lead = np.diff(rows.starts), rows.layout.factors[rows.layout.lead]
     while True:
         levels = np.arange(len(sizes))[lead.every(max(lead.total_levels // n_levels, 1))]
         taken = np.minimum(sizes[levels], n_rows)
         firsts = np.repeat(rows.starts[levels] - np.cumsum(taken) + taken, taken)
         found = _unidentified(
-            problem, has_spread, _sample(problem, firsts + np.arange(len(firsts)))
+            problem, has_dispersion, _sample(problem, firsts + np.arange(len(firsts)))
         )
-        size = team.total(len(firsts))
-        is_largest = not team.is_alone() and size > tuning.MOST_GATHERED_ROWS
+        size = workers.total(len(firsts))
+        is_largest = not workers.is_alone() and size > _MOST_GATHERED_ROWS
         if not found or size == rows.total_rows or is_largest:
             return found
-        n_rows, n_levels = n_rows * tuning.SAMPLE_GROWTH, n_levels * tuning.SAMPLE_GROWTH
+        n_rows, n_levels = n_rows * _SAMPLE_GROWTH, n_levels * _SAMPLE_GROWTH
 
 
 def _sample(problem: LocalProblem, taken: Array) -> _Sample:
@@ -59,12 +66,14 @@ def _sample(problem: LocalProblem, taken: Array) -> _Sample:
     known = known_dispersion(problem, taken)
     sign = 1 if problem.family.dispersion_name == "variance" else -1
     variances = np.ones(len(taken)) if known is None else np.exp(sign * known)
-    parts = zip(*team.gathered([copies, variances, rows.columns(taken).T, *codes, *z]), strict=True)
+    parts = zip(
+        *workers.gathered([copies, variances, rows.columns(taken).T, *codes, *z]), strict=True
+    )
     copies, variances, columns, *by_factor = (np.concatenate(own, axis=-1) for own in parts)
     return _Sample(copies, variances, columns, by_factor[: len(factors)], by_factor[len(factors) :])
 
 
-def _unidentified(problem: LocalProblem, has_spread: bool, sample: _Sample) -> list[int]:
+def _unidentified(problem: LocalProblem, has_dispersion: bool, sample: _Sample) -> list[int]:
     family, space, copies = problem.family, CovarianceSpace(problem.rows.layout), sample.copies
     fixed = np.hstack([sample.columns.T, np.ones((len(copies), int(family.has_thresholds)))])
     inverse = np.linalg.pinv(fixed.T @ fixed, tuning.ROUNDING, hermitian=True)
@@ -74,7 +83,7 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: _Sample) -> l
 
     # A handful of rows needs several probes to span as many directions as there are entries.
     left = max(len(copies) - fixed.shape[1], 1)
-    n_probes = 1 + min(tuning.SAMPLE_GROWTH * space.size // left, len(copies))
+    n_probes = 1 + min(_SAMPLE_GROWTH * space.size // left, len(copies))
     patterns, sizes, nuisances = [], np.zeros(space.size), []
     for probe in np.random.default_rng(0).normal(size=(n_probes, len(copies))):
         probe = without_fixed(probe)
@@ -86,13 +95,13 @@ def _unidentified(problem: LocalProblem, has_spread: bool, sample: _Sample) -> l
             own = diagonals * (copies <= 1)[:, None]
         else:
             # Copies of a row show its own variance directly.
-            has_own = (has_spread or family.kind == "ordinal") and (copies <= 1).all()
+            has_own = (has_dispersion or family.kind == "ordinal") and (copies <= 1).all()
             own = sample.variances[:, None][:, : int(has_own)]
         nuisances.append(without_fixed(probe[:, None] * own))
     found, nuisance = np.vstack(patterns) / sizes, np.vstack(nuisances)
     found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=tuning.NEGLIGIBLE)[0]
     _, lengths, directions = np.linalg.svd(np.linalg.qr(found, mode="r"))
-    shares = np.square(directions[(lengths > tuning.NO_PATTERN).sum() :]).sum(axis=0)
+    shares = np.square(directions[(lengths > _NO_PATTERN).sum() :]).sum(axis=0)
     return sorted({space.entries[j][0] for j in np.flatnonzero(shares > tuning.NO_PART)})
 
 

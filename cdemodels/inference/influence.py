@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._types import Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
@@ -15,11 +14,14 @@ from cdemodels.inference import predictor_variance
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 
+# Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
+_COVARIANCE_ACCURACY = 1e-8
+
 
 def least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
     """The generalised least squares covariance, and how the effects give way to each location."""
     rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, len(scales), tuning.COVARIANCE_ACCURACY * scales)
+    solution = system.solve(rhs, len(scales), _COVARIANCE_ACCURACY * scales)
     information = system.sums.information[:n, :n] - solution.forms[:n, :n]
     effects = [system.layout.transform(system.roots, column) for column in solution.vectors.T[:n]]
     return positive_inverse(information), np.reshape(effects, (n, system.layout.size)).T
@@ -31,9 +33,9 @@ def pooled_influence(problem: LocalProblem, fit: Estimate) -> Array:
     n, mode = problem.n_coupled(state.coefficients), normal_mode(problem, state)
     if fit.joint_cov is not None:
         return _with_variances(problem, mode, fit.joint_cov)[:, :n]
-    bread, giving_way = least_squares(mode.system, n)
+    bread, adjustments = least_squares(mode.system, n)
     variances = _row_variances(problem, mode.system) if problem.family.is_coupled else None
-    return _scores(problem, mode, giving_way, variances) @ bread
+    return _scores(problem, mode, adjustments, variances) @ bread
 
 
 def _shared(rows: Rows, k: int, by_level: Array) -> Array:
@@ -50,14 +52,14 @@ def _shared(rows: Rows, k: int, by_level: Array) -> Array:
 
 
 def _scores(
-    problem: LocalProblem, mode: Mode, giving_way: Array, variances: Array | None = None
+    problem: LocalProblem, mode: Mode, adjustments: Array, variances: Array | None = None
 ) -> Array:
     """Each row's score for the coefficients as the effects give way, with its levels' priors'."""
     rows, at = problem.rows, (problem.family, mode.coefficients, mode.effects)
-    scores = rows.influence(*at, np.eye(giving_way.shape[1]), -giving_way, variances=variances)
+    scores = rows.influence(*at, np.eye(adjustments.shape[1]), -adjustments, variances=variances)
     for k, factor in enumerate(rows.layout.factors):
         own = factor.of(mode.system.sums.score)
-        scores += _shared(rows, k, np.einsum("la,lap->lp", own, factor.of(giving_way)))
+        scores += _shared(rows, k, np.einsum("la,lap->lp", own, factor.of(adjustments)))
     return scores
 
 

@@ -12,7 +12,7 @@ from cdemodels.rows.units import Units
 def constant(problem: Problem, units: Units) -> float:
     """What turns a sum of M into the log-likelihood of the caller's response."""
     rows = problem.rows
-    return rows.log_constant(problem.family) - rows.nobs * float(np.log(units.spread))
+    return rows.log_constant(problem.family) - rows.nobs * float(np.log(units.scale))
 
 
 def of_fit(problem: Problem, fit: Estimate, n_probes: int = N_PROBES) -> Likelihood:

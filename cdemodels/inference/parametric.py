@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.parallel import run_repeated
-from cdemodels._types import Array
 from cdemodels.errors import CDEError, DataError, OptionError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, estimate
@@ -15,6 +15,9 @@ from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
+
+# The most rows into which frequency weights are spelt out.
+_MOST_COPIES = 20_000_000
 
 
 class _Shared(NamedTuple):
@@ -32,11 +35,11 @@ def check_drawable(problem: LocalProblem, method: str) -> None:
             'does not estimate. Use method="pooled", or cov_type="bootstrap".'
         )
     if rows.frequencies is not None and (
-        (rows.frequencies % 1).any() or rows.nobs > max(tuning.MOST_COPIES, rows.n_rows)
+        (rows.frequencies % 1).any() or rows.nobs > max(_MOST_COPIES, rows.n_rows)
     ):
         raise OptionError(
             'cov_type="parametric" draws a response for each copy of a row, so the weights must '
-            f'be whole numbers that sum to at most {tuning.MOST_COPIES:,}. Use "bootstrap".'
+            f'be whole numbers that sum to at most {_MOST_COPIES:,}. Use "bootstrap".'
         )
 
 

@@ -12,19 +12,25 @@ from functools import reduce
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._runtime.threads import spans
-from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, warn
-from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.newton import coefficient_columns
 from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import EffectsSystem
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import Problem
+
+# Past this many effects, a prediction takes each level's variance given the other factors' effects.
+_MOST_EFFECTS_TO_INVERT = 3000
+# A saved fit keeps their whole covariance up to a megabyte, and beyond that only its longest axes.
+_MOST_SHARED_ENTRIES, _SHARED_AXES_KEPT = 2**17, 8
+# Its gradient may be a small difference of large numbers. Rounding may be this share of a variance.
+_PREDICTION_ACCURACY, _SPOILT_SHARE = 1e-18, 0.01
 
 # One factor's level in each row, and z: what multiplies that level's effects. Both are internal.
 Entries = tuple[Array, Array]
@@ -52,10 +58,10 @@ class EffectsPosterior:
 
     def abridged(self, layout: Layout) -> "EffectsPosterior":
         """One that is small enough to save. Each level keeps its own covariance exactly."""
-        if np.count_nonzero(self.shared) <= tuning.MOST_SHARED_ENTRIES:
+        if np.count_nonzero(self.shared) <= _MOST_SHARED_ENTRIES:
             return self
         axes = np.linalg.eigh(self.shared.T @ self.shared)[1]
-        rest, kept = np.split(self.shared @ axes, [-tuning.SHARED_AXES_KEPT], axis=1)
+        rest, kept = np.split(self.shared @ axes, [-_SHARED_AXES_KEPT], axis=1)
         own = (np.einsum("laj,lbj->lab", f.of(rest), f.of(rest)) for f in layout.factors)
         return EffectsPosterior(self.slopes, list(map(np.add, self.stacks, own)), kept, True)
 
@@ -86,12 +92,12 @@ def pooled_posterior(problem: Problem, state: State) -> EffectsPosterior:
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects)
     system = EffectsSystem(problem.rows, sums, CovarianceSpace(layout).roots(state.covariances))
     rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, len(scales), tuning.PREDICTION_ACCURACY * scales)
+    solution = system.solve(rhs, len(scales), _PREDICTION_ACCURACY * scales)
     if not solution.converged:
         message = "The intervals are approximate: their linear system did not converge."
         warn(message, ConvergenceWarning)
     stacks, shared = system.level_inverses, np.empty((layout.size, 0))
-    if layout.rest_size and layout.total_size <= tuning.MOST_EFFECTS_TO_INVERT:
+    if layout.rest_size and layout.total_size <= _MOST_EFFECTS_TO_INVERT:
         stacks = [stack * (k == layout.lead) for k, stack in enumerate(stacks)]
         shared = _following_the_rest(system) @ np.linalg.cholesky(symmetric(system.dense_inverse))
 
@@ -112,9 +118,9 @@ def _following_the_rest(system: EffectsSystem) -> Array:
     follows = panel_zeros(layout.size, layout.rest_size)
     lead, rest = follows[:n_lead], follows[n_lead:]
     np.fill_diagonal(rest, 1.0)
-    system.eliminate(rest, pulls=lead, product=False)
-    giving_way = -system.lead_inverse @ system.transposed[layout.lead]
-    blocks.multiply_panels(giving_way, lead, blocks.NOTHING, lead)
+    system.eliminate(rest, couplings=lead, product=False)
+    adjustments = -system.lead_inverse @ system.transposed[layout.lead]
+    blocks.multiply_panels(adjustments, lead, blocks.NOTHING, lead)
     return follows[:, : layout.rest_size]
 
 
@@ -150,7 +156,7 @@ def quadratic_form(gradient: Array, covariance: Array) -> Array:
     """Return the variance of each row's linear combination of the parameters."""
     variance = ((gradient @ covariance) * gradient).sum(axis=1)
     rounding = np.finfo(float).eps * (np.abs(gradient) @ np.sqrt(np.diag(covariance))) ** 2
-    if (rounding > tuning.SPOILT_SHARE * variance).any():
+    if (rounding > _SPOILT_SHARE * variance).any():
         warn(
             "These intervals are spoilt by rounding, as a covariate lies very far from zero "
             "for its spread. Centre it, for example with center(x) in the formula."

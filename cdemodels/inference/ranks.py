@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reach
 from cdemodels._runtime.threads import spans
-from cdemodels._types import Array
 
 # A small factor gets the most draws, and a large one what this many entries allow.
 _FEWEST_DRAWS, _MOST_DRAWS, _ENTRIES = 400, 4000, 4 * 10**7

@@ -12,8 +12,8 @@ from itertools import product
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
-from cdemodels._types import Array
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem

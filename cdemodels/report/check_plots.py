@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.formula import INTERCEPT
 from cdemodels.report.plots import LITERAL, new_axes
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 
 
 def deviations_and_correlations(covariance: ArrayLike) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cdemodels.arguments import pick_names, two_sided_pvalues
+from cdemodels._base.arguments import pick_names, two_sided_pvalues
 from cdemodels.errors import OptionError
 from cdemodels.formula import INTERCEPT
 from cdemodels.report.correlations import deviations_and_correlations

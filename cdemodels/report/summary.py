@@ -7,8 +7,8 @@ from itertools import compress, zip_longest
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
-from cdemodels.arguments import critical_value, critical_values, two_sided_pvalues
+from cdemodels._base.arguments import critical_value, critical_values, two_sided_pvalues
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table

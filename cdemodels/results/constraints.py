@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
-from cdemodels.arguments import pick_names, unknown_name
+from cdemodels._base.arguments import pick_names, unknown_name
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, OptionError
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

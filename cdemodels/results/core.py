@@ -13,8 +13,13 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
-from cdemodels.arguments import critical_value, critical_values, two_sided_pvalues, with_pointers
+from cdemodels._base.arguments import (
+    critical_value,
+    critical_values,
+    two_sided_pvalues,
+    with_pointers,
+)
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_flag
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues, symmetric
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
 from cdemodels.errors import DataError, OptionError, check_choice, check_integer, suggest, warn
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.settings import Settings
@@ -18,7 +18,7 @@ from cdemodels.inference.diagnostics import between_level_columns
 from cdemodels.inference.parametric import check_drawable, parametric_bootstrap
 from cdemodels.inference.small_sample.freedom import degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import final_covariance
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.records import Covariance, Fit, PreparedRows
 from cdemodels.tables.labels import show
 
@@ -185,7 +185,7 @@ class CovarianceRequest:
         )
 
 
-@beside_rows
+@needs_rows
 def other_covariance(
     fit: Fit, prepared: PreparedRows, kind: str, given: Mapping[str, Any]
 ) -> Covariance:

@@ -49,7 +49,7 @@ class DistantRows:
     def run(
         self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
-        """Call a `beside_rows` function on every share of the rows at once."""
+        """Call a `needs_rows` function on every share of the rows at once."""
         raise NotImplementedError
 
     def __getattr__(self, name: str) -> Any:
@@ -72,11 +72,11 @@ def hold_same_rows(first: Any, second: Any) -> bool:
     return all(others.get(name, own) == own for name, own in first.column_checksums.items())
 
 
-def beside_rows(function: Callable[P, T]) -> Callable[P, T]:
+def needs_rows(function: Callable[P, T]) -> Callable[P, T]:
     """Have a module's function run wherever the rows are, which one of its arguments stands for.
 
     On a cluster each member of a team calls it, with its own share of those rows and of any record
-    that has something for each of the lead's levels. So it must sum through `team` and `Factor`.
+    that has something for each of the lead's levels. So it must sum through `workers` and `Factor`.
     """
 
     @wraps(function)

@@ -11,13 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.progress import reporting
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
 from cdemodels.errors import ConvergenceWarning, check_choice, warn
-from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
 from cdemodels.estimation.fit import Estimate, best_discrete
@@ -31,10 +30,13 @@ from cdemodels.inference.likelihood import constant, of_fit
 from cdemodels.inference.small_sample.freedom import rough_degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import restriction
 from cdemodels.report.by_factor import ByFactor
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.results.side_values import values_at
 from cdemodels.tables.labels import show
+
+# Below this many, a 5% z test rejects over 6% of true nulls, and its table gets a note.
+_FEW_DEGREES = 30
 
 Finding = TypeVar("Finding")
 
@@ -56,7 +58,7 @@ def kept_in_fit(
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def log_constant(fit: Fit, prepared: PreparedRows) -> float:
     return constant(prepared.problem, fit.outline.units)
 
@@ -66,7 +68,7 @@ def likelihood(fit: Fit, prepared: PreparedRows) -> Likelihood:
     return probed_likelihood(fit, prepared, N_PROBES)
 
 
-@beside_rows
+@needs_rows
 def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likelihood:
     with using_threads(fit.n_jobs), reporting(fit.progress, "likelihood"):
         found = of_fit(prepared.problem, fit.estimate, n_probes)
@@ -77,7 +79,7 @@ def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likeli
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def support_aic(fit: Fit, prepared: PreparedRows) -> float:
     """The paper's criterion for the support sizes. A pooled fit runs Algorithm 1 for it."""
     if not fit.outline.levels:
@@ -103,7 +105,7 @@ def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
     """The row-level variance on the scale of the link, averaged over rows if it varies."""
     rows = prepared.problem.rows
@@ -121,7 +123,7 @@ def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float
 
         if rows.side is None:
             return function(fit.typical_values)
-        return team.row_mean(of_rows, rows.n_rows, rows.frequencies)
+        return workers.row_mean(of_rows, rows.n_rows, rows.frequencies)
 
     if has_zi:
         # The linear predictor is that of the counts alone, so their mean is the one that matters.
@@ -136,32 +138,32 @@ def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def level_sizes(fit: Fit, prepared: PreparedRows) -> list[Array]:
     """For each factor, the observations in each level, in the estimators' order of levels."""
     rows, sizes = prepared.problem.rows, []
     for k, factor in enumerate(rows.layout.factors):
         own = np.zeros(factor.n_levels)
-        for span in team.row_spans(rows.n_rows):
+        for span in workers.row_spans(rows.n_rows):
             counts = None if rows.frequencies is None else rows.frequencies[span]
             own += np.bincount(rows.codes(k, span), counts, factor.n_levels)
-        sizes.append(factor.whole(own) if k == rows.layout.lead else team.total(own))
+        sizes.append(factor.whole(own) if k == rows.layout.lead else workers.total(own))
     return sizes
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def fixed_variance(fit: Fit, prepared: PreparedRows) -> float:
     """The sample variance of the fixed part of the linear predictor, without the offset."""
     rows = prepared.problem.rows
     eta = partial(rows.columns_times, fit.estimate.state.coefficients[: rows.n_columns])
     mean, correction = rows.mean(eta), rows.total_weight / max(rows.total_weight - 1, 1)
     variance = float(rows.mean(lambda span: np.square(eta(span) - mean)))
-    return variance * correction * fit.outline.units.spread**2
+    return variance * correction * fit.outline.units.scale**2
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def column_means(fit: Fit, prepared: PreparedRows) -> Array:
     """The mean of each column of ``exog`` over the fitted rows."""
     rows, first = prepared.problem.rows, int(fit.family.has_thresholds)
@@ -170,22 +172,22 @@ def column_means(fit: Fit, prepared: PreparedRows) -> Array:
         counts = np.ones_like(rows.y[span]) if rows.frequencies is None else rows.frequencies[span]
         return rows.column_totals(counts, span)
 
-    internal = np.append([1.0] * first, team.over_rows(totals, rows.n_rows) / rows.nobs)
+    internal = np.append([1.0] * first, workers.over_rows(totals, rows.n_rows) / rows.nobs)
     return np.linalg.solve(fit.outline.units.basis.T, internal)[first:]
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def mean_offset(fit: Fit, prepared: PreparedRows) -> float:
     rows = prepared.problem.rows
     if rows.offset is None:
         return 0.0
-    mean = team.row_mean(rows.offset.__getitem__, rows.n_rows, rows.frequencies)
-    return float(mean) * fit.outline.units.spread
+    mean = workers.row_mean(rows.offset.__getitem__, rows.n_rows, rows.frequencies)
+    return float(mean) * fit.outline.units.scale
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on z tests that should be t tests. An intercept counts only if it is alone."""
     outline = fit.outline
@@ -199,7 +201,7 @@ def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
         return ()
     by_name = dict(zip(outline.exog_names, df, strict=False))
     names = [name for name in by_name if name != INTERCEPT] or [INTERCEPT]
-    few = {name: by_name[name] for name in names if by_name[name] < tuning.FEW_DEGREES}
+    few = {name: by_name[name] for name in names if by_name[name] < _FEW_DEGREES}
     if not few:
         return ()
     cure = "This model has no t tests: cde.compare's likelihood-ratio tests err less."
@@ -218,7 +220,7 @@ def reported_estimate(fit: Fit, prepared: PreparedRows) -> Estimate:
     return _with_reported_effects(fit, prepared) if fit.estimate.is_pooled else fit.estimate
 
 
-@beside_rows
+@needs_rows
 def _with_reported_effects(fit: Fit, prepared: PreparedRows) -> Estimate:
     return fit.estimate.with_reported_effects(prepared.problem)
 
@@ -238,7 +240,7 @@ def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def effect_errors(fit: Fit, prepared: PreparedRows) -> list[Array]:
     """As `random_effects_se`, but in the estimators' order of levels."""
     stacks = enumerate(effect_covariances(prepared.problem, fit.estimate))
@@ -293,7 +295,7 @@ def membership_probabilities(fit: Fit, prepared: PreparedRows, factor: str) -> p
     return _by_level(fit.outline, k, table[:, order], pd.RangeIndex(len(order), name="point"))
 
 
-@beside_rows
+@needs_rows
 def _pseudo_probabilities(prepared: PreparedRows, discrete: DiscreteFit, k: int) -> Array:
     table = PseudoPosterior(prepared.problem, discrete, k).probabilities()
     return prepared.outline.layout.factors[k].whole(table)

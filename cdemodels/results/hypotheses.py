@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_integer, suggest, warn
 from cdemodels.formula.syntax.expression import name_of
 from cdemodels.report.correlations import deviations_and_correlations

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.arguments import critical_value
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import square_root
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
-from cdemodels.arguments import critical_value
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
 from cdemodels.estimation.mixture.solution import MixtureFit
 from cdemodels.inference.mixture_errors import table_covariance
 from cdemodels.inference.ranks import Effects, GroupedEffects, NormalEffects, effect_and_rank_limits
 from cdemodels.report.noted_table import NotedTable
 from cdemodels.results import findings
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.prediction.seen_levels import effects_posterior
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -139,7 +139,7 @@ def _normal(
     return replace(effects, variances=effects.variances + widths**2 / 12)
 
 
-@beside_rows
+@needs_rows
 def _of_one_effect(fit: Fit, prepared: PreparedRows, k: int, a: int) -> tuple[Array, Array, Array]:
     """The parts of the effects' posterior for the caller's effect a of factor k."""
     posterior, factor = effects_posterior(fit, prepared), fit.outline.layout.factors[k]

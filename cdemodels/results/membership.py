@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.arguments import pick_names
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import symmetric
-from cdemodels._types import Array
-from cdemodels.arguments import pick_names
 from cdemodels.errors import DataError, OptionError, warn
 from cdemodels.formula import capture_context, level_design
 from cdemodels.inference.mixture_errors import share_variances, table_covariance

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.families.varying.regressed import Predictor, Regressed
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 from cdemodels.results.sketches import Sketcher, Span
 
@@ -118,7 +118,7 @@ def widest_span(fit: Fit) -> int:
     return max([len(part.kept) for part in parts] + [f.width for f in outline.layout.factors])
 
 
-@beside_rows
+@needs_rows
 def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
     """With sketches of this depth, or of that with which the fit was saved."""
     if isinstance(prepared, AbsentRows):
@@ -144,7 +144,7 @@ def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
         f"{type(family).__name__} {family.link} {held}",
         constant,
         Span.of(np.column_stack([constant, fixed]) if family.has_thresholds else fixed),
-        offset * fit.outline.units.spread,
+        offset * fit.outline.units.scale,
         blocks,
         groups,
         _sides(fit, prepared, sketcher, constant),
@@ -170,7 +170,7 @@ def _sides(
 
     def values(own: Predictor, rows: slice) -> Any:
         found = own.at(internal, None if side is None else side[:, rows])
-        return found + 2 * math.log(fit.outline.units.spread)
+        return found + 2 * math.log(fit.outline.units.scale)
 
     for part, own in zip(fit.outline.sides, family.predictors, strict=True):
         columns = only_constant[:, : len(part.kept)]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdemodels._types import Array
-from cdemodels.arguments import critical_value, critical_values, pick_names
+from cdemodels._base.arguments import critical_value, critical_values, pick_names
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice
 from cdemodels.formula import INTERCEPT
 from cdemodels.inference.predictor_variance import quadratic_form

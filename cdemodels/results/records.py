@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import symmetric
-from cdemodels._types import Array
 from cdemodels.errors import CDEError, DataError
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
@@ -157,7 +157,7 @@ class Outline:
 
     def outward(self, k: int) -> Array:
         """The matrix that takes one level's effects of factor k to the caller's units."""
-        return self.layout.factors[k].basis * self.units.spread
+        return self.layout.factors[k].basis * self.units.scale
 
 
 @dataclass(frozen=True)
@@ -371,7 +371,7 @@ class PreparedRows:
     @property
     def offset(self) -> Array | None:
         offset = self.in_input_order(self.problem.rows.offset)
-        return None if offset is None else offset * self.outline.units.spread
+        return None if offset is None else offset * self.outline.units.scale
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import warn
 from cdemodels.estimation import tuning
 from cdemodels.families.varying.regressed import Regressed
@@ -84,7 +84,7 @@ def values_at(fit: Fit, prepared: PreparedRows, rows: slice) -> Array:
     values = np.array(
         [np.broadcast_to(p.at(internal, side), side.shape[1]) for p in family.predictors]
     )
-    values[-1] += 2 * math.log(fit.outline.units.spread) + math.log(fit.scale_correction)
+    values[-1] += 2 * math.log(fit.outline.units.scale) + math.log(fit.scale_correction)
     return values
 
 

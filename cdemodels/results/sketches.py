@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cdemodels._runtime.sharing import team
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import spans
-from cdemodels._types import Array
 from cdemodels.results.records import PreparedRows
 
 # The sums beyond a span's dimension that it keeps, and the fewest that can still tell.
@@ -47,13 +47,13 @@ class Sketcher:
 
     def __init__(self, prepared: PreparedRows, depth: int) -> None:
         self.rows, labels = prepared.problem.rows, prepared.distinct_labels
-        self._spans, n_rows = team.row_spans(len(labels)), len(labels)
+        self._spans, n_rows = workers.row_spans(len(labels)), len(labels)
         self._draws = large_zeros((2, n_rows), np.uint64)
         for rows in self._spans:
             keys = _scrambled(pd.util.hash_pandas_object(labels[rows]).to_numpy())
             keys ^= (prepared.endog_at(rows) + 0.0).view(np.uint64)
             self._draws[:, self.rows.destination[rows]] = _scrambled(keys), _scrambled(~keys)
-        self.identity = int(team.total(self._draws[0].sum()))
+        self.identity = int(workers.total(self._draws[0].sum()))
         self._frequencies = 1 + np.argsort(_scrambled(np.arange(_BUCKETS // 2 - 1)))[:depth]
 
     def of(self, read: Callable[[slice], Array]) -> Array:
@@ -65,7 +65,7 @@ class Sketcher:
                 buckets, weights = (draws % np.uint64(_BUCKETS)).astype(np.intp), _weights(draws)
                 for column, out in zip(columns, sums, strict=True):
                     out += np.bincount(buckets, weights * column, _BUCKETS)
-        waves = np.fft.rfft(team.total(sums))[:, self._frequencies]
+        waves = np.fft.rfft(workers.total(sums))[:, self._frequencies]
         return (waves.real + waves.imag).T
 
     def of_one(self, read: Callable[[slice], Array | float]) -> Array:
@@ -81,7 +81,7 @@ class Sketcher:
         for rows in self._spans:
             np.add.at(totals, self.rows.codes(k, rows), self._draws[0, rows] >> np.uint64(43))
         if k != self.rows.layout.lead:
-            team.add_in_place([totals])
+            workers.add_in_place([totals])
         return int(factor.total(_scrambled(totals).sum()))
 
 

@@ -7,21 +7,21 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.arguments import critical_value
+from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
-from cdemodels.arguments import critical_value
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
 from cdemodels.estimation import tuning
 from cdemodels.inference.components import Component, Limits, Share
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results import findings
 from cdemodels.results.checks.advice import SIMPLIFY
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.records import Fit, PreparedRows
 
 
-@beside_rows
+@needs_rows
 def variance_components(
     fit: Fit, prepared: PreparedRows, alpha: float = 0.05, method: str = "profile"
 ) -> pd.DataFrame:
@@ -128,7 +128,7 @@ def _reported(fit: Fit, part: Component, value: float) -> float:
     if part.a != part.b:
         return value
     if part.k is not None:
-        return fit.outline.units.spread * float(np.sqrt(value))
+        return fit.outline.units.scale * float(np.sqrt(value))
     coefficients = np.append(fit.estimate.state.coefficients[:-1], value)
     return float(np.exp(fit.outline.units.values(fit.family, coefficients)[0] / 2))
 
@@ -142,7 +142,7 @@ def _wald(fit: Fit, limits: Limits, part: Component, value: float, z: float) -> 
     if value == 0:
         return 0.0, _reported(fit, part, z * limits.rough_error(part))
     if part.k is not None:
-        reach /= (value / fit.outline.units.spread) ** 2
+        reach /= (value / fit.outline.units.scale) ** 2
     with np.errstate(over="ignore"):
         return tuple(value * np.exp(reach / 2))
 
@@ -150,7 +150,7 @@ def _wald(fit: Fit, limits: Limits, part: Component, value: float, z: float) -> 
 def effect_variance(fit: Fit) -> dict[str, float]:
     """For each factor, the variance that it adds to the linear predictor of an average row."""
     pairs = zip(fit.outline.levels, fit.estimate.state.covariances, strict=True)
-    return {name: float(np.trace(cov)) * fit.outline.units.spread**2 for name, cov in pairs}
+    return {name: float(np.trace(cov)) * fit.outline.units.scale**2 for name, cov in pairs}
 
 
 def _unexplained(fit: Fit, prepared: PreparedRows) -> tuple[float, float]:
@@ -182,7 +182,7 @@ def icc(fit: Fit, prepared: PreparedRows) -> dict[str, float]:
     return {name: variance / total for name, variance in effect_variance(fit).items()}
 
 
-@beside_rows
+@needs_rows
 def icc_interval(fit: Fit, prepared: PreparedRows, alpha: float = 0.05) -> pd.DataFrame:
     """Tabulate each factor's intraclass correlation, with a profile-likelihood interval.
 
@@ -238,6 +238,6 @@ def _residual_function(fit: Fit, prepared: PreparedRows) -> Callable[[Array, flo
         state = replace(fitted, coefficients=coefficients)
         moved = replace(fit, estimate=replace(fit.estimate, state=state))
         found = findings.residual_variance_at(moved, prepared, mean * np.exp(log_ratio))
-        return (found or 0.0) / fit.outline.units.spread**2
+        return (found or 0.0) / fit.outline.units.scale**2
 
     return residual

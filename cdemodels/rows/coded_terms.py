@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import over_levels
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import add_at, at, keep_loops, padded, panel_empty
-from cdemodels._types import Array
 from cdemodels.rows.kernels import Structure, multiplier, position
 
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import panel_zeros
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros, put_away
-from cdemodels._types import TINY, Array
 from cdemodels.rows import kernels
-from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Leverages, Point
+from cdemodels.rows.sorted_rows import Run, SortedRows
 from cdemodels.rows.tilting import tilt_of
 
 _SAMPLED_LEVELS = 256
@@ -24,50 +24,54 @@ _SPARSE_ROWS = 2**20
 
 
 def eliminate(
-    rows: Lanes,
+    rows: SortedRows,
     weights: Array,
     covariances: Array,
     vectors: Array,
     *,
     given: Array = NOTHING,
-    pulls: Array = NOTHING,
+    couplings: Array = NOTHING,
     product: bool = True,
 ) -> Array:
-    def work(lane: Run) -> list[Array]:
+    def work(row_block: Run) -> list[Array]:
         out = panel_zeros(*vectors.shape) if product else NOTHING
-        kernels.eliminate(rows.structure(lane), weights, covariances, vectors, given, pulls, out)
+        kernels.eliminate(
+            rows.structure(row_block), weights, covariances, vectors, given, couplings, out
+        )
         return [out]
 
     return rows.add_up(work)[0]
 
 
-def eliminated_blocks(rows: Lanes, weights: Array, covariances: Array) -> dict[int, Array]:
+def eliminated_blocks(rows: SortedRows, weights: Array, covariances: Array) -> dict[int, Array]:
     layout = rows.layout
     if not layout.rest_size:
         return {}
 
-    def work(lane: Run) -> list[Array]:
+    def work(row_block: Run) -> list[Array]:
         cells = np.zeros(layout.rest_size * layout.lead_width)
         out = np.zeros((layout.rest_size, len(rows.index)))
-        kernels.eliminated_blocks(rows.structure(lane), weights, covariances, cells, out)
+        kernels.eliminated_blocks(rows.structure(row_block), weights, covariances, cells, out)
         return [out]
 
     parts = layout.split_sums(covariances, rows.add_up(work)[0], 0)
     return {k: parts[k][1] for k in layout.rest}
 
 
-def eliminated_matrix(rows: Lanes, weights: Array, covariances: Array, budget: float) -> Any:
+def eliminated_matrix(rows: SortedRows, weights: Array, covariances: Array, budget: float) -> Any:
     # It links all the effects that meet in a lead level. The largest levels matter most.
     edges = np.unique(np.geomspace(1, len(rows.starts), _SAMPLED_LEVELS).round().astype(int)) - 1
     levels = np.argsort(-np.diff(rows.starts), kind="stable")[edges[:-1]]
     met = [len(np.unique(rows.index[:, rows.starts[k] : rows.starts[k + 1]])) for k in levels]
-    if team.total(np.diff(edges) @ np.square(met, dtype=float)) > budget:
+    if workers.total(np.diff(edges) @ np.square(met, dtype=float)) > budget:
         return None
     runs = rows.chunks(rows.run(0, len(covariances)), _SPARSE_ROWS)
-    return sum(team.gathered(sum(map(partial(_eliminated_run, rows, weights, covariances), runs))))
+    return sum(
+        workers.gathered(sum(map(partial(_eliminated_run, rows, weights, covariances), runs)))
+    )
 
 
-def _eliminated_run(rows: Lanes, weights: Array, covariances: Array, run: Run) -> Any:
+def _eliminated_run(rows: SortedRows, weights: Array, covariances: Array, run: Run) -> Any:
     from scipy import sparse
 
     designs, lead, n_rows = [], rows.layout.lead, len(run.ones)
@@ -84,25 +88,25 @@ def _eliminated_run(rows: Lanes, weights: Array, covariances: Array, run: Run) -
 
 
 def leverages(
-    rows: Lanes,
+    rows: SortedRows,
     weights: Array,
     covariances: Array,
     pairs: Array,
     at: Point | None = None,
     keep: bool = False,
 ) -> Leverages:
-    layout, p, pull_covariances = rows.layout, rows.n_columns, large_zeros(covariances.shape)
+    layout, p, coupling_covariances = rows.layout, rows.n_columns, large_zeros(covariances.shape)
     predict = at and rows.predictor(*at[1:])
     kept = large_zeros(rows.n_rows * keep)
     lead_sums = large_zeros((layout.lead_size, 2 + layout.lead_width))
 
-    def work(lane: Run) -> list[Array]:
+    def work(row_block: Run) -> list[Array]:
         gradient, moments = np.zeros(len(at[1]) if at else 0), np.zeros(2)
         rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
-        for chunk in rows.chunks(lane):
+        for chunk in rows.chunks(row_block):
             structure, w = rows.structure(chunk), weights[chunk.rows]
             h = np.zeros(len(w)) if at else kept[chunk.rows]
-            kernels.leverages(structure, weights, covariances, pairs, pull_covariances, h, True)
+            kernels.leverages(structure, weights, covariances, pairs, coupling_covariances, h, True)
             if not (at and predict):
                 continue
             moments += w.sum(), np.dot(w * h, h)
@@ -117,7 +121,7 @@ def leverages(
 
     gradient, rest_sums, moments = rows.add_up(work)
     return Leverages(
-        pull_covariances,
+        coupling_covariances,
         -0.5 * gradient,
         put_away(-0.5 * np.concatenate([lead_sums[:, 1], rest_sums[:, 1]])),
         float(np.sqrt(abs(moments[1] / (moments[0] + TINY)))),

@@ -7,22 +7,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import elimination, outputs, summing
 from cdemodels.rows.integrating import combinations, lead, rest
-from cdemodels.rows.lanes import Lanes
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.protocol import Grid, unit_sums
+from cdemodels.rows.sorted_rows import SortedRows
 
-_INTEGRATED_LANE_ROWS, _MOST_CUTS = 16_384, 4
+_INTEGRATED_BLOCK_ROWS, _MOST_CUTS = 16_384, 4
 # Without these last bits of a float, whole numbers up to 512 still differ.
 _FINE_BITS = np.uint64(44)
 
 
-class Rows(Lanes):
+class Rows(SortedRows):
     sums = summing.sums
     log_constant = summing.log_constant
     eliminate = elimination.eliminate
@@ -30,8 +30,8 @@ class Rows(Lanes):
     eliminated_matrix = elimination.eliminated_matrix
     leverages = elimination.leverages
     fitting_grid = lead.fitting_grid
-    line_heights = rest.line_heights
-    line_slopes = rest.line_slopes
+    log_integrands = rest.log_integrands
+    integral_slopes = rest.integral_slopes
     mixture_sums = combinations.mixture_sums
     linear_predictor = outputs.linear_predictor
     influence = outputs.influence
@@ -45,21 +45,21 @@ class Rows(Lanes):
             z = np.asarray(self.multipliers)[:, rows]
             return np.dot(z if self.weights is None else z * self.weights[rows], z.T)
 
-        return team.over_rows(products, self.n_rows) / self.total_weight
+        return workers.over_rows(products, self.n_rows) / self.total_weight
 
     def largest_multiplier(self, k: int) -> float:
         z = self.multipliers_of(k)
-        return float(team.largest(max(z.max(), -z.min())))
+        return float(workers.largest(max(z.max(), -z.min())))
 
     def _outcomes(self) -> tuple[Array, Array | None]:
         """The response and its weights. A team shares the means and weights of narrow bins."""
-        if team.is_alone():
+        if workers.is_alone():
             return self.y, self.weights
         parts = []
-        for rows in team.row_spans(self.n_rows):
+        for rows in workers.row_spans(self.n_rows):
             weights = np.ones_like(self.y[rows]) if self.weights is None else self.weights[rows]
             parts.append(_binned(self.y[rows], weights))
-        return _binned(*np.hstack(team.gathered(_binned(*np.hstack(parts)))))
+        return _binned(*np.hstack(workers.gathered(_binned(*np.hstack(parts)))))
 
     def start(self, family: Family) -> Array:
         level, values = family.start(*self._outcomes())
@@ -82,8 +82,10 @@ class Rows(Lanes):
     def integrated(self, grid: Grid) -> Rows:
         other = copy.copy(self)
         # Rows now cost more, and unequally, so threads need more lanes to share them evenly.
-        count = min(1 + self.n_rows // _INTEGRATED_LANE_ROWS, _MOST_CUTS)
-        other.lanes = [part for lane in self.lanes for part in self.even_runs(lane, count)]
+        count = min(1 + self.n_rows // _INTEGRATED_BLOCK_ROWS, _MOST_CUTS)
+        other.row_blocks = [
+            part for row_block in self.row_blocks for part in self.even_runs(row_block, count)
+        ]
         other.grid = grid
         return other
 

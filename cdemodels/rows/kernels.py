@@ -25,6 +25,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import INLINED, inlined, kernel
 from cdemodels._runtime.panels import (
     WIDTH,
@@ -41,7 +42,6 @@ from cdemodels._runtime.panels import (
     total,
     zero,
 )
-from cdemodels._types import Array
 
 Shape = tuple[int, ...] | Array
 Structure = tuple[Shape, Shape, Array, Array, Array | None, int, int]
@@ -250,19 +250,19 @@ def eliminate(
     covariances: Array,
     vectors: Array,
     given: Array,
-    pulls: Array,
+    couplings: Array,
     out: Array,
 ) -> None:
     """Multiply by the rest's Schur complement without forming it.
 
     For each lead level, pull = Z_lead'W Z_rest V and t = given - covariance pull; then
-    Z_rest'W (Z_rest V + Z_lead t) is added to `out`. `given` and `pulls` may have fewer panels
+    Z_rest'W (Z_rest V + Z_lead t) is added to `out`. `given` and `couplings` may have fewer panels
     than V, or none, and may be one array. Without `out`, only the pulls are computed.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     keep_loops(lead_shape)
     n_lead, width = len(lead_shape), vectors.shape[1]
-    n_columns = width if len(out) else pulls.shape[1]
+    n_columns = width if len(out) else couplings.shape[1]
     answers = on_stack(n_lead * WIDTH)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
@@ -274,7 +274,7 @@ def eliminate(
                 store(answers, a * WIDTH, load(given, origin) if known else zero())
             # Two effects at a time, which share the gather.
             for a in range(0, n_lead, 2):
-                first_pull = second_pull = zero()
+                first_coupling = second_coupling = zero()
                 for row in range(begin, end):
                     if a == 0 and vectors.size > _CACHED_ENTRIES:
                         _fetch_ahead(rest_shape, index, row, vectors, column)
@@ -282,16 +282,18 @@ def eliminate(
                         lead_shape, rest_shape, index, multipliers, row, vectors, column
                     )
                     weight = at(weights, row)
-                    first_pull = fma(weight * multiplier(multipliers, a, row), part, first_pull)
+                    first_coupling = fma(
+                        weight * multiplier(multipliers, a, row), part, first_coupling
+                    )
                     if a + 1 < n_lead:
                         weight *= multiplier(multipliers, a + 1, row)
-                        second_pull = fma(weight, part, second_pull)
+                        second_coupling = fma(weight, part, second_coupling)
                 for own in range(slot + a, slot + min(a + 2, n_lead)):
-                    pull = first_pull if own == slot + a else second_pull
-                    if column < pulls.shape[1]:
-                        store(pulls, own * pulls.shape[1] + column, pull)
+                    coupling = first_coupling if own == slot + a else second_coupling
+                    if column < couplings.shape[1]:
+                        store(couplings, own * couplings.shape[1] + column, coupling)
                     for b in range(n_lead):
-                        accumulate(answers, b * WIDTH, -at(covariances, own * n_lead + b), pull)
+                        accumulate(answers, b * WIDTH, -at(covariances, own * n_lead + b), coupling)
             if len(out) == 0:
                 continue
             for row in range(begin, end):
@@ -362,7 +364,7 @@ def leverages(
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     keep_loops(lead_shape)
     n_lead, origin = len(lead_shape), at(starts, first)
-    pulls, answers = on_stack(2 * n_lead * WIDTH), on_stack(2 * n_lead * WIDTH)
+    couplings, answers = on_stack(2 * n_lead * WIDTH), on_stack(2 * n_lead * WIDTH)
     for level in range(first, last):
         begin, end = at(starts, level), at(starts, level + 1)
         block = level * n_lead * n_lead
@@ -382,18 +384,18 @@ def leverages(
                         lead_shape, rest_shape, index, multipliers, row, pairs, column + WIDTH
                     )
                     right = fma(weight, part, right)
-                store(pulls, 2 * a * WIDTH, left)
-                store(pulls, (2 * a + 1) * WIDTH, right)
+                store(couplings, 2 * a * WIDTH, left)
+                store(couplings, (2 * a + 1) * WIDTH, right)
             for a in range(n_lead):
                 left = right = zero()
                 for b in range(n_lead):
                     product = fma(
-                        load(pulls, 2 * a * WIDTH), load(pulls, (2 * b + 1) * WIDTH), zero()
+                        load(couplings, 2 * a * WIDTH), load(couplings, (2 * b + 1) * WIDTH), zero()
                     )
                     add_at(spreads, block + a * n_lead + b, total(product))
                     factor = -at(covariances, block + a * n_lead + b)
-                    left = fma(factor, load(pulls, 2 * b * WIDTH), left)
-                    right = fma(factor, load(pulls, (2 * b + 1) * WIDTH), right)
+                    left = fma(factor, load(couplings, 2 * b * WIDTH), left)
+                    right = fma(factor, load(couplings, (2 * b + 1) * WIDTH), right)
                 store(answers, 2 * a * WIDTH, left)
                 store(answers, (2 * a + 1) * WIDTH, right)
             if len(chunk_variance) == 0:

@@ -8,20 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.panels import panel_empty
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import large_empty, put_away
-from cdemodels._types import Array
+from cdemodels.rows.levels import Levels, SplitLevels
 
 
 @dataclass(frozen=True)
-class Factor:
-    """A term, as the estimators see it.
-
-    Whatever depends on all its levels goes through `total` and the methods after it, as a
-    `SharedLead` has only some of them here.
+class Factor(Levels):
+    """A grouping factor, as the estimators see it.
 
     Attributes
     ----------
@@ -55,59 +53,13 @@ class Factor:
         """A view of its part, with one row per level."""
         return flat[self.span].reshape(self.n_levels, self.width, *flat.shape[1:])
 
-    @property
-    def total_levels(self) -> int:
-        return self.n_levels
-
-    @property
-    def held(self) -> slice:
-        """The internal positions of the levels that are here."""
-        return slice(0, self.n_levels)
-
-    def total(self, own: Any) -> Any:
-        """From a sum over the levels that are here, or a tuple of them, to that over all."""
-        return own
-
-    def gathered(self, own: Any) -> list[Any]:
-        """Something of the levels that are here, beside the same of any others."""
-        return [own]
-
-    def mean(self, by_level: Array) -> Any:
-        return self.total(np.einsum("l...->...", by_level)) / self.total_levels
-
-    def anywhere(self, by_level: Array) -> bool:
-        return any(self.gathered(by_level.any()))
-
-    def whole(self, by_level: Array) -> Array:
-        """For every level, here or not. That is dear, so no iteration should need it."""
-        first, *others = self.gathered(by_level)
-        return np.concatenate([first, *others]) if others else first
-
-    def every(self, step: int) -> slice:
-        """Those here of every so many of all the levels."""
-        return slice(-self.held.start % step, None, step)
-
 
 @dataclass(frozen=True)
-class SharedLead(Factor):
-    """One member's levels of a team's lead factor: those from `first` on, of `n_shared`."""
+class SharedLead(SplitLevels, Factor):
+    """The lead factor, as one Dask worker has it."""
 
     first: int
     n_shared: int
-
-    @property
-    def total_levels(self) -> int:
-        return self.n_shared
-
-    @property
-    def held(self) -> slice:
-        return slice(self.first, self.first + self.n_levels)
-
-    def total(self, own: Any) -> Any:
-        return team.total(own)
-
-    def gathered(self, own: Any) -> list[Any]:
-        return team.gathered(own)
 
 
 @dataclass(frozen=True)
@@ -181,10 +133,13 @@ class Layout:
 
     def dot(self, left: Array, right: Array) -> Any:
         """``left.T @ right``, over all the effects."""
-        if team.is_alone():
+        if workers.is_alone():
             return left.T @ right
         n = self.lead_size
-        return team.total(left[:n].T @ right[:n]) + left[n:].T @ right[n:]
+        return workers.total(left[:n].T @ right[:n]) + left[n:].T @ right[n:]
+
+    def largest(self, flat: Array) -> float:
+        return max(factor.largest(factor.of(flat)) for factor in self.factors)
 
     def held_part(self, whole: Array) -> Array:
         """From a flat vector of the `total_size` to one of the `size`."""

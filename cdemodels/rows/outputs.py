@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.threads import map_threads
-from cdemodels._types import Array
 from cdemodels.families.base import Family, central_differences
 from cdemodels.rows.integrating.lead import averaged_batches
-from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Grid, LeadPosterior, Point
+from cdemodels.rows.sorted_rows import Run, SortedRows
 
 # For the curvature's slope by a family value. It is smooth on a scale of one.
 _STEP = 1e-6
@@ -18,13 +18,15 @@ _STEP = 1e-6
 _Scores = Callable[[Run], Iterator[tuple[Run, Array, Array]]]
 
 
-def linear_predictor(rows: Lanes, coefficients: Array, effects: Array | None) -> Array:
+def linear_predictor(rows: SortedRows, coefficients: Array, effects: Array | None) -> Array:
     """eta for every row."""
-    chunks = [chunk for lane in rows.lanes for chunk in rows.chunks(lane)]
+    chunks = [chunk for row_block in rows.row_blocks for chunk in rows.chunks(row_block)]
     return np.concatenate(map_threads(rows.predictor(coefficients, effects), chunks))
 
 
-def _plain_scores(rows: Lanes, at: Point, with_values: bool, variances: Array | None) -> _Scores:
+def _plain_scores(
+    rows: SortedRows, at: Point, with_values: bool, variances: Array | None
+) -> _Scores:
     values, predict = at[1][rows.n_columns :], rows.predictor(*at[1:])
 
     def of_chunk(chunk: Run) -> tuple[Run, Array, Array]:
@@ -35,19 +37,19 @@ def _plain_scores(rows: Lanes, at: Point, with_values: bool, variances: Array | 
             by_value -= variances[chunk.rows, None] * slopes / 2
         return chunk, family.terms(y, eta, values, None).score, by_value
 
-    return lambda lane: map(of_chunk, rows.chunks(lane))
+    return lambda row_block: map(of_chunk, rows.chunks(row_block))
 
 
-def _mean_scores(rows: Lanes, at: Point, with_values: bool, grid: Grid) -> _Scores:
+def _mean_scores(rows: SortedRows, at: Point, with_values: bool, grid: Grid) -> _Scores:
     batches = averaged_batches(rows, at, LeadPosterior.empty(grid))
-    return lambda lane: (
+    return lambda row_block: (
         (own.batch.run, own.score, own.value_scores() if with_values else NOTHING)
-        for own in batches(lane)
+        for own in batches(row_block)
     )
 
 
 def influence(
-    rows: Lanes,
+    rows: SortedRows,
     family: Family,
     coefficients: Array,
     effects: Array,
@@ -73,8 +75,8 @@ def influence(
         for j, column in enumerate(by_coefficient.T)
     ]
 
-    def work(lane: Run) -> list[Array]:
-        for run, score, by_value in scores(lane):
+    def work(row_block: Run) -> list[Array]:
+        for run, score, by_value in scores(row_block):
             directions = np.reshape([direct(run) for direct in directors], (-1, len(score)))
             block = (directions * score).T
             if with_values:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import mirrored
-from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.protocol import Passes

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING, invert, over_levels
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import large_zeros
-from cdemodels._types import Array
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.layout import Layout
 
@@ -43,13 +43,13 @@ class Grid(NamedTuple):
     error
         About how far the sum of the levels' log integrals is off.
     line_sizes
-        For each of the rest's factors, the nodes of a `Line`, with its centre.
+        For each of the rest's factors, the nodes of a `Nodes1D`, with its centre.
     """
 
     root: Array
     sizes: Array
     error: float
-    line_sizes: dict[int, int]
+    rest_sizes: dict[int, int]
 
 
 class Centres(NamedTuple):
@@ -88,7 +88,7 @@ class LeadPosterior(NamedTuple):
         return cls(grid, Centres.empty(*shape), *Centres.empty(*shape))
 
 
-class Line(NamedTuple):
+class Nodes1D(NamedTuple):
     """Each of a factor's levels has its effects moved by `nodes` times its row of `directions`.
 
     The nodes are symmetric about zero, and leave it out.
@@ -99,7 +99,7 @@ class Line(NamedTuple):
     nodes: Array
 
 
-class LineSlopes(NamedTuple):
+class IntegralSlopes(NamedTuple):
     """A derivative by the coefficients and the rest's effects, and what the lead's variance needs.
 
     Attributes
@@ -113,7 +113,7 @@ class LineSlopes(NamedTuple):
     by_coefficient: Array
     by_effect: Array
     lead_squares: Array
-    pull_covariances: Array
+    coupling_covariances: Array
 
 
 @dataclass
@@ -234,7 +234,7 @@ class Leverages(NamedTuple):
         h itself, if it was kept for `tilted`.
     """
 
-    pull_covariances: Array
+    coupling_covariances: Array
     by_coefficient: Array
     by_effect: Array
     width: float = 0.0
@@ -290,7 +290,7 @@ class Passes(Protocol):
         vectors: Array,
         *,
         given: Array = NOTHING,
-        pulls: Array = NOTHING,
+        couplings: Array = NOTHING,
         product: bool = True,
     ) -> Array:
         """Multiply by the rest's Z'WZ, less what the lead takes; see `kernels.eliminate`."""
@@ -328,19 +328,19 @@ class Passes(Protocol):
         way in which a larger variance acts like a change in eta.
         """
 
-    def line_heights(self, at: Point, sums: Sums, lines: Sequence[Line]) -> Sequence[Array]:
+    def log_integrands(self, at: Point, sums: Sums, lines: Sequence[Nodes1D]) -> Sequence[Array]:
         """Of `integrated` rows, (nodes, levels): the gain in log-likelihood if one level moves."""
 
-    def line_slopes(
+    def integral_slopes(
         self,
         at: Point,
         sums: Sums,
-        lines: Sequence[Line],
+        lines: Sequence[Nodes1D],
         masses: Sequence[Array],
         covariances: Array,
         pairs: Array,
-    ) -> LineSlopes:
-        """Those of the sum of `masses` times `line_heights`, less half that of h w.
+    ) -> IntegralSlopes:
+        """Those of the sum of `masses` times `log_integrands`, less half that of h w.
 
         h is held, and is the part of a row's posterior variance that comes from `pairs`.
         """

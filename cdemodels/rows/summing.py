@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import WIDTH, overreadable, padded, panel_zeros
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros, put_away
-from cdemodels._types import Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 from cdemodels.rows import coded_terms, kernels
 from cdemodels.rows.integrating.lead import averaged_batches
-from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import LeadPosterior, Sums
+from cdemodels.rows.sorted_rows import Run, SortedRows
 from cdemodels.rows.tilting import N_NODES, tilted_terms
 
 
@@ -33,7 +33,7 @@ class _Totals(NamedTuple):
 
 
 def sums(
-    rows: Lanes,
+    rows: SortedRows,
     family: Family,
     coefficients: Array,
     effects: Array | None,
@@ -49,14 +49,16 @@ def sums(
         assert effects is not None
         averaged = averaged_batches(rows, (family, coefficients, effects), lead)
 
-        def terms_of(lane: Run) -> Iterator[tuple[Run, RowTerms]]:
-            return ((own.batch.run, own.weighted_terms(by_coefficient)) for own in averaged(lane))
+        def terms_of(row_block: Run) -> Iterator[tuple[Run, RowTerms]]:
+            return (
+                (own.batch.run, own.weighted_terms(by_coefficient)) for own in averaged(row_block)
+            )
 
     job = _Pass(rows, d * by_coefficient, by_level, by_coefficient)
 
-    def work(lane: Run) -> _Totals:
+    def work(row_block: Run) -> _Totals:
         totals = job.zeros()
-        for chunk, terms in terms_of(lane):
+        for chunk, terms in terms_of(row_block):
             job.add_by_level(chunk, terms, totals)
             if by_coefficient:
                 job.add_by_column(chunk, terms, totals)
@@ -68,13 +70,13 @@ def sums(
 
 
 def _plain_terms(
-    rows: Lanes, family: Family, coefficients: Array, effects: Array | None, with_values: bool
+    rows: SortedRows, family: Family, coefficients: Array, effects: Array | None, with_values: bool
 ) -> Callable[[Run], Iterator[tuple[Run, RowTerms]]]:
     """A function that gives a lane's chunks, each with its weighted terms."""
     values, predict = coefficients[rows.n_columns :], rows.predictor(coefficients, effects)
 
-    def terms_of(lane: Run) -> Iterator[tuple[Run, RowTerms]]:
-        for chunk in rows.chunks(lane):
+    def terms_of(row_block: Run) -> Iterator[tuple[Run, RowTerms]]:
+        for chunk in rows.chunks(row_block):
             weights = rows.weights_of(chunk)
             given = rows.y[chunk.rows], predict(chunk), values, weights if with_values else None
             if rows.tilt is None:
@@ -94,7 +96,7 @@ def _plain_terms(
 class _Pass:
     """The sums for p columns and d of the family's values. Lanes write the lead's in place."""
 
-    def __init__(self, rows: Lanes, d: int, by_level: bool, by_coefficient: bool) -> None:
+    def __init__(self, rows: SortedRows, d: int, by_level: bool, by_coefficient: bool) -> None:
         layout, self.rows, self.p, self.d = rows.layout, rows, rows.n_columns, d
         self.indicators = rows.indicators if by_coefficient else None
         self.n_raw = self.p if self.indicators is None else len(self.indicators.mixing)
@@ -173,7 +175,7 @@ class _Pass:
         self.cross[:, p : p + d] = self.value_cross[:, :d]
         parts = layout.split_sums(self.lead, totals.by_level, 2) if self.by_level else []
         by_level, curvature = [head[:, 0, 0] for head, _ in parts], [stack for _, stack in parts]
-        total = team.total(by_level[layout.lead].sum()) if by_level else totals.objective[0]
+        total = workers.total(by_level[layout.lead].sum()) if by_level else totals.objective[0]
         score = put_away(np.concatenate([self.lead[:, 1], totals.by_level[:, 1]]))
         by_effect = by_level, curvature, score, self.cross
         return Sums(layout, float(total), gradient, information, *by_effect, self.weights, lead)
@@ -184,10 +186,10 @@ def _from_lower(matrix: Array) -> Array:
     return np.where(places <= places[:, None], matrix, matrix.T)
 
 
-def log_constant(rows: Lanes, family: Family) -> float:
-    def work(lane: Run) -> list[Array]:
+def log_constant(rows: SortedRows, family: Family) -> float:
+    def work(row_block: Run) -> list[Array]:
         total = np.zeros(1)
-        for chunk in rows.chunks(lane):
+        for chunk in rows.chunks(row_block):
             trials = None if rows.trials is None else rows.trials[chunk.rows]
             counts = chunk.ones if rows.frequencies is None else rows.frequencies[chunk.rows]
             total += family.log_constant(rows.y[chunk.rows], trials) @ counts

@@ -8,9 +8,9 @@ in for M: it is concave, its slope is the mean score, and its curvature is the r
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.compiler import allocating_kernel
 from cdemodels._runtime.elementary import exp
-from cdemodels._types import TINY, Array
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 
 N_NODES = 11

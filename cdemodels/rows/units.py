@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.families.base import Family
 
 
@@ -21,8 +21,8 @@ class Units:
         The positions of the caller's columns that are in the model.
     basis
         Maps coefficients on the orthonormal columns, the intercept among them, to the caller's.
-    centre, spread
-        The caller's eta is ``centre + spread * internal``.
+    centre, scale
+        The caller's eta is ``centre + scale * internal``.
     value_basis, value_origin
         If the family's parameters have predictors, the caller's coefficients of those are
         ``value_origin + value_basis @ internal``.
@@ -31,7 +31,7 @@ class Units:
     kept: Array
     basis: Array
     centre: float
-    spread: float
+    scale: float
     value_basis: Array | None = None
     value_origin: Array | None = None
 
@@ -39,7 +39,7 @@ class Units:
         """Maps internal coefficients to the reported ones: the columns', then any thresholds."""
         size = len(self.basis)
         if not family.has_thresholds:
-            return self.spread * self.basis @ np.eye(size, n_coefficients)
+            return self.scale * self.basis @ np.eye(size, n_coefficients)
         jacobian = np.eye(n_coefficients)
         jacobian[: size - 1, : size - 1] = self.basis[1:, 1:]
         jacobian[size - 1 :, : size - 1] = -self.basis[0, 1:]
@@ -72,7 +72,7 @@ class Units:
             return self.params(family, coefficients)[first:]
         if self.value_basis is not None:
             return self.value_origin + self.value_basis @ coefficients[first:]
-        return coefficients[first:] + 2 * math.log(self.spread)
+        return coefficients[first:] + 2 * math.log(self.scale)
 
     def coefficients(self, family: Family, params: Array, values: Array) -> Array:
         """The inverse of `params` and `values`."""
@@ -85,4 +85,4 @@ class Units:
             return np.append(
                 location, np.linalg.solve(self.value_basis, values - self.value_origin)
             )
-        return np.concatenate([location, values - 2 * math.log(self.spread)])
+        return np.concatenate([location, values - 2 * math.log(self.scale)])

@@ -12,7 +12,7 @@ This part builds results and models, so it stands above them, and gives them the
 here.
 """
 
-from cdemodels.arguments import with_pointers
+from cdemodels._base.arguments import with_pointers
 from cdemodels.results.core import CDEResults
 from cdemodels.storage import addresses, pickling
 from cdemodels.storage.files import load, save

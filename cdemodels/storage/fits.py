@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation.discrete.pooling import Mixture
 from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
@@ -207,7 +207,7 @@ def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> sto
     if estimate.latent is not None:
         record.groups = tuple(own.table for own in estimate.latent.groups)
     if grid is not None:
-        nodes, others = grid.sizes[factors[outline.layout.lead].rank], grid.line_sizes.items()
+        nodes, others = grid.sizes[factors[outline.layout.lead].rank], grid.rest_sizes.items()
         record.quadrature = stored.Quadrature(
             root=grid.root, nodes=nodes, error=grid.error, other_nodes=tuple(others)
         )

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.panels import flattened
-from cdemodels._types import Array
 from cdemodels.families.varying.regressed import Predictor, Regressed
 from cdemodels.formula import INTERCEPT
 from cdemodels.model import CDE, SupportSizes, restored_model, support_sizes_of
@@ -56,7 +56,7 @@ def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
         standardisation=stored.Standardisation(
             basis=units.basis,
             centre=units.centre,
-            scale=units.spread,
+            scale=units.scale,
             side_basis=units.value_basis,
             side_origin=units.value_origin,
         ),
@@ -191,7 +191,7 @@ def _restore_rows(outline: Outline, record: stored.Rows) -> PreparedRows:
         hot = in_order(record.indicators).astype(np.int32)
         indicators = Indicators(record.columns.shape[1], hot, record.mixing)
     if outline.family.is_location_scale:
-        y, exact = (y - units.centre) / units.spread, record.response.take(record.positions)
+        y, exact = (y - units.centre) / units.scale, record.response.take(record.positions)
     family, side = _restore_sides(outline, record.sides)
     rows = Rows(
         layout=layout,

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 
 _SCALARS: dict[Any, Any] = {bool: bool | np.bool_, int: Integral, float: Real, str: str}
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 
 VERSION = 2
 

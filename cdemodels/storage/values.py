@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.threads import spans
-from cdemodels._types import Array
 from cdemodels.errors import CannotOpen, DataError
 from cdemodels.formula.evaluation.safety import numpy_function
 from cdemodels.storage.kinds import (

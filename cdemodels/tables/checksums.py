@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 
 # A column that Dask computes, such as a group's mean, may be rounded differently in each reading.
 _IGNORED_BITS = 16

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, warn
 from cdemodels.tables.dtypes import as_series, take
 from cdemodels.tables.labels import encode

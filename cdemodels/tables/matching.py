@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, warn
 from cdemodels.tables.dtypes import as_series, is_number
 from cdemodels.tables.labels import LARGEST_EXACT_FLOAT, encode, show

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError
 from cdemodels.tables.dtypes import as_series
 from cdemodels.tables.labels import encode, encode_integers

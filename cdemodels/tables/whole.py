@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, DataError
 
 Merge = Callable[[Any, Any], Any]

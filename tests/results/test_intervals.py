@@ -31,7 +31,7 @@ def test_errors_match_the_mixed_model_equations(linear_fit, slope_fit):
 
 
 def test_errors_of_large_models_are_close_to_them(linear_fit, slope_fit, monkeypatch):
-    monkeypatch.setattr("cdemodels.estimation.tuning.MOST_EFFECTS_TO_INVERT", 0)
+    monkeypatch.setattr("cdemodels.inference.predictor_variance._MOST_EFFECTS_TO_INVERT", 0)
     for res in (linear_fit, slope_fit):
         assert_allclose(res.get_prediction().se_mean, henderson_errors(res), rtol=0.05)
 

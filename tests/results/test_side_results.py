@@ -14,7 +14,7 @@ from scipy.special import expit
 from side_designs import FORMULA
 
 import cdemodels as cde
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 
 BOTH = Model("negative_binomial", has_zi=True, has_dispersion=True)
 
@@ -222,6 +222,6 @@ def test_the_residual_variance_is_that_of_all_the_rows(family, monkeypatch):
         counted = expit(-first.zi_params["Intercept"] - first.zi_params["x"] * data["x"])
         assert first.residual_variance == pytest.approx(np.log1p(counted.mean() / data["y"].mean()))
     expected = first.icc
-    monkeypatch.setattr(team, "_ROWS_AT_ONCE", 50)
+    monkeypatch.setattr(workers, "_ROWS_AT_ONCE", 50)
     second = cde.fit(FORMULA, data.sort_values("x", ascending=False), family, **options)
     assert second.icc == pytest.approx(expected, rel=1e-5)

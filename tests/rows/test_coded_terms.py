@@ -9,7 +9,7 @@ from samples import assert_same_fit, crossed
 
 import cdemodels as cde
 from cdemodels.inference.checking import factor_checks
-from cdemodels.rows import lanes
+from cdemodels.rows import sorted_rows
 from cdemodels.rows.arranging import categories
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
@@ -94,7 +94,7 @@ def test_kernels_for_one_shape_agree_with_those_for_any(monkeypatch, random):
     model = cde.CDE.from_formula(f"y ~ x + {random}", crossed("poisson", slopes=0.4), "poisson")
     general = model.fit(approximation="quadrature")
     assert np.isfinite(general.llf)
-    monkeypatch.setattr(lanes, "_SPECIALISED_FROM", (0, 0))
+    monkeypatch.setattr(sorted_rows, "_SPECIALISED_FROM", (0, 0))
     assert_same_fit(model.fit(approximation="quadrature"), general, 1e-7)
 
 

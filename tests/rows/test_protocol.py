@@ -11,9 +11,9 @@ from samples import FORMULA, crossed
 import cdemodels as cde
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import Settings
-from cdemodels.rows.lanes import Run
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes, Sums
+from cdemodels.rows.sorted_rows import Run
 
 
 def total(parts):
@@ -41,7 +41,7 @@ class Partitioned:
     def of(cls, rows, edges):
         parts = [copy.copy(rows) for _ in edges[1:]]
         for part, first, last in zip(parts, edges, edges[1:], strict=False):
-            part.lanes = [Run(first, last, slice(rows.starts[first], rows.starts[last]))]
+            part.row_blocks = [Run(first, last, slice(rows.starts[first], rows.starts[last]))]
         return cls(parts)
 
     def _each(self, name, handles, *given, **options):
@@ -83,8 +83,8 @@ class Partitioned:
         pairs = zip(self._parts, sums.weights, strict=True)
         return total([getattr(p, name)(at, replace(sums, weights=w), *given) for p, w in pairs])
 
-    line_heights = partialmethod(_with_sums, "line_heights")
-    line_slopes = partialmethod(_with_sums, "line_slopes")
+    log_integrands = partialmethod(_with_sums, "log_integrands")
+    integral_slopes = partialmethod(_with_sums, "integral_slopes")
 
 
 @pytest.mark.parametrize("method", ["pooled", "smoothed", "mixture"])

@@ -138,11 +138,13 @@ def test_everything_opens_after_the_internal_classes_have_changed(tmp_path):
     for path in package.rglob("*.py"):
         if path.name not in untouched:
             text = classes.sub(r"Other\1", path.read_text(encoding="utf-8"))
-            text = text.replace("rows.units", "rows.scaling").replace("rows.lanes", "rows.blocks")
+            text = text.replace("rows.units", "rows.scaling").replace(
+                "rows.sorted_rows", "rows.blocks"
+            )
             text = text.replace("    _reported: list", "    added: int = 0\n    _reported: list")
             path.write_text(text, encoding="utf-8")
     (package / "rows" / "units.py").rename(package / "rows" / "scaling.py")
-    (package / "rows" / "lanes.py").rename(package / "rows" / "blocks.py")
+    (package / "rows" / "sorted_rows.py").rename(package / "rows" / "blocks.py")
     script = f"""if True:
         import gzip, pickle, cdemodels as cde
         from cdemodels.formula.syntax import expression

@@ -25,7 +25,7 @@ from numpy.testing import assert_allclose
 from samples import FAMILIES, FORMULA, crossed
 
 import cdemodels as cde
-from cdemodels.estimation import tuning
+from cdemodels.inference import predictor_variance
 from cdemodels.rows.arranging import categories
 from cdemodels.storage.stored import VERSION
 
@@ -290,7 +290,7 @@ def test_the_file_holds_no_row(tmp_path):
 
 
 def test_a_large_covariance_of_effects_is_abridged_with_a_warning(reopened, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_SHARED_ENTRIES", 100)
+    monkeypatch.setattr(predictor_variance, "_MOST_SHARED_ENTRIES", 100)
     data = crossed(n=4000, levels=(150, 60))
     res = cde.fit(FORMULA, data)
     with pytest.warns(cde.CDEWarning, match=r"approximate.*rows=True"):

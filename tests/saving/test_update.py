@@ -14,7 +14,7 @@ from samples import FAMILIES, FORMULA, crossed, indicators
 from scipy import special
 
 import cdemodels as cde
-from cdemodels.estimation import tuning
+from cdemodels.inference import predictor_variance
 from cdemodels.results.updating import held
 from cdemodels.storage import fits
 
@@ -211,7 +211,7 @@ def test_many_small_updates_stay_close_to_one_and_let_go_of_their_batches():
 
 
 def test_more_rows_of_the_same_pupils_leave_a_schools_error_as_it_is(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_EFFECTS_TO_INVERT", 0)  # As in a large fit.
+    monkeypatch.setattr(predictor_variance, "_MOST_EFFECTS_TO_INVERT", 0)  # As in a large fit.
     rng, pupil = np.random.default_rng(0), np.arange(9000) % 300
     y = rng.normal(size=300)[pupil] + rng.normal(size=50)[pupil % 50] + rng.normal(size=9000)
     data = pd.DataFrame({"y": y, "a": pupil, "b": pupil % 50})

@@ -11,15 +11,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.threads import map_threads
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
+
+# The blur is wide, so more components than this change nothing.
+_MAX_COMPONENTS = 24
+# This many levels show the shape of a distribution as well as all of them.
+_LEVELS_FOR_SHAPE = 2048
+# More EM steps for the shares would start to fit noise.
+_SHARE_UPDATES = 3
+# Whitened points with less variance than this along an axis do not span it.
+_NO_SCATTER = 1e-12
+# The shape of the prior is fitted to at least this many levels for each point.
+_LEVELS_PER_POINT = 4
 
 
 @dataclass(frozen=True)
@@ -106,7 +117,7 @@ def _standardised(points: Array, shares: Array, variance: float) -> Array:
     points = points - shares @ points
     scatter = (points * shares[:, None]).T @ points
     values, vectors = np.linalg.eigh(scatter) if len(scatter) > 1 else (scatter[0], np.ones((1, 1)))
-    scales = np.sqrt(variance / np.where(values > tuning.NO_SCATTER, values, np.inf))
+    scales = np.sqrt(variance / np.where(values > _NO_SCATTER, values, np.inf))
     return points @ (vectors * scales) @ vectors.T
 
 
@@ -129,7 +140,7 @@ def _mixture(
     means = blocks.apply(variances, linear)
 
     # Algorithm 1 on the levels' quadratics is k-means weighted by their curvature.
-    enough = max(tuning.LEVELS_FOR_SHAPE, tuning.LEVELS_PER_POINT * n_points)
+    enough = max(_LEVELS_FOR_SHAPE, _LEVELS_PER_POINT * n_points)
     sample = factor.every(max(1, n_levels // enough))
     estimates = factor.whole(blocks.apply(normal[sample], linear[sample]))
     weights = factor.whole(np.einsum("laa->l", curvature[sample]))
@@ -143,13 +154,11 @@ def _mixture(
         centres = _standardised(points, shares, max(0.0, 1 - blur))
         return Mixture(root, centres, shares, blur, groups, *sampled)
 
-    if n_points > tuning.MAX_COMPONENTS * rank:
-        groups = quantise.quantise(points, counts + 0.5, tuning.MAX_COMPONENTS * rank, rough=True)[
-            1
-        ]
+    if n_points > _MAX_COMPONENTS * rank:
+        groups = quantise.quantise(points, counts + 0.5, _MAX_COMPONENTS * rank, rough=True)[1]
         groups = np.unique(groups, return_inverse=True)[1]
     mixture = prior(counts)
-    for _ in range(tuning.SHARE_UPDATES):
+    for _ in range(_SHARE_UPDATES):
         merged = mixture.merged()
         counts = mixture.shares * (merged.expected_counts() / merged.shares)[groups]
         mixture = prior(counts)

@@ -5,13 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.threads import map_threads, spans
-from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
+
+# Entries of a levels x points block that is in memory at one time.
+_BLOCK_ENTRIES, _LEAST_BLOCK_LEVELS = 2**16, 64
+# Rounds of Lloyd's iteration: on a line, for a sketch that will be blurred, and in space.
+_LINE_ROUNDS, _SKETCH_ROUNDS, _SPACE_ROUNDS = 20, 4, 3
+# Bins for each point before merging, which are too narrow to join what k-means would part.
+_BINS_PER_POINT = 16
+# Up to this many points are split off one by one, with a tidying after each.
+_FEW_POINTS = 8
 
 
 def level_blocks(n_levels: int, n_points: int) -> list[slice]:
-    return spans(n_levels, max(tuning.LEAST_BLOCK_LEVELS, tuning.BLOCK_ENTRIES // n_points))
+    return spans(n_levels, max(_LEAST_BLOCK_LEVELS, _BLOCK_ENTRIES // n_points))
 
 
 def with_products(points: Array) -> Array:
@@ -100,14 +109,14 @@ def _quantise_line(values: Array, weights: Array, n_points: int) -> tuple[Array,
     order = np.argsort(values)
     ordered, mass = values[order], weights[order]
     # Narrow bins first, which spares most of the merging.
-    n_bins = tuning.BINS_PER_POINT * n_points
+    n_bins = _BINS_PER_POINT * n_points
     bins = np.floor((ordered - ordered[0]) * (n_bins / (ordered[-1] - ordered[0] or 1.0)))
     firsts = np.concatenate([[0], np.flatnonzero(np.diff(bins)) + 1])
     if len(firsts) < 2 * n_points:
         firsts = np.arange(len(values))
     bin_mass = np.add.reduceat(mass, firsts)
     points = ward_line(np.add.reduceat(mass * ordered, firsts) / bin_mass, bin_mass, n_points)
-    points = lloyd_line(ordered, mass, points, tuning.LINE_ROUNDS)
+    points = lloyd_line(ordered, mass, points, _LINE_ROUNDS)
     return points[:, None], nearest_sorted(values, points)
 
 
@@ -125,15 +134,15 @@ def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array
         gaps = values - centres()[members]
         scatter = gaps[:, :, None] * (gaps * weights[:, None])[:, None, :]
         lengths, axes = np.linalg.eigh(totals(members, scatter, n_groups))
-        wanted = 1 if n_points <= tuning.FEW_POINTS else -(-n_groups // 2)
+        wanted = 1 if n_points <= _FEW_POINTS else -(-n_groups // 2)
         n_splits = min(n_points - n_groups, wanted)
         new_group = np.full(n_groups, -1)
         new_group[np.argsort(-lengths[:, -1])[:n_splits]] = n_groups + np.arange(n_splits)
         moves = (new_group[members] >= 0) & ((gaps * axes[members, :, -1]).sum(axis=1) > 0)
         members[moves] = new_group[members[moves]]
         n_groups += n_splits
-        if n_points <= tuning.FEW_POINTS or n_groups == n_points:
-            for _ in range(tuning.SPACE_ROUNDS):
+        if n_points <= _FEW_POINTS or n_groups == n_points:
+            for _ in range(_SPACE_ROUNDS):
                 members = best_points(closeness, centres())
     return centres(), members
 
@@ -144,7 +153,7 @@ def _sketch_line(values: Array, weights: Array, n_points: int) -> tuple[Array, A
     ordered = values[order]
     quantiles = ordered[(places * len(values)).astype(np.intp)]
     points = (quantiles + ordered[0] + places * (ordered[-1] - ordered[0])) / 2
-    points = lloyd_line(ordered, weights[order], points, tuning.SKETCH_ROUNDS)
+    points = lloyd_line(ordered, weights[order], points, _SKETCH_ROUNDS)
     return points[:, None], nearest_sorted(values, points)
 
 

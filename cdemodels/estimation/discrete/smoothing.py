@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.threads import map_threads
-from cdemodels._types import Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import level_blocks, with_products
 from cdemodels.estimation.discrete.support import Locations, Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
 from cdemodels.estimation.solve.newton import FixedFit, fit_given_effects
 from cdemodels.rows.problem import Problem
+
+# Chebyshev nodes for a level's likelihood, and more for each unit of eta that the points span.
+_CHEBYSHEV_NODES, _NODES_PER_UNIT = 10, 2
 
 
 def softmax(heights: Array) -> Array:
@@ -36,7 +38,7 @@ class PseudoPosterior:
         nodes, self._to_points = points, None
         low, high = points.min(), points.max()
         reach = (high - low) * problem.rows.largest_multiplier(k)
-        n_nodes = int(tuning.CHEBYSHEV_NODES + tuning.NODES_PER_UNIT * reach)
+        n_nodes = int(_CHEBYSHEV_NODES + _NODES_PER_UNIT * reach)
         if problem.family.is_location_scale:
             n_nodes = 3  # The likelihood is a parabola.
         if points.shape[1] == 1 and n_nodes < len(points) and high > low:

@@ -8,18 +8,21 @@ from itertools import pairwise
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import WIDTH, accumulate, load, panel_zeros
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
 from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums, unit_sums
+
+# The ridge on each squared effect: to fix the locations, and to hold an unbounded point near 10.
+_LOCATING_RIDGE, _BOUNDING_RIDGE = 1e-9, 1e-4
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def ridge(factor: Factor, problem: Problem) -> float:
     """
     has_discrete_slopes = factor.width > 1 and problem.family.kind != "continuous"
     unbounded = factor.extreme_share > 0 or has_discrete_slopes
-    return tuning.BOUNDING_RIDGE if unbounded else tuning.LOCATING_RIDGE
+    return _BOUNDING_RIDGE if unbounded else _LOCATING_RIDGE
 
 
 class Locations:
@@ -164,13 +167,13 @@ class PointSystem:
     def _multiply(self, vectors: Array) -> Array:
         layout, effects = self.rows.layout, self.by_level(vectors)
         lead, rest = effects[: layout.lead_size], effects[layout.lead_size :]
-        pulls = panel_zeros(*lead.shape)
+        couplings = panel_zeros(*lead.shape)
         if len(rest):
             rest[:] = self.rows.eliminate(
-                self.sums.weights, self._no_elimination, rest, given=lead, pulls=pulls
+                self.sums.weights, self._no_elimination, rest, given=lead, couplings=couplings
             )
-        multiply_panels(self.sums.curvature[layout.lead], lead, pulls, pulls)
-        lead[:] = pulls
+        multiply_panels(self.sums.curvature[layout.lead], lead, couplings, couplings)
+        lead[:] = couplings
         out = self.by_point(effects)
         out += self.ridges * vectors + self._cross @ vectors[: self.n]
         out[: self.n] += self._cross[self.n :].T @ vectors[self.n :]

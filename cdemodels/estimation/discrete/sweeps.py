@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.progress import approach
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support, ridge
@@ -15,6 +15,17 @@ from cdemodels.estimation.solve.newton import coefficient_step, rounding, step_l
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
+
+# A level moves only for this much, so that rounding cannot send it back and forth.
+_SMALLEST_GAIN = 1e-9
+# With slopes, how many runners-up each level tries exactly before a sweep is the last.
+_RUNNERS_UP = 3
+# The default `tol` of a sweep for each row, and the fewest rows that it counts.
+_SWEEP_TOL, _SWEEP_TOL_ROWS = 1e-9, 100
+# A level's own Newton estimate is trusted this far from its point, and at a start this far.
+_LONGEST_JUMP = 8.0
+# Rounds of points chasing members on the levels' quadratics, which cost no pass.
+_CHASING_ROUNDS = 50
 
 
 @dataclass(frozen=True)
@@ -114,7 +125,7 @@ class _Sweeps:
         supports, sums = self._with(k, Support(current.points, members))
         gain = sums.level_objective[k] - self._penalties(k, supports[k])
         gain -= self.sums.level_objective[k] - self._penalties(k, current)
-        least = tuning.SMALLEST_GAIN + tuning.ROUNDING_OF_SUMS * np.abs(sums.level_objective[k])
+        least = _SMALLEST_GAIN + tuning.ROUNDING_OF_SUMS * np.abs(sums.level_objective[k])
         better = moving & (gain > least)
         if not anywhere(better):
             return
@@ -133,7 +144,7 @@ class _Sweeps:
             )
             return
         points, weights = support.points[:, 0], curvature[:, 0, 0]
-        jumps = np.clip(score[:, 0] / weights, -tuning.LONGEST_JUMP, tuning.LONGEST_JUMP)
+        jumps = np.clip(score[:, 0] / weights, -_LONGEST_JUMP, _LONGEST_JUMP)
         estimates = points[support.members] + jumps
         members = quantise.nearest_sorted(estimates, points)
         factor = self.layout.factors[k]
@@ -143,11 +154,11 @@ class _Sweeps:
         # quadratics, at no cost in rows, and keep the outcome if it holds up.
         order = np.argsort(estimates)
         settled = quantise.lloyd_line(
-            estimates[order], weights[order], points, tuning.CHASING_ROUNDS, factor.total
+            estimates[order], weights[order], points, _CHASING_ROUNDS, factor.total
         )
         chased = Support(settled[:, None], quantise.nearest_sorted(estimates, settled))
         supports, sums = self._with(k, chased)
-        if self._objective(sums, supports) > self.objective + tuning.SMALLEST_GAIN:
+        if self._objective(sums, supports) > self.objective + _SMALLEST_GAIN:
             self.supports, self.sums = supports, sums
         else:
             self._try_members(k, members)
@@ -162,7 +173,7 @@ class _Sweeps:
             return
         weights = quantise.quadratic(score + blocks.apply(curvature, support.effects), curvature)
         tried = [support.members]
-        for _ in range(min(tuning.RUNNERS_UP, len(support.points) - 1)):
+        for _ in range(min(_RUNNERS_UP, len(support.points) - 1)):
             tried.append(quantise.best_points(weights, support.points, tried))
             self._try_members(k, tried[-1])
 
@@ -226,7 +237,7 @@ def fit_discrete(
     sweeps = _Sweeps(problem, coefficients, supports)
     factors, history, converged = problem.rows.layout.order, [sweeps.objective], False
     if tol is None:
-        tol = tuning.SWEEP_TOL * max(problem.rows.nobs, tuning.SWEEP_TOL_ROWS)
+        tol = _SWEEP_TOL * max(problem.rows.nobs, _SWEEP_TOL_ROWS)
     for _ in range(maxiter):
         reseeded = [sweeps.reseed(k) for k in factors]
         expected = sweeps.newton()

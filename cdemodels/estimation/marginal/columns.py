@@ -4,13 +4,23 @@ from itertools import pairwise
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.newton import Mode, coefficient_columns
 from cdemodels.estimation.solve.probes import fitting_colours, make_probes
 from cdemodels.estimation.solve.system import EffectsSystem, Solution, is_small
 from cdemodels.rows.protocol import Passes
+
+# Squared residuals of an evaluation's solve, relative to what each column is for. Results err by
+# as much, or its root. Far from the peak, rough ones will do.
+_SOLVE_ACCURACY = 1e-5
+# The pairs' columns serve only the curvature, so they may be this much rougher.
+_CURVATURE_LENIENCY = 100
+# The share of an evaluation's tolerance that the solve may leave of the mode's slope.
+_SLOPE_SHARE = 1e-2
+# The last solution is a good start if no root has changed by more than this share.
+_WARM_CHANGE = 0.3
 
 
 class Columns:
@@ -54,17 +64,15 @@ class Columns:
                 pairs = slice(columns.start + a * width, columns.start + (a + 1) * width)
                 factor.of(rhs)[:, a, pairs], squares[pairs, pairs] = own, products
             # What is wanted is I - A^-1, which is tiny where the data say little.
-            learnt, lengths = system.mean_learnt(k), np.diag(squares)[columns]
-            scales[columns] = np.repeat(learnt, width) * lengths * tuning.CURVATURE_LENIENCY
+            reliability, lengths = system.mean_reliability(k), np.diag(squares)[columns]
+            scales[columns] = np.repeat(reliability, width) * lengths * _CURVATURE_LENIENCY
             if k in self.probes.columns:
                 span = self.probes.columns[k]
                 n_colours = (span.stop - span.start) // width
-                probe_scales[span] = np.repeat(learnt, n_colours) * factor.n_levels / n_colours
-        accuracy = tuning.ROUGH_SOLVE_ACCURACY if is_rough else tuning.SOLVE_ACCURACY
+                probe_scales[span] = np.repeat(reliability, n_colours) * factor.n_levels / n_colours
+        accuracy = tuning.ROUGH_SOLVE_ACCURACY if is_rough else _SOLVE_ACCURACY
         limits = accuracy * np.concatenate([scales, probe_scales])
-        limits[n] = max(
-            accuracy * self.layout.dot(mode.slope, mode.slope), tuning.SLOPE_SHARE * tol
-        )
+        limits[n] = max(accuracy * self.layout.dot(mode.slope, mode.slope), _SLOPE_SHARE * tol)
         if self.is_exact:
             return system.solve(rhs, self.size, limits), squares
         start = earlier and self._warm_start(system, *earlier)
@@ -83,7 +91,7 @@ class Columns:
     ) -> Array | None:
         """The last solution, rescaled as if the data fixed the effects and the prior did not."""
         changes = [np.linalg.solve(new, old) for new, old in zip(system.roots, roots, strict=True)]
-        if max(np.abs(c - np.eye(len(c))).max() for c in changes) > tuning.WARM_CHANGE:
+        if max(np.abs(c - np.eye(len(c))).max() for c in changes) > _WARM_CHANGE:
             return None
         start: Array = np.empty(solution.rest.shape)
         for k in self.layout.rest:

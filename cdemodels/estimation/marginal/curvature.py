@@ -9,44 +9,57 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._runtime.progress import reach
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+
+# Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
+_AFFORDABLE_MEASURING = 1e5
+# The effects' share of the degrees of freedom from which all, or only the variances, are measured.
+_SHARE_FOR_ALL, _SHARE_FOR_VARIANCES = 0.01, 0.06
+# The determinant moves some standard error by 3% or more from about this posterior variance of the
+# rows, or this much `_coupling`. All directions are then measured, whatever the cost.
+_BENDING_WIDTH, _BENDING_COUPLING = 0.2, 0.08
+# A measured curvature beyond these multiples of the working one is noise, or no peak's.
+_FLATTEST, _STEEPEST = 0.01, 1e4
+# Differences of the gradient are taken over these standard errors: if it is accurate to the `tol`
+# that comes third, and if it is noisy. None changes a variance's root by more than the last share.
+_FINE_STEP, _COARSE_STEP, _FINE_TOL, _LONGEST_DIFFERENCE = 0.01, 0.3, 1e-6, 0.1
 
 
 def with_curvature(information: Array, steps: Array, changes: Array) -> Array:
     """The block BFGS update: the nearest matrix that turns `steps` into `changes`."""
     seen, believed = symmetric(steps.T @ changes), information @ steps
     ratios = np.linalg.eigvals(np.linalg.solve(steps.T @ believed, seen)).real
-    if not ((ratios > tuning.FLATTEST) & (ratios < tuning.STEEPEST)).all():
+    if not ((ratios > _FLATTEST) & (ratios < _STEEPEST)).all():
         return information
     gained = changes @ np.linalg.solve(seen, changes.T)
     return information + gained - believed @ np.linalg.solve(steps.T @ believed, believed.T)
 
 
-class Chart:
+class FixedRankCoordinates:
     """Coordinates around a point in which a singular covariance keeps its rank.
 
-    They are the coefficients, then the free entries of each covariance's root on its `alive` axes.
+    They are the coefficients, then the free entries of each root on its `nonzero` axes.
     A combination of the spreads that has run off to its limit is held.
     """
 
-    def __init__(self, laplace: Laplace, at: Evaluation, alive: Sequence[Array]) -> None:
+    def __init__(self, laplace: Laplace, at: Evaluation, nonzero: Sequence[Array]) -> None:
         n, self.laplace, self.origin = laplace.n_locations, laplace, at
         spreads = slice(n, laplace.n_coefficients)
         amounts, axes = np.linalg.eigh(at.information[spreads, spreads])
         axes *= np.where(at.parameters[spreads] @ axes < 0, -1, 1) if len(axes) > 1 else 1
         axes = np.eye(len(at.parameters))[:, spreads] @ axes
-        is_held = amounts <= tuning.SPENT_SPREAD
+        is_held = amounts <= tuning.VANISHED_DISPERSION
         self.axes = np.hstack([np.eye(len(axes), n), axes[:, ~is_held]])
         self.held = axes[:, is_held] / np.sqrt(np.abs(amounts[is_held]).clip(tuning.ROUNDING))
-        self.roots = [root * mask for root, mask in zip(at.roots, alive, strict=True)]
+        self.roots = [root * mask for root, mask in zip(at.roots, nonzero, strict=True)]
         self.moves = []
         for k, a, b in laplace.space.entries:
             # Axes are sorted by rising variance within a block, so `a` is the longer one.
-            if alive[k][a]:
+            if nonzero[k][a]:
                 lengths = np.linalg.norm(at.roots[k], axis=0)
                 move = [np.zeros_like(root) for root in self.roots]
                 move[k][:, a] = at.roots[k][:, b] * lengths[a] / lengths[b]
@@ -79,15 +92,15 @@ class Chart:
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
         steps = np.zeros((self.size, self.size - first))
         steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
-        is_fine = laplace.columns.is_exact and tol < tuning.FINE_TOL
-        steps *= tuning.FINE_STEP if is_fine else tuning.COARSE_STEP
+        is_fine = laplace.columns.is_exact and tol < _FINE_TOL
+        steps *= _FINE_STEP if is_fine else _COARSE_STEP
         # A forward difference depends on its direction, which a column's sign must not set.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
         falls = np.empty_like(steps)
         for done, (step, fall) in enumerate(zip(steps.T, falls.T, strict=True)):
             if stage:
                 reach(done / steps.shape[1], stage)
-            step /= max(np.abs(step[n:]).max(initial=0.0) / tuning.LONGEST_DIFFERENCE, 1)
+            step /= max(np.abs(step[n:]).max(initial=0.0) / _LONGEST_DIFFERENCE, 1)
             change, derivative = self.at(step)
             valid = laplace.problem.admits((at.parameters + change)[: laplace.n_coefficients])
             moved = laplace.move(at, change, tuning.MODE_SHARE * tol) if valid else None
@@ -103,31 +116,31 @@ class Chart:
         return derivative @ positive_inverse(information) @ derivative.T + self.held @ self.held.T
 
 
-def _coupling(laplace: Laplace, at: Evaluation, alive: Sequence[Array], cov: Array) -> float:
+def _coupling(laplace: Laplace, at: Evaluation, nonzero: Sequence[Array], cov: Array) -> float:
     """Roughly the share by which not knowing the variances widens `cov`, where it does so most."""
     slope = at.determinant_slope[: laplace.n_locations]
-    pairs = zip(at.learnt_totals(2), alive, strict=True)
+    pairs = zip(at.reliability_totals(2), nonzero, strict=True)
     squares = np.concatenate([own[mask] for own, mask in pairs])
     # A log variance has a sampling variance of 2 / squares, and scales the determinant's slope.
     return float(slope @ cov @ slope * 2 / squares.min(initial=np.inf))
 
 
 def _first_measured(
-    laplace: Laplace, at: Evaluation, alive: Sequence[Array], cov: Array
+    laplace: Laplace, at: Evaluation, nonzero: Sequence[Array], cov: Array
 ) -> int | None:
     """The parameter from which on to measure the curvature, or None if there is no need."""
     nobs = laplace.problem.rows.nobs
-    is_cheap = nobs * len(at.parameters) <= tuning.AFFORDABLE_MEASURING
+    is_cheap = nobs * len(at.parameters) <= _AFFORDABLE_MEASURING
     if (
-        (is_cheap and (at.edf >= tuning.SHARE_FOR_ALL * nobs or laplace.problem.family.is_coupled))
-        or at.width > tuning.BENDING_WIDTH
+        (is_cheap and (at.edf >= _SHARE_FOR_ALL * nobs or laplace.problem.family.is_coupled))
+        or at.width > _BENDING_WIDTH
         # Expectation propagation shows neither sign, but is meant for data that have them.
         or at.row_variances is not None
         or (at.sums.lead is not None and laplace.columns.is_exact)
-        or _coupling(laplace, at, alive, cov) > tuning.BENDING_COUPLING
+        or _coupling(laplace, at, nonzero, cov) > _BENDING_COUPLING
     ):
         return 0
-    return laplace.n_locations if at.edf >= tuning.SHARE_FOR_VARIANCES * nobs else None
+    return laplace.n_locations if at.edf >= _SHARE_FOR_VARIANCES * nobs else None
 
 
 def is_separated(laplace: Laplace, at: Evaluation) -> bool:
@@ -141,22 +154,28 @@ def least_squares_covariance(laplace: Laplace, at: Evaluation) -> Array:
 
 
 def parameter_covariance(
-    laplace: Laplace, at: Evaluation, alive: Sequence[Array] | None, tol: float
+    laplace: Laplace, at: Evaluation, nonzero: Sequence[Array] | None, tol: float
 ) -> Array:
     """That of all the parameters, or of the coupled ones alone where the others count as known.
 
-    `alive` marks the axes with variance, if the fit converged.
+    `nonzero` marks the axes with variance, if the fit converged.
     """
     least_squares = least_squares_covariance(laplace, at)
     if laplace.problem.family.is_location_scale:
         return least_squares
-    if alive is None or is_separated(laplace, at):
+    if nonzero is None or is_separated(laplace, at):
         return positive_inverse(at.information[: laplace.n_coupled, : laplace.n_coupled])
-    first = _first_measured(laplace, at, alive, least_squares)
+    first = _first_measured(laplace, at, nonzero, least_squares)
     # On integrated rows even the working curvature ties the locations to the lead's variance.
     if first is None and at.sums.lead is None and not laplace.problem.family.is_coupled:
         return least_squares
-    draft = None if first is None else laplace.draft()
-    drafted = draft and draft.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
-    chart = Chart(draft, drafted, alive) if draft and drafted else Chart(laplace, at, alive)
-    return chart.covariance(None if first is None else chart.measure(first, tol, "standard errors"))
+    surrogate = None if first is None else laplace.surrogate()
+    at_surrogate = surrogate and surrogate.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
+    coordinates = (
+        FixedRankCoordinates(surrogate, at_surrogate, nonzero)
+        if surrogate and at_surrogate
+        else FixedRankCoordinates(laplace, at, nonzero)
+    )
+    return coordinates.covariance(
+        None if first is None else coordinates.measure(first, tol, "standard errors")
+    )

@@ -9,39 +9,47 @@ from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import is_separated
 from cdemodels.estimation.marginal.laplace import Laplace
+from cdemodels.estimation.marginal.laplace_error import may_be_off
+from cdemodels.estimation.marginal.multistart import MultiStart, maximise_laplace
 from cdemodels.estimation.marginal.propagation import Propagation
 from cdemodels.estimation.marginal.quadrature import Quadrature
-from cdemodels.estimation.marginal.screen import may_be_off
-from cdemodels.estimation.marginal.search import Peak, climb
-from cdemodels.estimation.marginal.survey import Survey, survey_laplace
+from cdemodels.estimation.marginal.search import Peak, maximise
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.integrating.rules import MOST_AXES
 from cdemodels.rows.problem import Problem
 
+# Laplace's approximation is given up if it is off by this many standard errors. The promise is 0.2,
+# and the working curvature that they come from is rough.
+_MATERIAL_ERROR = 0.17
+# It is checked from this `likely_error`, and passes at once if a first step is as short as this.
+_NEAR_ERROR = 0.1
+# A check that needs more iterations is following a variance to infinity.
+_MAX_CHECK_ITERATIONS = 40
+
 EVALUATORS = {kind.name: kind for kind in (Laplace, Quadrature, Propagation)}
 
 
-def reliable_survey(
+def maximise_reliably(
     problem: Problem, settings: Settings, start: State | None
-) -> tuple[Survey, bool]:
+) -> tuple[MultiStart, bool]:
     """That of Laplace's approximation, which is lme4's, unless it is materially wrong here.
 
     Also returns whether it may be wrong all the same.
     """
     if settings.approximation == "laplace" or problem.family.is_location_scale:
-        return survey_laplace(problem, settings, start), False
+        return maximise_laplace(problem, settings, start), False
     kind = _finer_kind(problem, settings.approximation)
     # Under wider posteriors Laplace's search is slow, and ends at a peak that is not there.
-    survey = survey_laplace(problem, settings, start, tuning.RUGGED_WIDTH)
-    finer, is_doubtful = _refined(survey, kind, settings)
-    if finer is None and any(map(_is_rugged, survey.peaks)):
-        survey = survey_laplace(problem, settings, start)
-    return finer or survey, is_doubtful
+    searches = maximise_laplace(problem, settings, start, tuning.MULTIMODAL_VARIANCE)
+    finer, is_doubtful = _refined(searches, kind, settings)
+    if finer is None and any(map(_is_multimodal, searches.peaks)):
+        searches = maximise_laplace(problem, settings, start)
+    return finer or searches, is_doubtful
 
 
-def _is_rugged(peak: Peak) -> bool:
-    return peak.at.width > tuning.RUGGED_WIDTH or peak.at.has_flat_level
+def _is_multimodal(peak: Peak) -> bool:
+    return peak.at.width > tuning.MULTIMODAL_VARIANCE or peak.at.has_flat_level
 
 
 def _finer_kind(problem: Problem, asked: str) -> type[Laplace]:
@@ -54,38 +62,40 @@ def _finer_kind(problem: Problem, asked: str) -> type[Laplace]:
     return Propagation if asked == "ep" or width > MOST_AXES else Quadrature
 
 
-def _refined(survey: Survey, kind: type[Laplace], settings: Settings) -> tuple[Survey | None, bool]:
+def _refined(
+    searches: MultiStart, kind: type[Laplace], settings: Settings
+) -> tuple[MultiStart | None, bool]:
     """None if it is not needed, or fails; and whether the fit that is left is in doubt."""
-    laplace, best, is_auto = survey.laplace, survey.best, settings.approximation == "auto"
+    laplace, best, is_auto = searches.laplace, searches.best, settings.approximation == "auto"
     # Both are wrong by any amount under separation, which has its own warning.
     if is_auto and (is_separated(laplace, best.at) or not may_be_off(laplace, best)):
         return None, False
     evaluator = kind(laplace.problem, laplace.n_coefficients, settings.seed)
-    if is_auto and len(survey.peaks) == 1 and _stays_near(evaluator, best):
+    if is_auto and len(searches.peaks) == 1 and _stays_near(evaluator, best):
         return None, False
-    patience = min(settings.maxiter, tuning.MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
-    finer = Survey(evaluator, replace(settings, maxiter=patience))
-    for peak in sorted(survey.peaks, key=lambda peak: peak.at.width):
+    patience = min(settings.maxiter, _MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
+    finer = MultiStart(evaluator, replace(settings, maxiter=patience))
+    for peak in sorted(searches.peaks, key=lambda peak: peak.at.width):
         finer.search(peak.state if _is_sound(laplace, peak) else peak.start)
     if not finer.peaks or (is_auto and not finer.best.converged):
         return None, True
-    if is_auto and best.converged and _error(laplace, best, finer.best) < tuning.MATERIAL_ERROR:
+    if is_auto and best.converged and _error(laplace, best, finer.best) < _MATERIAL_ERROR:
         return None, False
     return finer, isinstance(evaluator, Quadrature) and evaluator.lacks_nodes(finer.best.at)
 
 
 def _is_sound(laplace: Laplace, peak: Peak) -> bool:
     """Whether to go on from Laplace's peak: not at a flattered variance, or a vanished spread."""
-    is_spent = np.diag(peak.at.information)[laplace.owners == -1] < tuning.SPENT_SPREAD
-    return peak.converged and not _is_rugged(peak) and not is_spent.any()
+    is_spent = np.diag(peak.at.information)[laplace.owners == -1] < tuning.VANISHED_DISPERSION
+    return peak.converged and not _is_multimodal(peak) and not is_spent.any()
 
 
 def _stays_near(evaluator: Laplace, peak: Peak) -> bool:
     """Whether a first step from Laplace's peak is short, which spares a small fit a long search."""
     if not (evaluator.columns.is_exact and _is_sound(evaluator, peak)):
         return False
-    first = climb(evaluator, peak.state, maxiter=1, tol=1.0)
-    return bool(first and first.converged and _error(evaluator, peak, first) < tuning.NEAR_ERROR)
+    first = maximise(evaluator, peak.state, maxiter=1, tol=1.0)
+    return bool(first and first.converged and _error(evaluator, peak, first) < _NEAR_ERROR)
 
 
 def _error(laplace: Laplace, peak: Peak, better: Peak) -> float:

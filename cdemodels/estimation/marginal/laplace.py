@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.matrices import positive_inverse, symmetric
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import put_away
-from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
@@ -29,6 +29,26 @@ from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import Solution
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Handle, Leverages, Sums
+
+# For each effect: the tolerance from which solves are rough, and that of a gaussian mode, which
+# the evaluation's own solve completes.
+_ROUGH_FROM, _GAUSSIAN_MODE_TOL = 0.01, 0.05
+# An evaluation is repeated if it missed the mode by this many times its tolerance.
+_MISSED_MODE = 5.0
+# The mode follows a covariance linearly only up to this relative change in it.
+_LINEAR_CHANGE = 0.5
+# Bounds on the expected squares of the effects over those seen, which rescale the information.
+_LEAST_BALANCE, _MOST_BALANCE = 0.05, 100.0
+# The share of the expected information that is added, as the average one is zero when b is.
+_INFORMATION_RIDGE = 1e-3
+# A spread has all but vanished when the determinant's slope by it is this share of the `edf`.
+# Its curvature is then kept above this share of the plain one.
+_VANISHING_SLOPE, _VANISHING_CURVATURE = 0.02, 1e-2
+# A warm start may have a variance of zero. This over the number of rows is next to nothing.
+_SMALLEST_START = 1e-2
+# The share of its prior's precision below which a level is flat. A start may have such levels, so
+# they count only from this iteration.
+_FLAT_PRECISION = 0.4
 
 
 @dataclass(frozen=True)
@@ -79,7 +99,7 @@ class Evaluation:
     solution: Solution
     response: Array
     edf: float
-    learnt: list[Array]
+    reliability: list[Array]
     mean_curvature: list[float]
     width: float
     row_variances: Handle
@@ -90,13 +110,13 @@ class Evaluation:
 
         The determinant then has a pole nearby, which draws the search.
         """
-        least = min(learnt.min() for learnt in self.learnt)
-        return team.anywhere(least < 1 - 1 / tuning.FLAT_PRECISION)
+        least = min(reliability.min() for reliability in self.reliability)
+        return workers.anywhere(least < 1 - 1 / _FLAT_PRECISION)
 
-    def learnt_totals(self, power: int = 1) -> list[Array]:
-        """For each factor, the sum over its levels of a power of `learnt`."""
-        pairs = zip(self.sums.layout.factors, self.learnt, strict=True)
-        return [factor.total((learnt**power).sum(axis=0)) for factor, learnt in pairs]
+    def reliability_totals(self, power: int = 1) -> list[Array]:
+        """For each factor, the sum over its levels of a power of `reliability`."""
+        pairs = zip(self.sums.layout.factors, self.reliability, strict=True)
+        return [factor.total((reliability**power).sum(axis=0)) for factor, reliability in pairs]
 
 
 @dataclass(frozen=True)
@@ -114,13 +134,13 @@ class Posterior:
     """
 
     whitened: Array
-    freedoms: list[Array]
+    edf_matrices: list[Array]
     through_mode: Array
     leverages: Leverages
 
     @property
     def edf(self) -> float:
-        return float(sum(map(np.trace, self.freedoms)))
+        return float(sum(map(np.trace, self.edf_matrices)))
 
     def determinant_slope(self, n_columns: int) -> Array:
         """The slope of -logdet(A) / 2 by the coefficients of the first columns."""
@@ -149,7 +169,7 @@ class Laplace:
 
     @property
     def default_tol(self) -> float:
-        return tuning.EXACT_TOL if self.columns.is_exact else tuning.PROBED_TOL
+        return tuning.SMALL_MODEL_TOL if self.columns.is_exact else tuning.LARGE_MODEL_TOL
 
     @property
     def start_tol(self) -> float:
@@ -175,15 +195,13 @@ class Laplace:
     def _loglik(cls, problem: Problem, state: State, seed: int, n_probes: int) -> Likelihood:
         return around_mode(problem, state, seed, n_probes)[1]
 
-    def draft(self) -> "Laplace | None":
+    def surrogate(self) -> "Laplace | None":
         """A cheaper likelihood with nearly the same curvature and peak, if there is one."""
         return None
 
     def parameters_of(self, state: State) -> Array:
         """With no variance quite at zero, where nothing can be evaluated."""
-        raised = self.space.raised(
-            state.covariances, tuning.SMALLEST_START / self.problem.rows.nobs
-        )
+        raised = self.space.raised(state.covariances, _SMALLEST_START / self.problem.rows.nobs)
         return np.concatenate([state.coefficients, self.space.pack(raised)])
 
     def covariances(self, parameters: Array) -> list[Array]:
@@ -193,7 +211,7 @@ class Laplace:
         """The effects' mode after a step, to first order where that can be trusted."""
         change = at.response @ step
         for columns in self.columns.pairs:
-            if np.abs(change[columns]).max() > tuning.LINEAR_CHANGE:
+            if np.abs(change[columns]).max() > _LINEAR_CHANGE:
                 change[columns] = 0.0
         return self.layout.transform(at.roots, at.whitened + at.solution.vectors @ change)
 
@@ -216,7 +234,7 @@ class Laplace:
         Returns None where the likelihood is not finite.
         """
         at = self.evaluate_once(parameters, effects, tol, near, sums)
-        if at is None or at.mode_error < tuning.MISSED_MODE * tol:
+        if at is None or at.mode_error < _MISSED_MODE * tol:
             return at
         # The mode was judged level by level, which misses what nested levels gain only together.
         effects = self.layout.transform(at.roots, at.whitened)
@@ -236,7 +254,7 @@ class Laplace:
         if mode is None:
             return None
         system, earlier = mode.system, None if near is None else (near.solution, near.roots)
-        is_rough = tol > tuning.ROUGH_FROM * self.layout.total_size and not self.columns.is_exact
+        is_rough = tol > _ROUGH_FROM * self.layout.total_size and not self.columns.is_exact
         solution, squares = self.columns.solve(mode, tol, is_rough, earlier)
         posterior = self._posterior(mode, solution)
         value, mode_error = self._value(mode, solution, posterior)
@@ -246,10 +264,10 @@ class Laplace:
         bend = squares - solution.forms + np.diag(ridge)
         information = self._information(system.sums.information, bend, response * balance[:, None])
         if problem.family.has_vanishing_spread:
-            self._mend_vanishing_spread(information, gradient, determinant_slope, posterior)
+            self._mend_vanishing_dispersion(information, gradient, determinant_slope, posterior)
         if not np.isfinite(gradient.sum() + information.sum()):
             return None
-        learnt = [put_away(1 - np.einsum("laa->la", own)) for own in system.block_inverses]
+        reliability = [put_away(1 - np.einsum("laa->la", own)) for own in system.block_inverses]
         kept = replace(system.sums, weights=NOTHING)
         system.sums.release()
         return Evaluation(
@@ -266,7 +284,7 @@ class Laplace:
             solution,
             response,
             posterior.edf,
-            learnt,
+            reliability,
             [float(np.trace(block)) / len(block) for block in kept.mean_curvature],
             posterior.leverages.width,
             posterior.leverages.variances,
@@ -283,24 +301,28 @@ class Laplace:
             return None
         whitened = self.layout.transform(list(map(np.linalg.inv, roots)), effects)
         if problem.family.is_location_scale:
-            tol = max(tol, tuning.GAUSSIAN_MODE_TOL * self.layout.total_size)
+            tol = max(tol, _GAUSSIAN_MODE_TOL * self.layout.total_size)
         coefficients = parameters[: self.n_coefficients]
         mode = find_mode(problem, coefficients, whitened, roots, tol, sums=sums)
         return mode if np.isfinite(mode.objective + mode.decrement) else None
 
     def _posterior(self, mode: Mode, solution: Solution) -> Posterior:
-        system, probes, freedoms = mode.system, self.columns.probes, []
+        system, probes, edf_matrices = mode.system, self.columns.probes, []
         solved, residual = self.columns.solved_probes(system, solution)
         leverages = self._leverages(mode, solved)
         for k, factor in enumerate(self.layout.factors):
             if k == self.layout.lead:
-                total = factor.total(system.lead_variances(leverages.pull_covariances).sum(axis=0))
+                total = factor.total(
+                    system.lead_variances(leverages.coupling_covariances).sum(axis=0)
+                )
             else:
                 total = probes.block_total(k, solved, residual)
-            freedoms.append(factor.total_levels * np.eye(factor.width) - symmetric(total))
+            edf_matrices.append(factor.total_levels * np.eye(factor.width) - symmetric(total))
         slope = self.layout.transform([root.T for root in system.roots], leverages.by_effect)
         whitened = put_away(mode.whitened + solution.vectors[:, self.columns.slope])
-        return Posterior(whitened, freedoms, self.layout.dot(slope, solution.vectors), leverages)
+        return Posterior(
+            whitened, edf_matrices, self.layout.dot(slope, solution.vectors), leverages
+        )
 
     def _leverages(self, mode: Mode, solved: Array) -> Leverages:
         """A gaussian w does not depend on eta, so it needs no slopes from the rows."""
@@ -341,7 +363,7 @@ class Laplace:
             gradient[n - 1] += (forms[n, n] - self.layout.dot(step, step) + posterior.edf) / 2
         for k, factor in enumerate(self.layout.factors):
             own, columns = factor.of(posterior.whitened), self.columns.pairs[k]
-            slope = (factor.total(own.T @ own) - posterior.freedoms[k]) / 2
+            slope = (factor.total(own.T @ own) - posterior.edf_matrices[k]) / 2
             by_pair.append(slope + through_mode[columns].reshape(slope.shape))
             gradient += by_pair[-1].ravel() @ response[columns]
         return gradient, determinant_slope, by_pair
@@ -353,12 +375,12 @@ class Laplace:
         """
         balance, ridge = np.ones(self.columns.size), np.zeros(self.columns.size)
         for k, factor in enumerate(self.layout.factors):
-            expected, columns = np.diag(posterior.freedoms[k]).clip(TINY), self.columns.pairs[k]
-            seen = np.maximum(expected + 2 * np.diag(by_pair[k]), expected / tuning.MOST_BALANCE)
-            ratios = (expected / seen).clip(tuning.LEAST_BALANCE)
+            expected, columns = np.diag(posterior.edf_matrices[k]).clip(TINY), self.columns.pairs[k]
+            seen = np.maximum(expected + 2 * np.diag(by_pair[k]), expected / _MOST_BALANCE)
+            ratios = (expected / seen).clip(_LEAST_BALANCE)
             balance[columns] = np.tile(np.sqrt(ratios), factor.width)
             ridge[columns] = np.outer(expected, expected).ravel() / factor.total_levels
-        return balance, tuning.INFORMATION_RIDGE * ridge
+        return balance, _INFORMATION_RIDGE * ridge
 
     def _information(self, given_effects: Array, bend: Array, response: Array) -> Array:
         """The curvature with the effects profiled out, halved for spreads and covariances.
@@ -380,12 +402,12 @@ class Laplace:
         information[n_locations:, n_locations:] /= 2
         return information
 
-    def _mend_vanishing_spread(
+    def _mend_vanishing_dispersion(
         self, information: Array, gradient: Array, determinant_slope: Array, posterior: Posterior
     ) -> None:
         """Likelihood and determinant both turn linear in exp(-value), where curvature is slope."""
         j, direct = self.n_coefficients - 1, posterior.leverages.by_coefficient[-1:].sum()
-        if abs(direct) < tuning.VANISHING_SLOPE * posterior.edf:
+        if abs(direct) < _VANISHING_SLOPE * posterior.edf:
             own = information[j, j]
-            bounds = own + determinant_slope[j], abs(gradient[j]), tuning.VANISHING_CURVATURE * own
+            bounds = own + determinant_slope[j], abs(gradient[j]), _VANISHING_CURVATURE * own
             information[j, j] = max(bounds)

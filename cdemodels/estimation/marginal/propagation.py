@@ -7,8 +7,8 @@ are both that sparse.
 
 from dataclasses import replace
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
@@ -17,6 +17,11 @@ from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Leverages, Sums
+
+# The default `tol` of expectation propagation, whose iterations are dear and end less sharply.
+_PROPAGATION_TOL = 1e-2
+# How often its rows' variances are refreshed at most, and how often before they are averaged.
+_MAX_REFRESHES, _PLAIN_REFRESHES = 10, 2
 
 
 class Propagation(Laplace):
@@ -27,7 +32,7 @@ class Propagation(Laplace):
 
     name, stage = "ep", "fitting by expectation propagation"
     has_exact_value = False
-    default_tol = tuning.PROPAGATION_TOL
+    default_tol = _PROPAGATION_TOL
 
     def evaluate(
         self,
@@ -39,12 +44,12 @@ class Propagation(Laplace):
     ) -> Evaluation | None:
         used = None if near is None else near.row_variances
         at = self.evaluate_once(parameters, effects, tol, near)
-        for refresh in range(tuning.MAX_REFRESHES):
+        for refresh in range(_MAX_REFRESHES):
             if at is None:
                 return None
             before, fresh = at, at.row_variances
             # Very wide posteriors can swing between two states, which averaging stops.
-            used = fresh if refresh < tuning.PLAIN_REFRESHES else (used + fresh) / 2
+            used = fresh if refresh < _PLAIN_REFRESHES else (used + fresh) / 2
             effects = self.layout.transform(at.roots, at.whitened)
             at = self.evaluate_once(parameters, effects, tol, replace(at, row_variances=used))
             if at is not None:

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import symmetric
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace, Posterior
-from cdemodels.estimation.marginal.lines import Lines, line_size
+from cdemodels.estimation.marginal.level_integrals import LevelIntegrals, n_nodes_needed
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.determinant import (
     Likelihood,
@@ -27,6 +27,25 @@ from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import Solution
 from cdemodels.rows.problem import Posed, Problem
 from cdemodels.rows.protocol import Grid
+
+# The error allowed in the sum of the lead's log integrals: for `llf`, and for a search, times the
+# root of the levels.
+_LLF_ERROR, _SEARCH_ERROR = 5e-3, 5e-3
+# With exact solves, the most for each level. Under a huge variance, one tells very little.
+_LEVEL_ERROR = 1e-5
+# The standard errors by which a grid may move a variance: with exact solves, and with probes.
+_GRID_SHIFT, _PROBED_GRID_SHIFT = 0.01, 0.08
+# A level's information about a log variance, over its learnt share squared. Gaussian rows give 0.5,
+# and two binary ones this.
+_VARIANCE_INFORMATION = 0.2
+# A step keeps its grid if it changes no variance by this share, of itself plus a mild one.
+_SAME_GRID, _MILD_VARIANCE = 0.15, 0.3
+# The default `tol` where there are probes. Iterations are dear, and the last step is a good one.
+_PROBED_QUADRATURE_TOL = 2e-2
+# The first mode's tolerance, for each of the rest's effects. That point is often near the peak.
+_QUADRATURE_START_TOL = 1e-3
+# A grid that has run out of nodes is in doubt from this many times the error allowed.
+_DOUBTFUL_GRID = 20
 
 
 def fitting_grid(problem: Problem, state: State, error: float, shift: float | None = None) -> Grid:
@@ -43,11 +62,11 @@ def fitting_grid(problem: Problem, state: State, error: float, shift: float | No
         gained = np.einsum("laa->la", blocks.congruence(root.T, curvatures[layout.lead]))
         lead = layout.factors[layout.lead]
         squares = lead.total(np.square(gained / (1 + gained)).sum(axis=0))
-        information = squares * tuning.VARIANCE_INFORMATION
+        information = squares * _VARIANCE_INFORMATION
         tol[1:] = shift * np.sqrt(information) + tuning.ROUNDING * lead.total_levels
     grid = rows.fitting_grid(at, root, tol)
-    sizes = {k: line_size(roots[k], curvatures[k], for_llf) for k in layout.rest}
-    return grid._replace(line_sizes=sizes)
+    sizes = {k: n_nodes_needed(roots[k], curvatures[k], for_llf) for k in layout.rest}
+    return grid._replace(rest_sizes=sizes)
 
 
 def on_grid(problem: Posed, grid: Grid, covariances: list[Array]) -> Posed:
@@ -57,7 +76,7 @@ def on_grid(problem: Posed, grid: Grid, covariances: list[Array]) -> Posed:
     return replace(problem, rows=problem.rows.integrated(grid._replace(root=root)))
 
 
-def _gain(mode: Mode, lines: Lines) -> float:
+def _gain(mode: Mode, lines: LevelIntegrals) -> float:
     """Over Laplace's formula. The lead's integrals are whole, so its determinant goes back."""
     return lines.gain + mode.system.lead_logdet / 2
 
@@ -67,57 +86,57 @@ class _Integrated(Posterior):
     """Its own fields are those of gaussian rows, for the curvature. `exact` gives the gradient."""
 
     exact: Posterior
-    lines: Lines
+    lines: LevelIntegrals
 
 
 class Quadrature(Laplace):
     """Laplace's machinery on integrated rows, with the true value and gradient put in.
 
-    Without `has_lines`, the rest are left wholly to Laplace.
+    Without `integrates_rest`, the rest are left wholly to Laplace.
     """
 
     name, stage = "quadrature", "fitting by quadrature"
     # Its gradient is that of the integrals, and not quite that of the sums over their nodes.
     has_exact_value = False
-    has_lines = True
+    integrates_rest = True
 
     def __init__(self, problem: Problem, n_coefficients: int, seed: int) -> None:
         super().__init__(problem, n_coefficients, seed)
         self.columns = Columns(problem.rows, n_coefficients + self.layout.lead_width**2, seed)
         n_levels = self.layout.factors[self.layout.lead].total_levels
-        self.error, self.shift = tuning.SEARCH_ERROR * n_levels**0.5, tuning.PROBED_GRID_SHIFT
+        self.error, self.shift = _SEARCH_ERROR * n_levels**0.5, _PROBED_GRID_SHIFT
         if self.columns.is_exact:
             self.error, self.shift = (
-                min(self.error, tuning.LEVEL_ERROR * n_levels),
-                tuning.GRID_SHIFT,
+                min(self.error, _LEVEL_ERROR * n_levels),
+                _GRID_SHIFT,
             )
 
     @property
     def default_tol(self) -> float:
-        return tuning.EXACT_TOL if self.columns.is_exact else tuning.PROBED_QUADRATURE_TOL
+        return tuning.SMALL_MODEL_TOL if self.columns.is_exact else _PROBED_QUADRATURE_TOL
 
     @property
     def start_tol(self) -> float:
-        return tuning.QUADRATURE_START_TOL * (1 + self.layout.rest_size)
+        return _QUADRATURE_START_TOL * (1 + self.layout.rest_size)
 
     @classmethod
     def _loglik(cls, problem: Problem, state: State, seed: int, n_probes: int) -> Likelihood:
-        grid = fitting_grid(problem, state, tuning.LLF_ERROR)
+        grid = fitting_grid(problem, state, _LLF_ERROR)
         mode, found = around_mode(on_grid(problem, grid, state.covariances), state, seed, n_probes)
-        gain = _gain(mode, Lines(problem.family, mode, grid.line_sizes))
+        gain = _gain(mode, LevelIntegrals(problem.family, mode, grid.rest_sizes))
         return found._replace(value=found.value + gain)
 
-    def draft(self) -> Laplace | None:
+    def surrogate(self) -> Laplace | None:
         """The lines are most of a large fit's cost."""
         if self.columns.is_exact:
             return None
-        draft = copy.copy(self)
-        draft.has_lines = False
-        return draft
+        surrogate = copy.copy(self)
+        surrogate.integrates_rest = False
+        return surrogate
 
     def lacks_nodes(self, at: Evaluation) -> bool:
         lead = at.sums.lead
-        return lead is None or not lead.grid.error < tuning.DOUBTFUL_GRID * self.error
+        return lead is None or not lead.grid.error < _DOUBTFUL_GRID * self.error
 
     def _problem_at(self, parameters: Array, effects: Array, near: Evaluation | None) -> Problem:
         """Short steps keep their grid, so that the gradient is smooth where the search ends."""
@@ -130,7 +149,7 @@ class Quadrature(Laplace):
 
     def _is_short(self, near: Evaluation, covariances: list[Array]) -> bool:
         return all(
-            np.abs(new - old).max() < tuning.SAME_GRID * (np.trace(old) + tuning.MILD_VARIANCE)
+            np.abs(new - old).max() < _SAME_GRID * (np.trace(old) + _MILD_VARIANCE)
             for new, old in zip(covariances, self.covariances(near.parameters), strict=True)
         )
 
@@ -144,26 +163,32 @@ class Quadrature(Laplace):
         system, layout, lead = mode.system, self.layout, mode.system.sums.lead
         assert lead is not None
         gaussian = super()._posterior(mode, solution)
-        lines = Lines(self.problem.family, mode, lead.grid.line_sizes if self.has_lines else {})
-        freedoms = [own - more for own, more in zip(gaussian.freedoms, lines.squares, strict=True)]
+        lines = LevelIntegrals(
+            self.problem.family, mode, lead.grid.rest_sizes if self.integrates_rest else {}
+        )
+        edf_matrices = [
+            own - more for own, more in zip(gaussian.edf_matrices, lines.squares, strict=True)
+        ]
         factor = layout.factors[layout.lead]
         squares, slope = factor.total(lead.covariances.sum(axis=0)), -lines.shifts
         by_coefficient = np.zeros(self.n_coefficients)
         if layout.rest:
             solved, probes = self.columns.solved_probes(system, solution)[0], self.columns.probes
             # The lines take over from S's diagonal blocks.
-            pairs = system.pairs(solved, probes.matrix, off_diagonal=self.has_lines)
+            pairs = system.pairs(solved, probes.matrix, off_diagonal=self.integrates_rest)
             given = lines.lines, lines.masses, system.lead_covariance, pairs
-            found = system.rows.line_slopes(lines.at, system.sums, *given)
+            found = system.rows.integral_slopes(lines.at, system.sums, *given)
             by_effect = np.concatenate([np.zeros(layout.lead_size), found.by_effect])
             slope += layout.transform([root.T for root in system.roots], by_effect)
-            pulled = system.lead_variances(found.pull_covariances) - system.lead_inverse
+            pulled = system.lead_variances(found.coupling_covariances) - system.lead_inverse
             squares += found.lead_squares + factor.total(pulled.sum(axis=0))
             by_coefficient = found.by_coefficient
-        freedoms[layout.lead] = factor.total_levels * np.eye(layout.lead_width) - symmetric(squares)
+        edf_matrices[layout.lead] = factor.total_levels * np.eye(layout.lead_width) - symmetric(
+            squares
+        )
         leverages = gaussian.leverages._replace(by_coefficient=by_coefficient)
         exact = Posterior(
-            gaussian.whitened, freedoms, layout.dot(slope, solution.vectors), leverages
+            gaussian.whitened, edf_matrices, layout.dot(slope, solution.vectors), leverages
         )
         return _Integrated(**vars(gaussian), exact=exact, lines=lines)
 

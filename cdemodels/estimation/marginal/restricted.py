@@ -6,12 +6,15 @@ so they stay among the parameters, and the same search finds their least squares
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import inverse_root
-from cdemodels._types import Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Laplace, Posterior
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.system import Solution
+
+# REML is flat in the variance of a factor that the fixed part absorbs. Leaving it this share of
+# its degrees of freedom sends that variance to zero, where the search would otherwise be lost.
+_LEAST_FREEDOM_LEFT = 1e-4
 
 
 class Restricted(Laplace):
@@ -26,10 +29,12 @@ class Restricted(Laplace):
     def _posterior(self, mode: Mode, solution: Solution) -> Posterior:
         """Each factor loses the degrees of freedom that the locations take from it."""
         posterior = super()._posterior(mode, solution)
-        giving_way = solution.vectors[:, : self.n_locations] @ self._covariance_root(mode, solution)
-        for freedom, factor in zip(posterior.freedoms, self.layout.factors, strict=True):
-            own = factor.of(giving_way)
-            least = tuning.LEAST_FREEDOM_LEFT * np.diag(freedom)
+        adjustments = solution.vectors[:, : self.n_locations] @ self._covariance_root(
+            mode, solution
+        )
+        for freedom, factor in zip(posterior.edf_matrices, self.layout.factors, strict=True):
+            own = factor.of(adjustments)
+            least = _LEAST_FREEDOM_LEFT * np.diag(freedom)
             freedom -= factor.total(np.einsum("lap,lbp->ab", own, own))
             np.fill_diagonal(freedom, np.maximum(np.diag(freedom), least))
         return posterior

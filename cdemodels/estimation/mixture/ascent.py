@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.progress import approach
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture import louis
 from cdemodels.estimation.mixture.averaging import averaged_sums
@@ -27,6 +27,24 @@ from cdemodels.estimation.mixture.within import times, transposed, with_proper_p
 from cdemodels.estimation.solve.newton import rounding
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Components, MixtureSums
+
+# Points that the data cannot tell apart leave a flat valley. A search ends if this many iterations
+# have gained less than this in all.
+_STALLED_ITERATIONS, _STALLED_GAIN = 10, 1e-4
+# What is added to each curvature, as a share of what known memberships would give: at first, and
+# at least. It is multiplied by the third after a failed step, and divided after a good one.
+_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_CHANGE = 3e-3, 1e-7, 8.0
+# A step is good if it gains this share of what it promised. After one that fails, the memberships
+# take a step of their own if they would gain this share.
+_GOOD_STEP, _UNSETTLED_SHARE = 0.5, 0.03
+# The most that one step moves a point, a coefficient, or a typical level's log odds.
+_LONGEST_MIXTURE_STEP = 2.0
+# Squared residuals of the solve for how levels move one another: for a step, and a covariance.
+_COUPLING_ACCURACY = 0.1
+# On many rows, a size is left once what it may still gain is this share of its distance behind.
+_LOSER_SHARE = 0.1
+# From this far behind, its steps need not allow for the smaller factors' levels changing groups.
+_FAR_BEHIND = 20.0
 
 # A row takes so many Gauss-Hermite nodes, up to this posterior variance of its eta.
 _NODES = {0.02: 2, 0.3: 3, 0.8: 5, 3.0: 9, math.inf: 15}
@@ -154,7 +172,7 @@ class Shape:
 
         # Axes of the information, in units of what known memberships would give.
         free = redundancy.free(n, at.groups)
-        scale = 1 / np.sqrt(np.abs(known[free]) + tuning.LEAST_DAMPING)
+        scale = 1 / np.sqrt(np.abs(known[free]) + _LEAST_DAMPING)
         values, vectors = np.linalg.eigh(information[np.ix_(free, free)] * scale * scale[:, None])
         self.axes = np.zeros((size, len(free)))
         self.axes[free] = vectors * scale[:, None]
@@ -181,7 +199,7 @@ class Shape:
                 step[None, at] for at in (np.arange(n), *self.roots)
             ]
         longest = max(np.linalg.norm(move, axis=1).max() for move in moves)
-        return longest <= tuning.LONGEST_MIXTURE_STEP and self.problem.admits(
+        return longest <= _LONGEST_MIXTURE_STEP and self.problem.admits(
             self.coefficients + step[:n]
         )
 
@@ -245,18 +263,18 @@ class Climb:
 
 def climb(terrain: Terrain, at: Position, rival: float = -math.inf) -> Climb:
     """Go up until little is left to gain, or little beside the distance to a `rival` bound."""
-    history, damping, shape = [at.objective], tuning.FIRST_DAMPING, None
+    history, damping, shape = [at.objective], _FIRST_DAMPING, None
     for _ in range(terrain.maxiter):
         behind = rival - at.bound
-        tol = max(terrain.tol, rounding(at.bound), tuning.LOSER_SHARE * behind)
+        tol = max(terrain.tol, rounding(at.bound), _LOSER_SHARE * behind)
         if shape is None or shape.posteriors is not at.posteriors:
-            shape = Shape(at, 1.0 if behind > tuning.FAR_BEHIND else tuning.COUPLING_ACCURACY)
-        left = shape.step(tuning.LEAST_DAMPING)[1]
+            shape = Shape(at, 1.0 if behind > _FAR_BEHIND else _COUPLING_ACCURACY)
+        left = shape.step(_LEAST_DAMPING)[1]
         approach(left, tol, f"fitting {' x '.join(str(len(g.table)) for g in at.groups)} groups")
         is_there = left < tol and at.terrain is terrain
-        recent = history[-1 - tuning.STALLED_ITERATIONS :]
-        has_stalled = len(recent) > tuning.STALLED_ITERATIONS and (
-            recent[-1] - recent[0] < max(tol, tuning.STALLED_GAIN)
+        recent = history[-1 - _STALLED_ITERATIONS :]
+        has_stalled = len(recent) > _STALLED_ITERATIONS and (
+            recent[-1] - recent[0] < max(tol, _STALLED_GAIN)
         )
         if is_there or has_stalled:
             return Climb(at, history, True)
@@ -266,11 +284,11 @@ def climb(terrain: Terrain, at: Position, rival: float = -math.inf) -> Climb:
             step, promised = shape.step(damping)
         trial = shape.after(step, terrain)
         gain = trial.objective - at.objective
-        if gain > tuning.GOOD_STEP * promised:
-            damping = max(damping / tuning.DAMPING_CHANGE, tuning.LEAST_DAMPING)
+        if gain > _GOOD_STEP * promised:
+            damping = max(damping / _DAMPING_CHANGE, _LEAST_DAMPING)
         elif not gain > 0:
-            damping = max(damping * tuning.DAMPING_CHANGE, tuning.FIRST_DAMPING)
-            trial = at.settled() if at.unsettled > tuning.UNSETTLED_SHARE * promised else at
+            damping = max(damping * _DAMPING_CHANGE, _FIRST_DAMPING)
+            trial = at.settled() if at.unsettled > _UNSETTLED_SHARE * promised else at
         at = trial
         history.append(at.objective)
     return Climb(at, history, False)

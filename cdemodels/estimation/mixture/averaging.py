@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation.mixture.groups import moments
 from cdemodels.estimation.mixture.within import inner
 from cdemodels.rows.problem import Problem

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues, inverse_root
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Climb
 from cdemodels.estimation.mixture.huber import corrected_covariance

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.panels import panel_zeros
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.posterior import Posterior
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
@@ -124,10 +124,13 @@ class Coupling:
         layout, n = self.rows.layout, steps.shape[1]
         flat = np.zeros((layout.size, n))
         if layout.rest:
-            pulls, spread = panel_zeros(layout.lead_size, n), self.posteriors[layout.lead].spread
+            couplings, spread = (
+                panel_zeros(layout.lead_size, n),
+                self.posteriors[layout.lead].spread,
+            )
             rest = _panels(self.settled @ steps)
-            self.rows.eliminate(self.weights, spread, rest, pulls=pulls, product=False)
-            flat = np.concatenate([-pulls[:, :n], self.changes @ steps])
+            self.rows.eliminate(self.weights, spread, rest, couplings=couplings, product=False)
+            flat = np.concatenate([-couplings[:, :n], self.changes @ steps])
         return [factor.of(flat) for factor in layout.factors]
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.rows.protocol import Components
 

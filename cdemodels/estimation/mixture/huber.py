@@ -7,8 +7,8 @@ much: the more so, the more the curvature of the levels' log-likelihoods varies.
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues, inverse_root, positive_inverse
-from cdemodels._types import Array
 from cdemodels.estimation.mixture.ascent import Position
 from cdemodels.estimation.mixture.posterior import Posterior
 from cdemodels.estimation.mixture.within import outer

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation.mixture.posterior import Posterior
 from cdemodels.estimation.mixture.within import Integral, inner, outer, times, transposed
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.groups import Groups, Parabolas, normalised
 from cdemodels.estimation.mixture.within import (

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.estimation.mixture.within import free_entries

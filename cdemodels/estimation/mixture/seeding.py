@@ -7,13 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import clip_eigenvalues
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.mixture.groups import Parabolas, normalised
 from cdemodels.estimation.mixture.within import Integral
+
+# Levels share a bin if their estimates are within this many standard errors, and their curvatures
+# within this many octaves.
+_BIN_ERRORS, _BIN_OCTAVES = 0.25, 0.5
+# A start's EM ends after this many rounds, or once a round gains less than this.
+_SEED_ROUNDS, _SEED_GAIN = 60, 0.02
+# A new point is tried at this many places, with each of these shares.
+_SEED_PLACES, _SEED_SHARES = 24, (0.003, 0.03, 0.2)
 
 # One round of EM leaves at least this share of the variance within groups, and this much of it
 # beside the noise of a mean level: from zero, a search could not raise it again.
@@ -51,8 +59,8 @@ class Seedbed:
             jumps = jumps.clip(-tuning.LONGEST_FIRST_JUMP, tuning.LONGEST_FIRST_JUMP)
         estimates = centres + jumps
 
-        octaves = np.rint(np.log2(np.einsum("laa->la", curvature)) / tuning.BIN_OCTAVES)
-        widths = tuning.BIN_ERRORS * np.exp2(-octaves * (tuning.BIN_OCTAVES / 2))
+        octaves = np.rint(np.log2(np.einsum("laa->la", curvature)) / _BIN_OCTAVES)
+        widths = _BIN_ERRORS * np.exp2(-octaves * (_BIN_OCTAVES / 2))
         bins: Array = np.zeros(len(centres))
         for own, places in zip(octaves.T, np.rint(estimates / widths).T, strict=True):
             for key in (own, places):
@@ -102,11 +110,11 @@ class Seedbed:
         within, heights = None, np.full(len(starts), -np.inf)
         if starts[0].within is not None:
             within = clip_eigenvalues(np.array([s.within for s in starts]), self.least)
-        for _ in range(tuning.SEED_ROUNDS if within is None else _OVERLAP_ROUNDS):
+        for _ in range(_SEED_ROUNDS if within is None else _OVERLAP_ROUNDS):
             bed = self._integrated(within)
             masses, totals = bed.posterior(points, shares)
             before, heights = heights, (totals + bed.rises) @ self.counts
-            if np.abs(heights - before).max() < tuning.SEED_GAIN:
+            if np.abs(heights - before).max() < _SEED_GAIN:
                 break
             masses *= self.counts
             # The half level keeps a point from dying before the rows themselves have been asked.
@@ -159,7 +167,7 @@ class Seedbed:
         values, vectors = np.linalg.eigh(excess)
         squares = masses @ np.square(np.einsum("laa->l", self.curvature)) + tuning.LEAST_MASS
         g = int((values[:, -1] / np.sqrt(squares)).argmax())
-        variance = max(values[g, -1], np.trace(expected[g]) * tuning.BIN_ERRORS) / squares[g]
+        variance = max(values[g, -1], np.trace(expected[g]) * _BIN_ERRORS) / squares[g]
         reach = np.sqrt(variance) * vectors[g, :, -1]
         points, shares = np.vstack([seed.points, seed.points[g] + reach]), seed.shares.copy()
         points[g] -= reach
@@ -170,11 +178,11 @@ class Seedbed:
         """Add a point where one gains most, among the estimates of the levels that fit worst."""
         totals = self.posterior(seed.points, seed.shares)[1]
         tops = np.einsum("lj,jl->l", quantise.with_products(self.estimates), self.quadratics)
-        places = self.estimates[np.argsort(totals - tops, kind="stable")[: tuning.SEED_PLACES]]
-        ratios, shares = self._heights(places) - totals, np.array(tuning.SEED_SHARES)[:, None, None]
+        places = self.estimates[np.argsort(totals - tops, kind="stable")[:_SEED_PLACES]]
+        ratios, shares = self._heights(places) - totals, np.array(_SEED_SHARES)[:, None, None]
         gains = np.logaddexp(np.log1p(-shares), np.log(shares) + ratios) @ self.counts
         best, place = np.unravel_index(gains.argmax(), gains.shape)
-        share = tuning.SEED_SHARES[best]
+        share = _SEED_SHARES[best]
         points = np.vstack([seed.points, places[place]])
         return Seed(points, np.append(seed.shares * (1 - share), share), seed.within)
 

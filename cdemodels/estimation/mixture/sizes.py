@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues
-from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Climb, Position, Terrain, climb
@@ -24,6 +24,16 @@ from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
+
+# Up to this many rows a pass costs little beside Python, so searches try every start, and this many
+# random ones besides.
+_SPARE_STARTS = 2
+# The default `tol`: up to those rows, and beyond, where it is 0.05 standard errors.
+_MIXTURE_TOL, _LARGE_MIXTURE_TOL = 1e-9, 1e-3
+# Beyond those rows, sizes are compared to this `tol`, which is a few percent of a group's price.
+_SIZE_TOL = 0.3
+# Sizes go up by one as far as this, and then by this factor, until this many have failed to gain.
+_SINGLE_SIZES, _SIZE_GROWTH, _FAILED_SIZES = 8, 1.25, 2
 
 Sizes = tuple[int, ...]
 # One factor's number of groups, and whether its levels vary within them.
@@ -92,8 +102,8 @@ class Trial:
 
 def ladder() -> Iterator[int]:
     """Sizes from one upward, in ever longer strides."""
-    yield from range(1, tuning.SINGLE_SIZES)
-    yield from (round(tuning.SINGLE_SIZES * tuning.SIZE_GROWTH**i) for i in count())
+    yield from range(1, _SINGLE_SIZES)
+    yield from (round(_SINGLE_SIZES * _SIZE_GROWTH**i) for i in count())
 
 
 def count_parameters(factor: Factor, form: Form, n_columns: int) -> int:
@@ -170,10 +180,10 @@ class SizeSearch:
         self.problem, self.settings, self.most, rows = problem, settings, most, problem.rows
         factors, self.order = rows.layout.factors, rows.layout.order
         self.is_cheap = rows.total_rows <= tuning.CHEAP_MIXTURE_ROWS
-        self.tol = tuning.MIXTURE_TOL if self.is_cheap else tuning.LARGE_MIXTURE_TOL
+        self.tol = _MIXTURE_TOL if self.is_cheap else _LARGE_MIXTURE_TOL
         self.tol = rough = settings.tol or self.tol
         if not self.is_cheap or settings.within_variance is not False:
-            rough = max(rough, _OVERLAP_TOL if self.is_cheap else tuning.SIZE_TOL)
+            rough = max(rough, _OVERLAP_TOL if self.is_cheap else _SIZE_TOL)
         sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
         curvatures = list(map(problem.concave, sums.curvature))
         variances = list(map(_posterior_variance, start.covariances, curvatures))
@@ -213,7 +223,7 @@ class SizeSearch:
         pairs = zip(self.problem.rows.layout.factors, self.chosen.sizes, strict=True)
         has_few = any(size > 1 and factor.n_levels < _FEW_LEVELS for factor, size in pairs)
         n_spare = int(has_few and self.settings.within_variance is not False)
-        n_spare = tuning.SPARE_STARTS if self.is_cheap else n_spare
+        n_spare = _SPARE_STARTS if self.is_cheap else n_spare
         for attempt in range(self.settings.n_starts - 1 + n_spare):
             rng, self.base = np.random.default_rng([self.settings.seed, 7, attempt]), first
             shaken = {k: first.beds[k].shaken(*self.chosen.forms[k], rng) for k in self.order}
@@ -269,7 +279,7 @@ class SizeSearch:
                 )
                 best = min(range(len(found)), key=lambda i: self._cost(k, found[i][0]))
                 # Many narrow groups, of two exact ones each, can fit where a few wide ones do not.
-                has_failed = len(found) - best > tuning.FAILED_SIZES and 2 * size > reached
+                has_failed = len(found) - best > _FAILED_SIZES and 2 * size > reached
                 if size >= most or (k in self.open and has_failed):
                     break
             seeds = found[best if k in self.open else -1]

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Position
 from cdemodels.estimation.mixture.groups import normalised

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Position, Shape
 from cdemodels.estimation.mixture.coupling import entanglement
@@ -15,6 +15,15 @@ from cdemodels.estimation.mixture.groups import Groups, moments
 from cdemodels.estimation.mixture.posterior import Posterior
 from cdemodels.estimation.mixture.sizes import Trial
 from cdemodels.rows.protocol import Components
+
+# From this share of a slope's precision, that prior is what holds it.
+_PRIOR_SHARE = 0.02
+# Squared residuals of the solve for how levels move one another: for a step, and a covariance.
+_FINAL_COUPLING_ACCURACY = 1e-8
+# A point is spare if merging it with another costs less log-likelihood, or it has fewer levels.
+_SPARE_GAIN, _SPARE_LEVELS = 0.01, 0.05
+# A standard error from which a point is running to infinity, on the link's scale.
+_RUNAWAY_ERROR = 10.0
 
 
 class LevelEffects(NamedTuple):
@@ -57,7 +66,7 @@ class FittedGroups(Groups):
         slopes = self.positions[:, self.width + 1 :]
         contrasts = np.kron(np.eye(len(slopes)) - 1 / len(slopes), np.eye(slopes.shape[1]))
         own = contrasts @ covariance[np.ix_(slopes.ravel(), slopes.ravel())] @ contrasts
-        return bool((np.linalg.eigvalsh(own) * tuning.MEMBERSHIP_RIDGE > tuning.PRIOR_SHARE).any())
+        return bool((np.linalg.eigvalsh(own) * tuning.MEMBERSHIP_RIDGE > _PRIOR_SHARE).any())
 
     def probabilities(self) -> Array:
         return self.masses.T
@@ -106,7 +115,7 @@ class MixtureFit:
     def of(cls, at: Position, trial: Trial) -> MixtureFit:
         redundancy, n = at.terrain.redundancy, len(at.coefficients)
         change, jacobian = redundancy.centring(n, at.groups)
-        shape, groups = Shape(at, tuning.FINAL_COUPLING_ACCURACY), []
+        shape, groups = Shape(at, _FINAL_COUPLING_ACCURACY), []
         slopes = shape.level_slopes() if any(map(len, shape.roots)) else []
         for k, (own, positions) in enumerate(zip(at.posteriors, shape.tables, strict=True)):
             levels, table = None, own.groups.table + change[positions]
@@ -127,12 +136,12 @@ class MixtureFit:
 
 def _faults(posterior: Posterior) -> tuple[bool, bool]:
     masses, points = posterior.probabilities, posterior.groups.points
-    is_empty = masses.sum(axis=1) < tuning.SPARE_LEVELS
+    is_empty = masses.sum(axis=1) < _SPARE_LEVELS
     curvature = np.einsum("gl,gabl->gab", masses, posterior.sums.curvature)
     # What a group's levels would lose by taking another's point.
     gaps = points[:, None] - points
     losses = np.einsum("gha,gab,ghb->gh", gaps, curvature, gaps) / 2
     np.fill_diagonal(losses, np.inf)
-    has_twins = (np.maximum(losses, losses.T) < tuning.SPARE_GAIN).any()
-    is_flat = np.linalg.eigvalsh(curvature)[:, 0] < tuning.RUNAWAY_ERROR**-2
+    has_twins = (np.maximum(losses, losses.T) < _SPARE_GAIN).any()
+    is_flat = np.linalg.eigvalsh(curvature)[:, 0] < _RUNAWAY_ERROR**-2
     return bool(has_twins or is_empty.any()), bool((is_flat & ~is_empty).any())

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._types import Array
 from cdemodels.rows.layout import Factor
 
 # The most of b's prior precision that rows which are not concave are taken to cancel.

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import WIDTH, accumulate, fma, load, panel_zeros, store
-from cdemodels._types import Array
-from cdemodels.estimation import tuning
+
+# Conjugate gradients give up after this many products. A column rests at this share of its limit.
+_MAX_PRODUCTS, _DONE_SHARE = 2000, 1e-8
 
 
 @kernel
@@ -58,14 +60,14 @@ def conjugate_gradients(
     """
     direction, energy = panel_zeros(*residual.shape), np.zeros(residual.shape[1])
     has_failed = np.zeros(len(energy), bool)
-    for _ in range(tuning.MAX_PRODUCTS):
+    for _ in range(_MAX_PRODUCTS):
         scaled = precondition(residual)
         energy, before = column_products(residual, scaled), energy
         squares = energy if scaled_limits else column_products(residual, residual)
         if not ((squares > limits) & ~has_failed).any():
             return not (squares > limits).any()
         # A column that is done many times over would go on to chase rounding error.
-        energy[(squares <= tuning.DONE_SHARE * limits) | has_failed] = 0.0
+        energy[(squares <= _DONE_SHARE * limits) | has_failed] = 0.0
         memory = _ratio(energy, before)
         _combine(memory, direction, scaled, direction)
         product = multiply(direction)

@@ -4,10 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import cholesky, inverse_root
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.rows.layout import Layout
+
+# The log barrier's weight falls by this factor a round, within this many steps. Each goes at most
+# this share of the way to the boundary.
+_BARRIER_FALL, _BARRIER_STEPS, _BARRIER_REACH = 30, 200, 0.97
 
 
 class CovarianceSpace:
@@ -99,7 +103,7 @@ def _barrier(target: Array, room: Array, units: Array, point: Array) -> Array:
     identity, flat_units = np.eye(len(point)), units.reshape(len(point), -1)
     weight = max(1.0, float((point - target) @ (point - target)))
     final = tuning.NEGLIGIBLE * max(1.0, float(target @ target))
-    for _ in range(tuning.BARRIER_STEPS):
+    for _ in range(_BARRIER_STEPS):
         root = cholesky(room + (point @ flat_units).reshape(room.shape))
         if root is None:
             break
@@ -112,9 +116,9 @@ def _barrier(target: Array, room: Array, units: Array, point: Array) -> Array:
         except np.linalg.LinAlgError:  # Rounding has swallowed the identity, on a flat likelihood.
             break
         shrinkage = -np.linalg.eigvalsh((step @ flat).reshape(room.shape))[0]
-        point = point + step * (tuning.BARRIER_REACH / max(shrinkage, tuning.BARRIER_REACH))
+        point = point + step * (_BARRIER_REACH / max(shrinkage, _BARRIER_REACH))
         if step @ slope < weight:
             if weight <= final:
                 break
-            weight = max(weight / tuning.BARRIER_FALL, final)
+            weight = max(weight / _BARRIER_FALL, final)
     return point

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import allocating_kernel
 from cdemodels._runtime.panels import WIDTH, panel_zeros
-from cdemodels._runtime.sharing import team
-from cdemodels._types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
 from cdemodels.estimation.solve.newton import Mode
@@ -17,6 +17,21 @@ from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem, is_small
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes
+
+# A dense S of this size takes half a gigabyte, and some seconds.
+_LARGEST_DENSE = 8000
+# A probe's solve takes about as many products as this many columns of S.
+_COLUMNS_PER_PROBE = 8
+# S is factorised once if it has at most this size; or this one, and this much size x rows.
+_FACTORISED_SIZES = 128, 2500, 4e8
+# The mode behind `llf`, whose determinant feels its error at first order: if dense, and if not.
+_DENSE_MODE_TOL = 1e-9
+# Lanczos quadrature errs by about the squared residual, which is counted here in nats.
+_LANCZOS_RESIDUAL = 0.02
+# Beyond what a nested design needs, products to spend on forming S, and on factorising it.
+_SPARE_TO_FORM, _SPARE_TO_FACTORISE = 2e6, 5e8
+# Factorising a nested S takes at most this many times the products of forming it.
+_NESTED_FILL = 10
 
 N_PROBES = 4 * WIDTH
 # From so many of the rest's effects on, a batch of probes would take more memory than the fit did.
@@ -47,12 +62,12 @@ def _standard_error(draws: Array) -> float:
 
 def can_factorise(rows: Passes) -> bool:
     """Whether the rest's Schur complement can be formed and factorised in a moment."""
-    return is_small(rows, tuning.FACTORISED_SIZES)
+    return is_small(rows, _FACTORISED_SIZES)
 
 
 def dense_is_cheaper(rows: Passes, n_probes: int) -> bool:
     """Whether to factorise rather than to solve for this many probes."""
-    largest = min(tuning.COLUMNS_PER_PROBE * n_probes, tuning.LARGEST_DENSE)
+    largest = min(_COLUMNS_PER_PROBE * n_probes, _LARGEST_DENSE)
     return n_probes > N_PROBES and rows.layout.rest_size <= largest
 
 
@@ -61,7 +76,7 @@ def around_mode(
 ) -> tuple[Mode, Likelihood]:
     """The effects' mode, and Laplace's formula there, less its constant in the response alone."""
     is_dense = can_factorise(problem.rows) or dense_is_cheaper(problem.rows, n_probes)
-    mode = normal_mode(problem, state, tuning.DENSE_MODE_TOL if is_dense else tuning.LARGE_MODE_TOL)
+    mode = normal_mode(problem, state, _DENSE_MODE_TOL if is_dense else tuning.LARGE_MODE_TOL)
     logdet = mode.system.exact_logdet if is_dense else sparse_logdet(mode.system)
     if logdet is not None:
         return mode, Likelihood(mode.objective - logdet / 2)
@@ -79,16 +94,16 @@ def around_mode(
 def without_dead_factors(problem: Problem, state: State) -> tuple[Problem, State]:
     """The same model without the factors of no variance, so that both get the same `llf`."""
     rows = problem.rows
-    alive = [k for k, covariance in enumerate(state.covariances) if covariance.any()]
-    if len(alive) == len(state.covariances):
+    nonzero = [k for k, covariance in enumerate(state.covariances) if covariance.any()]
+    if len(nonzero) == len(state.covariances):
         return problem, state
-    if not alive:
+    if not nonzero:
         return problem, State(state.coefficients, np.empty(0), [])
-    if not team.is_alone():
+    if not workers.is_alone():
         return problem, state  # Another lead would need its rows shuffled again.
-    fewer = rows.with_factors(alive)
-    effects = fewer.layout.join([rows.layout.factors[k].of(state.effects) for k in alive])
-    covariances = [state.covariances[k] for k in alive]
+    fewer = rows.with_factors(nonzero)
+    effects = fewer.layout.join([rows.layout.factors[k].of(state.effects) for k in nonzero])
+    covariances = [state.covariances[k] for k in nonzero]
     return Problem(fewer, problem.family), State(state.coefficients, effects, covariances)
 
 
@@ -105,7 +120,7 @@ def _lanczos(system: EffectsSystem, bits: Array) -> Array:
         for k, inverses in enumerate(system.block_inverses)
     ]
     residual, steps = system.multiply_rest(roots, signs), []  # type: ignore[var-annotated]
-    limits = np.full(bits.shape[1], tuning.LANCZOS_RESIDUAL)
+    limits = np.full(bits.shape[1], _LANCZOS_RESIDUAL)
     solution = panel_zeros(*bits.shape)
     conjugate_gradients(
         system.multiply, system.precondition, solution, residual, limits, steps, scaled_limits=True
@@ -138,7 +153,7 @@ def sparse_logdet(system: EffectsSystem) -> float | None:
     """logdet(A), or None if S or its Cholesky factor would be too full."""
     layout, weights = system.layout, system.sums.weights
     nested_cost = system.rows.total_rows * sum(layout.factors[k].width for k in layout.rest) ** 2
-    budget = nested_cost + tuning.SPARE_TO_FORM
+    budget = nested_cost + _SPARE_TO_FORM
     matrix = system.rows.eliminated_matrix(weights, system.lead_covariance, budget)
     if matrix is None:
         return None
@@ -149,7 +164,7 @@ def sparse_logdet(system: EffectsSystem) -> float | None:
     eyes = {k: sparse.identity(layout.factors[k].n_levels) for k in layout.rest}
     root = sparse.block_diag([sparse.kron(eyes[k], system.roots[k]) for k in layout.rest], "csr")
     schur = (root.T @ ((matrix + matrix.T) / 2) @ root + sparse.identity(layout.rest_size)).tocsr()
-    budget = tuning.NESTED_FILL * nested_cost + tuning.SPARE_TO_FACTORISE
+    budget = _NESTED_FILL * nested_cost + _SPARE_TO_FACTORISE
     # Fewest neighbours first suits hierarchies. The narrowest band suits chains and islands.
     for order in (np.argsort(np.diff(schur.indptr), kind="stable"), reverse_cuthill_mckee(schur)):
         ordered = schur[order][:, order].tocsc()

@@ -5,18 +5,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import panel_zeros
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import put_away
-from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.system import EffectsSystem
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
+
+# A quadratic model says nothing about a move this long on a log or logit scale.
+_LONGEST_FIXED_STEP = 16.0
+# Coupled values level off far out, so a long step could strand them there with no slope back.
+_LONGEST_VALUE_STEP = 1.5
+# Newton's method needs far fewer of these, unless a likelihood has no maximum.
+_MAX_HALVINGS, _MAX_MODE_STEPS = 30, 100
+# Where no step gains, a fit has converged if it expected to gain less than this.
+_STUCK_GAIN = 1e-4
+# The squared residual of a Newton step's solve, relative: near the maximum, and far from it.
+_ROUGH_NEWTON_ACCURACY = 0.1
+# It may always leave this share of the tolerance. A step below this share of rounding is the last.
+_NEWTON_SHARE, _LAST_STEP_SHARE = 0.3, 1e-3
 
 
 def step_lengths(
@@ -27,11 +40,11 @@ def step_lengths(
     if not problem.family.is_location_scale:
         # The columns are orthonormal, so this is the root mean square change in eta.
         shift = float(np.linalg.norm(step[: problem.rows.n_columns]))
-        length = 1 / max(1.0, reach / tuning.LONGEST_EFFECT_STEP, shift / tuning.LONGEST_FIXED_STEP)
+        length = 1 / max(1.0, reach / tuning.LONGEST_EFFECT_STEP, shift / _LONGEST_FIXED_STEP)
     if problem.family.is_coupled:
         shift = float(np.linalg.norm(step[problem.rows.n_columns :]))
-        length = min(length, 1 / max(1.0, shift / tuning.LONGEST_VALUE_STEP))
-    for _ in range(tuning.MAX_HALVINGS):
+        length = min(length, 1 / max(1.0, shift / _LONGEST_VALUE_STEP))
+    for _ in range(_MAX_HALVINGS):
         if problem.admits(coefficients + length * step):
             yield length
         length /= 2
@@ -90,7 +103,7 @@ def fit_given_effects(
             if trial.objective >= sums.objective - rounding(sums.objective):
                 break
         else:
-            is_there = bool(step @ sums.gradient < tuning.STUCK_GAIN)
+            is_there = bool(step @ sums.gradient < _STUCK_GAIN)
             return FixedFit(coefficients, sums, history, is_there)
         coefficients, sums = coefficients + length * step, trial
         history.append(sums.objective)
@@ -184,9 +197,9 @@ def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
     else:
         rhs, limits = panel_zeros(len(mode.slope), 1), np.ones(1)
     rhs[:, column] = mode.slope
-    limits *= tuning.ROUGH_NEWTON_ACCURACY if tol > 1 else tuning.NEWTON_ACCURACY
+    limits *= _ROUGH_NEWTON_ACCURACY if tol > 1 else tuning.NEWTON_ACCURACY
     squares = system.layout.dot(mode.slope, mode.slope)
-    limits[column] = max(tuning.NEWTON_ACCURACY * squares, tuning.NEWTON_SHARE * tol)
+    limits[column] = max(tuning.NEWTON_ACCURACY * squares, _NEWTON_SHARE * tol)
     solution = system.solve(rhs, column + 1, limits)
     gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
     information = system.sums.information[:n_free, :n_free] - solution.forms[:n_free, :n_free]
@@ -210,7 +223,7 @@ def find_mode(
     """Maximise over the effects, and perhaps the locations, until the decrement is below `tol`."""
     mode = mode_at(problem, coefficients, whitened, roots, level_weights, sums)
     n_free = problem.n_locations(coefficients) if move_locations else 0
-    for _ in range(tuning.MAX_MODE_STEPS):
+    for _ in range(_MAX_MODE_STEPS):
         if not np.isfinite(mode.objective):
             break
         left = mode.decrement
@@ -221,7 +234,7 @@ def find_mode(
             break
         step, change, decrement = _step(mode, n_free, tol)
         mode.system.sums.release()
-        reach = team.largest(np.abs(problem.rows.layout.transform(roots, change)).max())
+        reach = workers.largest(np.abs(problem.rows.layout.transform(roots, change)).max())
         for length in step_lengths(problem, mode.coefficients, step, reach):
             moved = mode.coefficients + length * step, mode.whitened + length * change
             trial = mode_at(problem, *moved, roots, level_weights)
@@ -230,6 +243,6 @@ def find_mode(
         else:
             return mode_at(problem, mode.coefficients, mode.whitened, roots, level_weights)
         mode = trial
-        if decrement <= rounding(mode.objective) * tuning.LAST_STEP_SHARE:
+        if decrement <= rounding(mode.objective) * _LAST_STEP_SHARE:
             break
     return mode

@@ -9,10 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.panels import padded
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.rows.layout import Layout
+
+# Colours x rows that cost next to nothing, and the range of colours that a fit uses.
+_CHEAP_PROBING, _FEWEST_COLOURS = 2e5, 5
+# A factor with at most this many levels gets a colour each; one with at most this, half as many.
+_EXACT_LEVELS, _NOISY_LEVELS = 24, 200
 
 
 @dataclass(frozen=True)
@@ -65,13 +70,13 @@ def fitting_colours(layout: Layout, n_rows: float, n_other_columns: int) -> dict
     With r colours, the noise in a variance is at most 1/sqrt(r) of its standard error. It is far
     less unless the factors are close to nested.
     """
-    cheap = min(max(int(tuning.CHEAP_PROBING / n_rows), tuning.FEWEST_COLOURS), tuning.MOST_COLOURS)
+    cheap = min(max(int(_CHEAP_PROBING / n_rows), _FEWEST_COLOURS), tuning.MOST_COLOURS)
     rest = layout.rest
     sizes = {k: layout.factors[k].n_levels for k in rest}
     colours = {
         k: n
-        if n <= tuning.EXACT_LEVELS
-        else min(n, max(cheap, tuning.EXACT_LEVELS // 2 * (n <= tuning.NOISY_LEVELS)))
+        if n <= _EXACT_LEVELS
+        else min(n, max(cheap, _EXACT_LEVELS // 2 * (n <= _NOISY_LEVELS)))
         for k, n in sizes.items()
     }
     used = n_other_columns + sum(colours[k] * layout.factors[k].width for k in rest)

@@ -6,14 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, find_mode, fit_given_effects
 from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
+
+# Bounds on a first variance: in units of an average level's sampling variance, and on eta's scale.
+_LEAST_FIRST_VARIANCE, _LARGEST_FIRST_VARIANCE = 0.05, 2.0
+# Reweighting a moment estimate more often than this changes nothing that matters.
+_MOMENT_ROUNDS = 3
+# A start need only be near: these tolerances are for each row, and for each effect.
+_PLAIN_START_TOL = 0.3
+# The first update changes a variance by at most this factor, and keeps this share of sigma2.
+_FIRST_UPDATE, _LEAST_FIRST_RESIDUAL = 5.0, 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,15 +38,15 @@ def moment_variance(factor: Factor, score: Array, curvature: Array) -> float:
     """The variance of the effects behind these level sums, if the factor were alone."""
     informative = curvature > tuning.NEGLIGIBLE * max(factor.gathered(curvature.max()))
     if not factor.anywhere(informative):
-        return tuning.LARGEST_FIRST_VARIANCE
+        return _LARGEST_FIRST_VARIANCE
     noise = 1 / curvature[informative]
     excess = np.square(score[informative] * noise) - noise
-    variance = smallest = tuning.LEAST_FIRST_VARIANCE / factor.mean(curvature)
-    for _ in range(tuning.MOMENT_ROUNDS):
+    variance = smallest = _LEAST_FIRST_VARIANCE / factor.mean(curvature)
+    for _ in range(_MOMENT_ROUNDS):
         weights = np.square(1 / (variance + noise))
         moment, mass = factor.total((weights @ excess, weights.sum()))
         variance = max(moment / mass, smallest)
-    return min(variance, tuning.LARGEST_FIRST_VARIANCE)
+    return min(variance, _LARGEST_FIRST_VARIANCE)
 
 
 def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[State, Sums | None]:
@@ -45,7 +54,7 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
     rows, layout = problem.rows, problem.rows.layout
     if coefficients is None:
         coefficients = rows.start(problem.family)
-    plain = fit_given_effects(problem, coefficients, None, tuning.PLAIN_START_TOL * rows.nobs)
+    plain = fit_given_effects(problem, coefficients, None, _PLAIN_START_TOL * rows.nobs)
     sums = rows.sums(problem.family, plain.coefficients, None)
     if not layout.factors:
         return State(plain.coefficients, np.empty(0), []), sums
@@ -69,7 +78,7 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     """
     rows, system, covariances, edf = problem.rows, mode.system, [], 0.0
     for k, (factor, root) in enumerate(zip(rows.layout.factors, system.roots, strict=True)):
-        freedom, most = factor.total_levels * system.mean_learnt(k), tuning.FIRST_UPDATE
+        freedom, most = factor.total_levels * system.mean_reliability(k), _FIRST_UPDATE
         scaled = factor.of(mode.whitened) / np.sqrt(freedom)
         ratios, products = np.zeros_like(root), factor.total(scaled.T @ scaled)
         for block in (np.ix_(block, block) for block in factor.blocks):
@@ -79,7 +88,7 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     coefficients = mode.coefficients.copy()
     if problem.family.is_location_scale:
         ratio = 2 * system.sums.information[-1, -1] / max(rows.nobs - edf, 1.0)
-        coefficients[-1] += np.log(max(ratio, tuning.LEAST_FIRST_RESIDUAL))
+        coefficients[-1] += np.log(max(ratio, _LEAST_FIRST_RESIDUAL))
     coefficients = coefficients if problem.admits(coefficients) else mode.coefficients
     return State(coefficients, mode.effects, covariances)
 

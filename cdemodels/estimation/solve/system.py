@@ -9,19 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.matrices import cholesky, inverse_root, symmetric
 from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.threads import spans
-from cdemodels._types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import conjugate_gradients
 from cdemodels.rows.protocol import Leverages, Passes, Sums
 
+# S is inverted at every iteration if it has at most this size; or this one, and this size x rows.
+_INVERTED_SIZES = 64, 400, 1.5e6
+# Lead levels that are enough for a preconditioner's average.
+_PRECONDITIONING_LEVELS = 1024
 
-def is_small(rows: Passes, limits: tuple[int, int, float] = tuning.INVERTED_SIZES) -> bool:
+
+def is_small(rows: Passes, limits: tuple[int, int, float] = _INVERTED_SIZES) -> bool:
     """Whether forming S, by default at every iteration, costs no more than iterating on it."""
     size, (always, largest, work) = rows.layout.rest_size, limits
     return size <= always or (size <= largest and size * rows.nobs <= work)
@@ -87,10 +92,10 @@ class EffectsSystem:
             for k, curvature in enumerate(self.sums.curvature)
         ]
 
-    def mean_learnt(self, k: int) -> Array:
+    def mean_reliability(self, k: int) -> Array:
         """The share of each of factor k's prior variances that a mean level's own rows remove."""
         unlearnt = self.layout.factors[k].mean(self.level_inverses[k])
-        return (1 - np.diag(unlearnt)).clip(tuning.LEAST_LEARNT)
+        return (1 - np.diag(unlearnt)).clip(tuning.LEAST_RELIABILITY)
 
     @cached_property
     def _diagonal(self) -> dict[int, tuple[Array, float]]:
@@ -151,7 +156,7 @@ class EffectsSystem:
                 shifts[slots.start + a, layout.rest_span(k)][a :: factor.width] = 1.0
         # What the lead cannot undo: its prior's resistance, and multipliers that it does not have.
         lead = layout.factors[layout.lead]
-        sample = lead.every(1 + lead.total_levels // tuning.PRECONDITIONING_LEVELS)
+        sample = lead.every(1 + lead.total_levels // _PRECONDITIONING_LEVELS)
         curvature = self.sums.curvature[layout.lead][sample]
         resistance = lead.whole(
             curvature - blocks.sandwich(curvature, self.lead_covariance[sample])
@@ -230,7 +235,7 @@ class EffectsSystem:
                 rhs[n_lead:, :n], lead, limits, probes, start
             )
             vectors[n_lead:] = rest[:, : vectors.shape[1]]
-            self.eliminate(vectors[n_lead:], pulls=lead, product=False)
+            self.eliminate(vectors[n_lead:], couplings=lead, product=False)
             forms = rhs[n_lead:, :n].T @ rest[:, :n] + rest[:, :n].T @ residual[:, :n]
         else:
             rest, residual, converged, forms = NOTHING, NOTHING, True, np.zeros((n, n))
@@ -296,7 +301,7 @@ class EffectsSystem:
         pairs = self.pairs(left, right)
         return self.rows.leverages(self.sums.weights, self.lead_covariance, pairs, **wanted)
 
-    def lead_variances(self, pull_covariances: Array) -> Array:
+    def lead_variances(self, coupling_covariances: Array) -> Array:
         """The lead's diagonal blocks of A^-1."""
-        pulls = blocks.congruence(self.roots[self.layout.lead].T, pull_covariances)
-        return self.lead_inverse + blocks.sandwich(self.lead_inverse, pulls)
+        couplings = blocks.congruence(self.roots[self.layout.lead].T, coupling_covariances)
+        return self.lead_inverse + blocks.sandwich(self.lead_inverse, couplings)

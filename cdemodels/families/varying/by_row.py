@@ -8,8 +8,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import INLINED
-from cdemodels._types import Array
 from cdemodels.families.base import CompiledFamily, ParameterTerms
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.families.base import Evaluated, Family, ParameterTerms, RowTerms
 from cdemodels.families.varying.by_row import VaryingFamily
 

@@ -5,8 +5,8 @@ F' = r, F'' = r g and F''' = r g t, for some *factors* r, g and t of each row. T
 where a's own derivatives are tiny, so each is multiplied by one of those first.
 """
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import inlined
-from cdemodels._types import Array
 from cdemodels.families.varying.by_row import ValueRows
 
 # A composed family's rows of `out`: M, s, w and its slope; the factors; then the inner family's.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp, log
-from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.families import latent
 from cdemodels.families.response import Response

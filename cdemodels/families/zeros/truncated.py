@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp, exprel, log
-from cdemodels._types import TINY, Array
 from cdemodels.families.negative_binomial import NegativeBinomial
 from cdemodels.families.poisson import Poisson
 from cdemodels.families.response import Response, require

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.columns.size import Width, check_size
 from cdemodels.formula.evaluation import ambiguity

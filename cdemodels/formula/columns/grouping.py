@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import FormulaError
 from cdemodels.formula.columns.coding import Coding, fit_coding
 from cdemodels.formula.evaluation.evaluate import Evaluator

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError
 from cdemodels.formula.columns.coding import Coding, Operand
 from cdemodels.formula.syntax.expression import Expression, Product, name_of

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.formula.columns.coding import Coding
 from cdemodels.formula.evaluation.reading import Coded
 from cdemodels.formula.syntax.expression import Expression

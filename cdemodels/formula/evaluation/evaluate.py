@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
 from cdemodels.formula.evaluation import ambiguity
 from cdemodels.formula.evaluation.bases import Memory

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError, suggest
 from cdemodels.formula.evaluation import ambiguity
 from cdemodels.tables.dtypes import is_date, is_number

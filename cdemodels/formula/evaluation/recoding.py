@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.formula.evaluation import ambiguity
 from cdemodels.formula.evaluation.bases import Memory, finite_numbers
 from cdemodels.formula.evaluation.reading import Categories, read_categories

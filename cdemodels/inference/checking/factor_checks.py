@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import WIDTH, overreadable
-from cdemodels._types import TINY, Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
@@ -20,6 +20,14 @@ from cdemodels.rows.coded_terms import Indicators
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 
+# Shapiro and Wilk's W. Effects with a skewness of 0.6, or from t(6), give about this.
+_MATERIAL_W = 0.98
+# The SD of what a gap in slopes adds to eta, over that of the effects. This share of the rows' own
+# variance is added to theirs, so that effects which are tiny cannot make a tiny gap count.
+_MATERIAL_GAP, _NOISE_SHARE = 0.1, 0.1
+# More rows than this find nothing more that matters. The test of shape holds for these levels.
+_FEWEST_CHECKED_LEVELS, _MOST_CHECKED_LEVELS = 5, 5000
+
 _ENTRIES_AT_ONCE = 2**23
 # Under dropout, the level means of the visits explain more than this share of the levels' sizes.
 _DROPOUT_SHARE = 0.5
@@ -29,7 +37,7 @@ def varying_effects(problem: LocalProblem, drawn: State, k: int) -> dict[int, Ar
     """The caller's effects of factor k that have any variance, for its largest levels."""
     factor = problem.rows.layout.factors[k]
     variances = np.diag(factor.basis @ drawn.covariances[k] @ factor.basis.T)
-    effects = factor.of(drawn.effects)[: tuning.MOST_CHECKED_LEVELS] @ factor.basis.T
+    effects = factor.of(drawn.effects)[:_MOST_CHECKED_LEVELS] @ factor.basis.T
     return {a: own / own.std() for a, own in enumerate(effects.T) if variances[a] > 0 and own.std()}
 
 
@@ -37,10 +45,10 @@ def shapes(problem: LocalProblem, drawn: State, k: int) -> list[Check]:
     """Shapiro and Wilk's test, for each of the factor's effects."""
     from scipy.stats import shapiro
 
-    if problem.rows.layout.factors[k].n_levels < tuning.FEWEST_CHECKED_LEVELS:
+    if problem.rows.layout.factors[k].n_levels < _FEWEST_CHECKED_LEVELS:
         return []
     tests = {a: shapiro(own) for a, own in varying_effects(problem, drawn, k).items()}
-    return [Check(float(w), float(p), w < tuning.MATERIAL_W, a) for a, (w, p) in tests.items()]
+    return [Check(float(w), float(p), w < _MATERIAL_W, a) for a, (w, p) in tests.items()]
 
 
 class SlopeGaps(NamedTuple):
@@ -137,9 +145,7 @@ def _score_tests(problem: LocalProblem, fit: Estimate, added: list[Array], k: in
     variances = (at.information[own, own] - (following * across).sum(axis=1)).clip(TINY)
     gaps, pvalues = scores / variances, chdtrc(1, scores**2 / variances)
     noise = rows.nobs / (at.mean_curvature[k] * rows.layout.factors[k].n_levels + TINY)
-    least = tuning.MATERIAL_GAP * np.sqrt(
-        np.trace(state.covariances[k]) + tuning.NOISE_SHARE * noise
-    )
+    least = _MATERIAL_GAP * np.sqrt(np.trace(state.covariances[k]) + _NOISE_SHARE * noise)
     return [
         Check(float(gap), float(pvalue), abs(gap) > least)
         for gap, pvalue in zip(gaps, pvalues, strict=True)

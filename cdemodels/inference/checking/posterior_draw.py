@@ -9,14 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.panels import panel_zeros
-from cdemodels._runtime.sharing import team
-from cdemodels._types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.rows.problem import LocalProblem
+
+# Sweeps over the factors, and steps for each. A step of this many posterior SDs leaves about 0.6
+# of the start's error, so that these leave next to none.
+_METROPOLIS_SWEEPS, _METROPOLIS_STEPS, _METROPOLIS_STRIDE = 3, 4, 2.4
 
 
 def with_drawn_effects(problem: LocalProblem, state: State, rng: np.random.Generator) -> State:
@@ -36,15 +40,15 @@ def _gaussian_noise(problem: LocalProblem, mode: Mode, rng: np.random.Generator)
     rows, system, layout = problem.rows, mode.system, problem.rows.layout
     # A team's members have different rows, but must draw alike for the levels that they all have.
     first = layout.factors[layout.lead].held.start
-    own_rng = rng if team.is_alone() else np.random.default_rng([rng.integers(2**63), first])
+    own_rng = rng if workers.is_alone() else np.random.default_rng([rng.integers(2**63), first])
     totals = [np.zeros((factor.width, factor.n_levels)) for factor in layout.factors]
-    for span in team.row_spans(rows.n_rows):
+    for span in workers.row_spans(rows.n_rows):
         weights = np.maximum(system.sums.weights[span], 0.0)
         by_row = np.sqrt(weights) * own_rng.standard_normal(len(weights))
         for k, by_effect in enumerate(totals):
             for z, out in zip(rows.multipliers_of(k, span), by_effect, strict=True):
                 np.add.at(out, rows.codes(k, span), z * by_row)
-    team.add_in_place([totals[k] for k in layout.rest])
+    workers.add_in_place([totals[k] for k in layout.rest])
     rhs = panel_zeros(layout.size, 1)
     rhs[:, 0] = layout.transform(
         [root.T for root in system.roots], layout.join([own.T for own in totals])
@@ -67,13 +71,13 @@ def _metropolis(
         sums = rows.sums(problem.family, mode.coefficients, effects, by_coefficient=False)
         return sums.level_objective[k] - np.square(layout.factors[k].of(point)).sum(axis=1) / 2
 
-    for _ in range(tuning.METROPOLIS_SWEEPS):
+    for _ in range(_METROPOLIS_SWEEPS):
         for k in layout.order:
             factor, current = layout.factors[k], heights(whitened, k)
-            for _ in range(tuning.METROPOLIS_STEPS):
+            for _ in range(_METROPOLIS_STEPS):
                 trial = whitened.copy()
                 noise = rng.standard_normal((factor.total_levels, factor.width))[factor.held]
-                stride = tuning.METROPOLIS_STRIDE / np.sqrt(factor.width)
+                stride = _METROPOLIS_STRIDE / np.sqrt(factor.width)
                 factor.of(trial)[:] += stride * blocks.apply(scales[k], noise)
                 proposed = heights(trial, k)
                 is_taken = (

@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
+from cdemodels._base.types import TINY, Array
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.start import State
 from cdemodels.families.base import RowTerms, StandIn
-from cdemodels.rows.lanes import Run
 from cdemodels.rows.problem import LocalProblem
+from cdemodels.rows.sorted_rows import Run
+
+# A summary notes a Pearson dispersion from this, if it is also so many standard errors above one.
+_GROSS_DISPERSION, _GROSS_ERRORS = 2.0, 4.0
+# One event where next to none were expected is no overdispersion. Rows count with this variance.
+_LEAST_ROW_VARIANCE = 0.05
 
 
 class Fitted:
@@ -86,7 +91,9 @@ def fitted_total(problem: LocalProblem, state: State, read: Callable[[Fitted], A
         counts = chunk.ones if rows.frequencies is None else rows.frequencies[chunk.rows]
         return np.dot(read(Fitted(problem, state, chunk.rows, predict(chunk))), counts)
 
-    return rows.add_up(lambda lane: [np.asarray(sum(map(of_chunk, rows.chunks(lane))))])[0]
+    return rows.add_up(lambda row_block: [np.asarray(sum(map(of_chunk, rows.chunks(row_block))))])[
+        0
+    ]
 
 
 @dataclass(frozen=True)
@@ -102,7 +109,7 @@ def has_fixed_variance(problem: LocalProblem) -> bool:
     """Whether these are counts or trials whose variance follows from their mean."""
     family, trials = problem.family, problem.rows.trials
     if family.kind == "binary":
-        return trials is not None and team.largest(trials.max()) > 1
+        return trials is not None and workers.largest(trials.max()) > 1
     return family.kind == "count" and not family.dispersion_name
 
 
@@ -115,7 +122,7 @@ def gross_overdispersion(problem: LocalProblem, state: State) -> float | None:
         else float(fitted_total(problem, state, lambda own: own.trials == 0))
     )
     df = max(rows.nobs - empty - len(state.coefficients), 1.0)
-    least = max(tuning.GROSS_DISPERSION * df, df + tuning.GROSS_ERRORS * np.sqrt(2 * df))
+    least = max(_GROSS_DISPERSION * df, df + _GROSS_ERRORS * np.sqrt(2 * df))
     at = state.coefficients, state.effects
     pearson = rows.sums(family, *at, by_level=False, by_coefficient=False).objective
     if not pearson > least:
@@ -123,6 +130,6 @@ def gross_overdispersion(problem: LocalProblem, state: State) -> float | None:
 
     def tempered(own: Fitted) -> Array:
         squares, variances = own.pearson_squares
-        return squares / np.maximum(variances, tuning.LEAST_ROW_VARIANCE)
+        return squares / np.maximum(variances, _LEAST_ROW_VARIANCE)
 
     return pearson / df if fitted_total(problem, state, tempered) > least else None

@@ -7,15 +7,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._types import TINY, Array
 from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.start import State
 from cdemodels.families.base import RowTerms, StandIn
 from cdemodels.inference.checking.residuals import Fitted, fitted_total
 from cdemodels.rows.problem import LocalProblem
+
+# A departure gets advice only if it is this large, as any is significant in enough rows.
+# The RMS distance of the residuals' density from flat. Errors from t(8) give about this.
+_MATERIAL_SHAPE = 0.1
+# The ratio of the residuals' variance to one, at which standard errors are about 5% off.
+_MATERIAL_DISPERSION = 1.1
+# The RMS of a trend, in the residuals' SDs; and that of their spread, which is reached if one half
+# of the rows has a quarter more variance than the other.
+_MATERIAL_TREND, _MATERIAL_SPREAD = 0.05, 0.07
+# The share of the rows that would have to be extra zeros.
+_MATERIAL_ZEROS = 0.02
+# Polynomials for location, spread, skewness and tails; and those that bend twice, for a trend.
+_SMOOTH_DEGREE, _TREND_DEGREE = 4, 3
+# Bins that are fine enough for a cubic, and the rows that are enough to place them.
+_BINS, _ROWS_FOR_BINS = 32, 20_000
+# More rows than this find nothing more that matters. The test of shape holds for these levels.
+_MOST_CHECKED_ROWS = 1_000_000
+# The least share of the zeros' variance that the estimates are taken to leave.
+_LEAST_ZERO_VARIANCE = 0.05
 
 # The chances of an extra zero that are tried, and a gain in log-likelihood that is more than noise.
 _INFLATIONS, _LEAST_GAIN = (0.003, 0.01, 0.03, 0.1, 0.3), 0.5
@@ -49,8 +68,8 @@ def _copies(problem: LocalProblem, rng: np.random.Generator) -> Array:
             "numbers. If they are precision weights, pass them as var_weights=."
         )
     counts = (counts if rows.trials is None else counts * (rows.trials > 0)).astype(np.int64)
-    if counts.sum() > tuning.MOST_CHECKED_ROWS:
-        counts = rng.binomial(counts, tuning.MOST_CHECKED_ROWS / counts.sum())
+    if counts.sum() > _MOST_CHECKED_ROWS:
+        counts = rng.binomial(counts, _MOST_CHECKED_ROWS / counts.sum())
     return np.repeat(np.arange(rows.n_rows), counts)
 
 
@@ -70,15 +89,15 @@ class RowChecks:
         self.problem, self.state, self.columns = problem, state, columns
         self.fitted = Fitted(problem, state, _copies(problem, rng))
         self.residuals = self.fitted.quantile_residuals(rng)
-        self.polynomials = _legendre(ndtr(self.residuals), tuning.SMOOTH_DEGREE)
+        self.polynomials = _legendre(ndtr(self.residuals), _SMOOTH_DEGREE)
 
     def uniformity(self) -> Check:
         """Neyman's smooth test. The statistic is how far the density is from flat, as an RMS."""
         from scipy.special import chdtrc
 
         size = float(np.linalg.norm(self.polynomials.mean(axis=0)))
-        pvalue = chdtrc(tuning.SMOOTH_DEGREE, len(self.residuals) * size**2)
-        return Check(size, float(pvalue), size > tuning.MATERIAL_SHAPE)
+        pvalue = chdtrc(_SMOOTH_DEGREE, len(self.residuals) * size**2)
+        return Check(size, float(pvalue), size > _MATERIAL_SHAPE)
 
     def dispersion(self) -> Check:
         """The residuals' variance, which is one under the model."""
@@ -89,15 +108,15 @@ class RowChecks:
         # The coefficients take up to a degree of freedom each, and each tail assumes the worst.
         pvalue = min(2 * chdtrc(n, squares), 2 * chdtr(df, squares), 1.0)
         ratio = squares / n
-        return Check(ratio, float(pvalue), abs(np.log(ratio)) > np.log(tuning.MATERIAL_DISPERSION))
+        return Check(ratio, float(pvalue), abs(np.log(ratio)) > np.log(_MATERIAL_DISPERSION))
 
     def trends(self) -> list[Check]:
         """Of the residuals' mean. A column of two values has its own coefficient, and so none."""
-        return list(self._along(0, 3, tuning.MATERIAL_TREND))
+        return list(self._along(0, 3, _MATERIAL_TREND))
 
     def spreads(self) -> list[Check]:
         """Of their spread, measured by a bounded function so that outliers cannot fake it."""
-        return list(self._along(1, 2, tuning.MATERIAL_SPREAD))
+        return list(self._along(1, 2, _MATERIAL_SPREAD))
 
     def _along(self, moment: int, fewest_bins: int, material: float) -> Iterator[Check]:
         """Regress one of the scores on a cubic in each covariate's ranks, and give its RMS."""
@@ -107,7 +126,7 @@ class RowChecks:
             counts, totals = counts[counts > 0], by_moment[moment][counts > 0]
             if len(counts) < fewest_bins:
                 continue
-            degree = min(tuning.TREND_DEGREE, len(counts) - 1)
+            degree = min(_TREND_DEGREE, len(counts) - 1)
             ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
             basis = np.linalg.qr(legvander(2 * ranks - 1, degree) * np.sqrt(counts)[:, None])[0]
             squares = float(np.square((totals / np.sqrt(counts)) @ basis).sum())
@@ -138,7 +157,7 @@ class RowChecks:
     def expected_counts(self, edges: Array) -> Array:
         """How many rows should have a count from each edge up to the next."""
         n = len(self.residuals)
-        taken = np.asarray(self.fitted.taken)[:: 1 + n // tuning.ROWS_FOR_BINS]
+        taken = np.asarray(self.fitted.taken)[:: 1 + n // _ROWS_FOR_BINS]
         own = Fitted(self.problem, self.state, taken)
         below = [own.family.tails(np.full(len(taken), k), own.eta, own.values)[0] for k in edges]
         return n * np.diff(np.mean(below, axis=1), append=1.0)
@@ -162,7 +181,7 @@ def _zero_counts(own: Fitted) -> Array:
     return np.array([own.y == 0, chances, chances * (1 - chances)])
 
 
-def zeros(problem: LocalProblem, state: State, material: float = tuning.MATERIAL_ZEROS) -> Check:
+def zeros(problem: LocalProblem, state: State, material: float = _MATERIAL_ZEROS) -> Check:
     """A score test of the number of zeros. The statistic is observed over expected.
 
     Estimates give way to extra zeros, above all theta's, so both the excess and its variance
@@ -174,10 +193,10 @@ def zeros(problem: LocalProblem, state: State, material: float = tuning.MATERIAL
     observed, expected, plain = fitted_total(problem, state, _zero_counts).tolist()
     at = state.coefficients, state.effects
     sums, shared = (rows.sums(own, *at, by_level=False) for own in (family, _AtZero(family)))
-    giving_way = positive_inverse(sums.information) @ shared.gradient
-    excess = observed - expected - giving_way @ sums.gradient
+    adjustments = positive_inverse(sums.information) @ shared.gradient
+    excess = observed - expected - adjustments @ sums.gradient
     plain += tuning.ROUNDING
-    variance = max(plain - giving_way @ shared.gradient, tuning.LEAST_ZERO_VARIANCE * plain)
+    variance = max(plain - adjustments @ shared.gradient, _LEAST_ZERO_VARIANCE * plain)
     # A Poisson count of this variance has the right tails when zeros are rare, too.
     count = max(variance + excess, 0.0)
     tail = gammainc(count, variance) if excess > 0 else gammaincc(count + 1, variance)
@@ -201,6 +220,6 @@ def _binned(values: Array) -> Array:
     spread = values.std()
     if spread <= tuning.NEGLIGIBLE * np.abs(values).max():
         return np.zeros(len(values), np.uint8)
-    sample = np.sort(values[:: 1 + len(values) // tuning.ROWS_FOR_BINS])
-    edges = np.append(values.min(), sample[np.arange(1, tuning.BINS) * len(sample) // tuning.BINS])
+    sample = np.sort(values[:: 1 + len(values) // _ROWS_FOR_BINS])
+    edges = np.append(values.min(), sample[np.arange(1, _BINS) * len(sample) // _BINS])
     return np.searchsorted(edges + tuning.ALIASED * spread, values).astype(np.uint8)

@@ -4,14 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.matrices import clip_eigenvalues
-from cdemodels._types import TINY, Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.families.base import RowTerms, StandIn
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.inference.small_sample.sensitivity import Sensitivity
 from cdemodels.rows.problem import LocalProblem, Problem
+
+# A direction with less information is not identified. One level has about a half.
+_NO_INFORMATION = 1e-7
+# This near to two degrees of freedom, Kenward and Roger's ratio of moments is 0 / 0.
+_NO_MOMENT = 1e-4
+# With this many more levels than coefficients in every factor, no pass is spent on that note.
+_PLAINLY_MANY_LEVELS = 90
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ def _match_moments(errors: Array) -> tuple[float, float] | None:
     a1, a2 = np.square(np.einsum("iaa->i", errors)).sum(), np.square(errors).sum()
     b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
     c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
-    if abs(1 - a2 / q) < tuning.NO_MOMENT:
+    if abs(1 - a2 / q) < _NO_MOMENT:
         return None
     ratio = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b)
     df = 4 + (q + 2) * (1 - c3 * b) / (ratio - 1 + c3 * b)
@@ -74,7 +80,7 @@ def _standard_errors(information: Array, is_free: Array | None = None) -> Array:
     """Rows whose squares add up to the free directions' covariance. The others are held."""
     free = np.eye(len(information))[slice(None) if is_free is None else is_free]
     values, vectors = np.linalg.eigh(free @ information @ free.T)
-    is_known = values > tuning.NO_INFORMATION
+    is_known = values > _NO_INFORMATION
     return (vectors[:, is_known] / np.sqrt(values[is_known])).T @ free
 
 
@@ -113,7 +119,7 @@ def rough_degrees_of_freedom(problem: Problem, fit: Estimate, jacobian: Array) -
     rows, n, is_gaussian = problem.rows, len(jacobian), problem.family.is_location_scale
     if not fit.is_pooled:
         return np.full(n, rows.nobs - n if is_gaussian and not rows.layout.factors else np.inf)
-    if min(factor.total_levels for factor in rows.layout.factors) - n >= tuning.PLAINLY_MANY_LEVELS:
+    if min(factor.total_levels for factor in rows.layout.factors) - n >= _PLAINLY_MANY_LEVELS:
         return np.full(n, np.inf)
     if not problem.family.is_concave:
         problem = Problem(rows, _Floored(problem.family))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation.fit import Estimate
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.rows.problem import LocalProblem
@@ -19,7 +19,7 @@ def final_covariance(problem: LocalProblem, fit: Estimate) -> Array:
 
 def _constant(units: Units) -> float:
     """The part that depends on the columns alone. It changes with their coding."""
-    jacobian = np.linalg.slogdet(units.basis * units.spread)[1]
+    jacobian = np.linalg.slogdet(units.basis * units.scale)[1]
     return float(jacobian + len(units.basis) * math.log(2 * math.pi) / 2)
 
 

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.arguments import critical_value
 from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
-from cdemodels.arguments import critical_value
 from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, warn
-from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import estimate
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.start import State
@@ -31,9 +30,12 @@ from cdemodels.inference.diagnostics import centred_columns
 from cdemodels.report import check_plots
 from cdemodels.report.check_table import CheckTable
 from cdemodels.results.checks import advice
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import kept_in_fit, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
+
+# It notes extra zeros from this share of the rows, and below this p-value.
+_GROSS_ZEROS, _GROSS_PVALUE = 0.1, 1e-4
 
 # Marks the random numbers of the residuals, which must not repeat those that simulated the data.
 _STREAM = 7
@@ -79,7 +81,7 @@ def resid_quantile(fit: Fit, prepared: PreparedRows) -> pd.Series:
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def overdispersion_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on counts or trials that vary far more than their family allows."""
     if not (fit.estimate.converged and has_fixed_variance(prepared.problem)):
@@ -99,7 +101,7 @@ def overdispersion_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def zero_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The remark on a negative binomial fit whose theta has given way to many extra zeros."""
     problem, state, family = prepared.problem, fit.estimate.state, fit.outline.distribution
@@ -107,8 +109,8 @@ def zero_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
         return ()
 
     def is_gross(at: State) -> bool:
-        check = zeros(problem, at, tuning.GROSS_ZEROS)
-        return check.matters and check.statistic > 1 and check.pvalue < tuning.GROSS_PVALUE
+        check = zeros(problem, at, _GROSS_ZEROS)
+        return check.matters and check.statistic > 1 and check.pvalue < _GROSS_PVALUE
 
     # Estimated effects can mislead, but a draw costs too much to take for every summary.
     rng = np.random.default_rng([fit.estimate.settings.seed, _STREAM])
@@ -213,7 +215,7 @@ def diagnose(
             gaps, suggests_dropout = factor_checks.slope_gaps(
                 problem, found.estimate, found.columns, k
             )
-            gaps = [gap._replace(statistic=gap.statistic * outline.units.spread) for gap in gaps]
+            gaps = [gap._replace(statistic=gap.statistic * outline.units.scale) for gap in gaps]
             advise = partial(advice.on_slope_gap, outline, factor, suggests_dropout)
             add(f"within-between: {factor}", gaps, advise)
     index = pd.Index(list(table), name="check")
@@ -246,7 +248,7 @@ def plot_diagnostics(
         fitted, units, counts = found.rows.fitted, outline.units, None
         if fit.family.kind == "count":
             counts = fitted.y, found.rows.expected_counts(check_plots.count_edges(fitted.y))
-    eta = units.centre + units.spread * fitted.eta
+    eta = units.centre + units.scale * fitted.eta
     eta += units.threshold_shift(fit.family, found.drawn.coefficients)
     effects = [
         (factor, outline.effect_names[factor][a], own)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.marginal.survey import SecondPeak
+from cdemodels.estimation.marginal.multistart import SecondPeak
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
 from cdemodels.results.checks.advice import SIMPLIFY
@@ -36,9 +36,11 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
         )
     at_limits, remarks = limit_notes(prepared, fit)
     notes += at_limits
-    n_spreads = len(fit.state.coefficients) - problem.n_locations(fit.state.coefficients)
-    has_spread = n_spreads > sum(len(part.kept) for part in outline.sides if part.name == "zi")
-    unidentified = unidentified_factors(problem, has_spread) if fit.is_pooled else []
+    n_dispersions = len(fit.state.coefficients) - problem.n_locations(fit.state.coefficients)
+    has_dispersion = n_dispersions > sum(
+        len(part.kept) for part in outline.sides if part.name == "zi"
+    )
+    unidentified = unidentified_factors(problem, has_dispersion) if fit.is_pooled else []
     if unidentified:
         names = " and ".join(repr(list(outline.levels)[k]) for k in unidentified)
         notes.append(
@@ -85,7 +87,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
 def _second_peak_note(outline: Outline, fit: Estimate, peak: SecondPeak) -> str:
     """Name the variance and the coefficient that differ most between the two peaks."""
     units, states = outline.units, (peak.state, fit.state)
-    sds = units.spread * np.sqrt([[np.trace(c) for c in state.covariances] for state in states])
+    sds = units.scale * np.sqrt([[np.trace(c) for c in state.covariances] for state in states])
     k = np.abs(sds[0] - sds[1]).argmax()
     changes = f"the SD of {list(outline.levels)[k]!r} is {sds[0, k]:.3g} (here {sds[1, k]:.3g})"
     if outline.param_names and fit.marginal_cov is not None:

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.results.records import PreparedRows
 from cdemodels.rows.arranging.side_columns import SidePart
 from cdemodels.tables.labels import show
+
+# theta is as good as infinite from this many times the mean count, and as zero from this.
+_POISSON_THETA, _LOGARITHMIC_THETA = 1e3, 1e-3
 
 _CAUSES = {
     "zi": "some of its rows have no extra zeros, or nothing else",
@@ -20,7 +23,7 @@ def _runaway(prepared: PreparedRows, fit: Estimate, part: SidePart) -> tuple[lis
     """The columns along which the likelihood has levelled off, and whether it has along all."""
     p, basis = prepared.problem.rows.n_columns, np.asarray(prepared.outline.units.value_basis)
     amounts, axes = np.linalg.eigh(fit.information[p:, p:][part.span, part.span])
-    is_spent, basis = np.abs(amounts) < tuning.SPENT_SPREAD, basis[part.span, part.span]
+    is_spent, basis = np.abs(amounts) < tuning.VANISHED_DISPERSION, basis[part.span, part.span]
     if not is_spent.any():
         return [], False
     shares = np.linalg.norm(basis @ axes[:, is_spent], axis=1) / np.linalg.norm(basis, axis=1)
@@ -50,11 +53,11 @@ def limit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[list[str], list[
             )
     if kind == "theta" and prepared.problem.family.has_vanishing_spread:
         y = prepared.problem.rows.y
-        if values[-1] > np.log(tuning.POISSON_THETA * team.row_mean(y.__getitem__, len(y), None)):
+        if values[-1] > np.log(_POISSON_THETA * workers.row_mean(y.__getitem__, len(y), None)):
             remarks.append(
                 "theta is very large: the counts vary no more than the poisson family allows."
             )
-        elif values[-1] < np.log(tuning.LOGARITHMIC_THETA) and not outline.family.has_plain_mean:
+        elif values[-1] < np.log(_LOGARITHMIC_THETA) and not outline.family.has_plain_mean:
             warnings.append(
                 "theta is estimated at zero, where the truncated counts are a logarithmic series. "
                 "The slopes and predictions hold, but the intercept has no finite estimate."

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.estimation.fit import Estimate
 from cdemodels.formula import INTERCEPT
 from cdemodels.results.records import Outline

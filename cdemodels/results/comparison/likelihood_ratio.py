@@ -6,7 +6,7 @@ from typing import Any
 
 from cdemodels.errors import ConvergenceWarning, warn
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import likelihood, probed_likelihood
 from cdemodels.results.nesting import Structure
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
@@ -46,7 +46,7 @@ def refined_likelihoods(
                 found[name] = probed_likelihood(fits[name], prepared[name], n_probes)
 
 
-@beside_rows
+@needs_rows
 def _obstacle(prepared: PreparedRows, n_probes: int) -> str | None:
     if isinstance(prepared, AbsentRows):
         return "would have to be saved with rows=True"

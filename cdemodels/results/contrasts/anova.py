@@ -6,7 +6,7 @@ They are SAS's types 2 and 3, which lmerTest has too.
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, warn
 from cdemodels.estimation import tuning
 from cdemodels.formula import INTERCEPT, Spec

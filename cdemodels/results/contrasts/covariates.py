@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.threads import spans
-from cdemodels._types import TINY, Array
 from cdemodels.errors import CDEError, muted
 from cdemodels.estimation import tuning
 from cdemodels.formula import Spec

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning
 from cdemodels.formula import Spec

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._types import TINY, Array
+from cdemodels._base.types import TINY, Array
 from cdemodels.formula import UNSEEN
 from cdemodels.results import side_values
 from cdemodels.results.contrasts.reference_grid import ReferenceGrid

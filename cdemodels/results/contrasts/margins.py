@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
-from cdemodels.arguments import critical_values, pick_names, two_sided_pvalues
+from cdemodels._base.arguments import critical_values, pick_names, two_sided_pvalues
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice, check_flag, warn
 from cdemodels.estimation import tuning
 from cdemodels.inference.predictor_variance import quadratic_form

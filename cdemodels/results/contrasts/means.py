@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
-from cdemodels.arguments import critical_value, critical_values, pick_names
+from cdemodels._base.arguments import critical_value, critical_values, pick_names
+from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice, check_flag, warn
 from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.report import mean_plots

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import warn
 from cdemodels.estimation import tuning
 from cdemodels.formula.columns.coding import Operand

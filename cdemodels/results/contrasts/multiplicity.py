@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from cdemodels._types import TINY, Array
-from cdemodels.arguments import critical_values, two_sided_pvalues
+from cdemodels._base.arguments import critical_values, two_sided_pvalues
+from cdemodels._base.types import TINY, Array
 from cdemodels.estimation import tuning
+
+# The smallest p-value for which the studentised range is integrated.
+_TUKEY_TAIL = 1e-8
+# Its quantiles are interpolated from this many, or from one if 1 / df varies by less than this.
+_TUKEY_NODES, _SAME_FREEDOM = 4, 1e-4
 
 ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni", "none")
 # Dunnett's probabilities are integrated over 2 ** this many directions, sorted into this many bins.
@@ -30,7 +35,7 @@ def adjusted(
         from scipy.stats import studentized_range
 
         # The integral is lost in rounding far out in the tail, where Bonferroni's bound is tight.
-        is_near = pvalues > tuning.TUKEY_TAIL
+        is_near = pvalues > _TUKEY_TAIL
         tails = studentized_range.sf(np.sqrt(2) * np.abs(t[is_near]), n_means, df[is_near])
         pvalues[is_near] = tails.clip(raw[is_near], pvalues[is_near])
         reach = _tukey_reach(alpha, n_means, df)
@@ -74,7 +79,7 @@ def _tukey_reach(alpha: float, n_means: int, df: Array) -> Array:
     from scipy.stats import studentized_range
 
     low, high = (1 / df).min(), (1 / df).max()
-    n_nodes = 1 if high - low < tuning.SAME_FREEDOM else tuning.TUKEY_NODES
+    n_nodes = 1 if high - low < _SAME_FREEDOM else _TUKEY_NODES
     nodes = low + (high - low) * (1 + np.polynomial.chebyshev.chebpts1(n_nodes)) / 2
     with np.errstate(divide="ignore"):
         at = 1 / nodes

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import TINY, Array
+from cdemodels._base.types import TINY, Array
 from cdemodels.errors import DataError, OptionError
-from cdemodels.estimation import tuning
 from cdemodels.formula import Spec
 from cdemodels.formula.columns.coding import Coding
 from cdemodels.formula.spec import OFFSET_KEY, is_spelling_of
@@ -28,6 +27,9 @@ from cdemodels.results.contrasts.formulas import (
 from cdemodels.tables.dtypes import as_series
 from cdemodels.tables.labels import as_index, show
 from cdemodels.tables.matching import find_categories
+
+# The entries of the largest grid of categories that is averaged over.
+_LARGEST_GRID = 1e8
 
 # A share of the rows below this is rounding error.
 _NO_ROWS = 1e-11
@@ -229,7 +231,7 @@ class ReferenceGrid:
         nested = (name for pair in self._nesting for name in pair)
         names = list(dict.fromkeys([*self.shown, *own, *nested]))
         shape = [len(self.values[name]) for name in names]
-        if math.prod(shape) * len(self.formulas[0].spec.fixed.names) > tuning.LARGEST_GRID:
+        if math.prod(shape) * len(self.formulas[0].spec.fixed.names) > _LARGEST_GRID:
             raise OptionError(f"{names} have too many combinations. Choose some with at=.")
         index, weights = (
             dict(zip(names, np.indices(shape, sparse=True), strict=True)),

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
-from cdemodels._types import Array
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels.errors import CDEError, muted
 from cdemodels.estimation import tuning
 from cdemodels.formula import Spec
 from cdemodels.formula.syntax.expression import name_of, variables_of
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import kept_in_fit
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.side_values import columns_at
@@ -21,14 +21,14 @@ from cdemodels.rows.arranging.side_columns import SidePart
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def two_valued(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The numeric variables that have only two values in the fitted rows."""
     outline, found = fit.outline, []
     formulas: list[Any] = [(outline.spec, outline.exog_columns, prepared.exog_at)]
     for part in (part for part in outline.sides if part.spec is not None):
         formulas.append((part.spec, part.kept, partial(_side_columns, prepared, part)))
-    spans = team.row_spans(prepared.problem.rows.n_rows)
+    spans = workers.row_spans(prepared.problem.rows.n_rows)
     for spec, kept, read in formulas:
         for name in (name for name, own in spec.described.items() if own.values is None):
             # The formula need not be defined where the other variables are at their means.
@@ -60,4 +60,4 @@ def _has_two_values(
     low, high = spec.grid(name, 2)[1][:, kept[positions]]
     reach, parts = tuning.ALIASED * np.abs(high - low), (read(positions, rows) for rows in spans)
     gaps = (np.minimum(np.abs(columns - low), np.abs(columns - high)) for columns in parts)
-    return not team.anywhere(not all((gap <= reach).all() for gap in gaps))
+    return not workers.anywhere(not all((gap <= reach).all() for gap in gaps))

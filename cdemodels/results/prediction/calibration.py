@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
-from cdemodels.arguments import critical_value
+from cdemodels._base.arguments import critical_value
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, DataError, check_integer
 from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.fitted_rows import select_rows

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.threads import spans
-from cdemodels._types import TINY, Array
 from cdemodels.results.prediction.deviations import Deviations
 from cdemodels.results.records import Fit
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._types import TINY, Array
+from cdemodels._base.types import TINY, Array
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.formula import UNSEEN, Term

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdemodels._base.arguments import critical_value, critical_values
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import TINY, Array
-from cdemodels.arguments import critical_value, critical_values
 from cdemodels.errors import OptionError
 from cdemodels.formula import UNSEEN
 from cdemodels.inference.mixture_errors import mixture_uncertainty

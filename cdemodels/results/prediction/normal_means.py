@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.threads import spans
-from cdemodels._types import Array
 
 # The sizes of the Gauss-Hermite rules, and how many nodes a variance asks for.
 _N_NODES = np.array([1, 12, 16, 24, 32, 48, 64, 128, 256])

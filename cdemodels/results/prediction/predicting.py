@@ -8,7 +8,7 @@ from weakref import WeakSet
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, DataError, OptionError, check_choice, check_flag, warn
 from cdemodels.families import latent
 from cdemodels.results.distant import DistantRows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._types import TINY, Array
+from cdemodels._base.types import TINY, Array
 from cdemodels.errors import OptionError
 from cdemodels.estimation import tuning
 from cdemodels.families import latent
@@ -155,7 +155,7 @@ class ResponseScale:
     @property
     def step(self) -> float:
         """For derivatives. It must not grow with eta, whose origin may be anywhere."""
-        return tuning.DELTA_STEP * self.fit.outline.units.spread
+        return tuning.DELTA_STEP * self.fit.outline.units.scale
 
     def slopes(self, eta: Array, own: OwnValues) -> Slopes:
         fit, step, by_values = self.fit, self.step, np.empty((len(eta), 0))

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.inference import predictor_variance
 from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.inference.predictor_variance import EffectsPosterior
 from cdemodels.inference.variational import variational_posterior
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import effect_errors, kept_in_fit, reported_estimate
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 
@@ -20,7 +20,7 @@ def n_coefficients(fit: Fit) -> int:
 
 
 @kept_in_fit
-@beside_rows
+@needs_rows
 def effects_posterior(fit: Fit, prepared: PreparedRows) -> EffectsPosterior:
     outline, state = fit.outline, reported_estimate(fit, prepared).state
     if fit.estimate.is_pooled:
@@ -28,7 +28,7 @@ def effects_posterior(fit: Fit, prepared: PreparedRows) -> EffectsPosterior:
         return predictor_variance.pooled_posterior(problem, state)
     # The other methods' covariances take the effects as given.
     by_factor = zip(outline.layout.factors, effect_errors(fit, prepared), strict=True)
-    errors = [own[factor.held] / outline.units.spread for factor, own in by_factor]
+    errors = [own[factor.held] / outline.units.scale for factor, own in by_factor]
     coefficients = state.coefficients.copy()
     coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
     state = replace(state, coefficients=coefficients)
@@ -69,7 +69,7 @@ def level_posteriors(fit: Fit, prepared: PreparedRows) -> list[Array]:
     return _variational(fit, prepared)
 
 
-@beside_rows
+@needs_rows
 def _variational(fit: Fit, prepared: PreparedRows) -> list[Array]:
     problem, reported = prepared.problem, reported_estimate(fit, prepared)
     start = [own.posterior()[1] for own in reported.priors]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
-from cdemodels.arguments import pick_names
+from cdemodels._base.arguments import pick_names
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, DataError, OptionError, check_choice, check_integer
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.formula import UNSEEN, Term, build_design

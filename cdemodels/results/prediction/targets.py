@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, DataError, OptionError, check_choice, muted
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.formula import MISSING, UNSEEN, Term
@@ -68,7 +68,7 @@ def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> 
     rows = prepared.problem.rows
     units, state = fit.outline.units, reported_estimate(fit, prepared).state
     eta = rows.linear_predictor(state.coefficients, state.effects if effects else None)
-    eta = units.centre + units.spread * prepared.in_input_order(eta)
+    eta = units.centre + units.scale * prepared.in_input_order(eta)
     return eta + units.threshold_shift(fit.family, state.coefficients)
 
 

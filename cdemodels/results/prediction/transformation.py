@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, OptionError, check_flag, warn
 from cdemodels.families import latent
 from cdemodels.formula import Spec

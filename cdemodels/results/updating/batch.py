@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError, OptionError, warn
 from cdemodels.families.response import Response
 from cdemodels.formula import UNSEEN, Term

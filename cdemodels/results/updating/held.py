@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import congruence
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
 from cdemodels.errors import OptionError
 from cdemodels.estimation.mixture.solution import MixtureFit
 from cdemodels.inference.mixture_errors import posterior_covariances

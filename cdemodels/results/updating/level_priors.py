@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
-from cdemodels._types import TINY, Array
 from cdemodels.estimation.discrete.pooling import Mixture
 from cdemodels.estimation.mixture.groups import moments, normalised
 from cdemodels.estimation.mixture.solution import FittedGroups, LevelEffects

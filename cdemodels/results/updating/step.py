@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
-from cdemodels._types import TINY, Array
 from cdemodels.errors import DataError
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.mixture.solution import MixtureFit
@@ -23,8 +23,8 @@ from cdemodels.results.prediction.targets import multiplier_matrix
 from cdemodels.results.records import Fit
 from cdemodels.results.updating.batch import Batch
 from cdemodels.results.updating.level_priors import GroupedLevels, PooledLevels, padded
-from cdemodels.rows.lanes import row_weights
 from cdemodels.rows.layout import Layout
+from cdemodels.rows.sorted_rows import row_weights
 
 
 def _diagonals(stack: Array) -> Array:

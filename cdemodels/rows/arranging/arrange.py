@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.panels import overreadable
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import map_threads, spans
-from cdemodels._types import Array
 from cdemodels.errors import DataError
 from cdemodels.families.base import Family
 from cdemodels.families.response import Response
@@ -21,8 +21,8 @@ from cdemodels.rows.arranging.categories import Split, condition_with_codes, wor
 from cdemodels.rows.arranging.conditioning import Conditioning, chunk_rows, condition
 from cdemodels.rows.coded_terms import Indicators
 from cdemodels.rows.in_memory import Rows
-from cdemodels.rows.lanes import row_weights
 from cdemodels.rows.layout import Factor, Layout, SharedLead
+from cdemodels.rows.sorted_rows import row_weights
 from cdemodels.rows.units import Units
 
 # Without factors, runs of this many rows stand in for the lead's levels.
@@ -84,9 +84,9 @@ def _response_units(
     def net(rows: slice) -> Array:
         return y[rows] if offset is None else y[rows] - offset[rows]
 
-    centre = float(team.row_mean(net, len(y), weights))
+    centre = float(workers.row_mean(net, len(y), weights))
     spread = float(
-        team.row_mean(lambda rows: np.square(net(rows) - centre), len(y), weights) ** 0.5
+        workers.row_mean(lambda rows: np.square(net(rows) - centre), len(y), weights) ** 0.5
     )
     return (centre if has_intercept else 0.0), (spread or 1.0)
 
@@ -146,11 +146,11 @@ def arrange(
 
 def _escapes(family: Family, y: Array) -> Array:
     """`Family.escape`, a span at a time. An ordinal family must see the highest response."""
-    top = team.largest(y.max(keepdims=True))
+    top = workers.largest(y.max(keepdims=True))
     if family.escape(top) is None:
         return np.empty(0, np.int8)
     out = large_zeros(len(y), np.int8)
-    for rows in team.row_spans(len(y)):
+    for rows in workers.row_spans(len(y)):
         out[rows] = np.asarray(family.escape(np.append(y[rows], top)))[:-1]
     return out
 
@@ -249,7 +249,7 @@ def _lay_out(
         return out
 
     totals = map_threads(add_up, range(len(terms)))
-    team.add_in_place([totals[k] for k in order[1:]])
+    workers.add_in_place([totals[k] for k in order[1:]])
     sizes, own_runs = [total[:, 1] for total in totals], None if runs is None else runs - runs[0]
     ranks = ordering.level_ranks(codes, sizes, lead, y, own, tie_breaker, own_runs)
     factors, unplaced = [], slice(0)

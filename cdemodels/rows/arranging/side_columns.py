@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros
-from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.families.varying.by_row import VaryingFamily
 from cdemodels.families.varying.regressed import Predictor, Regressed
@@ -78,7 +78,7 @@ def pose(
         builder.add("zi", design.sides["zi"], lambda rows: 0.0)
     if family.dispersion_name:
         scale, sign, precisions = (
-            -2 * math.log(units.spread),
+            -2 * math.log(units.scale),
             family.precision_sign,
             design.var_weights,
         )
@@ -139,7 +139,7 @@ class _Builder:
         self.ways_back: list[tuple[Array, Array]] = []
 
     def _mean(self, read: Callable[[slice], Any]) -> Any:
-        return team.row_mean(read, self.rows.n_rows, self.frequencies)
+        return workers.row_mean(read, self.rows.n_rows, self.frequencies)
 
     def _products(self, columns: Array, other: Array) -> Any:
         return self._mean(lambda rows: columns[:, rows] * other[rows])
@@ -160,7 +160,7 @@ class _Builder:
                 side.columns, n_rows, self.frequencies, () in side.spec.fixed.products
             )
             columns, kept, basis = large_zeros((len(found.kept), n_rows)), found.kept, found.basis
-            for rows in team.row_spans(n_rows):
+            for rows in workers.row_spans(n_rows):
                 columns[:, rows] = found.apply(side.columns, rows).T
         if side is not None and side.offset is not None:
             offset += side.offset
@@ -174,14 +174,14 @@ class _Builder:
         aliases = basis @ np.transpose(products) if dropped else None
         self.parts.append(SidePart(name, spec, kept, span, *typical, aliases))
 
-        for rows in team.row_spans(n_rows):
+        for rows in workers.row_spans(n_rows):
             offset[rows] += known(rows)
         absorbed = self._products(columns, offset)
-        for rows in team.row_spans(n_rows):
+        for rows in workers.row_spans(n_rows):
             offset[rows] -= absorbed @ columns[:, rows]
         self.ways_back.append((basis, absorbed))
         place = None if is_constant else self._store(columns)
-        is_left = np.abs(team.extent(offset)).max() > _NO_OFFSET
+        is_left = np.abs(workers.extent(offset)).max() > _NO_OFFSET
         at = self._store(offset[None]).start if is_left else None
         mean_offset = float(self._mean(offset.__getitem__))
         self.predictors.append(Predictor(span, place, at, means, mean_offset))

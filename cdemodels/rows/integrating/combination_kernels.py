@@ -7,9 +7,9 @@ a number, the first factor's fastest. Widths are taken at run time, so these com
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import inlined, kernel
 from cdemodels._runtime.panels import WIDTH, accumulate, add_at, at, load
-from cdemodels._types import Array
 
 
 @kernel

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.panels import flattened, padded, panel_zeros
-from cdemodels._types import TINY, Array
 from cdemodels.errors import OptionError
 from cdemodels.families.base import Family, ParameterTerms, RowTerms
 from cdemodels.rows import kernels
 from cdemodels.rows.integrating import combination_kernels
 from cdemodels.rows.integrating.rules import normal_rule
-from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Components, MixtureSums, PointSums
+from cdemodels.rows.sorted_rows import Run, SortedRows
 
 # Combinations at a time: enough that threads seldom wait for Python, and few enough for the cache.
 _BATCH = 32_768
@@ -28,7 +28,7 @@ _LEAST_SD = 1e-5
 
 
 def mixture_sums(
-    rows: Lanes,
+    rows: SortedRows,
     family: Family,
     coefficients: Array,
     effects: Sequence[Components],
@@ -119,7 +119,7 @@ class _Pass:
 
     def __init__(
         self,
-        rows: Lanes,
+        rows: SortedRows,
         family: Family,
         coefficients: Array,
         effects: Sequence[Components],
@@ -152,11 +152,11 @@ class _Pass:
         by_column = panel_zeros(math.prod(shape), p).reshape(*shape, padded(p))
         return by_column, np.zeros((*shape, len(self.values) + shape[1]))
 
-    def work(self, lane: Run) -> list[Array]:
+    def work(self, row_block: Run) -> list[Array]:
         rows, p, d = self.rows, self.rows.n_columns, len(self.values)
         gram, by_value = panel_zeros(padded(p) + 1, p), np.zeros((p + d, d))
         rest = list(map(self._zero_cells, rows.layout.rest))
-        for batch in self._batches(lane):
+        for batch in self._batches(row_block):
             columns = rows.columns(batch.run.rows)
             x = flattened(columns)
             by_row, information = self._add(batch, x, [self.lead_cells, *rest])
@@ -165,9 +165,9 @@ class _Pass:
             by_value += np.vstack([np.dot(columns.T, by_row[:, :d]), information])
         return [gram, by_value, *(part for cells in rest for part in cells)]
 
-    def _batches(self, lane: Run) -> Iterator[_Batch]:
+    def _batches(self, row_block: Run) -> Iterator[_Batch]:
         rows = self.rows
-        for chunk in rows.chunks(lane):
+        for chunk in rows.chunks(row_block):
             sizes = np.diff(rows.starts[chunk.first : chunk.last + 1])
             lead = np.repeat(np.arange(chunk.first, chunk.last), sizes)
             levels = np.array([lead, *(rows.codes(k, chunk.rows) for k in self.order[1:])])

@@ -5,14 +5,14 @@ from functools import cache
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.sharing.scratch import large_zeros
-from cdemodels._types import TINY, Array
 from cdemodels.families.base import ParameterTerms, RowTerms
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.nodes import Batch, Integrand, Nodes
 from cdemodels.rows.integrating.rules import Rule, fewest_nodes, finer
-from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Centres, Grid, LeadPosterior, Point
+from cdemodels.rows.sorted_rows import Run, SortedRows
 
 # One of the rest's levels seldom moves the posterior of a lead level with this many rows far.
 # With fewer rows in all than the second, it costs little to assume that it does.
@@ -21,15 +21,15 @@ _STEADY_ROWS, _CHEAP_ROWS = 10, 50_000
 _UNCANCELLED = 0.25
 
 
-def fitting_grid(rows: Lanes, at: Point, root: Array, tol: Array) -> Grid:
+def fitting_grid(rows: SortedRows, at: Point, root: Array, tol: Array) -> Grid:
     integrand = Integrand(rows, root, *at)
     centres = Centres.empty(*integrand.guesses.shape)
     sizes = large_zeros(integrand.guesses.shape, int)
     n_levels = rows.layout.factors[rows.layout.lead].total_levels
 
-    def work(lane: Run) -> list[Array]:
+    def work(row_block: Run) -> list[Array]:
         errors = np.zeros(1)
-        for chunk in rows.chunks(lane):
+        for chunk in rows.chunks(row_block):
             batch = Batch(integrand, chunk)
             batch.find_centres(centres)
             # The error comes from the levels, and the cost from the rows.
@@ -134,8 +134,10 @@ class Averaged:
 
 
 def averaged_batches(
-    rows: Lanes, at: Point, posterior: LeadPosterior
+    rows: SortedRows, at: Point, posterior: LeadPosterior
 ) -> Callable[[Run], Iterator[Averaged]]:
     """A function that gives a lane's batches, and fills in their part of `posterior`."""
     integrand, sizes = Integrand(rows, posterior.grid.root, *at), posterior.grid.sizes
-    return lambda lane: (Averaged(*own, posterior) for own in integrand.batches(lane, sizes))
+    return lambda row_block: (
+        Averaged(*own, posterior) for own in integrand.batches(row_block, sizes)
+    )

@@ -17,10 +17,10 @@ import math
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.compiler import allocating_kernel, inlined, kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels._runtime.panels import HALF, accumulate, at, fma, half_of, load_half, store, total
-from cdemodels._types import TINY, Array
 from cdemodels.rows.kernels import Shape
 
 # A quadratic model says nothing about a longer move on a log or logit scale.

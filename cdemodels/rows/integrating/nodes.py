@@ -6,16 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.memory import work_array
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import put_away
-from cdemodels._types import Array
 from cdemodels.families.base import Evaluated, Family
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.rules import Rule, grid_rule
-from cdemodels.rows.lanes import Lanes, Run
 from cdemodels.rows.protocol import Centres
+from cdemodels.rows.sorted_rows import Run, SortedRows
 
 # Rows x nodes at a time: enough that threads seldom wait for Python, and few enough for the cache.
 _BATCH_ENTRIES = 262_144
@@ -34,7 +34,7 @@ class Integrand:
     """The rows' likelihood as a function of the lead's whitened effects, with all else held."""
 
     def __init__(
-        self, rows: Lanes, root: Array, family: Family, coefficients: Array, effects: Array
+        self, rows: SortedRows, root: Array, family: Family, coefficients: Array, effects: Array
     ) -> None:
         lead = rows.layout.factors[rows.layout.lead]
         self.rows, self.root, self.family = rows, root, family
@@ -50,9 +50,13 @@ class Integrand:
         for part in self.rows.chunks(run, 1 + _BATCH_ENTRIES // len(rule.log_weights)):
             yield Batch(self, part), rule
 
-    def batches(self, lane: Run, sizes: Array) -> Iterator[tuple["Batch", Rule]]:
-        changes = np.flatnonzero(np.diff(sizes[lane.first : lane.last], axis=0).any(axis=1))
-        for first, last in pairwise([lane.first, *(lane.first + 1 + changes).tolist(), lane.last]):
+    def batches(self, row_block: Run, sizes: Array) -> Iterator[tuple["Batch", Rule]]:
+        changes = np.flatnonzero(
+            np.diff(sizes[row_block.first : row_block.last], axis=0).any(axis=1)
+        )
+        for first, last in pairwise(
+            [row_block.first, *(row_block.first + 1 + changes).tolist(), row_block.last]
+        ):
             yield from self.cut(self.rows.run(first, last), tuple(sizes[first].tolist()))
 
 

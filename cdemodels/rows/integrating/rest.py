@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.sharing.scratch import large_zeros
-from cdemodels._types import Array
 from cdemodels.families.base import Evaluated
 from cdemodels.rows import kernels
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.nodes import Integrand, Nodes, scratch
-from cdemodels.rows.lanes import Lanes, Run
-from cdemodels.rows.protocol import Line, LineSlopes, Point, Sums
+from cdemodels.rows.protocol import IntegralSlopes, Nodes1D, Point, Sums
+from cdemodels.rows.sorted_rows import Run, SortedRows
 
 
 class _Move(NamedTuple):
@@ -38,7 +38,7 @@ class _Cells:
     """
 
     def __init__(
-        self, rows: Lanes, nodes: Nodes, line: Line, weights: Array, last_seen: Array
+        self, rows: SortedRows, nodes: Nodes, line: Nodes1D, weights: Array, last_seen: Array
     ) -> None:
         batch, span, n_rows = nodes.batch, nodes.batch.run.rows, len(nodes.y)
         self.nodes, self.members = nodes, rows.codes(line.factor, span)
@@ -76,14 +76,14 @@ class _Cells:
 class _Walk:
     """What the two passes share."""
 
-    def __init__(self, rows: Lanes, at: Point, sums: Sums, lines: Sequence[Line]) -> None:
+    def __init__(self, rows: SortedRows, at: Point, sums: Sums, lines: Sequence[Nodes1D]) -> None:
         assert sums.lead is not None
         self.rows, self.lines, self.posterior, self.weights = rows, lines, sums.lead, sums.weights
         self.integrand = Integrand(rows, sums.lead.grid.root, *at)
 
-    def over(self, lane: Run) -> Iterator[tuple[Nodes, Iterator[_Cells]]]:
+    def over(self, row_block: Run) -> Iterator[tuple[Nodes, Iterator[_Cells]]]:
         seen = [np.full(len(line.directions), -1) for line in self.lines]
-        for batch, rule in self.integrand.batches(lane, self.posterior.grid.sizes):
+        for batch, rule in self.integrand.batches(row_block, self.posterior.grid.sizes):
             nodes = Nodes(batch, self.posterior.centres, rule)
             yield nodes, self._cells(nodes, seen)
 
@@ -92,12 +92,14 @@ class _Walk:
             yield _Cells(self.rows, nodes, line, self.weights, last_seen)
 
 
-def line_heights(rows: Lanes, at: Point, sums: Sums, lines: Sequence[Line]) -> Sequence[Array]:
+def log_integrands(
+    rows: SortedRows, at: Point, sums: Sums, lines: Sequence[Nodes1D]
+) -> Sequence[Array]:
     walk = _Walk(rows, at, sums, lines)
 
-    def work(lane: Run) -> list[Array]:
+    def work(row_block: Run) -> list[Array]:
         heights = [np.zeros((len(line.nodes), len(line.directions))) for line in lines]
-        for _, along in walk.over(lane):
+        for _, along in walk.over(row_block):
             for cells, own in zip(along, heights, strict=True):
                 changes = cells.extrapolated(np.log([move.ratios for move in cells.moves()]))
                 for change, out in zip(changes, own, strict=True):
@@ -107,28 +109,28 @@ def line_heights(rows: Lanes, at: Point, sums: Sums, lines: Sequence[Line]) -> S
     return rows.add_up(work)
 
 
-def line_slopes(
-    rows: Lanes,
+def integral_slopes(
+    rows: SortedRows,
     at: Point,
     sums: Sums,
-    lines: Sequence[Line],
+    lines: Sequence[Nodes1D],
     masses: Sequence[Array],
     covariances: Array,
     pairs: Array,
-) -> LineSlopes:
+) -> IntegralSlopes:
     walk, layout = _Walk(rows, at, sums, lines), rows.layout
-    pull_covariances = large_zeros(covariances.shape)
+    coupling_covariances = large_zeros(covariances.shape)
     lead_sums = large_zeros((layout.lead_size, 2 + layout.lead_width))
 
-    def work(lane: Run) -> list[Array]:
+    def work(row_block: Run) -> list[Array]:
         gradient, squares = np.zeros(len(at[1])), np.zeros(covariances.shape[1:])
         rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
-        for nodes, along in walk.over(lane):
+        for nodes, along in walk.over(row_block):
             run, derivative = nodes.batch.run, _Derivative(nodes)
             for cells, own in zip(along, masses, strict=True):
                 derivative.add_cells(cells, own)
             structure, h = rows.structure(run), np.zeros(len(nodes.y))
-            out = pull_covariances, h, False
+            out = coupling_covariances, h, False
             kernels.leverages(structure, sums.weights, covariances, pairs, *out)
             shares = nodes.batch.by_row(walk.posterior.shares[nodes.batch.levels])
             derivative.add_curvatures(-h * shares / 2)
@@ -139,7 +141,7 @@ def line_slopes(
         return [gradient, rest_sums, squares]
 
     gradient, rest_sums, squares = rows.add_up(work)
-    return LineSlopes(gradient, rest_sums[:, 1], squares, pull_covariances)
+    return IntegralSlopes(gradient, rest_sums[:, 1], squares, coupling_covariances)
 
 
 class _Derivative:

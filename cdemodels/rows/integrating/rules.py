@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.panels import HALF, padded
-from cdemodels._types import Array
 
 # The numbers of nodes that an axis may have, and the most for all of a level's axes together.
 SIZES = (3, 5, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)
@@ -35,7 +35,7 @@ class Rule(NamedTuple):
 
 
 @cache
-def line_rule(size: int) -> Rule:
+def rule_1d(size: int) -> Rule:
     """Nodes on one axis, symmetric about zero."""
     if size < _STRETCHED_FROM:
         nodes, weights = hermegauss(size)
@@ -60,7 +60,7 @@ def normal_rule(size: int) -> tuple[Array, Array]:
 @cache
 def grid_rule(sizes: tuple[int, ...]) -> Rule:
     """(axes, nodes), in half panels: the product of line rules."""
-    lines = [line_rule(size) for size in sizes]
+    lines = [rule_1d(size) for size in sizes]
     nodes = np.reshape(
         np.meshgrid(*(line.nodes for line in lines), indexing="ij"), (len(sizes), -1)
     )

@@ -10,7 +10,7 @@ from samples import FAMILIES, FORMULA, crossed, draw
 
 import cdemodels as cde
 from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal import survey
+from cdemodels.estimation.marginal import multistart
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 
@@ -99,8 +99,8 @@ def test_the_highest_of_laplaces_peaks_under_a_huge_variance_is_found():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_well_determined_fit_takes_one_search(family, monkeypatch):
-    searches, climb = [], survey.climb
-    monkeypatch.setattr(survey, "climb", lambda *given: searches.append(1) or climb(*given))
+    searches, climb = [], multistart.maximise
+    monkeypatch.setattr(multistart, "maximise", lambda *given: searches.append(1) or climb(*given))
     res = cde.fit(FORMULA + " + trait", crossed(family, n=6000, levels=(60, 40)), family)
     assert (len(searches), res.notes) == (1, ())
 

@@ -322,7 +322,7 @@ def test_laplaces_search_is_not_followed_to_a_flattered_variance(monkeypatch):
     assert_exact(model.fit())
     n_auto = len(widths)
     assert model.fit(approximation="laplace").cov_re["g"].iloc[0, 0] > 25
-    assert sum(width > tuning.RUGGED_WIDTH for width in widths[:n_auto]) == 1
+    assert sum(width > tuning.MULTIMODAL_VARIANCE for width in widths[:n_auto]) == 1
 
 
 def test_too_many_slopes_are_refused_by_name():
@@ -351,6 +351,6 @@ def test_the_nodes_serve_a_variance_of_which_a_level_says_little(terms, within, 
     data = panel("logit", 20_000, 2, -3.5, 0.7).assign(other=lambda d: d.index % 101)
     model = cde.CDE.from_formula(f"y ~ x + {terms}", data, "logit")
     res = model.fit(approximation="quadrature")
-    monkeypatch.setattr(tuning, "SEARCH_ERROR", 1e-8)
+    monkeypatch.setattr("cdemodels.estimation.marginal.quadrature._SEARCH_ERROR", 1e-8)
     finer = model.fit(approximation="quadrature", tol=1e-5)
     np.testing.assert_allclose((res.params - finer.params) / res.bse, 0, atol=within)

@@ -6,8 +6,7 @@ import pytest
 from samples import draw
 
 import cdemodels as cde
-from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal import survey
+from cdemodels.estimation.marginal import multistart
 from cdemodels.estimation.solve import determinant
 from cdemodels.results.comparison import likelihood_ratio
 
@@ -26,7 +25,7 @@ def layout(family="gaussian", n=3000, seed=0):
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(determinant, "can_factorise", lambda rows: False)
-    monkeypatch.setattr(tuning, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(determinant, "_LARGEST_DENSE", 0)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
@@ -97,7 +96,7 @@ def test_compare_refines_until_the_difference_is_exact_enough(noisy_pair):
 
 def test_compare_factorises_where_that_is_quicker_than_more_probes(noisy_pair, monkeypatch):
     fits, exact = noisy_pair
-    monkeypatch.setattr(tuning, "LARGEST_DENSE", 8000)
+    monkeypatch.setattr(determinant, "_LARGEST_DENSE", 8000)
     table = cde.compare(fits)
     assert table["lr_stat"].max() == pytest.approx(exact, abs=1e-4)
     assert "llf_error" not in table
@@ -117,7 +116,7 @@ def test_a_model_below_one_nested_in_it_is_not_passed_over(monkeypatch):
     y = 3 * between - x + 0.2 * rng.normal(size=1000)
     data = {"y": y, "x": x, "z": rng.normal(size=1000), "g": g}
     small = cde.fit("y ~ x + (1|g)", data)
-    monkeypatch.setattr(survey, "rival_starts", lambda *given: [])
+    monkeypatch.setattr(multistart, "alternative_starts", lambda *given: [])
     large = cde.fit("y ~ x + z + (1|g)", data)
     with pytest.warns(cde.ConvergenceWarning, match="'model 2' contains 'model 1'.*start="):
         assert cde.compare(small, large)["lr_pvalue"].isna().all()

@@ -4,25 +4,28 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import symmetric
-from cdemodels._types import TINY, Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.families.base import Family
-from cdemodels.rows.integrating.rules import Rule, line_rule
-from cdemodels.rows.protocol import Line
+from cdemodels.rows.integrating.rules import Rule, rule_1d
+from cdemodels.rows.protocol import Nodes1D
+
+# The nodes through one of the rest's levels, while the wider ones' posterior variance is below each
+# limit. `llf` starts from the second.
+_NODES_BY_VARIANCE = ((0.05, 3), (1.0, 5), (2.5, 9), (6.0, 17), (float("inf"), 25))
 
 
-def line_size(root: Array, curvature: Array, for_llf: bool) -> int:
+def n_nodes_needed(root: Array, curvature: Array, for_llf: bool) -> int:
     """The nodes that a factor needs, going by its wider posteriors."""
     precisions = np.eye(len(root)) + blocks.congruence(root.T, curvature)
     variances = np.einsum("laa->l", blocks.congruence(root, blocks.invert(precisions)[0]))
-    wide, choices = variances @ variances / (variances.sum() + TINY), tuning.LINE_SIZES[for_llf:]
+    wide, choices = variances @ variances / (variances.sum() + TINY), _NODES_BY_VARIANCE[for_llf:]
     return next((size for limit, size in choices if wide < limit), choices[-1][1])
 
 
-class Lines:
+class LevelIntegrals:
     """A line for each factor in `sizes`, and each axis of its levels' gaussian posteriors.
 
     Attributes
@@ -44,15 +47,15 @@ class Lines:
         self.gain, self.decrement, self.shifts = 0.0, 0.0, np.zeros(system.layout.size)
         self.squares = [np.zeros_like(root) for root in system.roots]
         axes = [
-            (k, axis, line_rule(size))
+            (k, axis, rule_1d(size))
             for k, size in sizes.items()
             for axis in np.linalg.cholesky(system.block_inverses[k]).transpose(2, 0, 1)
         ]
         self.lines = [
-            Line(k, np.dot(axis, system.roots[k].T), np.delete(rule.nodes, len(rule.nodes) // 2))
+            Nodes1D(k, np.dot(axis, system.roots[k].T), np.delete(rule.nodes, len(rule.nodes) // 2))
             for k, axis, rule in axes
         ]
-        heights = system.rows.line_heights(self.at, system.sums, self.lines) if axes else []
+        heights = system.rows.log_integrands(self.at, system.sums, self.lines) if axes else []
         self.masses = [self._integrate(*own, up) for own, up in zip(axes, heights, strict=True)]
 
     def _integrate(self, k: int, axis: Array, rule: Rule, heights: Array) -> Array:

@@ -10,7 +10,7 @@ from cdemodels.errors import OptionError, suggest
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.results.core import CDEResults
-from cdemodels.results.distant import beside_rows
+from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import label_effects
 from cdemodels.results.records import Fit, Outline, PreparedRows
 
@@ -24,17 +24,17 @@ def starting_state(prepared: PreparedRows, start: Any) -> State | None:
     return _cold_start(prepared, start)
 
 
-@beside_rows
+@needs_rows
 def _cold_start(prepared: PreparedRows, params: Any) -> State:
     return cold_start(prepared.problem, _from_params(prepared, params))[0]
 
 
-@beside_rows
+@needs_rows
 def _usual_start(prepared: PreparedRows) -> np.ndarray:
     return prepared.problem.rows.start(prepared.problem.family)
 
 
-@beside_rows
+@needs_rows
 def _given_effects(prepared: PreparedRows, state: State) -> np.ndarray:
     return fit_given_effects(prepared.problem, state.coefficients, state.effects, 1.0).coefficients
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.matrices import inverse_root
-from cdemodels._types import TINY, Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.scan import Scan
@@ -20,27 +20,48 @@ from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes
 
+# A variance that leaves the effects all but free: on a link's scale, and over a gaussian sigma2.
+_FREE_VARIANCE, _FREE_RATIO = 25.0, 1e4
+# On a link's scale, the variance that Laplace's approximation flatters. No scan goes beyond it.
+_HUGE_VARIANCE = 100.0
+# The share of levels with no maximum of their own from which it may do so.
+_EXTREME_SHARE = 0.4
+# From this variance in all, it may also flatter the same fit with eta this many times as large.
+_LARGE_VARIANCE, _INFLATION = 9.0, 2.5
+# Regressing the signs of eta on the columns has settled after this many rounds.
+_SIGN_ROUNDS = 20
+# The share of a covariate's information from which the levels' means can outvote the rows.
+_BETWEEN_SHARE = 0.3
+# With fewer degrees of freedom on an axis, and few enough rows, a second search is the surer sign.
+_FEW_LEVELS = 12
+# What may be left to gain from the effects at a start, for the first gradient to be a true one.
+_RESTART_TOL = 0.01
+# What a start keeps of the variances that it gives up, so that they can grow back.
+_LEFT_OVER = 0.01
+# With more effects than this for each row, no residuals are left to refit a spread to.
+_SATURATED = 0.9
 
-def rival_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
+
+def alternative_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     """Starts at the variances that other levels, or the slopes within levels, would ask for."""
     problem, at, n = laplace.problem, peak.at, laplace.n_locations
     is_gaussian, whitening = problem.family.is_location_scale, inverse_root(at.information[:n, :n])
     covariances, between = laplace.covariances(at.parameters), np.zeros((n, n))
     state = replace(peak.state, covariances=covariances)
     # There the effects are already free, and a search from still larger variances only wanders.
-    is_rugged = at.width > tuning.RUGGED_WIDTH
+    is_multimodal = at.width > tuning.MULTIMODAL_VARIANCE
     for k, root in enumerate(at.roots):
         for axis, direction in enumerate(root.T):
             scan = Scan(laplace, at, k, axis, whitening)
             between += scan.between_information
-            largest = np.inf if is_gaussian else tuning.HUGE_VARIANCE / (direction @ direction)
-            for ratio in scan.other_peaks(1.0 if is_rugged else largest):
+            largest = np.inf if is_gaussian else _HUGE_VARIANCE / (direction @ direction)
+            for ratio in scan.other_peaks(1.0 if is_multimodal else largest):
                 moved = covariances[k] + (ratio - 1) * np.outer(direction, direction)
                 yield _with(problem, state, k, moved)
-    if is_rugged:
+    if is_multimodal:
         return
-    freedom = min(own.min() for own in at.learnt_totals())
-    is_fragile = freedom < tuning.FEW_LEVELS and problem.rows.total_rows <= tuning.FEW_ROWS
+    freedom = min(own.min() for own in at.reliability_totals())
+    is_fragile = freedom < _FEW_LEVELS and problem.rows.total_rows <= tuning.FEW_ROWS
     if is_fragile or _leans_on_level_means(problem.rows, at, between, whitening):
         yield _within_levels(problem, state)
     if is_fragile:
@@ -53,41 +74,41 @@ def _turned(laplace: Laplace, peak: Peak, state: State) -> Iterator[State]:
         for block in factor.blocks:
             if len(block) > 1:
                 # The first axis is the intercept's, if the term has one.
-                kept = np.where(np.isin(range(factor.width), block[1:]), tuning.LEFT_OVER, 1.0)
+                kept = np.where(np.isin(range(factor.width), block[1:]), _LEFT_OVER, 1.0)
                 yield _with(laplace.problem, state, k, state.covariances[k] * np.outer(kept, kept))
-            if peak.alive[k][block[-1]] and not peak.alive[k][block[0]]:
+            if peak.nonzero[k][block[-1]] and not peak.nonzero[k][block[0]]:
                 dead, longest = peak.at.roots[k].T[[block[0], block[-1]]]
                 across = dead * np.linalg.norm(longest) / np.linalg.norm(dead)
                 for axis in (longest + across, longest - across):
-                    turned = np.outer(axis, axis) + tuning.LEFT_OVER * state.covariances[k]
+                    turned = np.outer(axis, axis) + _LEFT_OVER * state.covariances[k]
                     yield _with(laplace.problem, state, k, turned)
 
 
-def flattered_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
+def large_variance_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     """Starts near the peaks that Laplace's approximation has, and the true likelihood has not."""
     problem, covariances = laplace.problem, laplace.covariances(peak.at.parameters)
     is_binary, state = problem.family.kind == "binary", replace(peak.state, covariances=covariances)
     for k, factor in enumerate(laplace.layout.factors):
         variance = np.trace(covariances[k])
-        if factor.extreme_share > tuning.EXTREME_SHARE and variance < 2 * tuning.HUGE_VARIANCE:
+        if factor.extreme_share > _EXTREME_SHARE and variance < 2 * _HUGE_VARIANCE:
             huge = covariances[k].copy()
-            huge[0, 0] += tuning.HUGE_VARIANCE + variance
+            huge[0, 0] += _HUGE_VARIANCE + variance
             start = _with(problem, state, k, huge)
             yield start
             # The peak puts the mean level well to one side, where the determinant is small.
-            push = np.eye(1, len(start.coefficients))[0] * tuning.HUGE_VARIANCE**0.5 / 2
+            push = np.eye(1, len(start.coefficients))[0] * _HUGE_VARIANCE**0.5 / 2
             for by in (push, -push) if is_binary and problem.rows.has_intercept else ():
                 yield _at_mode(problem, replace(start, coefficients=start.coefficients + by))
-    if is_binary and sum(map(np.trace, covariances)) > tuning.LARGE_VARIANCE:
-        times = tuning.INFLATION
+    if is_binary and sum(map(np.trace, covariances)) > _LARGE_VARIANCE:
+        times = _INFLATION
         larger = [times**2 * covariance + np.eye(len(covariance)) for covariance in covariances]
         yield _at_mode(problem, State(times * state.coefficients, times * state.effects, larger))
-    if is_binary and peak.at.width > tuning.RUGGED_WIDTH:
+    if is_binary and peak.at.width > tuning.MULTIMODAL_VARIANCE:
         yield _at_mode(problem, replace(state, coefficients=_two_sided(problem.rows, state)))
 
 
 def _at_mode(problem: Problem, state: State, move_locations: bool = False) -> State:
-    mode = normal_mode(problem, state, tuning.RIVAL_START_TOL, move_locations=move_locations)
+    mode = normal_mode(problem, state, _RESTART_TOL, move_locations=move_locations)
     return State(mode.coefficients, mode.effects, state.covariances)
 
 
@@ -101,9 +122,9 @@ def _within_levels(problem: Problem, state: State) -> State:
     """The fit with free effects, whose slopes are those within levels, and its variances."""
     family, layout = problem.family, problem.rows.layout
     spreads = state.coefficients[problem.n_locations(state.coefficients) :]
-    free = tuning.FREE_VARIANCE
+    free = _FREE_VARIANCE
     if family.is_location_scale:
-        free = tuning.FREE_RATIO * family.scale(spreads)
+        free = _FREE_RATIO * family.scale(spreads)
     freed = [covariance + free * np.eye(len(covariance)) for covariance in state.covariances]
     within = _at_mode(problem, replace(state, covariances=freed), True)
     covariances = [
@@ -111,7 +132,7 @@ def _within_levels(problem: Problem, state: State) -> State:
         for factor, covariance in zip(layout.factors, state.covariances, strict=True)
     ]
     coefficients = within.coefficients
-    if len(spreads) and layout.lead_size < tuning.SATURATED * problem.rows.nobs:
+    if len(spreads) and layout.lead_size < _SATURATED * problem.rows.nobs:
         coefficients = fit_given_effects(problem, coefficients, within.effects, 1.0).coefficients
     return State(coefficients, within.effects, covariances)
 
@@ -122,7 +143,7 @@ def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array, whitenin
     whitened = whitening.T @ at.information[:n, :n]
     # A quick bound: all the shares together, but for the intercept's.
     first = whitened[:, : int(rows.has_intercept)] / np.sqrt(at.information[0, 0])
-    if np.trace(between) - np.trace(first.T @ between @ first) < tuning.BETWEEN_SHARE:
+    if np.trace(between) - np.trace(first.T @ between @ first) < _BETWEEN_SHARE:
         return False
     unit = inverse_root(at.sums.information[:p, :p])
     # Thresholds, and whatever one factor's effects could stand in for, have no slope within levels.
@@ -132,7 +153,7 @@ def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array, whitenin
         absorbed.append(np.eye(n, p) @ unit @ axes[:, shares > 1 - tuning.DEAD_AXIS])
     axes, lengths, _ = np.linalg.svd(whitened @ np.hstack(absorbed))
     others = axes[:, (lengths > tuning.NEGLIGIBLE * lengths.max(initial=0.0)).sum() :]
-    return bool((np.linalg.eigvalsh(others.T @ between @ others) > tuning.BETWEEN_SHARE).any())
+    return bool((np.linalg.eigvalsh(others.T @ between @ others) > _BETWEEN_SHARE).any())
 
 
 class _Signs(Family):
@@ -150,7 +171,7 @@ def _two_sided(rows: Passes, state: State) -> Array:
     """
     beta, values = np.split(state.coefficients, [rows.n_columns])
     first = sums = rows.sums(_Signs(), beta, None, by_level=False)
-    for _ in range(tuning.SIGN_ROUNDS):
+    for _ in range(_SIGN_ROUNDS):
         # The columns are orthonormal, so this regresses the signs on them, and restores the size.
         beta = sums.gradient * first.objective / (sums.gradient @ sums.gradient + TINY)
         sums = rows.sums(_Signs(), beta, None, by_level=False)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cdemodels._runtime.sharing import team
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import using_threads
-from cdemodels._types import Array
 from cdemodels.errors import DataError, warn
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.newton import fit_given_effects
@@ -144,7 +144,7 @@ def _aliases(rows: Rows, units: Units, design: Design, is_hurdle: bool) -> Array
             intercept = [weighted.sum()] * (len(sizes) - rows.n_columns)
             return np.hstack([intercept, rows.column_totals(weighted, span), weighted @ values])
 
-        return team.over_rows(products, rows.n_rows) / rows.total_weight
+        return workers.over_rows(products, rows.n_rows) / rows.total_weight
 
     to_kept = units.basis
     if is_hurdle and rows.n_columns:
@@ -153,7 +153,7 @@ def _aliases(rows: Rows, units: Units, design: Design, is_hurdle: bool) -> Array
         gram = [mean_products(partial(rows.columns_times, axis))[:-1] for axis in axes]
         to_kept = units.basis @ np.linalg.inv(gram)
     for j in np.setdiff1d(range(len(design.columns)), units.kept):
-        for span in team.row_spans(rows.n_rows):
+        for span in workers.row_spans(rows.n_rows):
             column[rows.destination[span]] = design.columns[j][span]
         means = mean_products(column.__getitem__)
         own = to_kept @ means[:-1]

@@ -1,4 +1,4 @@
-"""What is shared by every part."""
+"""The array type, and a number that stands in for zero."""
 
 from typing import Any
 

@@ -6,18 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import is_separated, parameter_covariance
 from cdemodels.estimation.marginal.laplace import Laplace
+from cdemodels.estimation.marginal.restarts import alternative_starts, large_variance_starts
 from cdemodels.estimation.marginal.restricted import Restricted
-from cdemodels.estimation.marginal.rivals import flattered_starts, rival_starts
-from cdemodels.estimation.marginal.search import Peak, climb
+from cdemodels.estimation.marginal.search import Peak, maximise
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
+
+# A peak within this of the highest would pass a likelihood-ratio test on two parameters.
+_CLOSE_PEAK = 3.0
+# Iterations for a later search, beyond twice the first one's, unless it has got higher by then.
+_PATIENCE = 40
+# How often a new best peak is searched for signs of a still higher one.
+_RESTART_ROUNDS = 3
+# Two points whose heights differ by less lie on one ridge.
+_RIDGE_HEIGHT = 1e-3
+# The SD of the log of a variance among the starts of `n_starts`.
+_START_SCATTER = 1.5
 
 
 class SecondPeak(NamedTuple):
@@ -27,7 +38,7 @@ class SecondPeak(NamedTuple):
     shortfall: float
 
 
-class Survey:
+class MultiStart:
     """The peaks found so far under one approximation, in the order of finding."""
 
     def __init__(self, laplace: Laplace, settings: Settings, widest: float = np.inf) -> None:
@@ -39,10 +50,10 @@ class Survey:
     def search(self, start: State, sums: Sums | None = None) -> None:
         maxiter = limit = self.settings.maxiter
         if self.peaks:
-            limit = min(maxiter, tuning.PATIENCE + 2 * len(self.peaks[0].history))
-        peak = climb(self.laplace, start, limit, self.tol, sums, self.peaks, self.widest)
+            limit = min(maxiter, _PATIENCE + 2 * len(self.peaks[0].history))
+        peak = maximise(self.laplace, start, limit, self.tol, sums, self.peaks, self.widest)
         if peak and limit < min(len(peak.history), maxiter) and self._is_above(peak, self.best):
-            further = climb(self.laplace, peak.state, maxiter - limit, self.tol)
+            further = maximise(self.laplace, peak.state, maxiter - limit, self.tol)
             peak = further and replace(further, start=start)
         # With about as many effects and columns as rows, the likelihood has a pole, and no peak.
         if peak and not (self.peaks and self._fits_exactly(peak)):
@@ -61,8 +72,8 @@ class Survey:
 
     def covariance(self) -> Array:
         """See `parameter_covariance`."""
-        alive = self.best.alive if self.best.converged else None
-        return parameter_covariance(self.laplace, self.best.at, alive, self.tol)
+        nonzero = self.best.nonzero if self.best.converged else None
+        return parameter_covariance(self.laplace, self.best.at, nonzero, self.tol)
 
     def second_peak(self) -> SecondPeak | None:
         """The highest peak that is nearly as high as the best, and a standard error off."""
@@ -72,7 +83,7 @@ class Survey:
             if best.converged and peak.converged and distance > 1:
                 shortfall = abs(self._height(best) - self._height(peak))
                 # Points of one height lie on a ridge, such as that of an infinite theta.
-                if tuning.RIDGE_HEIGHT < shortfall < tuning.CLOSE_PEAK:
+                if _RIDGE_HEIGHT < shortfall < _CLOSE_PEAK:
                     found.append(SecondPeak(peak.state, shortfall))
         return min(found, key=lambda peak: peak.shortfall, default=None)
 
@@ -92,26 +103,28 @@ class Survey:
         return self._height(peak) > self._height(best) + margin
 
 
-def survey_laplace(
+def maximise_laplace(
     problem: Problem, settings: Settings, start: State | None, widest: float = np.inf
-) -> Survey:
+) -> MultiStart:
     """Search from the start, and then from wherever the best peak hints at a higher one."""
     start, sums = cold_start(problem) if start is None else (start, None)
     kind = Restricted if settings.reml else Laplace
     laplace = kind(problem, len(start.coefficients), settings.seed)
-    survey = Survey(laplace, settings, widest)
-    survey.search(start, sums)
-    if not survey.peaks:
+    searches = MultiStart(laplace, settings, widest)
+    searches.search(start, sums)
+    if not searches.peaks:
         raise DataError("The likelihood is not finite at the start. Fit again without `start`.")
     for attempt in range(1, settings.n_starts):
         rng, order = np.random.default_rng([settings.seed, 2, attempt]), laplace.layout.order
-        scales = rng.lognormal(sigma=tuning.START_SCATTER, size=len(order))[np.argsort(order)]
-        survey.search(replace(start, covariances=list(map(np.multiply, start.covariances, scales))))
+        scales = rng.lognormal(sigma=_START_SCATTER, size=len(order))[np.argsort(order)]
+        searches.search(
+            replace(start, covariances=list(map(np.multiply, start.covariances, scales)))
+        )
     # Any other choice would give Laplace's approximation up at a peak that it flatters.
     is_sought = settings.approximation == "laplace" and problem.rows.total_rows <= tuning.FEW_ROWS
-    finders = [rival_starts] + [flattered_starts] * is_sought
-    for _ in range(tuning.SURVEY_ROUNDS):
-        best = survey.best
+    finders = [alternative_starts] + [large_variance_starts] * is_sought
+    for _ in range(_RESTART_ROUNDS):
+        best = searches.best
         is_over = len(best.history) > settings.maxiter or best.at.width > widest
         if is_over or best.at.has_flat_level or is_separated(laplace, best.at):
             break
@@ -119,7 +132,7 @@ def survey_laplace(
             # A far start may break the arithmetic down. The peaks at hand still stand.
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 for other in finder(laplace, best):
-                    survey.search(other)
-        if survey.best is best:
+                    searches.search(other)
+        if searches.best is best:
             break
-    return survey
+    return searches

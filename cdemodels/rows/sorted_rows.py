@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import WIDTH, flattened, padded
 from cdemodels._runtime.progress import advance
-from cdemodels._runtime.sharing import team
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import map_threads, thread_count
-from cdemodels._types import Array
 from cdemodels.families.base import Family
 from cdemodels.rows import kernels
 from cdemodels.rows.coded_terms import Indicators
@@ -23,10 +23,10 @@ from cdemodels.rows.protocol import Grid
 
 _CHUNK_ROWS = 16_384
 # Waking a thread costs about what it saves on fewer rows than this, with a few columns.
-_LANE_ROWS = 49_152
+_BLOCK_ROWS = 49_152
 # Each lane clears and adds up its own sums for the rest's effects, so it needs many more rows.
-_LANE_ROWS_PER_EFFECT = 32
-_MAX_LANES = 64
+_BLOCK_ROWS_PER_EFFECT = 32
+_MAX_BLOCKS = 64
 # A lead level costs a pass about as much as this many rows.
 _ROWS_PER_LEVEL = 6
 # The rows from which kernels are compiled for a model's own widths, and then run twice as fast:
@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class Lanes:
+class SortedRows:
     """The data, sorted by the lead factor, with orthonormal columns. Never modified.
 
     A member of a team has `n_rows` of the `total_rows`: all those of some of the lead's levels.
@@ -96,7 +96,7 @@ class Lanes:
     def __post_init__(self) -> None:
         self.n_rows, self.weights = len(self.y), row_weights(self.frequencies, self.trials)
         counts = (None, self.frequencies, self.weights)
-        totals = team.total(tuple(self.n_rows if own is None else own.sum() for own in counts))
+        totals = workers.total(tuple(self.n_rows if own is None else own.sum() for own in counts))
         self.total_rows, (self.nobs, self.total_weight) = int(totals[0]), map(float, totals[1:])
 
     @property
@@ -119,8 +119,8 @@ class Lanes:
         return self.indicators.times(self.dense(rows), rows, right)
 
     def mean(self, read: Callable[[slice], Any]) -> Any:
-        """See `team.row_mean`."""
-        return team.row_mean(read, self.n_rows, self.weights)
+        """See `workers.row_mean`."""
+        return workers.row_mean(read, self.n_rows, self.weights)
 
     def column_totals(self, values: Array, rows: slice = _ALL) -> Array:
         """X' times a vector or a matrix, over these rows."""
@@ -150,15 +150,15 @@ class Lanes:
         return np.ones((1, 1)) if self.multipliers is None else self.multipliers[slots][:, sample]
 
     @cached_property
-    def lanes(self) -> list[Run]:
+    def row_blocks(self) -> list[Run]:
         """A power of two of runs of equal work."""
-        lane_rows = _LANE_ROWS * WIDTH // padded(max(self.n_columns, 1))
-        wanted = self.n_rows // max(lane_rows, _LANE_ROWS_PER_EFFECT * self.layout.rest_size)
-        wanted = min(max(wanted, 1 + (self.n_rows >= 2 * lane_rows)), _MAX_LANES)
+        block_rows = _BLOCK_ROWS * WIDTH // padded(max(self.n_columns, 1))
+        wanted = self.n_rows // max(block_rows, _BLOCK_ROWS_PER_EFFECT * self.layout.rest_size)
+        wanted = min(max(wanted, 1 + (self.n_rows >= 2 * block_rows)), _MAX_BLOCKS)
         return self.even_runs(self.run(0, len(self.starts) - 1), 1 << (wanted.bit_length() - 1))
 
     def even_runs(self, whole: Run, count: int) -> list[Run]:
-        if not team.is_alone():
+        if not workers.is_alone():
             # Each lane's sums take memory, and a member's rounding depends on its team anyway.
             count = min(count, thread_count())
         levels = np.arange(whole.first, whole.last + 1)
@@ -169,23 +169,23 @@ class Lanes:
     def run(self, first: int, last: int) -> Run:
         return Run(first, last, slice(int(self.starts[first]), int(self.starts[last])))
 
-    def chunks(self, lane: Run, size: int = _CHUNK_ROWS) -> Iterator[Run]:
-        first = lane.first
-        while first < lane.last:
-            begin, last = int(self.starts[first]), lane.last
-            if lane.rows.stop - begin >= 1.5 * size:
+    def chunks(self, row_block: Run, size: int = _CHUNK_ROWS) -> Iterator[Run]:
+        first = row_block.first
+        while first < row_block.last:
+            begin, last = int(self.starts[first]), row_block.last
+            if row_block.rows.stop - begin >= 1.5 * size:
                 last = int(self.starts.searchsorted(begin + size))
             yield self.run(first, last)
             first = last
 
     def add_up(self, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:
         """Do some work on every lane, and sum the arrays that it returns over the whole team."""
-        totals, *others = map_threads(work, self.lanes)
+        totals, *others = map_threads(work, self.row_blocks)
         for parts in others:
             for total, part in zip(totals, parts, strict=True):
                 total += part
         del others
-        team.add_in_place(totals)
+        workers.add_in_place(totals)
         advance()
         return totals
 

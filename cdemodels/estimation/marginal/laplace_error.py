@@ -9,12 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._types import TINY, Array
-from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.search import Peak
 from cdemodels.families.base import RowTerms, StandIn
+
+# It is checked from this `likely_error`, and passes at once if a first step is as short as this.
+_SUSPECT_ERROR = 0.1
+# The bend of w is found over this step in eta. It is at most this under these links, and this under
+# any other, as in a probit's tails.
+_BEND_STEP, _MOST_BEND, _ANY_BEND = 0.5, {"logit": 1.0, "log": 1.0}, 10.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class _Bends(StandIn):
     values: Array
 
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
-        step = tuning.BEND_STEP
+        step = _BEND_STEP
         low, w, high = (
             self.family.terms(y, eta + by, self.values, None)[2] for by in (-step, 0, step)
         )
@@ -40,18 +45,22 @@ def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float
     """
     layout, errors = laplace.layout, []
     total = at.mean_curvature[layout.lead] * layout.factors[layout.lead].total_levels + TINY
-    has_spread = laplace.n_locations < laplace.n_coefficients
-    noise = max(1 / total, 2 * has_spread / laplace.problem.rows.nobs)
+    has_dispersion = laplace.n_locations < laplace.n_coefficients
+    noise = max(1 / total, 2 * has_dispersion / laplace.problem.rows.nobs)
     cov, owners = positive_inverse(at.information), laplace.owners
-    for k, (root, learnt, bend) in enumerate(zip(at.roots, at.learnt, bends, strict=True)):
+    for k, (root, reliability, bend) in enumerate(
+        zip(at.roots, at.reliability, bends, strict=True)
+    ):
         # Variances that are hard to tell apart, as nested ones can be, have larger errors.
         own = np.ix_(owners == k, owners == k)
         inflation = max(float(np.vdot(cov[own], at.information[own])) / (owners == k).sum(), 1.0)
         sum_of = layout.factors[k].total
-        freedom, squares = sum_of((learnt.sum(), np.square(learnt).sum(axis=0)))
+        freedom, squares = sum_of((reliability.sum(), np.square(reliability).sum(axis=0)))
         of_others = max(at.edf - freedom, 0.0) / total
-        bent = bend * ((1 - learnt) @ np.square(root).sum(axis=0) + of_others)
-        by_variance, by_eta = sum_of((bent @ np.abs(learnt * (1 - learnt)), (bent @ learnt).sum()))
+        bent = bend * ((1 - reliability) @ np.square(root).sum(axis=0) + of_others)
+        by_variance, by_eta = sum_of(
+            (bent @ np.abs(reliability * (1 - reliability)), (bent @ reliability).sum())
+        )
         errors += list(by_variance / 4 / np.sqrt(squares / 2 / inflation + TINY))
         errors.append(by_eta / 8 * noise**0.5)
     return float(max(errors))
@@ -60,14 +69,14 @@ def likely_error(laplace: Laplace, at: Evaluation, bends: Sequence[Array | float
 def may_be_off(laplace: Laplace, peak: Peak) -> bool:
     """The rows are asked for their bends only if the most that they could be is too much."""
     rows, family = laplace.problem.rows, laplace.problem.family
-    most = [tuning.MOST_BEND.get(family.link, tuning.ANY_BEND)] * len(rows.layout.factors)
+    most = [_MOST_BEND.get(family.link, _ANY_BEND)] * len(rows.layout.factors)
     if not family.is_concave:
         if peak.at.has_flat_level or not peak.converged:
             return True
-    elif likely_error(laplace, peak.at, most) < tuning.SUSPECT_ERROR:
+    elif likely_error(laplace, peak.at, most) < _SUSPECT_ERROR:
         return False
     beta, values = np.split(peak.state.coefficients, [rows.n_columns])
     sums = rows.sums(_Bends(family, values), beta, peak.state.effects, by_coefficient=False)
     pairs = zip(sums.level_objective, sums.curvature, strict=True)
     bends = [own / (np.einsum("laa->l", stack) / stack.shape[1] + TINY) for own, stack in pairs]
-    return not likely_error(laplace, peak.at, bends) < tuning.SUSPECT_ERROR
+    return not likely_error(laplace, peak.at, bends) < _SUSPECT_ERROR

@@ -13,14 +13,14 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from cdemodels._types import Array
+from cdemodels._base.types import Array
 
 Value = TypeVar("Value")
 # Few enough that temporary arrays stay small, however many rows there are.
 _ROWS_AT_ONCE = 2**18
 
 
-class Team(Protocol):
+class Workers(Protocol):
     def add(self, arrays: Sequence[Array]) -> None:
         """Replace each array by its sum over the members."""
 
@@ -28,13 +28,13 @@ class Team(Protocol):
         """Each member's value, in the members' order."""
 
 
-_current: ContextVar[Team | None] = ContextVar("team", default=None)
+_current: ContextVar[Workers | None] = ContextVar("team", default=None)
 
 
 @contextmanager
-def joined(team: Team | None) -> Iterator[None]:
+def joined(workers: Workers | None) -> Iterator[None]:
     """Work as a member of this team, or alone."""
-    token = _current.set(team)
+    token = _current.set(workers)
     try:
         yield
     finally:
@@ -46,8 +46,8 @@ def is_alone() -> bool:
 
 
 def add_in_place(arrays: Sequence[Array]) -> None:
-    if (team := _current.get()) is not None and (filled := [a for a in arrays if a.size]):
-        team.add(filled)
+    if (workers := _current.get()) is not None and (filled := [a for a in arrays if a.size]):
+        workers.add(filled)
 
 
 def total(value: Any) -> Any:
@@ -61,8 +61,8 @@ def total(value: Any) -> Any:
 
 
 def gathered(value: Value) -> list[Value]:
-    team = _current.get()
-    return [value] if team is None else team.gather(value)
+    workers = _current.get()
+    return [value] if workers is None else workers.gather(value)
 
 
 def largest(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""What every part may use: array types, and checks on callers' arguments."""

@@ -1,0 +1,82 @@
+"""Sums, means and extremes over a factor's levels.
+
+On Dask, an array with an entry for each level of the lead factor is split between the workers.
+These methods give the answer for all the levels, so their callers need not know that.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cdemodels._base.types import Array
+from cdemodels._runtime.sharing import workers
+
+
+class Levels:
+    """The first axis of each `by_level` array runs over the `n_levels` that are held here."""
+
+    n_levels: int
+
+    @property
+    def total_levels(self) -> int:
+        return self.n_levels
+
+    @property
+    def held(self) -> slice:
+        """The internal positions of the levels that are here."""
+        return slice(0, self.n_levels)
+
+    def total(self, own: Any) -> Any:
+        """From a sum over the levels that are here, or a tuple of them, to that over all."""
+        return own
+
+    def gathered(self, own: Any) -> list[Any]:
+        """Something of the levels that are here, beside the same of any others."""
+        return [own]
+
+    def sum(self, by_level: Array) -> Any:
+        return self.total(np.einsum("l...->...", by_level))
+
+    def mean(self, by_level: Array) -> Any:
+        return self.sum(by_level) / self.total_levels
+
+    def products(self, left: Array, right: Array) -> Any:
+        """The sum over the levels of their outer products. For matrices, ``left.T @ right``."""
+        is_plain = left.ndim < 3 and right.ndim < 3
+        return self.total(left.T @ right if is_plain else np.tensordot(left, right, (0, 0)))
+
+    def largest(self, by_level: Array) -> float:
+        return float(max(self.gathered(by_level.max())))
+
+    def anywhere(self, by_level: Array) -> bool:
+        return any(self.gathered(by_level.any()))
+
+    def whole(self, by_level: Array) -> Array:
+        """For every level, here or not. That is slow, so no iteration should need it."""
+        first, *others = self.gathered(by_level)
+        return np.concatenate([first, *others]) if others else first
+
+    def every(self, step: int) -> slice:
+        """Those here of every so many of all the levels."""
+        return slice(-self.held.start % step, None, step)
+
+
+class SplitLevels(Levels):
+    """One worker's levels of the lead factor: those from `first` on, of `n_shared`."""
+
+    first: int
+    n_shared: int
+
+    @property
+    def total_levels(self) -> int:
+        return self.n_shared
+
+    @property
+    def held(self) -> slice:
+        return slice(self.first, self.first + self.n_levels)
+
+    def total(self, own: Any) -> Any:
+        return workers.total(own)
+
+    def gathered(self, own: Any) -> list[Any]:
+        return workers.gathered(own)
