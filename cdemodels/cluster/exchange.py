@@ -6,7 +6,6 @@ into a piece for each member to host, so no member's traffic grows with the size
 
 import asyncio
 import pickle
-import sys
 import threading
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent import futures
@@ -25,8 +24,6 @@ _PIECE_BYTES = 2**20
 # A round makes several copies of its arrays, and each connection keeps its last message.
 _ROUND_BYTES = 2**25
 _PATIENCE_SECONDS = 0.1
-# How many of the callers' lines must be the same, for members to count as in step.
-_CALLERS = 5
 
 
 class Stopped(CDEError):
@@ -86,37 +83,37 @@ class WorkerTeam:
         self.worker, self.addresses, self.token, self.call = worker, addresses, token, call
         self.rank, self.stop, self.traffic = addresses.index(worker.address), stop, Traffic()
 
-    def add(self, arrays: Sequence[Array]) -> None:
+    def add(self, label: str, arrays: Sequence[Array]) -> None:
         flats = [np.ascontiguousarray(array).reshape(-1) for array in arrays]
         n_rounds = 1 + sum(flat.nbytes for flat in flats) // _ROUND_BYTES
         for parts in zip(*(np.array_split(flat, n_rounds) for flat in flats), strict=True):
-            self._add_at_once(parts)
+            self._add_at_once(label, parts)
         for array, flat in zip(arrays, flats, strict=True):
             if not np.shares_memory(array, flat):
                 array[...] = flat.reshape(array.shape)
 
-    def _add_at_once(self, flats: Sequence[Array]) -> None:
+    def _add_at_once(self, label: str, flats: Sequence[Array]) -> None:
         pieces: list[list[Array]] = [[] for _ in self.addresses]
         for flat in flats:
             count = min(1 + flat.nbytes // _PIECE_BYTES, len(pieces))
             for own, piece in zip(pieces, np.array_split(flat, count), strict=False):
                 own.append(piece)
-        purpose = f"add {[(flat.size, flat.dtype.char) for flat in flats]}"
+        purpose = f"add {label} {[(flat.size, flat.dtype.char) for flat in flats]}"
         hosted = [own for own in pieces if own]
         for own, totals in zip(hosted, self._round(purpose, hosted), strict=True):
             for piece, total in zip(own, totals, strict=True):
                 piece[:] = total
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, label: str, value: Any) -> list[Any]:
         packed = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
-        return [pickle.loads(own.data) for own in self._round("gather", [[packed]])[0]]
+        return [pickle.loads(own.data) for own in self._round(f"gather {label}", [[packed]])[0]]
 
     def _round(self, purpose: str, by_host: list[list[Array]]) -> list[Any]:
         self.traffic.rounds += 1
         if len(self.addresses) == 1:
             self._check()
             return by_host
-        key, purpose = f"{self.call} {self.traffic.rounds}", f"{purpose} {_calling_lines()}"
+        key = f"{self.call} {self.traffic.rounds}"
 
         async def ask(host: int, parts: list[Array]) -> Any:
             header = {"token": self.token, "key": key, "rank": self.rank, "purpose": purpose}
@@ -157,10 +154,3 @@ class WorkerTeam:
     def _check(self) -> None:
         if self.stop.is_set():
             raise Stopped("The rows were let go.")
-
-
-def _calling_lines() -> list[int]:
-    frame, lines = sys._getframe(3), list[int]()
-    while len(lines) < _CALLERS and frame.f_back is not None:
-        frame, lines = frame.f_back, [*lines, frame.f_lineno]
-    return lines

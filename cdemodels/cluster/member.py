@@ -25,11 +25,11 @@ from cdemodels.cluster.exchange import HANDLER, Host, OutOfStep, Stopped, Traffi
 from cdemodels.cluster.lead_parts import lead_arrays, with_outline
 from cdemodels.errors import CDEError, DataError, Withheld, muted
 from cdemodels.families.base import Family
-from cdemodels.families.response import require_variation
 from cdemodels.formula import Design
 from cdemodels.formula.partitions import arrays_of, with_arrays
 from cdemodels.preparation.arranged import prepare
 from cdemodels.results.records import Outline, PreparedRows
+from cdemodels.rows.arranging.variation import require_variation
 from cdemodels.tables.checksums import checksum
 
 # Shares of a worker's memory limit: for large work arrays, and from which on the pages of files and
@@ -234,7 +234,7 @@ def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Out
             # If this member has failed, a last round tells those that wait for it.
             if not isinstance(error, OutOfStep | Stopped):
                 with suppress(CDEError):
-                    own.gather(None)
+                    own.gather("end of the call", None)
     if error is not None:
         # An error can leave frames in a cycle, and an idle worker would keep their rows for long.
         gc.collect()

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.sharing import workers
 from cdemodels.errors import DataError
 
 _ROUNDING_ERROR = 2 * float(np.finfo(np.float32).eps)  # The data may once have been float32.
@@ -99,21 +98,3 @@ def require_whole(
         response = replace(response, values=snap_to_whole(response.values, response.trials))
         require(response, is_valid(response.values), family, needs, cure)
     return response
-
-
-def require_variation(response: Response) -> None:
-    values, trials = response.values, response.trials
-    if trials is not None:
-        tried = (values[rows][trials[rows] > 0] for rows in workers.row_spans(len(values)))
-        values = np.array([end for own in tried if len(own) for end in (own.min(), own.max())])
-    first, highest = workers.extent(values)
-    if first > highest:
-        raise DataError(f"The response {response.name} has no trials in any row. Check the counts.")
-    if first < highest or (trials is not None and 0 < first < 1):
-        return
-    labels = response.categories
-    shown = f"{first:.10g}" if labels is None else repr(labels[int(first)])
-    raise DataError(
-        f"The response {response.name!r} is constant: every row in use has {shown}. There is "
-        "nothing to model; check the column and any filter on the rows."
-    )

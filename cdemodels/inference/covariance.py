@@ -7,11 +7,11 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.inference.influence import least_squares, pooled_influence
+from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import LocalProblem
 
 # Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
@@ -62,7 +62,7 @@ def sandwich(problem: LocalProblem, fit: Estimate) -> Array:
         for support, span, move in zip(supports, system.spans, moves, strict=True):
             reported[span] = np.kron(support.counts[:, None] / len(support.members), move[:, :n])
         solved = system.solve(reported, _SANDWICH_ACCURACY)
-        by_coefficient, by_effect = solved[:n], solved[system.positions]
+        by_coefficient, by_effect = solved[:n], solved[system.shared.positions]
     influence = rows.influence(family, state.coefficients, state.effects, by_coefficient, by_effect)
     per_copy = influence if rows.frequencies is None else influence / rows.frequencies[:, None]
     return influence.T @ per_copy
@@ -90,7 +90,7 @@ def cluster(
         for subset in combinations(groups, size):
             codes = _intersection(subset)
             n_clusters = int(codes.max()) + 1
-            sums = totals(codes, influence, n_clusters)
+            sums = group_totals(codes, influence, n_clusters)
             correction = n_clusters / (n_clusters - 1)
             correction *= (rows.nobs - 1) / max(rows.nobs - n_locations, 1)
             cov += (-1) ** (size + 1) * (correction if use_correction else 1.0) * sums.T @ sums

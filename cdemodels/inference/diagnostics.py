@@ -3,7 +3,6 @@
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.newton import coefficient_step, fit_given_effects
@@ -57,10 +56,7 @@ def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Ar
     tol = tuning.NEGLIGIBLE * rows.total_weight
     plain = fit_given_effects(problem, rows.start(family), None, tol)
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
-    moves = (
-        np.abs(rows.columns_times(step[:p], own)).max() for own in workers.row_spans(rows.n_rows)
-    )
-    if workers.largest(max(moves)) < _SEPARATING_STEP:
+    if rows.largest(lambda span: np.abs(rows.columns_times(step[:p], span))) < _SEPARATING_STEP:
         return nothing
     spreads = np.linalg.norm(centred_columns(problem, units), axis=0)
     shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads

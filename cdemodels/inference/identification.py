@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels._base.types import TINY, Array
-from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.rows.arranging.side_columns import known_dispersion
@@ -18,8 +17,6 @@ from cdemodels.rows.problem import LocalProblem
 
 # The first sample has up to this many rows of so many lead levels. Each later one has more of both.
 _SAMPLE_ROWS, _SAMPLE_LEVELS, _SAMPLE_GROWTH = 12, 32, 4
-# Every member of a team holds the whole sample, so beyond this size it grows no further.
-_MOST_GATHERED_ROWS = 100_000
 # Less is rounding error: of a pattern's size, and of an entry's part in one that vanishes.
 _NO_PATTERN = 1e-7
 
@@ -49,15 +46,14 @@ def unidentified_factors(problem: LocalProblem, has_dispersion: bool) -> list[in
         found = _unidentified(
             problem, has_dispersion, _sample(problem, firsts + np.arange(len(firsts)))
         )
-        size = workers.total(len(firsts))
-        is_largest = not workers.is_alone() and size > _MOST_GATHERED_ROWS
-        if not found or size == rows.total_rows or is_largest:
+        size = lead.sum(taken)
+        if not found or size == rows.total_rows or size > rows.max_sample_size:
             return found
         n_rows, n_levels = n_rows * _SAMPLE_GROWTH, n_levels * _SAMPLE_GROWTH
 
 
 def _sample(problem: LocalProblem, taken: Array) -> _Sample:
-    """These rows, but for any of no weight, and those that the rest of a team took."""
+    """These rows, but for any of no weight."""
     rows, factors = problem.rows, problem.rows.layout.factors
     copies = np.ones(len(taken)) if rows.weights is None else rows.weights[taken]
     taken, copies = taken[copies > 0], copies[copies > 0]
@@ -66,10 +62,8 @@ def _sample(problem: LocalProblem, taken: Array) -> _Sample:
     known = known_dispersion(problem, taken)
     sign = 1 if problem.family.dispersion_name == "variance" else -1
     variances = np.ones(len(taken)) if known is None else np.exp(sign * known)
-    parts = zip(
-        *workers.gathered([copies, variances, rows.columns(taken).T, *codes, *z]), strict=True
-    )
-    copies, variances, columns, *by_factor = (np.concatenate(own, axis=-1) for own in parts)
+    parts = [copies, variances, rows.columns(taken).T, *codes, *z]
+    copies, variances, columns, *by_factor = rows.whole(parts)
     return _Sample(copies, variances, columns, by_factor[: len(factors)], by_factor[len(factors) :])
 
 

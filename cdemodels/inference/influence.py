@@ -4,7 +4,6 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, coefficient_columns
@@ -12,6 +11,7 @@ from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
 from cdemodels.inference import predictor_variance
 from cdemodels.rows.in_memory import Rows
+from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import LocalProblem
 
 # Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
@@ -89,6 +89,6 @@ def _with_variances(problem: LocalProblem, mode: Mode, joint_cov: Array) -> Arra
         by_level = (
             np.einsum("lab,eab->le", squares, inward @ space.units[k][entries] @ inward.T) / 2
         )
-        by_level += totals(rows.codes(k), scores, factor.n_levels) @ following[:, entries]
+        by_level += group_totals(rows.codes(k), scores, factor.n_levels) @ following[:, entries]
         influence += _shared(rows, k, by_level @ across[entries])
     return influence

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import DataError, warn
@@ -17,7 +16,6 @@ from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.families.base import Family
 from cdemodels.families.options import distribution_of
 from cdemodels.families.ordinal import Ordinal
-from cdemodels.families.response import require_variation
 from cdemodels.formula import INTERCEPT, Design
 from cdemodels.results.records import Outline, PreparedRows
 from cdemodels.rows.arranging.arrange import arrange
@@ -27,6 +25,7 @@ from cdemodels.rows.arranging.side_columns import (
     known_dispersion,
     pose,
 )
+from cdemodels.rows.arranging.variation import require_variation
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
@@ -144,7 +143,7 @@ def _aliases(rows: Rows, units: Units, design: Design, is_hurdle: bool) -> Array
             intercept = [weighted.sum()] * (len(sizes) - rows.n_columns)
             return np.hstack([intercept, rows.column_totals(weighted, span), weighted @ values])
 
-        return workers.over_rows(products, rows.n_rows) / rows.total_weight
+        return rows.total(products) / rows.total_weight
 
     to_kept = units.basis
     if is_hurdle and rows.n_columns:
@@ -153,7 +152,7 @@ def _aliases(rows: Rows, units: Units, design: Design, is_hurdle: bool) -> Array
         gram = [mean_products(partial(rows.columns_times, axis))[:-1] for axis in axes]
         to_kept = units.basis @ np.linalg.inv(gram)
     for j in np.setdiff1d(range(len(design.columns)), units.kept):
-        for span in workers.row_spans(rows.n_rows):
+        for span in rows.spans:
             column[rows.destination[span]] = design.columns[j][span]
         means = mean_products(column.__getitem__)
         own = to_kept @ means[:-1]

@@ -14,7 +14,6 @@ import pandas as pd
 from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.progress import reporting
-from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import ConvergenceWarning, check_choice, warn
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
@@ -123,7 +122,7 @@ def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float
 
         if rows.side is None:
             return function(fit.typical_values)
-        return workers.row_mean(of_rows, rows.n_rows, rows.frequencies)
+        return rows.frequency_mean(of_rows)
 
     if has_zi:
         # The linear predictor is that of the counts alone, so their mean is the one that matters.
@@ -141,14 +140,11 @@ def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float
 @needs_rows
 def level_sizes(fit: Fit, prepared: PreparedRows) -> list[Array]:
     """For each factor, the observations in each level, in the estimators' order of levels."""
-    rows, sizes = prepared.problem.rows, []
-    for k, factor in enumerate(rows.layout.factors):
-        own = np.zeros(factor.n_levels)
-        for span in workers.row_spans(rows.n_rows):
-            counts = None if rows.frequencies is None else rows.frequencies[span]
-            own += np.bincount(rows.codes(k, span), counts, factor.n_levels)
-        sizes.append(factor.whole(own) if k == rows.layout.lead else workers.total(own))
-    return sizes
+    rows, counts = prepared.problem.rows, prepared.problem.rows.frequencies
+    return [
+        factor.whole(rows.level_totals(k, lambda span: None if counts is None else counts[span]))
+        for k, factor in enumerate(rows.layout.factors)
+    ]
 
 
 @kept_in_fit
@@ -172,7 +168,7 @@ def column_means(fit: Fit, prepared: PreparedRows) -> Array:
         counts = np.ones_like(rows.y[span]) if rows.frequencies is None else rows.frequencies[span]
         return rows.column_totals(counts, span)
 
-    internal = np.append([1.0] * first, workers.over_rows(totals, rows.n_rows) / rows.nobs)
+    internal = np.append([1.0] * first, rows.total(totals) / rows.nobs)
     return np.linalg.solve(fit.outline.units.basis.T, internal)[first:]
 
 
@@ -182,8 +178,7 @@ def mean_offset(fit: Fit, prepared: PreparedRows) -> float:
     rows = prepared.problem.rows
     if rows.offset is None:
         return 0.0
-    mean = workers.row_mean(rows.offset.__getitem__, rows.n_rows, rows.frequencies)
-    return float(mean) * fit.outline.units.scale
+    return float(rows.frequency_mean(rows.offset.__getitem__)) * fit.outline.units.scale
 
 
 @kept_in_fit

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import spans
 from cdemodels.results.records import PreparedRows
@@ -47,25 +46,28 @@ class Sketcher:
 
     def __init__(self, prepared: PreparedRows, depth: int) -> None:
         self.rows, labels = prepared.problem.rows, prepared.distinct_labels
-        self._spans, n_rows = workers.row_spans(len(labels)), len(labels)
-        self._draws = large_zeros((2, n_rows), np.uint64)
-        for rows in self._spans:
+        self._draws = large_zeros((2, len(labels)), np.uint64)
+        for rows in self.rows.spans:
             keys = _scrambled(pd.util.hash_pandas_object(labels[rows]).to_numpy())
             keys ^= (prepared.endog_at(rows) + 0.0).view(np.uint64)
             self._draws[:, self.rows.destination[rows]] = _scrambled(keys), _scrambled(~keys)
-        self.identity = int(workers.total(self._draws[0].sum()))
+        self.identity = int(self.rows.total(lambda rows: self._draws[0, rows].sum()))
         self._frequencies = 1 + np.argsort(_scrambled(np.arange(_BUCKETS // 2 - 1)))[:depth]
 
     def of(self, read: Callable[[slice], Array]) -> Array:
         """From (columns, rows) to (depth, columns). Buckets make it quick, and waves mix them."""
-        sums = np.zeros((len(read(slice(1))), _BUCKETS))
-        for rows in spans(self.rows.n_rows, _ENTRIES_AT_ONCE // max(len(sums), _LEAST_COLUMNS)):
-            columns = read(rows)
+        n_columns = len(read(slice(1)))
+
+        def bucket_sums(rows: slice) -> Array:
+            columns, sums = read(rows), np.zeros((n_columns, _BUCKETS))
             for draws in self._draws[:, rows]:
                 buckets, weights = (draws % np.uint64(_BUCKETS)).astype(np.intp), _weights(draws)
                 for column, out in zip(columns, sums, strict=True):
                     out += np.bincount(buckets, weights * column, _BUCKETS)
-        waves = np.fft.rfft(workers.total(sums))[:, self._frequencies]
+            return sums
+
+        parts = spans(self.rows.n_rows, _ENTRIES_AT_ONCE // max(n_columns, _LEAST_COLUMNS))
+        waves = np.fft.rfft(self.rows.total(bucket_sums, parts))[:, self._frequencies]
         return (waves.real + waves.imag).T
 
     def of_one(self, read: Callable[[slice], Array | float]) -> Array:
@@ -76,13 +78,9 @@ class Sketcher:
 
     def partition(self, k: int) -> int:
         """Equal for factors that group the rows alike. Sums of 21 bits a row are exact."""
-        factor = self.rows.layout.factors[k]
-        totals = np.zeros(factor.n_levels, np.uint64)
-        for rows in self._spans:
-            np.add.at(totals, self.rows.codes(k, rows), self._draws[0, rows] >> np.uint64(43))
-        if k != self.rows.layout.lead:
-            workers.add_in_place([totals])
-        return int(factor.total(_scrambled(totals).sum()))
+        bits = self._draws[0]
+        totals = self.rows.level_totals(k, lambda rows: (bits[rows] >> np.uint64(43)).astype(float))
+        return int(self.rows.layout.factors[k].sum(_scrambled(totals)))
 
 
 @dataclass(frozen=True)

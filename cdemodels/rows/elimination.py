@@ -40,7 +40,7 @@ def eliminate(
         )
         return [out]
 
-    return rows.add_up(work)[0]
+    return rows.add_up("elimination", work)[0]
 
 
 def eliminated_blocks(rows: SortedRows, weights: Array, covariances: Array) -> dict[int, Array]:
@@ -54,7 +54,7 @@ def eliminated_blocks(rows: SortedRows, weights: Array, covariances: Array) -> d
         kernels.eliminated_blocks(rows.structure(row_block), weights, covariances, cells, out)
         return [out]
 
-    parts = layout.split_sums(covariances, rows.add_up(work)[0], 0)
+    parts = layout.split_sums(covariances, rows.add_up("eliminated blocks", work)[0], 0)
     return {k: parts[k][1] for k in layout.rest}
 
 
@@ -63,11 +63,14 @@ def eliminated_matrix(rows: SortedRows, weights: Array, covariances: Array, budg
     edges = np.unique(np.geomspace(1, len(rows.starts), _SAMPLED_LEVELS).round().astype(int)) - 1
     levels = np.argsort(-np.diff(rows.starts), kind="stable")[edges[:-1]]
     met = [len(np.unique(rows.index[:, rows.starts[k] : rows.starts[k + 1]])) for k in levels]
-    if workers.total(np.diff(edges) @ np.square(met, dtype=float)) > budget:
+    if workers.total("cost of elimination", np.diff(edges) @ np.square(met, dtype=float)) > budget:
         return None
     runs = rows.chunks(rows.run(0, len(covariances)), _SPARSE_ROWS)
     return sum(
-        workers.gathered(sum(map(partial(_eliminated_run, rows, weights, covariances), runs)))
+        workers.gathered(
+            "eliminated matrix",
+            sum(map(partial(_eliminated_run, rows, weights, covariances), runs)),
+        )
     )
 
 
@@ -119,7 +122,7 @@ def leverages(
             kernels.level_sums(structure, h, h, h, lead_sums, rest_sums, np.empty(0))
         return [gradient, rest_sums, moments]
 
-    gradient, rest_sums, moments = rows.add_up(work)
+    gradient, rest_sums, moments = rows.add_up("leverages", work)
     return Leverages(
         coupling_covariances,
         -0.5 * gradient,

@@ -45,21 +45,21 @@ class Rows(SortedRows):
             z = np.asarray(self.multipliers)[:, rows]
             return np.dot(z if self.weights is None else z * self.weights[rows], z.T)
 
-        return workers.over_rows(products, self.n_rows) / self.total_weight
+        return self.total(products) / self.total_weight
 
     def largest_multiplier(self, k: int) -> float:
         z = self.multipliers_of(k)
-        return float(workers.largest(max(z.max(), -z.min())))
+        return float(workers.largest("largest multiplier", max(z.max(), -z.min())))
 
     def _outcomes(self) -> tuple[Array, Array | None]:
         """The response and its weights. A team shares the means and weights of narrow bins."""
         if workers.is_alone():
             return self.y, self.weights
         parts = []
-        for rows in workers.row_spans(self.n_rows):
+        for rows in self.spans:
             weights = np.ones_like(self.y[rows]) if self.weights is None else self.weights[rows]
             parts.append(_binned(self.y[rows], weights))
-        return _binned(*np.hstack(workers.gathered(_binned(*np.hstack(parts)))))
+        return _binned(*np.hstack(workers.gathered("binned response", _binned(*np.hstack(parts)))))
 
     def start(self, family: Family) -> Array:
         level, values = family.start(*self._outcomes())

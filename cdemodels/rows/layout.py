@@ -136,7 +136,7 @@ class Layout:
         if workers.is_alone():
             return left.T @ right
         n = self.lead_size
-        return workers.total(left[:n].T @ right[:n]) + left[n:].T @ right[n:]
+        return workers.total("products of effects", left[:n].T @ right[:n]) + left[n:].T @ right[n:]
 
     def largest(self, flat: Array) -> float:
         return max(factor.largest(factor.of(flat)) for factor in self.factors)

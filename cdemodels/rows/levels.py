@@ -4,12 +4,20 @@ On Dask, an array with an entry for each level of the lead factor is split betwe
 These methods give the answer for all the levels, so their callers need not know that.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.sharing import workers
+
+
+def group_totals(groups: Array, values: Array, n_groups: int) -> Array:
+    """Add up the values along their first axis, by group."""
+    columns = values.reshape(len(values), -1).T
+    sums = np.column_stack([np.bincount(groups, column, n_groups) for column in columns])
+    return sums.reshape(n_groups, *values.shape[1:])
 
 
 class Levels:
@@ -26,16 +34,31 @@ class Levels:
         """The internal positions of the levels that are here."""
         return slice(0, self.n_levels)
 
-    def total(self, own: Any) -> Any:
+    def total(self, own: Any, label: str = "sum over levels") -> Any:
         """From a sum over the levels that are here, or a tuple of them, to that over all."""
         return own
 
-    def gathered(self, own: Any) -> list[Any]:
+    def gathered(self, own: Any, label: str = "values of levels") -> list[Any]:
         """Something of the levels that are here, beside the same of any others."""
         return [own]
 
     def sum(self, by_level: Array) -> Any:
         return self.total(np.einsum("l...->...", by_level))
+
+    def sum_by(self, groups: Array, n_groups: int, by_level: Array | None = None) -> Array:
+        """For each group of levels, the sum of their values, or else their number."""
+        if by_level is None:
+            return self.total(np.bincount(groups, minlength=n_groups), "counts by group")
+        return self.total(group_totals(groups, by_level, n_groups), "sums by group")
+
+    def sums_below(self, keys: Array, by_level: Array) -> Callable[[Array], Array]:
+        """A function that gives, for each of some limits, the sum over the levels with lower keys.
+
+        Both arrays must be in the order of the keys.
+        """
+        running = np.zeros((len(keys) + 1, *by_level.shape[1:]))
+        np.cumsum(by_level, axis=0, out=running[1:])
+        return lambda limits: self.total(running[keys.searchsorted(limits)], "running sums")
 
     def mean(self, by_level: Array) -> Any:
         return self.sum(by_level) / self.total_levels
@@ -75,8 +98,8 @@ class SplitLevels(Levels):
     def held(self) -> slice:
         return slice(self.first, self.first + self.n_levels)
 
-    def total(self, own: Any) -> Any:
-        return workers.total(own)
+    def total(self, own: Any, label: str = "sum over levels") -> Any:
+        return workers.total(label, own)
 
-    def gathered(self, own: Any) -> list[Any]:
-        return workers.gathered(own)
+    def gathered(self, own: Any, label: str = "values of levels") -> list[Any]:
+        return workers.gathered(label, own)

@@ -84,5 +84,5 @@ def influence(
             out[run.rows] = block * rows.weights_of(run)[:, None]
         return []
 
-    rows.add_up(work)
+    rows.add_up("influence", work)
     return out

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -32,6 +33,8 @@ _ROWS_PER_LEVEL = 6
 # The rows from which kernels are compiled for a model's own widths, and then run twice as fast:
 # with intercepts alone, which have few shapes, and with slopes, which have many.
 _SPECIALISED_FROM = 30_000, 200_000
+# Every worker holds the whole of a sample, so on a cluster one stops growing at this size.
+_MOST_GATHERED_ROWS = 100_000
 _ALL = slice(None)
 _ONES = np.ones(2 * _CHUNK_ROWS)
 
@@ -96,7 +99,8 @@ class SortedRows:
     def __post_init__(self) -> None:
         self.n_rows, self.weights = len(self.y), row_weights(self.frequencies, self.trials)
         counts = (None, self.frequencies, self.weights)
-        totals = workers.total(tuple(self.n_rows if own is None else own.sum() for own in counts))
+        own_totals = tuple(self.n_rows if own is None else own.sum() for own in counts)
+        totals = workers.total("numbers of rows", own_totals)
         self.total_rows, (self.nobs, self.total_weight) = int(totals[0]), map(float, totals[1:])
 
     @property
@@ -118,9 +122,51 @@ class SortedRows:
             return self.dense(rows) @ right
         return self.indicators.times(self.dense(rows), rows, right)
 
+    @property
+    def spans(self) -> list[slice]:
+        """Slices that cover the rows, short enough for temporary arrays to stay small."""
+        return workers.row_spans(self.n_rows)
+
+    def total(self, work: Callable[[slice], Any], spans: Sequence[slice] = ()) -> Any:
+        """The sum over all the rows, of which `work` gives one span's part."""
+        return workers.total("total over rows", reduce(np.add, map(work, spans or self.spans)))
+
     def mean(self, read: Callable[[slice], Any]) -> Any:
-        """See `workers.row_mean`."""
-        return workers.row_mean(read, self.n_rows, self.weights)
+        """The mean of what `read` gives for each row, along its last axis, under the `weights`."""
+        return workers.row_mean("mean over rows", read, self.n_rows, self.weights)
+
+    def frequency_mean(self, read: Callable[[slice], Any]) -> Any:
+        """As `mean`, but a row counts by its frequency alone, however many trials it has."""
+        return workers.row_mean("mean over observations", read, self.n_rows, self.frequencies)
+
+    def largest(self, read: Callable[[slice], Array]) -> Any:
+        """The maximum of what `read` gives for the rows."""
+        return workers.largest("maximum over rows", max(read(span).max() for span in self.spans))
+
+    def level_totals(self, k: int, read: Callable[[slice], Array | None]) -> Array:
+        """For each level of factor k, the sum of what `read` gives its rows. None counts them."""
+        totals = np.zeros(self.layout.factors[k].n_levels)
+        for span in self.spans:
+            totals += np.bincount(self.codes(k, span), read(span), len(totals))
+        return totals if k == self.layout.lead else workers.total("totals by level", totals)
+
+    def standard_normal(self, rng: np.random.Generator) -> Array:
+        """An independent draw for each row."""
+        if not workers.is_alone():
+            # Every worker has the same generator, and must leave it in the same state.
+            first = self.layout.factors[self.layout.lead].held.start
+            rng = np.random.default_rng([rng.integers(2**63), first])
+        return rng.standard_normal(out=large_zeros(self.n_rows))
+
+    @property
+    def max_sample_size(self) -> float:
+        """The size beyond which a sample should not grow, as it is costly to make `whole`."""
+        return np.inf if workers.is_alone() else _MOST_GATHERED_ROWS
+
+    def whole(self, sample: list[Array]) -> list[Array]:
+        """Complete arrays whose last axis runs over a sample of the rows that are held here."""
+        parts = zip(*workers.gathered("sample of rows", sample), strict=True)
+        return [np.concatenate(own, axis=-1) for own in parts]
 
     def column_totals(self, values: Array, rows: slice = _ALL) -> Array:
         """X' times a vector or a matrix, over these rows."""
@@ -178,14 +224,14 @@ class SortedRows:
             yield self.run(first, last)
             first = last
 
-    def add_up(self, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:
+    def add_up(self, label: str, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:
         """Do some work on every lane, and sum the arrays that it returns over the whole team."""
         totals, *others = map_threads(work, self.row_blocks)
         for parts in others:
             for total, part in zip(totals, parts, strict=True):
                 total += part
         del others
-        workers.add_in_place(totals)
+        workers.add_in_place(label, totals)
         advance()
         return totals
 

@@ -66,7 +66,7 @@ def sums(
                 job.add_by_value(chunk, terms.parameters, totals)
         return totals
 
-    return job.assemble(_Totals(*rows.add_up(work)), lead)
+    return job.assemble(_Totals(*rows.add_up("sums", work)), lead)
 
 
 def _plain_terms(
@@ -175,7 +175,11 @@ class _Pass:
         self.cross[:, p : p + d] = self.value_cross[:, :d]
         parts = layout.split_sums(self.lead, totals.by_level, 2) if self.by_level else []
         by_level, curvature = [head[:, 0, 0] for head, _ in parts], [stack for _, stack in parts]
-        total = workers.total(by_level[layout.lead].sum()) if by_level else totals.objective[0]
+        total = (
+            workers.total("objective", by_level[layout.lead].sum())
+            if by_level
+            else totals.objective[0]
+        )
         score = put_away(np.concatenate([self.lead[:, 1], totals.by_level[:, 1]]))
         by_effect = by_level, curvature, score, self.cross
         return Sums(layout, float(total), gradient, information, *by_effect, self.weights, lead)
@@ -195,4 +199,4 @@ def log_constant(rows: SortedRows, family: Family) -> float:
             total += family.log_constant(rows.y[chunk.rows], trials) @ counts
         return [total]
 
-    return float(rows.add_up(work)[0][0])
+    return float(rows.add_up("log constant", work)[0][0])

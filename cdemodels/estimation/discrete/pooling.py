@@ -19,6 +19,7 @@ from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.layout import Factor
+from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import Problem
 
 # The blur is wide, so more components than this change nothing.
@@ -95,8 +96,7 @@ class Mixture:
         if len(shares) == len(groups):
             return self
         centres = (
-            quantise.totals(groups, self.centres * self.shares[:, None], len(shares))
-            / shares[:, None]
+            group_totals(groups, self.centres * self.shares[:, None], len(shares)) / shares[:, None]
         )
         return replace(self, centres=centres, shares=shares, groups=np.arange(len(shares)))
 

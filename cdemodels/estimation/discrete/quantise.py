@@ -1,13 +1,11 @@
 """Weighted k-means on the levels' effects: a first support, and the nearest point to a level."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.threads import map_threads, spans
 from cdemodels.estimation import tuning
+from cdemodels.rows.levels import Levels, group_totals
 
 # Entries of a levels x points block that is in memory at one time.
 _BLOCK_ENTRIES, _LEAST_BLOCK_LEVELS = 2**16, 64
@@ -47,36 +45,29 @@ def best_points(weights: Array, points: Array, barred: list[Array] | None = None
     return np.concatenate(map_threads(choose, level_blocks(len(weights), len(points))))
 
 
-def totals(members: Array, values: Array, n_points: int) -> Array:
-    """Add up the levels' values by point."""
-    columns = values.reshape(len(values), -1).T
-    sums = np.column_stack([np.bincount(members, column, n_points) for column in columns])
-    return sums.reshape(n_points, *values.shape[1:])
-
-
 def nearest_sorted(values: Array, points: Array) -> Array:
     return np.searchsorted((points[1:] + points[:-1]) / 2, values)
 
 
 def lloyd_line(
-    values: Array, weights: Array, points: Array, n_rounds: int, total: Callable[[Any], Any] = tuple
+    values: Array, weights: Array, points: Array, n_rounds: int, levels: Levels | None = None
 ) -> Array:
     """Lloyd's iteration on sorted values. With running totals a round costs O(G log n).
 
-    `total` is `Factor.total`, if these are only some of the levels.
+    `levels` is the factor, if there is a value for each of its levels.
     """
-    mass = np.concatenate([[0.0], np.cumsum(weights)])
-    moment = np.concatenate([[0.0], np.cumsum(weights * values)])
-    edges, before = np.zeros(len(points) + 1, np.intp), None
-    edges[-1], points = len(values), points.copy()
+    by_level = np.column_stack([np.ones(len(values)), weights, weights * values])
+    sums_below = (levels or Levels()).sums_below(values, by_level)
+    limits, before, points = np.full(len(points) + 1, np.inf), None, points.copy()
+    limits[0] = -np.inf
     for _ in range(n_rounds):
-        edges[1:-1] = values.searchsorted((points[1:] + points[:-1]) / 2)
-        below, held, pulled = total((edges.copy(), mass[edges], moment[edges]))
-        if before is not None and (below == before).all():
+        limits[1:-1] = (points[1:] + points[:-1]) / 2
+        counts, masses, moments = sums_below(limits).T
+        if before is not None and (counts == before).all():
             break
-        least, before = tuning.ROUNDING * held[-1], below
-        held, pulled = held[1:] - held[:-1], pulled[1:] - pulled[:-1]
-        np.divide(pulled, held, out=points, where=held > least)
+        least, before = tuning.ROUNDING * masses[-1], counts
+        masses, moments = masses[1:] - masses[:-1], moments[1:] - moments[:-1]
+        np.divide(moments, masses, out=points, where=masses > least)
     return np.sort(points)
 
 
@@ -128,12 +119,12 @@ def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array
 
     def centres() -> Array:
         mass = np.maximum(np.bincount(members, weights, n_groups), TINY)
-        return totals(members, values * weights[:, None], n_groups) / mass[:, None]
+        return group_totals(members, values * weights[:, None], n_groups) / mass[:, None]
 
     while n_groups < n_points:
         gaps = values - centres()[members]
         scatter = gaps[:, :, None] * (gaps * weights[:, None])[:, None, :]
-        lengths, axes = np.linalg.eigh(totals(members, scatter, n_groups))
+        lengths, axes = np.linalg.eigh(group_totals(members, scatter, n_groups))
         wanted = 1 if n_points <= _FEW_POINTS else -(-n_groups // 2)
         n_splits = min(n_points - n_groups, wanted)
         new_group = np.full(n_groups, -1)

@@ -11,15 +11,14 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
-from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.matrices import positive_inverse
-from cdemodels._runtime.panels import WIDTH, accumulate, load, panel_zeros
+from cdemodels._runtime.panels import panel_zeros
 from cdemodels.estimation import tuning
-from cdemodels.estimation.discrete.quantise import totals
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
 from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums, unit_sums
+from cdemodels.rows.shared_effects import SharedEffects
 
 # The ridge on each squared effect: to fix the locations, and to hold an unbounded point near 10.
 _LOCATING_RIDGE, _BOUNDING_RIDGE = 1e-9, 1e-4
@@ -78,7 +77,7 @@ class Locations:
         self.moves, self.absorbed, free_intercepts = [], [], 0
         for factor, curvature in zip(rows.layout.factors, sums.curvature, strict=True):
             by_level = factor.of(sums.score), factor.of(sums.cross), curvature
-            means, cross, own = factor.total(tuple(part.sum(axis=0) for part in by_level))
+            means, cross, own = map(factor.sum, by_level)
             products = np.column_stack([cross[:, :p], means])[:, :size]
             fitted, squares = products @ inverse, np.diag(own)
             absorbed = (fitted * products).sum(axis=1) > squares * (1 - tuning.UNEXPLAINED)
@@ -105,15 +104,6 @@ class Locations:
         return coefficients, moved, list(map(np.subtract, effects, shifts))
 
 
-@kernel
-def _move_rows(source: Array, sources: Array, targets: Array, out: Array) -> None:
-    width = out.shape[1]
-    for row in range(len(sources)):
-        for column in range(0, width, WIDTH):
-            values = load(source, sources[row] * width + column)
-            accumulate(out, targets[row] * width + column, 1.0, values)
-
-
 class PointSystem:
     """The negative Hessian by the location coefficients, then every factor's points.
 
@@ -128,44 +118,27 @@ class PointSystem:
         edges = n_locations + np.cumsum([0] + [support.points.size for support in supports])
         self.size = int(edges[-1])
         self.spans = [slice(a, b) for a, b in pairwise(edges)]
-        self.positions = np.empty(layout.size, np.intp)
+        positions = np.empty(layout.size, np.intp)
         self.ridges, self._inverses = np.zeros((self.size, 1)), []
         for factor, support, span, curvature in zip(
             layout.factors, supports, self.spans, sums.curvature, strict=True
         ):
             firsts = span.start + support.members[:, None] * factor.width
-            self.positions[factor.span] = (firsts + np.arange(factor.width)).ravel()
-            by_point = totals(support.members, curvature, len(support.points))
-            counts, stack = factor.total((support.counts, by_point))
+            positions[factor.span] = (firsts + np.arange(factor.width)).ravel()
+            counts = factor.sum_by(support.members, len(support.points))
+            stack = factor.sum_by(support.members, len(support.points), curvature)
             own = ridge(factor, problem) * np.maximum(counts, 1)
             self.ridges[span, 0] = np.repeat(own, factor.width)
             stack = problem.concave(stack) + own[:, None, None] * np.eye(factor.width)
             self._inverses.append(blocks.invert(stack)[0])
-        self._levels = np.arange(layout.size)
-        self._cross = self.by_point(sums.cross)[:, :n_locations]
+        self.shared = SharedEffects(positions, self.size, self.spans[layout.lead])
+        self._cross = self.shared.totals(sums.cross)[:, :n_locations]
         self._cross[:n_locations] = sums.information[:n_locations, :n_locations]
         self._fixed_inverse = positive_inverse(self._cross[:n_locations])
         self._no_elimination = np.zeros_like(sums.curvature[layout.lead])
 
-    def by_point(self, vectors: Array) -> Array:
-        out = panel_zeros(self.size, vectors.shape[1])
-        _move_rows(vectors, self._levels, self.positions, out)
-        return self.with_all_levels(out)
-
-    def with_all_levels(self, by_point: Array) -> Array:
-        """Complete, in place, sums over the levels that are here."""
-        layout = self.rows.layout
-        span = self.spans[layout.lead]
-        by_point[span] = layout.factors[layout.lead].total(by_point[span])
-        return by_point
-
-    def by_level(self, vectors: Array) -> Array:
-        out = panel_zeros(len(self.positions), vectors.shape[1])
-        _move_rows(vectors, self.positions, self._levels, out)
-        return out
-
     def _multiply(self, vectors: Array) -> Array:
-        layout, effects = self.rows.layout, self.by_level(vectors)
+        layout, effects = self.rows.layout, self.shared.expand(vectors)
         lead, rest = effects[: layout.lead_size], effects[layout.lead_size :]
         couplings = panel_zeros(*lead.shape)
         if len(rest):
@@ -174,7 +147,7 @@ class PointSystem:
             )
         multiply_panels(self.sums.curvature[layout.lead], lead, couplings, couplings)
         lead[:] = couplings
-        out = self.by_point(effects)
+        out = self.shared.totals(effects)
         out += self.ridges * vectors + self._cross @ vectors[: self.n]
         out[: self.n] += self._cross[self.n :].T @ vectors[self.n :]
         return out

@@ -7,12 +7,14 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
+from cdemodels._runtime.panels import panel_zeros
 from cdemodels._runtime.progress import approach
 from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.discrete.support import Locations, PointSystem, Support, ridge
 from cdemodels.estimation.solve.newton import coefficient_step, rounding, step_lengths
 from cdemodels.estimation.solve.start import State
+from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
@@ -68,7 +70,7 @@ class _Sweeps:
 
     def _objective(self, sums: Sums, supports: Sequence[Support]) -> float:
         penalty = sum(
-            factor.total(self._penalties(k, supports[k]).sum())
+            factor.sum(self._penalties(k, supports[k]))
             for k, factor in enumerate(self.layout.factors)
         )
         return sums.objective - float(penalty)
@@ -94,8 +96,9 @@ class _Sweeps:
             self.sums = self._sums(self.coefficients, self.supports, True)
         n = self.problem.n_coupled(self.coefficients)
         system = PointSystem(self.problem, self.sums, self.supports, n)
-        scores = self.layout.join([self._quadratics(k)[0] for k in range(len(self.supports))])
-        gradient = system.with_all_levels(np.bincount(system.positions, scores, system.size))
+        scores = panel_zeros(self.layout.size, 1)
+        scores[:, 0] = self.layout.join([self._quadratics(k)[0] for k in range(len(self.supports))])
+        gradient = system.shared.totals(scores)[:, 0].copy()
         gradient[:n] = self.sums.gradient[:n]
         change = system.solve(gradient[:, None], tuning.NEWTON_ACCURACY)[:, 0]
         step = coefficient_step(self.sums, n)
@@ -154,7 +157,7 @@ class _Sweeps:
         # quadratics, at no cost in rows, and keep the outcome if it holds up.
         order = np.argsort(estimates)
         settled = quantise.lloyd_line(
-            estimates[order], weights[order], points, _CHASING_ROUNDS, factor.total
+            estimates[order], weights[order], points, _CHASING_ROUNDS, factor
         )
         chased = Support(settled[:, None], quantise.nearest_sorted(estimates, settled))
         supports, sums = self._with(k, chased)
@@ -178,7 +181,8 @@ class _Sweeps:
             self._try_members(k, tried[-1])
 
     def empty_points(self, k: int) -> Array:
-        return np.flatnonzero(self.layout.factors[k].total(self.supports[k].counts) == 0)
+        support, factor = self.supports[k], self.layout.factors[k]
+        return np.flatnonzero(factor.sum_by(support.members, len(support.points)) == 0)
 
     def reseed(self, k: int) -> bool:
         """Give each empty point a part of a badly fitting one's members, at the same place."""
@@ -191,7 +195,7 @@ class _Sweeps:
         steps, misfits = factor.whole(steps), factor.whole((steps * score).sum(axis=1))
         for point in empty:
             shared = np.bincount(members, minlength=len(points)) > 1
-            worst = np.where(shared, quantise.totals(members, misfits, len(points)), -1.0).argmax()
+            worst = np.where(shared, group_totals(members, misfits, len(points)), -1.0).argmax()
             levels = np.flatnonzero(members == worst)
             leader = levels[misfits[levels].argmax()]
             follows = (steps[levels] - steps[levels].mean(axis=0)) @ steps[leader] > 0

@@ -12,7 +12,6 @@ import numpy as np
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.matrices import positive_inverse, symmetric
-from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import put_away
 from cdemodels.estimation import tuning
@@ -110,8 +109,8 @@ class Evaluation:
 
         The determinant then has a pole nearby, which draws the search.
         """
-        least = min(reliability.min() for reliability in self.reliability)
-        return workers.anywhere(least < 1 - 1 / _FLAT_PRECISION)
+        pairs = zip(self.sums.layout.factors, self.reliability, strict=True)
+        return any(factor.anywhere(own < 1 - 1 / _FLAT_PRECISION) for factor, own in pairs)
 
     def reliability_totals(self, power: int = 1) -> list[Array]:
         """For each factor, the sum over its levels of a power of `reliability`."""

@@ -14,6 +14,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.mixture.groups import Parabolas, normalised
 from cdemodels.estimation.mixture.within import Integral
+from cdemodels.rows.levels import group_totals
 
 # Levels share a bin if their estimates are within this many standard errors, and their curvatures
 # within this many octaves.
@@ -69,7 +70,7 @@ class Seedbed:
         self.counts = np.bincount(bins).astype(float)
 
         def means(values: Array) -> Array:
-            return (quantise.totals(bins, values, len(self.counts)).T / self.counts).T
+            return (group_totals(bins, values, len(self.counts)).T / self.counts).T
 
         self.linear, self.curvature, self.estimates = map(means, (linear, curvature, estimates))
         self.quadratics = quantise.quadratic(self.linear, self.curvature).T.copy()

@@ -9,7 +9,6 @@ from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.panels import panel_zeros
-from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import put_away
 from cdemodels.errors import DataError
@@ -234,7 +233,8 @@ def find_mode(
             break
         step, change, decrement = _step(mode, n_free, tol)
         mode.system.sums.release()
-        reach = workers.largest(np.abs(problem.rows.layout.transform(roots, change)).max())
+        layout = problem.rows.layout
+        reach = layout.largest(np.abs(layout.transform(roots, change)))
         for length in step_lengths(problem, mode.coefficients, step, reach):
             moved = mode.coefficients + length * step, mode.whitened + length * change
             trial = mode_at(problem, *moved, roots, level_weights)

@@ -12,7 +12,6 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime import blocks
 from cdemodels._runtime.panels import panel_zeros
-from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.start import State, normal_mode
@@ -38,25 +37,22 @@ def with_drawn_effects(problem: LocalProblem, state: State, rng: np.random.Gener
 def _gaussian_noise(problem: LocalProblem, mode: Mode, rng: np.random.Generator) -> Array:
     """With covariance A^-1: the solution for a right-hand side whose covariance is A."""
     rows, system, layout = problem.rows, mode.system, problem.rows.layout
-    # A team's members have different rows, but must draw alike for the levels that they all have.
-    first = layout.factors[layout.lead].held.start
-    own_rng = rng if workers.is_alone() else np.random.default_rng([rng.integers(2**63), first])
-    totals = [np.zeros((factor.width, factor.n_levels)) for factor in layout.factors]
-    for span in workers.row_spans(rows.n_rows):
-        weights = np.maximum(system.sums.weights[span], 0.0)
-        by_row = np.sqrt(weights) * own_rng.standard_normal(len(weights))
-        for k, by_effect in enumerate(totals):
-            for z, out in zip(rows.multipliers_of(k, span), by_effect, strict=True):
-                np.add.at(out, rows.codes(k, span), z * by_row)
-    workers.add_in_place([totals[k] for k in layout.rest])
-    rhs = panel_zeros(layout.size, 1)
-    rhs[:, 0] = layout.transform(
-        [root.T for root in system.roots], layout.join([own.T for own in totals])
-    )
-    rhs[:, 0] += layout.held_part(rng.standard_normal(layout.total_size))
-    return system.solve(rhs, 1, np.full(1, tuning.EFFECTS_ACCURACY * layout.total_size)).vectors[
-        :, 0
+    noise = rows.standard_normal(rng)
+    for span in rows.spans:
+        noise[span] *= np.sqrt(np.maximum(system.sums.weights[span], 0.0))
+
+    def of_effect(k: int, a: int) -> Array:
+        return rows.level_totals(k, lambda span: rows.multipliers_of(k, span)[a] * noise[span])
+
+    totals = [
+        np.column_stack([of_effect(k, a) for a in range(factor.width)])
+        for k, factor in enumerate(layout.factors)
     ]
+    rhs = panel_zeros(layout.size, 1)
+    rhs[:, 0] = layout.transform([root.T for root in system.roots], layout.join(totals))
+    rhs[:, 0] += layout.held_part(rng.standard_normal(layout.total_size))
+    limits = np.full(1, tuning.EFFECTS_ACCURACY * layout.total_size)
+    return system.solve(rhs, 1, limits).vectors[:, 0]
 
 
 def _metropolis(

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from cdemodels._base.types import TINY, Array
-from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.start import State
@@ -91,9 +90,10 @@ def fitted_total(problem: LocalProblem, state: State, read: Callable[[Fitted], A
         counts = chunk.ones if rows.frequencies is None else rows.frequencies[chunk.rows]
         return np.dot(read(Fitted(problem, state, chunk.rows, predict(chunk))), counts)
 
-    return rows.add_up(lambda row_block: [np.asarray(sum(map(of_chunk, rows.chunks(row_block))))])[
-        0
-    ]
+    def of_block(row_block: Run) -> list[Array]:
+        return [np.asarray(sum(map(of_chunk, rows.chunks(row_block))))]
+
+    return rows.add_up("total of fitted rows", of_block)[0]
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def has_fixed_variance(problem: LocalProblem) -> bool:
     """Whether these are counts or trials whose variance follows from their mean."""
     family, trials = problem.family, problem.rows.trials
     if family.kind == "binary":
-        return trials is not None and workers.largest(trials.max()) > 1
+        return trials is not None and problem.rows.largest(trials.__getitem__) > 1
     return family.kind == "count" and not family.dispersion_name
 
 

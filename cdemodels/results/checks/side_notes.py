@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cdemodels._runtime.sharing import workers
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
 from cdemodels.results.records import PreparedRows
@@ -52,8 +51,9 @@ def limit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[list[str], list[
                 "leaving it out could bias the other coefficients."
             )
     if kind == "theta" and prepared.problem.family.has_vanishing_spread:
-        y = prepared.problem.rows.y
-        if values[-1] > np.log(_POISSON_THETA * workers.row_mean(y.__getitem__, len(y), None)):
+        rows = prepared.problem.rows
+        mean = rows.total(lambda span: rows.y[span].sum()) / rows.total_rows
+        if values[-1] > np.log(_POISSON_THETA * mean):
             remarks.append(
                 "theta is very large: the counts vary no more than the poisson family allows."
             )

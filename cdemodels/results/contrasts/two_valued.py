@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.sharing import workers
 from cdemodels.errors import CDEError, muted
 from cdemodels.estimation import tuning
 from cdemodels.formula import Spec
@@ -18,6 +17,7 @@ from cdemodels.results.findings import kept_in_fit
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.side_values import columns_at
 from cdemodels.rows.arranging.side_columns import SidePart
+from cdemodels.rows.sorted_rows import SortedRows
 
 
 @kept_in_fit
@@ -28,12 +28,11 @@ def two_valued(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     formulas: list[Any] = [(outline.spec, outline.exog_columns, prepared.exog_at)]
     for part in (part for part in outline.sides if part.spec is not None):
         formulas.append((part.spec, part.kept, partial(_side_columns, prepared, part)))
-    spans = workers.row_spans(prepared.problem.rows.n_rows)
     for spec, kept, read in formulas:
         for name in (name for name, own in spec.described.items() if own.values is None):
             # The formula need not be defined where the other variables are at their means.
             with muted(), suppress(CDEError):
-                found += [name] * _has_two_values(spec, kept, read, spans, name)
+                found += [name] * _has_two_values(spec, kept, read, prepared.problem.rows, name)
     return tuple(found)
 
 
@@ -47,7 +46,7 @@ def _has_two_values(
     spec: Spec,
     kept: Array,
     read: Callable[[list[int], slice], Array],
-    spans: list[slice],
+    rows: SortedRows,
     name: str,
 ) -> bool:
     """The variable itself is not kept, so this looks at the columns that it alone makes."""
@@ -58,6 +57,10 @@ def _has_two_values(
     if not positions:
         return False
     low, high = spec.grid(name, 2)[1][:, kept[positions]]
-    reach, parts = tuning.ALIASED * np.abs(high - low), (read(positions, rows) for rows in spans)
-    gaps = (np.minimum(np.abs(columns - low), np.abs(columns - high)) for columns in parts)
-    return not workers.anywhere(not all((gap <= reach).all() for gap in gaps))
+    reach = tuning.ALIASED * np.abs(high - low)
+
+    def is_neither(span: slice) -> Array:
+        columns = read(positions, span)
+        return ~(np.minimum(np.abs(columns - low), np.abs(columns - high)) <= reach)
+
+    return not rows.largest(is_neither)

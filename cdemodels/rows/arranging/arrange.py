@@ -84,9 +84,12 @@ def _response_units(
     def net(rows: slice) -> Array:
         return y[rows] if offset is None else y[rows] - offset[rows]
 
-    centre = float(workers.row_mean(net, len(y), weights))
+    centre = float(workers.row_mean("mean of the response", net, len(y), weights))
     spread = float(
-        workers.row_mean(lambda rows: np.square(net(rows) - centre), len(y), weights) ** 0.5
+        workers.row_mean(
+            "variance of the response", lambda rows: np.square(net(rows) - centre), len(y), weights
+        )
+        ** 0.5
     )
     return (centre if has_intercept else 0.0), (spread or 1.0)
 
@@ -146,7 +149,7 @@ def arrange(
 
 def _escapes(family: Family, y: Array) -> Array:
     """`Family.escape`, a span at a time. An ordinal family must see the highest response."""
-    top = workers.largest(y.max(keepdims=True))
+    top = workers.largest("highest response", y.max(keepdims=True))
     if family.escape(top) is None:
         return np.empty(0, np.int8)
     out = large_zeros(len(y), np.int8)
@@ -249,7 +252,7 @@ def _lay_out(
         return out
 
     totals = map_threads(add_up, range(len(terms)))
-    workers.add_in_place([totals[k] for k in order[1:]])
+    workers.add_in_place("sizes of the levels", [totals[k] for k in order[1:]])
     sizes, own_runs = [total[:, 1] for total in totals], None if runs is None else runs - runs[0]
     ranks = ordering.level_ranks(codes, sizes, lead, y, own, tie_breaker, own_runs)
     factors, unplaced = [], slice(0)

@@ -37,7 +37,7 @@ class Split(NamedTuple):
 
 
 def worth_coding(coded: Sequence[CodedColumns]) -> list[CodedColumns]:
-    n_rows = workers.total(len(coded[0].codes)) if coded else 0
+    n_rows = workers.total("number of coded rows", len(coded[0].codes)) if coded else 0
     widths = [(term, term.span.stop - term.span.start) for term in coded]
     return [t for t, n in widths if n >= _LEAST_COLUMNS and n * n_rows >= _LEAST_ENTRIES]
 
@@ -86,8 +86,9 @@ def condition_with_codes(
         moved = [slice(rows.start + own.start, rows.start + own.stop) for own in chunks]
         return np.sum(map_threads(products, moved), axis=0)
 
-    total = workers.total(n_rows if weights is None else weights.sum())
-    found, gram = (workers.over_rows(work, n_rows) / total for work in (of_span, together))
+    total = workers.total("weight of the coded rows", n_rows if weights is None else weights.sum())
+    found = workers.over_rows("products with the dense columns", of_span, n_rows) / total
+    gram = workers.over_rows("products of the indicators", together, n_rows) / total
     gram[:n_dense] = found[:, :size] + np.eye(n_dense, size)
     by_column, centres = (
         np.vstack([np.zeros((n_dense, len(columns))), *tables]),
@@ -100,11 +101,13 @@ def condition_with_codes(
 
 def _by_code(term: CodedColumns, columns: Sequence[Array]) -> tuple[Array, Array]:
     """Which codes occur, and the term's columns for each of those."""
-    examples = np.full(workers.largest(term.codes.max()) + 1, -1)
+    examples = np.full(workers.largest("highest code", term.codes.max()) + 1, -1)
     for rows in workers.row_spans(len(term.codes)):
         examples[term.codes[rows]] = np.r_[rows]
     occurs, values = examples >= 0, np.transpose([own[examples] for own in columns])
-    copies, totals = workers.total((occurs.astype(int), np.where(occurs[:, None], values, 0.0)))
+    copies, totals = workers.total(
+        "columns of the codes", (occurs.astype(int), np.where(occurs[:, None], values, 0.0))
+    )
     return copies > 0, totals[copies > 0] / copies[copies > 0, None]
 
 

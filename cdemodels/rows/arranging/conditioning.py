@@ -73,8 +73,8 @@ def condition(
         # Any value within a column's range cures the cancellation; the rotation does the rest.
         step = max(1, n_rows // _ROWS_FOR_CENTRE)
         centres[1:] = [column[::step].mean(dtype=float) for column in columns[1:]]
-        centres = workers.gathered(centres)[0]
-    total = workers.total(n_rows if weights is None else weights.sum())
+        centres = workers.gathered("centres of the columns", centres)[0]
+    total = workers.total("weight of the rows", n_rows if weights is None else weights.sum())
     chunks = spans(n_rows, chunk_rows(len(columns)))
 
     def block(rows: slice) -> Array:
@@ -87,7 +87,7 @@ def condition(
 
     groups = [chunks[span] for span in spans(len(chunks), -(-len(chunks) // _GROUPS))]
     by_group = map_threads(lambda group: sum(map(cross_product, group)), groups)
-    gram = workers.total(sum(by_group)) / total
+    gram = workers.total("products of the columns", sum(by_group)) / total
     root = cholesky(np.asarray(gram))
     if root is not None and (np.diag(root) > _LEFT_FOR_CHOLESKY * np.sqrt(np.diag(gram))).all():
         root = root.T
@@ -95,7 +95,7 @@ def condition(
         root = np.empty((0, len(columns)))
         for rows in chunks:
             root = _triangle(np.vstack([root, block(rows).T / np.sqrt(total)]))
-        root = np.vstack(workers.gathered(root))
+        root = np.vstack(workers.gathered("triangular factors", root))
     return from_root(root, centres, has_intercept)
 
 

@@ -49,8 +49,15 @@ def level_ranks(
     `weights` may be empty. `tie_breaker` maps row numbers to a unit-free summary of covariates.
     With `runs`, the lead's levels change places only between these codes.
     """
-    centre = float(workers.row_mean(y.__getitem__, len(y), weights if len(weights) else None))
-    low, high = workers.extent(y)
+    centre = float(
+        workers.row_mean(
+            "centre of the hashed response",
+            y.__getitem__,
+            len(y),
+            weights if len(weights) else None,
+        )
+    )
+    low, high = workers.extent("range of the hashed response", y)
     spread = max(high - centre, centre - low) or 1.0
     marks = [np.zeros(len(size), np.uint64) for size in sizes]
 
@@ -65,7 +72,9 @@ def level_ranks(
 
     for _ in range(_MAX_ROUNDS):
         added = map_threads(refined, range(len(codes)))
-        workers.add_in_place([own for k, own in enumerate(added) if k != lead])
+        workers.add_in_place(
+            "hashes of the levels", [own for k, own in enumerate(added) if k != lead]
+        )
         marks = [mark * _MIX + own for mark, own in zip(marks, added, strict=True)]
         if not any(has_ties(k) for k in range(len(codes)) if k != lead):
             break
@@ -80,7 +89,7 @@ def level_ranks(
             rows = np.flatnonzero(tied[codes[k]])
             summary = tie_breaker(rows) * (weights[rows] if len(weights) else 1)
             totals = np.bincount(codes[k][rows], summary, len(order)).astype(float)
-            order = np.lexsort((workers.total(totals), marks[k]))
+            order = np.lexsort((workers.total("covariates of tied levels", totals), marks[k]))
         coarse_size = np.minimum(sizes[k][order] + _ODD_OFFSET, 2**15 - 1).astype(np.int16)
         order = order[np.argsort(-coarse_size, kind="stable")]
         if k == lead and runs is not None:

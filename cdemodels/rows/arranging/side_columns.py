@@ -139,7 +139,7 @@ class _Builder:
         self.ways_back: list[tuple[Array, Array]] = []
 
     def _mean(self, read: Callable[[slice], Any]) -> Any:
-        return workers.row_mean(read, self.rows.n_rows, self.frequencies)
+        return workers.row_mean("mean of side columns", read, self.rows.n_rows, self.frequencies)
 
     def _products(self, columns: Array, other: Array) -> Any:
         return self._mean(lambda rows: columns[:, rows] * other[rows])
@@ -181,7 +181,7 @@ class _Builder:
             offset[rows] -= absorbed @ columns[:, rows]
         self.ways_back.append((basis, absorbed))
         place = None if is_constant else self._store(columns)
-        is_left = np.abs(workers.extent(offset)).max() > _NO_OFFSET
+        is_left = np.abs(workers.extent("range of a side offset", offset)).max() > _NO_OFFSET
         at = self._store(offset[None]).start if is_left else None
         mean_offset = float(self._mean(offset.__getitem__))
         self.predictors.append(Predictor(span, place, at, means, mean_offset))

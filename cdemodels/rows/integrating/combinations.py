@@ -36,7 +36,7 @@ def mixture_sums(
 ) -> MixtureSums:
     job, masses = _Pass(rows, family, coefficients, effects, n_nodes), [e.masses for e in effects]
     layout, p = rows.layout, rows.n_columns
-    gram, by_value, *rest = rows.add_up(job.work)
+    gram, by_value, *rest = rows.add_up("mixture sums", job.work)
     cells = dict(zip(layout.rest, zip(rest[::2], rest[1::2], strict=True), strict=True))
     cells[layout.lead] = job.lead_cells
     n, gram = len(coefficients), gram[:p, :p]

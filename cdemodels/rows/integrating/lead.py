@@ -38,7 +38,7 @@ def fitting_grid(rows: SortedRows, at: Point, root: Array, tol: Array) -> Grid:
             errors += error
         return [errors]
 
-    return Grid(root, sizes, float(rows.add_up(work)[0][0]), {})
+    return Grid(root, sizes, float(rows.add_up("quadrature error", work)[0][0]), {})
 
 
 def _enough_nodes(

@@ -106,7 +106,7 @@ def log_integrands(
                     node_kernels.add_by_member(cells.members, change, out)
         return heights
 
-    return rows.add_up(work)
+    return rows.add_up("log integrands", work)
 
 
 def integral_slopes(
@@ -140,7 +140,7 @@ def integral_slopes(
             kernels.level_sums(structure, slopes, slopes, slopes, lead_sums, rest_sums, np.empty(0))
         return [gradient, rest_sums, squares]
 
-    gradient, rest_sums, squares = rows.add_up(work)
+    gradient, rest_sums, squares = rows.add_up("integral slopes", work)
     return IntegralSlopes(gradient, rest_sums[:, 1], squares, coupling_covariances)
 
 
