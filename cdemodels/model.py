@@ -17,7 +17,7 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import CDEError, check_choice, warn
-from cdemodels.estimation.fit import estimate
+from cdemodels.estimation.estimators import Feature, estimate, estimator_for
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.families.base import Family
@@ -258,10 +258,9 @@ class CDE:
         prepared, sizes = self.prepared, tuple(self.n_support.values())
         refuse_if_updated(prepared, "model.fit")
         settings = Settings(method, sizes, n_starts, maxiter, tol, seed, approximation, reml, ddf)
-        settings = replace(settings, within_variance=within_variance)
-        if method == "mixture":
-            given = self._support
-            settings = replace(settings, open_sizes=given.open_sizes, by_bic=given.by_bic)
+        settings, support = replace(settings, within_variance=within_variance), self._support
+        if estimator_for(settings).supports(Feature.CHOICE_OF_GROUPS):
+            settings = replace(settings, open_sizes=support.open_sizes, by_bic=support.by_bic)
         if isinstance(prepared, DistantRows):
             check_offered(method, cov_type, membership)
         with using_threads(n_jobs), reporting(progress, "fitting"):
@@ -291,15 +290,9 @@ def _fit_rows(
     progress: bool | str,
 ) -> Fit:
     check_small_sample(prepared, settings, cov_type)
-    outline, (formulas, columns) = (
-        prepared.outline,
-        read_membership(prepared, settings.method, membership),
-    )
-    if settings.method == "mixture":
-        outline, settings = (
-            replace(outline, membership=formulas),
-            replace(settings, membership=columns),
-        )
+    formulas, columns = read_membership(prepared, estimator_for(settings), membership)
+    outline = replace(prepared.outline, membership=formulas) if formulas else prepared.outline
+    settings = replace(settings, membership=columns)
     request = CovarianceRequest(prepared, settings, cov_type, cov_kwds, n_jobs, progress)
     with using_threads(n_jobs):
         found = estimate(prepared.problem, settings, start)
@@ -396,14 +389,8 @@ def _check_before_reading(options: Mapping[str, Any]) -> None:
     """Reading a Dask frame may take an hour, so a slip in the options must not wait for it."""
     given = {name: options.get(name, own.default) for name, own in FIT_OPTIONS.items()}
     check_offered(given["method"], given["cov_type"], given["membership"])
-    Settings(
-        sizes=(),
-        **{
-            own.name: given[own.name]
-            for own in fields(Settings)
-            if own.name in given.keys() - {"membership"}
-        },
-    )
+    names = ({own.name for own in fields(Settings)} & given.keys()) - {"membership"}
+    estimator_for(Settings(sizes=(), **{name: given[name] for name in names}))
     if given["cov_type"] is not None:
         check_choice("cov_type", given["cov_type"], ("marginal", "plugin"))
 

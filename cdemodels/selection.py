@@ -18,11 +18,11 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import (
     ConvergenceWarning,
     OptionError,
-    check_choice,
     check_integer,
     muted,
     warn,
 )
+from cdemodels.estimation.estimators import Feature, estimator_named
 from cdemodels.estimation.mixture.sizes import (
     Candidate,
     Trial,
@@ -30,7 +30,6 @@ from cdemodels.estimation.mixture.sizes import (
     n_surcharged,
     parameter_price,
 )
-from cdemodels.estimation.settings import METHODS
 from cdemodels.estimation.solve.start import State
 from cdemodels.formula import Extras
 from cdemodels.model import CDE, FIT_OPTIONS, collected_for_fit
@@ -142,17 +141,14 @@ def select_support(
     >>> choice.best.n_support
     {'shop': 3, 'product': 4}
     """
-    check_choice("method", method, METHODS)
+    estimator = estimator_named(method)
     if is_dask(data):
         cure = (
             "Build CDE.from_formula once, fit its with_support(...) models, and cde.compare them."
         )
         raise not_on_dask("select_support", cure)
-    if criterion is not None and method != "mixture":
-        raise OptionError(
-            f'criterion= needs method="mixture". Under {method!r} the only criterion is the '
-            "paper's support AIC."
-        )
+    if criterion is not None:
+        estimator.require(Feature.CHOICE_OF_GROUPS)
     if "n_support" in fit_options:
         raise OptionError("select_support chooses n_support. Pass the sizes to try as candidates.")
     extras = {name: fit_options.pop(name, None) for name in Extras._fields}
@@ -167,7 +163,7 @@ def select_support(
             raise OptionError(
                 "The formula has no factor, and so no support. Add a term like (1|user)."
             )
-        if method != "mixture":
+        if not estimator.supports(Feature.CHOICE_OF_GROUPS):
             return _by_support_aic(model, _support_sizes(model, candidates), options)
         return _among_mixtures(
             model, candidates, "bic" if criterion is None else criterion, options
@@ -196,7 +192,7 @@ def _by_support_aic(
         )
     warm: dict[str, Any] = {"start": trials[0].restart, "n_starts": 1}
     best = model.with_support(trials[0].size).fit(**given | warm)
-    if given["method"] == "pooled":
+    if best.record.estimate.is_normal:
         # Left to itself it would run Algorithm 1 again, and might reach another local optimum.
         best.record.findings["support_aic"] = trials[0].support_aic
     with using_threads():

@@ -8,7 +8,7 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
-from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.fit import DiscreteEstimate, Estimate, NormalEstimate
 from cdemodels.estimation.solve.start import State
 from cdemodels.inference.predictor_variance import EffectsPosterior
 from cdemodels.results.records import Fit
@@ -50,14 +50,16 @@ def with_lead(record: Any, layout: Layout, change: Callable[[Array], Array]) -> 
         case EffectsPosterior():
             slopes, shared = flat(record.slopes), flat(record.shared)
             return replace(record, slopes=slopes, shared=shared, stacks=by_factor(record.stacks))
-        case Estimate(second_peak=peak, grid=grid):
+        case Estimate():
+            record = replace(record, state=again(record.state), restart=again(record.restart))
+    match record:
+        case DiscreteEstimate():
+            supports = by_factor(record.supports, "members")
+            return replace(record, first_stage=again(record.first_stage), supports=supports)
+        case NormalEstimate(second_peak=peak, grid=grid):
             return replace(
                 record,
-                state=again(record.state),
-                restart=again(record.restart),
-                discrete=again(record.discrete),
-                supports=by_factor(record.supports, "members"),
-                mixtures=by_factor(record.mixtures, "means", "variances"),
+                shaped_priors=by_factor(record.shaped_priors, "means", "variances"),
                 second_peak=peak and peak._replace(state=again(peak.state)),
                 grid=grid and grid._replace(sizes=change(grid.sizes)),
             )

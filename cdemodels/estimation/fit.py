@@ -1,17 +1,17 @@
-"""The methods, from a start to a finished fit."""
+"""The kinds of estimate that the methods give, and the steps from a start to each of them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.threads import using_threads
-from cdemodels.estimation.discrete.pooling import Mixture, pool_effects
-from cdemodels.estimation.discrete.smoothing import smooth
+from cdemodels.estimation.discrete.pooling import ShapedPrior, pool_effects
+from cdemodels.estimation.discrete.smoothing import PseudoPosterior, smooth
 from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fit_discrete
 from cdemodels.estimation.marginal.integration import EVALUATORS, maximise_reliably
@@ -20,12 +20,15 @@ from cdemodels.estimation.marginal.quadrature import on_grid
 from cdemodels.estimation.mixture.choice import Choice, Comparison, NormalFit, choose, choose_exact
 from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
 from cdemodels.estimation.settings import Settings
+from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, cold_start, normal_mode
+from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import Posed, Problem
 from cdemodels.rows.protocol import Grid
 
-# The default `tol` of a model without factors, whose steps are cheap and end sharply.
+# The default `tol` of a model without factors, whose Newton steps are cheap and converge quickly.
 _PLAIN_TOL = 1e-14
 
 
@@ -33,32 +36,32 @@ _PLAIN_TOL = 1e-14
 class Estimate:
     """A finished fit, in internal coordinates. It holds no rows.
 
+    This class is the fit of a model without factors. Each subclass is one way of treating random
+    effects, and overrides whatever is computed differently under it.
+
     Attributes
     ----------
     state
         The coefficients, the effects and their covariances. See `with_reported_effects`.
     restart
-        Where a warm start begins: the normal prior's modes, or Algorithm 1's solution.
+        Where a warm start begins: the modes under normal priors, or Algorithm 1's solution.
     information
         The coefficients' information given the effects, at or very near the solution.
-    discrete, supports
-        Of the paper's methods: Algorithm 1's solution, and its supports located to suit `state`.
-    mixtures, marginal_cov, ranks, approximation
-        If pooled: each factor's prior, the locations' covariance, the rank of each of the
-        effects' covariances, and how the effects were integrated out.
-    is_doubtful
-        Whether the approximation is poor here, and was used for want of a better one.
-    second_peak
-        Another maximum of the marginal likelihood, if one is nearly as high.
-    grid, joint_cov
-        Under quadrature: the nodes that the effects needed, and the covariance of the coefficients
-        and the covariances' entries together.
-    latent
-        Of the mixture estimator: its groups. It has a `marginal_cov` too. Where it finds every
-        factor to be a continuum, its estimate is a pooled one instead.
+    marginal_cov
+        The coefficients' covariance with the effects integrated out, if the search found it.
+    approximation, ranks
+        For normal effects: how they were integrated out, and the rank of each factor's covariance.
+    joint_cov
+        Under quadrature: the covariance of the coefficients and the variance parameters together.
     comparison
-        Of the mixture estimator: the candidates that it tried.
+        For the mixture estimator: the candidates that it tried.
+    is_normal, is_marginal
+        Whether there are effects that are taken as normal, and effects that are integrated out.
     """
+
+    is_normal: ClassVar[bool] = False
+    is_marginal: ClassVar[bool] = False
+    likelihood_kind: ClassVar[str] = "marginal"
 
     settings: Settings
     state: State
@@ -66,73 +69,152 @@ class Estimate:
     history: list[float]
     converged: bool
     information: Array
-    discrete: DiscreteFit | None = None
-    supports: list[Support] = field(default_factory=list)
-    mixtures: list[Mixture] = field(default_factory=list)
     marginal_cov: Array | None = None
-    ranks: list[int] = field(default_factory=list)
     approximation: str | None = None
+    ranks: list[int] = field(default_factory=list)
+    joint_cov: Array | None = None
+    comparison: Comparison | None = None
+
+    @property
+    def priors(self) -> Sequence[ShapedPrior | FittedGroups | Support]:
+        """Each factor's `points` and `shares`, with its levels' `members` and `posterior()`."""
+        return []
+
+    @property
+    def groups(self) -> list[FittedGroups]:
+        """Each factor's latent groups, if the fit has any."""
+        return []
+
+    def with_reported_effects(self, problem: Problem) -> Estimate:
+        """This estimate with its `priors`, and with the effects that users see in `state`."""
+        return self
+
+    def as_integrated(self, problem: Posed) -> Posed:
+        """The problem whose passes integrate over the lead factor's effects as this fit did."""
+        return problem
+
+    def n_params(self, layout: Layout) -> int:
+        return len(self.state.coefficients) + CovarianceSpace(layout).size
+
+    def loglik(self, problem: Problem, n_probes: int = N_PROBES) -> Likelihood:
+        """The log-likelihood, less the constant that depends on the response alone."""
+        at = self.state.coefficients, self.state.effects
+        return Likelihood(problem.rows.sums(problem.family, *at, by_level=False).objective)
+
+    def effect_covariances(self, problem: Problem) -> list[Array]:
+        """For each factor, its levels' posterior covariances given the other factors' effects."""
+        return [own.posterior()[1] for own in self.with_reported_effects(problem).priors]
+
+    def drawn_effects(self, layout: Layout, rng: np.random.Generator) -> Array:
+        """New effects for all the levels, from their estimated distribution."""
+        roots = CovarianceSpace(layout).roots(self.restart.covariances)
+        return layout.transform(roots, rng.standard_normal(layout.size))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalEstimate(Estimate):
+    """The normal mixed model, fitted by its marginal likelihood.
+
+    Attributes
+    ----------
+    is_doubtful
+        Whether the approximation is poor here, and was used for want of a better one.
+    second_peak
+        Another maximum of the marginal likelihood, if one is nearly as high.
+    grid
+        Under quadrature: the nodes that the effects needed.
+    shaped_priors
+        The table of coefficients needs only the effects' modes, so these wait until first use.
+    """
+
+    is_normal = is_marginal = True
+
     is_doubtful: bool = False
     second_peak: SecondPeak | None = None
     grid: Grid | None = None
-    joint_cov: Array | None = None
-    latent: MixtureFit | None = None
-    comparison: Comparison | None = None
+    shaped_priors: list[ShapedPrior] = field(default_factory=list)
     _reported: list[Estimate] = field(default_factory=list, init=False, repr=False)
 
     @property
-    def is_pooled(self) -> bool:
-        return self.approximation is not None
-
-    @property
-    def is_marginal(self) -> bool:
-        """Whether it has effects, and integrates them out."""
-        return self.is_pooled or self.latent is not None
-
-    @property
-    def priors(self) -> Sequence[Mixture | FittedGroups]:
-        """Each factor's distribution, with its levels' posteriors, if the method has them."""
-        return self.mixtures if self.latent is None else self.latent.groups
-
-    def as_integrated(self, problem: Posed) -> Posed:
-        """The problem whose passes see the lead's posterior as this fit's approximation did."""
-        return problem if self.grid is None else on_grid(problem, self.grid, self.state.covariances)
+    def priors(self) -> list[ShapedPrior]:
+        return self.shaped_priors
 
     def with_reported_effects(self, problem: Problem) -> Estimate:
-        """A pooled fit's table needs only the modes, so its `mixtures` wait until first use."""
-        if not self.is_pooled or self.mixtures:
+        if self.shaped_priors:
             return self
         if not self._reported:
             with using_threads():
-                effects, mixtures = pool_effects(
+                effects, priors = pool_effects(
                     self.as_integrated(problem), self.state, self.settings.sizes
                 )
             state = replace(self.state, effects=effects)
-            self._reported.append(replace(self, state=state, mixtures=mixtures))
+            self._reported.append(replace(self, state=state, shaped_priors=priors))
         return self._reported[0]
 
+    def as_integrated(self, problem: Posed) -> Posed:
+        return problem if self.grid is None else on_grid(problem, self.grid, self.state.covariances)
 
-def _empirical_state(problem: Problem, coefficients: Array, effects: Array) -> State:
-    covariances = []
-    for factor in problem.rows.layout.factors:
-        gaps = factor.of(effects) - factor.mean(factor.of(effects))
-        covariances.append(factor.total(gaps.T @ gaps) / factor.total_levels)
-    return State(coefficients, effects, covariances)
-
-
-def best_discrete(problem: Problem, settings: Settings, start: State | None) -> DiscreteFit:
-    """Algorithm 1 from each start, keeping the highest."""
-    start = start or cold_start(problem)[0]
-    fits = []
-    for attempt in range(settings.n_starts):
-        rng = np.random.default_rng([settings.seed, 2, attempt]) if attempt else None
-        supports = first_supports(problem, start, settings.sizes, rng)
-        limits = settings.maxiter, settings.tol
-        fits.append(fit_discrete(problem, start.coefficients, supports, *limits))
-    return max(fits, key=lambda fit: fit.history[-1])
+    def loglik(self, problem: Problem, n_probes: int = N_PROBES) -> Likelihood:
+        evaluator = EVALUATORS[str(self.approximation)]
+        return evaluator.loglik(problem, self.restart, self.settings.seed, n_probes)
 
 
-def _plain(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+@dataclass(frozen=True, kw_only=True)
+class DiscreteEstimate(Estimate):
+    """The estimators of Takeishi and Sugasawa, whose likelihood takes the effects as parameters.
+
+    `first_stage` is the solution of their Algorithm 1. `supports` are its supports, shifted to go
+    with the coefficients in `state`.
+    """
+
+    likelihood_kind = "conditional"
+
+    first_stage: DiscreteFit
+    supports: list[Support]
+
+    @property
+    def priors(self) -> list[Support]:
+        return self.supports
+
+    def n_params(self, layout: Layout) -> int:
+        return self.first_stage.n_params
+
+    def effect_covariances(self, problem: Problem) -> list[Array]:
+        factors = range(len(self.supports))
+        return [PseudoPosterior(problem, self.first_stage, k).moments()[1] for k in factors]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureEstimate(Estimate):
+    """Latent groups. If every factor is one continuum, the estimate is a `NormalEstimate`."""
+
+    is_marginal = True
+
+    mixture: MixtureFit
+
+    @property
+    def groups(self) -> list[FittedGroups]:
+        return self.mixture.groups
+
+    @property
+    def priors(self) -> list[FittedGroups]:
+        return self.groups
+
+    def n_params(self, layout: Layout) -> int:
+        return self.mixture.n_params
+
+    def loglik(self, problem: Problem, n_probes: int = N_PROBES) -> Likelihood:
+        return Likelihood(self.mixture.bound)
+
+    def effect_covariances(self, problem: Problem) -> list[Array]:
+        return self.mixture.posterior_covariances()
+
+    def drawn_effects(self, layout: Layout, rng: np.random.Generator) -> Array:
+        pairs = zip(self.groups, layout.factors, strict=True)
+        return layout.join([own.drawn(rng, factor.n_levels) for own, factor in pairs])
+
+
+def fit_without_factors(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     coefficients = problem.rows.start(problem.family) if start is None else start.coefficients
     tol = settings.tol or _PLAIN_TOL
     fit = fit_given_effects(problem, coefficients, None, tol, settings.maxiter)
@@ -140,29 +222,14 @@ def _plain(problem: Problem, settings: Settings, start: State | None) -> Estimat
     return Estimate(settings, state, state, fit.history, fit.converged, fit.sums.information)
 
 
-def _published(problem: Problem, settings: Settings, start: State | None) -> Estimate:
-    rows, fit = problem.rows, best_discrete(problem, settings, start)
-    effects = rows.layout.join([support.effects for support in fit.supports])
-    state = restart = _empirical_state(problem, fit.coefficients, effects)
-    converged, supports = fit.converged, fit.supports
-    if settings.method == "smoothed":
-        refit, effects, supports = smooth(problem, fit)
-        state = _empirical_state(problem, refit.coefficients, effects)
-        converged &= refit.converged
-    sums = rows.sums(problem.family, state.coefficients, effects, by_level=False)
-    return Estimate(
-        settings, state, restart, fit.history, converged, sums.information, fit, supports
-    )
-
-
-def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+def fit_normal_effects(problem: Problem, settings: Settings, start: State | None) -> NormalEstimate:
     searches, is_doubtful = maximise_reliably(problem, settings, start)
     peak, state = searches.best, searches.best.state
     if searches.laplace.name == "ep":
         state = replace(state, effects=normal_mode(problem, state).effects)
     lead, cov, n = peak.at.sums.lead, searches.covariance(), searches.laplace.n_coupled
     size = len(state.coefficients)
-    return Estimate(
+    return NormalEstimate(
         settings,
         state,
         state,
@@ -179,20 +246,54 @@ def _pooled(problem: Problem, settings: Settings, start: State | None) -> Estima
     )
 
 
-def _mixture(problem: Problem, settings: Settings, start: State | None) -> Estimate:
+def best_discrete(problem: Problem, settings: Settings, start: State | None) -> DiscreteFit:
+    """Run Algorithm 1 from each start, and keep the fit with the highest objective."""
+    start = start or cold_start(problem)[0]
+    fits = []
+    for attempt in range(settings.n_starts):
+        rng = np.random.default_rng([settings.seed, 2, attempt]) if attempt else None
+        supports = first_supports(problem, start, settings.sizes, rng)
+        limits = settings.maxiter, settings.tol
+        fits.append(fit_discrete(problem, start.coefficients, supports, *limits))
+    return max(fits, key=lambda fit: fit.history[-1])
+
+
+def _with_sample_covariances(problem: Problem, coefficients: Array, effects: Array) -> State:
+    covariances = []
+    for factor in problem.rows.layout.factors:
+        gaps = factor.of(effects) - factor.mean(factor.of(effects))
+        covariances.append(factor.products(gaps, gaps) / factor.total_levels)
+    return State(coefficients, effects, covariances)
+
+
+def fit_discrete_effects(
+    problem: Problem, settings: Settings, start: State | None, is_smoothed: bool = False
+) -> Estimate:
+    rows, fit = problem.rows, best_discrete(problem, settings, start)
+    effects = rows.layout.join([support.effects for support in fit.supports])
+    state = restart = _with_sample_covariances(problem, fit.coefficients, effects)
+    converged, supports = fit.converged, fit.supports
+    if is_smoothed:
+        refit, effects, supports = smooth(problem, fit)
+        state = _with_sample_covariances(problem, refit.coefficients, effects)
+        converged &= refit.converged
+    sums = rows.sums(problem.family, state.coefficients, effects, by_level=False)
+    outcome = fit.history, converged, sums.information
+    return DiscreteEstimate(settings, state, restart, *outcome, first_stage=fit, supports=supports)
+
+
+def fit_mixture(problem: Problem, settings: Settings, start: State | None) -> Estimate:
     if settings.within_variance is False:
-        return _of_groups(
-            problem, settings, choose_exact(problem, settings, start or cold_start(problem)[0])
-        )
-    pooled = _pooled(problem, replace(settings, sizes=(1,) * len(settings.sizes)), start)
+        choice = choose_exact(problem, settings, start or cold_start(problem)[0])
+        return _of_groups(problem, settings, choice)
+    normal = fit_normal_effects(problem, replace(settings, sizes=(1,) * len(settings.sizes)), start)
     if not settings.open_sizes and max(settings.sizes) == 1:
-        return pooled
-    assert pooled.approximation is not None and pooled.marginal_cov is not None
-    loglik = partial(EVALUATORS[pooled.approximation].loglik, problem, pooled.state, settings.seed)
-    normal = NormalFit(pooled.state, pooled.marginal_cov, lambda: loglik().value)
-    choice = choose(problem, settings, normal)
+        return normal
+    assert normal.marginal_cov is not None
+    continuum = NormalFit(normal.state, normal.marginal_cov, lambda: normal.loglik(problem).value)
+    choice = choose(problem, settings, continuum)
     if choice.fit is None:
-        return replace(pooled, comparison=choice.comparison)
+        return replace(normal, comparison=choice.comparison)
     return _of_groups(problem, settings, choice)
 
 
@@ -201,7 +302,7 @@ def _of_groups(problem: Problem, settings: Settings, choice: Choice) -> Estimate
     assert fit is not None
     effects = problem.rows.layout.join([own.posterior()[0] for own in fit.groups])
     state = State(fit.coefficients, effects, [own.covariance for own in fit.groups])
-    return Estimate(
+    return MixtureEstimate(
         replace(settings, sizes=comparison.chosen.sizes),
         state,
         state,
@@ -209,13 +310,6 @@ def _of_groups(problem: Problem, settings: Settings, choice: Choice) -> Estimate
         found.converged,
         found.end.sums.information,
         marginal_cov=covariance,
-        latent=fit,
         comparison=comparison,
+        mixture=fit,
     )
-
-
-def estimate(problem: Problem, settings: Settings, start: State | None = None) -> Estimate:
-    if not problem.rows.layout.factors:
-        return _plain(problem, settings, start)
-    method = {"pooled": _pooled, "mixture": _mixture}.get(settings.method, _published)
-    return method(problem, settings, start)

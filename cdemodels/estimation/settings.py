@@ -7,7 +7,6 @@ from numbers import Real
 from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice, check_flag, check_integer
 
-METHODS = ("pooled", "smoothed", "discrete", "mixture")
 APPROXIMATIONS = ("auto", "laplace", "quadrature", "ep")
 DDF_METHODS = ("auto", "satterthwaite", "kenward-roger")
 DEFAULT_MAXITER = 500
@@ -15,14 +14,15 @@ DEFAULT_MAXITER = 500
 
 @dataclass(frozen=True)
 class Settings:
-    """Most are arguments of `CDE.fit`. Three for a mixture name factors by their places.
+    """Most are arguments of `CDE.fit`. The mixture's refer to factors by their positions.
 
     Attributes
     ----------
     open_sizes, by_bic
-        The factors whose sizes it is to choose, and whether by BIC or by AIC.
+        The factors whose numbers of groups a mixture is to choose, and whether by BIC or by AIC.
     membership
-        Factors, each with the (columns, levels) that inform its groups: orthonormal, ones first.
+        Pairs of a factor and the covariates that inform its groups. Those are (columns, levels),
+        orthonormal, and begin with a column of ones.
     """
 
     method: str
@@ -40,7 +40,6 @@ class Settings:
     within_variance: bool | str = "auto"
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
         check_choice("approximation", self.approximation, APPROXIMATIONS)
         object.__setattr__(self, "reml", check_flag("reml", self.reml))
         if not isinstance(self.within_variance, str):
@@ -50,8 +49,6 @@ class Settings:
             raise OptionError(
                 f'within_variance={self.within_variance!r} must be True, False or "auto".'
             )
-        if self.within_variance != "auto" and self.method != "mixture":
-            raise OptionError(f'within_variance= needs method="mixture", not {self.method!r}.')
         if self.ddf is not None:
             check_choice("ddf", self.ddf, DDF_METHODS)
         if self.tol is not None and not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):

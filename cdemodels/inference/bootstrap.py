@@ -8,7 +8,8 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime.parallel import run_repeated
 from cdemodels.estimation import tuning
-from cdemodels.estimation.fit import Estimate, estimate
+from cdemodels.estimation.estimators import estimate
+from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.inference.influence import pooled_influence
 from cdemodels.rows.in_memory import Rows
@@ -50,7 +51,7 @@ def _replicate(shared: _Shared, task: tuple[int, int]) -> Array:
     if shared.influence is not None:
         return (frequencies / counts - 1) @ shared.influence
     problem = LocalProblem(replace(rows, frequencies=frequencies), shared.problem.family)
-    if not fit.is_pooled:
+    if not fit.is_normal:
         settings = replace(fit.settings, n_starts=1)
         return estimate(problem, settings, fit.restart).state.coefficients
     level_weights = _prior_weights(rows, counts, frequencies) if shared.by_level else None
@@ -91,7 +92,7 @@ def bootstrap(
     copies of rows that agree, and inflate its variance. So it is with coupled values, which the
     joint mode of a pooled refit would bias.
     """
-    is_one_step = fit.grid is not None or (fit.is_pooled and problem.family.is_coupled)
+    is_one_step = fit.is_normal and (fit.joint_cov is not None or problem.family.is_coupled)
     influence = pooled_influence(problem, fit) if is_one_step else None
     factors = _outermost_factors(problem.rows) if by_level else []
     schemes = factors if len(factors) == 1 else [*factors, _BY_ROW]

@@ -12,7 +12,8 @@ from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
-from cdemodels.estimation.fit import Estimate, estimate
+from cdemodels.estimation.estimators import estimate
+from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.marginal.curvature import FixedRankCoordinates, is_separated
 from cdemodels.estimation.marginal.integration import EVALUATORS
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace

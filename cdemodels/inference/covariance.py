@@ -22,14 +22,14 @@ def scale_correction(problem: LocalProblem, fit: Estimate) -> float:
     """n / (n - p) for a gaussian fit by least squares, as in statsmodels; otherwise 1."""
     if fit.is_marginal or not problem.family.is_location_scale:
         return 1.0
-    n_means = (fit.discrete.n_params if fit.discrete else len(fit.state.coefficients)) - 1
+    n_means = fit.n_params(problem.rows.layout) - 1
     return problem.rows.nobs / max(problem.rows.nobs - n_means, 1.0)
 
 
 def plugin(problem: LocalProblem, fit: Estimate) -> Array:
     """The inverse Hessian with the effects as an offset."""
     state, information = fit.with_reported_effects(problem).state, fit.information
-    if fit.is_pooled:
+    if fit.is_normal:
         sums = problem.rows.sums(problem.family, state.coefficients, state.effects, by_level=False)
         information = sums.information
     n = problem.n_coupled(state.coefficients)
@@ -54,7 +54,7 @@ def sandwich(problem: LocalProblem, fit: Estimate) -> Array:
     if not rows.layout.factors:
         by_coefficient, by_effect = plugin(problem, fit), None
     else:
-        supports = fit.supports or [Support(m.points, m.members()) for m in fit.mixtures]
+        supports = [Support(own.points, own.members) for own in fit.priors]
         sums = rows.sums(family, state.coefficients, state.effects)
         system = PointSystem(problem, sums, supports, n)
         reported = np.eye(system.size, n)
@@ -81,7 +81,7 @@ def cluster(
     """One-way or multi-way clustering (Cameron, Gelbach and Miller), as in statsmodels."""
     rows, family, state = problem.rows, problem.family, fit.state
     n = problem.n_coupled(state.coefficients)
-    if fit.is_pooled:
+    if fit.is_normal:
         influence = pooled_influence(problem, fit)
     else:
         influence = rows.influence(family, state.coefficients, state.effects, plugin(problem, fit))

@@ -7,32 +7,25 @@ from cdemodels._runtime import blocks
 from cdemodels._runtime.matrices import clip_eigenvalues, symmetric
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels.estimation import tuning
-from cdemodels.estimation.discrete.smoothing import PseudoPosterior
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.determinant import can_factorise
 from cdemodels.estimation.solve.probes import make_probes
 from cdemodels.estimation.solve.start import normal_mode
 from cdemodels.estimation.solve.system import EffectsSystem
-from cdemodels.inference.mixture_errors import posterior_covariances
 from cdemodels.rows.problem import Problem
 
 
 def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     """For each factor, (levels, width, width), given the coefficients."""
-    if fit.discrete is not None:
-        factors = range(len(fit.supports))
-        return [PseudoPosterior(problem, fit.discrete, k).moments()[1] for k in factors]
-    if fit.latent is not None:
-        return [posterior_covariances(fit.latent, k) for k in range(len(fit.priors))]
-    if not fit.is_pooled:
-        return []
+    if not fit.is_normal:
+        return fit.effect_covariances(problem)
     fit = fit.with_reported_effects(problem)
     system = normal_mode(fit.as_integrated(problem), fit.restart).system
     covariances = []
     for k, joint in enumerate(_diagonal_blocks(system, fit.settings.seed)):
         # The mixture's variance takes the other factors' effects as known. Add what they are not.
         extra = clip_eigenvalues(joint - system.level_inverses[k])
-        own = fit.mixtures[k].posterior()[1]
+        own = fit.priors[k].posterior()[1]
         covariances.append(own + blocks.congruence(system.roots[k], extra))
     return covariances
 

@@ -9,11 +9,10 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.parallel import run_repeated
 from cdemodels.errors import CDEError, DataError, OptionError
 from cdemodels.estimation import tuning
-from cdemodels.estimation.fit import Estimate, estimate
-from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.estimators import estimate
+from cdemodels.estimation.fit import Estimate
 from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.rows.in_memory import Rows
-from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import LocalProblem
 
 # The most rows into which frequency weights are spelt out.
@@ -26,14 +25,8 @@ class _Shared(NamedTuple):
     seed: int
 
 
-def check_drawable(problem: LocalProblem, method: str) -> None:
-    """Refuse a model whose data cannot be drawn again."""
-    rows = problem.rows
-    if method not in ("pooled", "mixture") and rows.layout.factors:
-        raise OptionError(
-            f'cov_type="parametric" draws from a distribution of effects, which method={method!r} '
-            'does not estimate. Use method="pooled", or cov_type="bootstrap".'
-        )
+def check_drawable(rows: Rows) -> None:
+    """Refuse frequency weights that cannot be expanded into rows."""
     if rows.frequencies is not None and (
         (rows.frequencies % 1).any() or rows.nobs > max(_MOST_COPIES, rows.n_rows)
     ):
@@ -56,19 +49,11 @@ def _with_copies(rows: Rows) -> Rows:
     return replace(rows, starts=firsts[rows.starts], frequencies=None, **copies)
 
 
-def _drawn_effects(fit: Estimate, layout: Layout, rng: np.random.Generator) -> Array:
-    if fit.latent is not None:
-        pairs = zip(fit.latent.groups, layout.factors, strict=True)
-        return layout.join([own.drawn(rng, factor.n_levels) for own, factor in pairs])
-    roots = CovarianceSpace(layout).roots(fit.restart.covariances)
-    return layout.transform(roots, rng.standard_normal(layout.size))
-
-
 def _refit(shared: _Shared, number: int) -> Array | None:
     """The locations from one draw, or None if it has no finite estimate."""
     fit, rows, family = shared.fit, shared.problem.rows, shared.problem.family
     rng, state = np.random.default_rng([shared.seed, 6, number]), fit.restart
-    effects = _drawn_effects(fit, rows.layout, rng)
+    effects = fit.drawn_effects(rows.layout, rng)
     values = state.coefficients[rows.n_columns :] + np.log(scale_correction(shared.problem, fit))
     eta = rows.linear_predictor(state.coefficients, effects)
     y = np.asarray(rows.family_for(family).sample(rng, eta, values, rows.trials), dtype=float)

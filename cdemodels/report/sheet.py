@@ -28,6 +28,8 @@ class Sheet:
         Only those that are not among `params`.
     has_mean_residual
         Whether `residual_variance` is a mean of variances that differ.
+    title, points_heading
+        The estimator's own name for the model, and for its support points, if it has any.
     support_aic
         None where it would cost a second fit.
     support
@@ -50,6 +52,8 @@ class Sheet:
     n_dropped: int
     n_missing: int
     n_levels: dict[str, int]
+    title: str | None
+    points_heading: str | None
     support_aic: float | None
     method: str
     approximation: str | None
@@ -84,7 +88,5 @@ class Sheet:
 
     @property
     def method_name(self) -> str:
-        """That of an ordinary fit is the likelihood that it maximises, as in lme4."""
-        if self.cov_re and self.method != "pooled":
-            return self.method
-        return "REML" if self.reml else "ML"
+        """An ordinary fit is named by the likelihood that it maximises, as in lme4."""
+        return self.method if self.points_heading else "REML" if self.reml else "ML"

@@ -15,8 +15,6 @@ from cdemodels.report.document import Summary, Table
 from cdemodels.report.formatting import format_count, format_criterion, format_number, format_pvalue
 from cdemodels.report.sheet import Sheet, SideSheet
 
-_OF_THE_PAPER = ("smoothed", "discrete")
-
 
 def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -> Summary:
     """Lay one fit out, with intervals of level ``1 - alpha``."""
@@ -33,7 +31,7 @@ def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -
     tables += [_log_odds(fit, f, alpha) for f, own in fit.membership_params.items() if own.size]
     formulas = [fit.formula or "Fitted from arrays", *(f"{s.name} {s.formula}" for s in fit.sides)]
     return Summary(
-        f"{_model_name(fit)} Regression Results" if title is None else str(title),
+        f"{fit.title or _model_name(fit)} Regression Results" if title is None else str(title),
         " ".join("; ".join(formulas).split()),
         tables,
         [f"[{number}] {note}" for number, note in enumerate(_notes(fit), 1)],
@@ -41,10 +39,6 @@ def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -
 
 
 def _model_name(fit: Sheet) -> str:
-    if fit.cov_re and fit.method in _OF_THE_PAPER:
-        return "Crossed Discretized Effects"
-    if fit.support:
-        return "Latent Class Mixed Model"
     kind = "Linear" if fit.family == "gaussian" else "Generalized Linear"
     return f"{'Ordinal' if fit.is_ordinal else kind} {'Mixed ' * bool(fit.cov_re)}Model"
 
@@ -167,10 +161,10 @@ def _factors(fit: Sheet) -> Table:
         label = "Residual" if fit.link == "identity" else "Residual (latent)"
         label = "Residual (mean)" if fit.has_mean_residual and label == "Residual" else label
         rows.append([label, "", "", "", format_number(residual**0.5), "", "", share(residual)])
-    size = "Support" if fit.method in _OF_THE_PAPER else "Groups"
+    size = fit.points_heading or ""
     header = ["Factor", "Levels", size, "Effect", "Std.Dev.", "SD Within", "Corr.", "Var. Share"]
     # A normal mixed model's support only shapes its predicted effects.
-    is_shown = {size: fit.method != "pooled", "SD Within": bool(fit.support)}
+    is_shown = {size: bool(size), "SD Within": bool(fit.support)}
     is_shown["Corr."] = any(row[-2] for row in rows)
     shown = [is_shown.get(name, True) for name in header]
     header, *rows = (list(compress(row, shown)) for row in (header, *rows))

@@ -21,6 +21,7 @@ from cdemodels._base.arguments import (
 )
 from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_flag
+from cdemodels.estimation.fit import DiscreteEstimate
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
@@ -336,9 +337,7 @@ class CDEResults(TableHooks):
     @property
     def likelihood_kind(self) -> str:
         """Whether `llf` is "marginal" over the effects, "conditional" on them or "restricted"."""
-        if self.reml:
-            return "restricted"
-        return "marginal" if self.record.estimate.discrete is None else "conditional"
+        return "restricted" if self.reml else self.record.estimate.likelihood_kind
 
     @property
     def llf(self) -> float:
@@ -445,7 +444,7 @@ class CDEResults(TableHooks):
 def sheet_of(res: CDEResults) -> Sheet:
     """Copy out what reports show."""
     model, family, categories, own = res.model, res.family, res.model.categories, res.family_params
-    freedom = res.record.covariance.freedom
+    freedom, estimate = res.record.covariance.freedom, res.record.estimate
     values = {
         "formula": model.formula,
         "response": str(model.endog_names),
@@ -462,8 +461,10 @@ def sheet_of(res: CDEResults) -> Sheet:
         "n_dropped": model.prepared.n_input_rows - model.n_rows,
         "n_missing": model.n_missing,
         "n_levels": {name: len(labels) for name, labels in model.levels.items()},
-        "support_aic": res.support_aic if res.record.estimate.discrete else None,
-        "support": res.support if res.record.estimate.latent else {},
+        "title": res.record.estimator.title if model.levels and not estimate.is_normal else None,
+        "points_heading": res.record.estimator.points_heading if model.levels else None,
+        "support_aic": res.support_aic if isinstance(estimate, DiscreteEstimate) else None,
+        "support": res.support if estimate.groups else {},
     }
     if res.n_added:
         values |= dict.fromkeys(("llf", "llf_error", "aic", "bic"), math.nan)

@@ -9,6 +9,7 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues, symmetric
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import DataError, OptionError, check_choice, check_integer, suggest, warn
+from cdemodels.estimation.estimators import ESTIMATORS, Feature
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.settings import Settings
 from cdemodels.formula import read_groups
@@ -31,7 +32,6 @@ _KEYWORDS = {
     "parametric": ("n_boot", "seed", "n_jobs", "progress"),
     "cluster": ("groups", "use_correction"),
 }
-_FOR_MIXTURES = ("marginal", "parametric", "plugin")
 
 
 def check_small_sample(prepared: PreparedRows, settings: Settings, kind: str | None) -> None:
@@ -51,8 +51,8 @@ def check_small_sample(prepared: PreparedRows, settings: Settings, kind: str | N
             f"{asked} is for the gaussian family, not {family.name}. Leave it out, and test terms "
             "with cde.compare."
         )
-    if settings.method != "pooled":
-        raise OptionError(f'{asked} needs method="pooled", not {settings.method!r}.')
+    feature = Feature.REML if settings.reml else Feature.SMALL_SAMPLE_TESTS
+    ESTIMATORS[settings.method].require(feature)
     if ddf == "kenward-roger" and not settings.reml:
         raise OptionError('ddf="kenward-roger" needs reml=True. Add that, or use "satterthwaite".')
     if ddf and _ddf_for(settings, "marginal" if kind is None else kind) != ddf:
@@ -88,15 +88,11 @@ class CovarianceRequest:
         n_jobs: int | None,
         progress: bool | str,
     ) -> None:
-        pooled = settings.method == "pooled"
-        if kind is None:
-            kind = "marginal" if settings.method in ("pooled", "mixture") else "plugin"
+        estimator = ESTIMATORS[settings.method]
+        kind = estimator.cov_type if kind is None else kind
         check_choice("cov_type", kind, _KEYWORDS)
-        if settings.method == "mixture" and prepared.outline.levels and kind not in _FOR_MIXTURES:
-            raise OptionError(
-                f'cov_type={kind!r} is not offered for method="mixture": it would take the '
-                'memberships as known. Use "marginal" or "parametric".'
-            )
+        if prepared.outline.levels:
+            estimator.require(Feature[kind.upper()])
         if not isinstance(given, Mapping):
             raise OptionError(f"cov_kwds must be a dict, not {type(given).__name__}.")
         for name in given:
@@ -107,10 +103,10 @@ class CovarianceRequest:
                 )
         options = {"n_jobs": n_jobs, "progress": progress, **given}
         if kind == "bootstrap":
-            resample = options.setdefault("resample", "levels" if pooled else "rows")
+            resample = options.setdefault("resample", estimator.resample)
             check_choice("resample", resample, ("rows", "levels"))
         if kind == "parametric":
-            check_drawable(prepared.problem, settings.method)
+            check_drawable(prepared.problem.rows)
         if "n_boot" in _KEYWORDS[kind]:
             options["n_boot"] = check_integer("n_boot", options.get("n_boot", 200), 2)
             options["seed"] = check_integer("seed", options.get("seed", settings.seed), 0)

@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 from cdemodels.errors import OptionError
+from cdemodels.estimation.estimators import Feature, estimator_named
 from cdemodels.results.records import Outline, PreparedRows
 
 P = ParamSpec("P")
@@ -28,8 +29,8 @@ def not_on_dask(what: str, cure: str | None = None) -> OptionError:
 
 
 def check_offered(method: Any = None, cov_type: Any = None, membership: Any = None) -> None:
-    if isinstance(method, str) and method == "mixture":
-        raise not_on_dask('method="mixture"')
+    if method is not None and not estimator_named(method).supports(Feature.DASK):
+        raise not_on_dask(f'method="{method}"')
     if membership is not None:
         raise not_on_dask("membership=")
     if isinstance(cov_type, str) and cov_type in _NEED_COLUMNS:

@@ -17,15 +17,14 @@ from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import ConvergenceWarning, check_choice, warn
 from cdemodels.estimation.discrete.smoothing import PseudoPosterior
-from cdemodels.estimation.discrete.sweeps import DiscreteFit
-from cdemodels.estimation.fit import Estimate, best_discrete
+from cdemodels.estimation.discrete.support import Support
+from cdemodels.estimation.fit import DiscreteEstimate, Estimate, best_discrete
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood
 from cdemodels.families import latent
 from cdemodels.families.zeros.truncated import Truncated
 from cdemodels.formula import INTERCEPT
 from cdemodels.inference.effects import effect_covariances
-from cdemodels.inference.likelihood import constant, of_fit
 from cdemodels.inference.small_sample.freedom import rough_degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import restriction
 from cdemodels.report.by_factor import ByFactor
@@ -59,7 +58,9 @@ def kept_in_fit(
 @kept_in_fit
 @needs_rows
 def log_constant(fit: Fit, prepared: PreparedRows) -> float:
-    return constant(prepared.problem, fit.outline.units)
+    """What turns the estimators' objective into the log-likelihood of the caller's response."""
+    rows, scale = prepared.problem.rows, fit.outline.units.scale
+    return rows.log_constant(prepared.problem.family) - rows.nobs * float(np.log(scale))
 
 
 @kept_in_fit
@@ -70,7 +71,7 @@ def likelihood(fit: Fit, prepared: PreparedRows) -> Likelihood:
 @needs_rows
 def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likelihood:
     with using_threads(fit.n_jobs), reporting(fit.progress, "likelihood"):
-        found = of_fit(prepared.problem, fit.estimate, n_probes)
+        found = fit.estimate.loglik(prepared.problem, n_probes)
         if fit.estimate.settings.reml:
             gain = restriction(prepared.problem, fit.estimate, fit.outline.units)
             found = found._replace(value=found.value + gain)
@@ -83,8 +84,9 @@ def support_aic(fit: Fit, prepared: PreparedRows) -> float:
     """The paper's criterion for the support sizes. A pooled fit runs Algorithm 1 for it."""
     if not fit.outline.levels:
         return 2 * fit.n_params - 2 * likelihood(fit, prepared).value
-    discrete = fit.estimate.discrete
-    if discrete is None:
+    if isinstance(fit.estimate, DiscreteEstimate):
+        discrete = fit.estimate.first_stage
+    else:
         settings = replace(fit.estimate.settings, maxiter=DEFAULT_MAXITER, tol=None)
         discrete = best_discrete(prepared.problem, settings, None)
         if not discrete.converged:
@@ -95,7 +97,7 @@ def support_aic(fit: Fit, prepared: PreparedRows) -> float:
 def history(fit: Fit, prepared: PreparedRows) -> pd.Series:
     """The objective at the start and after each iteration, on the scale of `llf`."""
     values = np.array(fit.estimate.history)
-    if fit.estimate.is_pooled:
+    if fit.estimate.is_normal:
         # The search knows its gains, but not the whole of the likelihood.
         values += likelihood(fit, prepared).value - values[-1]
     else:
@@ -212,7 +214,7 @@ def small_sample_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
 
 @kept_in_fit
 def reported_estimate(fit: Fit, prepared: PreparedRows) -> Estimate:
-    return _with_reported_effects(fit, prepared) if fit.estimate.is_pooled else fit.estimate
+    return _with_reported_effects(fit, prepared) if fit.estimate.is_normal else fit.estimate
 
 
 @needs_rows
@@ -238,12 +240,14 @@ def random_effects(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
 @needs_rows
 def effect_errors(fit: Fit, prepared: PreparedRows) -> list[Array]:
     """As `random_effects_se`, but in the estimators' order of levels."""
-    stacks = enumerate(effect_covariances(prepared.problem, fit.estimate))
-    turned = (blocks.congruence(fit.outline.outward(k), stack) for k, stack in stacks)
-    errors = (np.sqrt(np.einsum("laa->la", stack).clip(0)) for stack in turned)
-    return [
-        factor.whole(own) for factor, own in zip(fit.outline.layout.factors, errors, strict=False)
-    ]
+    errors = standard_errors(fit.outline, effect_covariances(prepared.problem, fit.estimate))
+    return [f.whole(own) for f, own in zip(fit.outline.layout.factors, errors, strict=True)]
+
+
+def standard_errors(outline: Outline, covariances: list[Array]) -> list[Array]:
+    """For each factor, from its levels' internal covariances to errors in the caller's units."""
+    stacks = (blocks.congruence(outline.outward(k), own) for k, own in enumerate(covariances))
+    return [np.sqrt(np.einsum("laa->la", own).clip(0)) for own in stacks]
 
 
 @kept_in_fit
@@ -259,8 +263,7 @@ def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     found, tables = reported_estimate(fit, prepared), ByFactor()
     for k, (name, columns) in enumerate(fit.outline.effect_names.items()):
         points, order = points_and_order(fit.outline, found, k)
-        n_levels = len(fit.outline.levels[name])
-        shares = found.priors[k].shares if found.priors else found.supports[k].counts / n_levels
+        shares = found.priors[k].shares
         table = pd.DataFrame(np.column_stack([points, shares])[order], None, [*columns, "share"])
         tables[name] = table.rename_axis("point")
     return tables
@@ -271,8 +274,7 @@ def memberships(fit: Fit, prepared: PreparedRows) -> dict[str, pd.Series]:
     """For each factor, each level's row of `support`, or its most probable one."""
     found, tables = reported_estimate(fit, prepared), ByFactor()
     for k, name in enumerate(fit.outline.levels):
-        members = found.priors[k].members() if found.priors else found.supports[k].members
-        positions = np.argsort(points_and_order(fit.outline, found, k)[1])[members]
+        positions = np.argsort(points_and_order(fit.outline, found, k)[1])[found.priors[k].members]
         tables[name] = _by_level(fit.outline, k, positions, ["point"])["point"]
     return tables
 
@@ -282,17 +284,18 @@ def membership_probabilities(fit: Fit, prepared: PreparedRows, factor: str) -> p
     check_choice("factor", factor, fit.outline.levels)
     found, k = reported_estimate(fit, prepared), list(fit.outline.levels).index(factor)
     with using_threads():
-        if found.discrete is None:
-            table = found.priors[k].probabilities()
+        if isinstance(prior := found.priors[k], Support):
+            table = _pseudo_probabilities(fit, prepared, k)
         else:
-            table = _pseudo_probabilities(prepared, found.discrete, k)
+            table = prior.probabilities()
     order = points_and_order(fit.outline, found, k)[1]
     return _by_level(fit.outline, k, table[:, order], pd.RangeIndex(len(order), name="point"))
 
 
 @needs_rows
-def _pseudo_probabilities(prepared: PreparedRows, discrete: DiscreteFit, k: int) -> Array:
-    table = PseudoPosterior(prepared.problem, discrete, k).probabilities()
+def _pseudo_probabilities(fit: Fit, prepared: PreparedRows, k: int) -> Array:
+    assert isinstance(fit.estimate, DiscreteEstimate)
+    table = PseudoPosterior(prepared.problem, fit.estimate.first_stage, k).probabilities()
     return prepared.outline.layout.factors[k].whole(table)
 
 
@@ -304,5 +307,5 @@ def _by_level(outline: Outline, k: int, values: Array, columns: Any = None) -> p
 
 
 def points_and_order(outline: Outline, found: Estimate, k: int) -> tuple[Array, Array]:
-    points = (found.priors or found.supports)[k].points @ outline.outward(k).T
+    points = found.priors[k].points @ outline.outward(k).T
     return points, np.lexsort(points.T[::-1])

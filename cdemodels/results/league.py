@@ -11,8 +11,8 @@ from cdemodels._runtime.matrices import square_root
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
+from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.estimation.mixture.solution import MixtureFit
-from cdemodels.inference.mixture_errors import table_covariance
 from cdemodels.inference.ranks import Effects, GroupedEffects, NormalEffects, effect_and_rank_limits
 from cdemodels.report.noted_table import NotedTable
 from cdemodels.results import findings
@@ -76,8 +76,8 @@ def level_table(
     rng = np.random.default_rng([fit.estimate.settings.seed, _STREAM])
     with using_threads(fit.n_jobs), reporting(fit.progress, "ranks"):
         effects: Effects
-        if fit.estimate.latent is not None:
-            effects = _of_mixture(fit.estimate.latent, k, fit.outline.outward(k)[a], places[order])
+        if isinstance(fit.estimate, MixtureEstimate):
+            effects = _of_mixture(fit.estimate.mixture, k, fit.outline.outward(k)[a], places[order])
         else:
             effects = _normal(fit, prepared, k, a, places[order], estimates[order], errors[order])
         limits = effect_and_rank_limits(effects, len(order), alpha, rng)
@@ -103,14 +103,14 @@ def _position(fit: Fit, factor: str, term: str | None) -> tuple[int, int]:
     return list(names).index(factor), 0 if term is None else names[factor].index(term)
 
 
-def _of_mixture(latent: MixtureFit, k: int, direction: Array, levels: Array) -> Effects:
+def _of_mixture(mixture: MixtureFit, k: int, direction: Array, levels: Array) -> Effects:
     """The posterior of ``direction @ effects`` for these levels, with the points uncertain too."""
-    groups = latent.groups[k]
+    groups = mixture.groups[k]
     if (own := groups.levels) is not None:
         variances = (own.covariances[levels] @ direction @ direction).clip(0)
-        loadings = direction @ own.slopes[levels] @ square_root(latent.covariance)
+        loadings = direction @ own.slopes[levels] @ square_root(mixture.covariance)
         return NormalEffects(own.means[levels] @ direction, variances, loadings)
-    covariance = table_covariance(latent, k)[:, : groups.width, :, : groups.width]
+    covariance = mixture.point_covariance(k)
     root = square_root(np.einsum("a,gahb,b->gh", direction, covariance, direction))
     points = NormalEffects(groups.points @ direction, np.zeros(len(root)), root)
     return GroupedEffects(points, groups.masses[:, levels])
@@ -129,7 +129,7 @@ def _normal(
     effects = NormalEffects(
         means, variances * ratios**2, np.hstack([shared * ratios[:, None], following])
     )
-    if fit.estimate.discrete is None:
+    if fit.estimate.is_marginal:
         return effects
     points = np.unique(findings.support(fit, prepared)[list(fit.outline.levels)[k]].iloc[:, a])
     if len(points) == 1:
@@ -157,11 +157,11 @@ def _note(fit: Fit, k: int, a: int) -> str:
             "These effects are estimated to have no variance, so the levels cannot be ranked. "
             "Their intervals take that estimate as certain."
         )
-    if estimate.latent is not None and size > 1:
+    if estimate.groups and size > 1:
         prior = f"is a mixture of {size} groups"
-    elif estimate.discrete is not None:
+    elif not estimate.is_marginal:
         prior = f"is even over {size} points, so a level with few rows is hardly shrunk"
-    elif estimate.is_pooled and size > estimate.ranks[k]:
+    elif estimate.is_normal and size > estimate.ranks[k]:
         prior = "takes its shape from the data"
     else:
         return ""

@@ -10,8 +10,9 @@ from cdemodels._base.arguments import pick_names
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import symmetric
 from cdemodels.errors import DataError, OptionError, warn
+from cdemodels.estimation.estimators import Estimator, Feature
+from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.formula import capture_context, level_design
-from cdemodels.inference.mixture_errors import share_variances, table_covariance
 from cdemodels.report.by_factor import ByFactor
 from cdemodels.results.findings import points_and_order
 from cdemodels.results.records import Fit, Membership, PreparedRows
@@ -19,7 +20,7 @@ from cdemodels.rows.arranging.conditioning import condition
 
 
 def read_membership(
-    prepared: PreparedRows, method: str, formulas: Any
+    prepared: PreparedRows, estimator: Estimator, formulas: Any
 ) -> tuple[tuple[Membership, ...], tuple[tuple[int, Array], ...]]:
     """What results need of each formula, and its columns as the estimator takes them."""
     if formulas is None:
@@ -31,8 +32,7 @@ def read_membership(
         )
     if not formulas:
         return (), ()
-    if method != "mixture":
-        raise OptionError(f'membership= needs method="mixture", not {method!r}.')
+    estimator.require(Feature.MEMBERSHIP)
     names = pick_names("factor", list(formulas), list(prepared.outline.levels))
     if prepared.source is None:
         raise OptionError(
@@ -71,47 +71,42 @@ def cov_within(fit: Fit) -> dict[str, pd.DataFrame]:
 
     It is zero for exact groups, and all of `cov_re` for a continuum.
     """
-    latent, tables = fit.estimate.latent, ByFactor()
-    for k, (name, total) in enumerate(fit.cov_re.items() if _is_mixture(fit) else ()):
+    groups, tables = fit.estimate.groups, ByFactor()
+    for k, (name, total) in _by_factor(fit):
         outward = fit.outline.outward(k)
-        within = total if latent is None else outward @ latent.groups[k].within @ outward.T
+        within = outward @ groups[k].within @ outward.T if groups else total
         tables[name] = pd.DataFrame(symmetric(np.array(within)), total.index, total.columns)
     return tables
 
 
 def support_se(fit: Fit) -> dict[str, pd.DataFrame]:
     """For each factor of a mixture, the standard errors of its `support`. Otherwise empty."""
-    latent, tables = fit.estimate.latent, ByFactor()
-    for k, (name, columns) in enumerate(
-        fit.outline.effect_names.items() if _is_mixture(fit) else ()
-    ):
-        outward, width = fit.outline.outward(k), len(columns)
-        errors = np.zeros((1, width + 1))
-        if latent is not None:
-            points = table_covariance(latent, k)[:, :width, :, :width]
+    estimate, tables = fit.estimate, ByFactor()
+    for k, (name, total) in _by_factor(fit):
+        outward, errors = fit.outline.outward(k), np.zeros((1, len(total) + 1))
+        if isinstance(estimate, MixtureEstimate):
+            points = estimate.mixture.point_covariance(k)
             variances = np.einsum("ea,gagb,eb->ge", outward, points, outward)
-            errors = np.sqrt(np.column_stack([variances, share_variances(latent, k)]).clip(0))
-            errors = errors[points_and_order(fit.outline, fit.estimate, k)[1]]
-        tables[name] = pd.DataFrame(errors, None, [*columns, "share"]).rename_axis("point")
+            variances = np.column_stack([variances, estimate.mixture.share_variances(k)])
+            errors = np.sqrt(variances.clip(0))[points_and_order(fit.outline, estimate, k)[1]]
+        tables[name] = pd.DataFrame(errors, None, [*total, "share"]).rename_axis("point")
     return tables
 
 
-def _is_mixture(fit: Fit) -> bool:
-    """Also if it found no groups, and so is a pooled fit."""
-    return fit.estimate.settings.method == "mixture"
+def _by_factor(fit: Fit) -> list[tuple[int, tuple[str, pd.DataFrame]]]:
+    """The numbered items of `cov_re`, if the method looks for groups, even where it found none."""
+    return list(enumerate(fit.cov_re.items())) * fit.estimator.supports(Feature.WITHIN_VARIANCE)
 
 
 def _log_odds(fit: Fit, membership: Membership) -> tuple[pd.DataFrame, pd.DataFrame]:
-    latent, k = fit.estimate.latent, list(fit.outline.levels).index(membership.factor)
-    if latent is None:
-        no_other_group = pd.DataFrame(
-            index=membership.names, columns=pd.RangeIndex(0, name="point")
-        )
-        return no_other_group.astype(float), no_other_group.astype(float)
-    groups, basis = latent.groups[k], membership.basis
+    k = list(fit.outline.levels).index(membership.factor)
+    if not isinstance(fit.estimate, MixtureEstimate):
+        no_groups = pd.DataFrame(None, membership.names, pd.RangeIndex(0, name="point"), float)
+        return no_groups, no_groups.copy()
+    groups, basis = fit.estimate.groups[k], membership.basis
     picked = np.eye(len(groups.table))[points_and_order(fit.outline, fit.estimate, k)[1]]
     contrasts = picked[1:] - picked[0]
-    odds = table_covariance(latent, k)[:, groups.width :, :, groups.width :]
+    odds = fit.estimate.mixture.odds_covariance(k)
     by_point = np.einsum("sg,gche,sh->sce", contrasts, odds, contrasts)
     variances = np.einsum("jc,sce,je->js", basis, by_point, basis)
     labels = membership.names, pd.RangeIndex(1, len(picked), name="point")

@@ -133,8 +133,8 @@ def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
         if rows.multipliers is not None:
             multipliers = sketcher.of(partial(rows.multipliers_of, k))
         blocks += [Block(partition, Span.of(multipliers[:, list(b)])) for b in factor.blocks]
-        if fit.estimate.latent is not None:
-            found = fit.estimate.latent.groups[k]
+        if fit.estimate.groups:
+            found = fit.estimate.groups[k]
             traits = sketcher.of(partial(_by_row, found.columns[1:], rows.codes(k)))
             shape = found.points.shape + (1,) * (found.root is not None)
             groups[name] = GroupModel(shape, Span.of(np.c_[constant, traits]))

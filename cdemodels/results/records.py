@@ -16,8 +16,8 @@ import pandas as pd
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import symmetric
 from cdemodels.errors import CDEError, DataError
+from cdemodels.estimation.estimators import ESTIMATORS, Estimator
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.families.base import Family
 from cdemodels.families.options import distribution_of
 from cdemodels.families.ordinal import threshold_names
@@ -239,6 +239,10 @@ class Fit:
     def family(self) -> Family:
         return self.outline.family
 
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.estimate.settings.method]
+
     @cached_property
     def params(self) -> Array:
         return self.outline.units.params(self.family, self.estimate.state.coefficients)
@@ -270,9 +274,7 @@ class Fit:
 
     @property
     def n_params(self) -> int:
-        if own := self.estimate.discrete or self.estimate.latent:
-            return own.n_params
-        return len(self.estimate.state.coefficients) + CovarianceSpace(self.outline.layout).size
+        return self.estimate.n_params(self.outline.layout)
 
     @property
     def df_resid(self) -> float:

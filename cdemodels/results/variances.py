@@ -13,6 +13,7 @@ from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
 from cdemodels.estimation import tuning
+from cdemodels.estimation.estimators import Feature
 from cdemodels.inference.components import Component, Limits, Share
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results import findings
@@ -94,11 +95,8 @@ def _check(fit: Fit, method: str) -> None:
     check_choice("method", method, ("profile", "profile-reml", "wald"))
     if not fit.outline.levels:
         raise OptionError("The model has no factors, and so no variance components. See scale.")
-    if not fit.estimate.is_pooled:
-        raise OptionError(
-            f"The effects of this method={fit.estimate.settings.method!r} fit are not normal, and "
-            'their variances have no intervals. See cov_re, or fit with method="pooled".'
-        )
+    if not fit.estimate.is_normal:
+        fit.estimator.require(Feature.VARIANCE_INTERVALS)
     if not fit.estimate.converged:
         raise OptionError("The fit did not converge, so it has no intervals. See its notes.")
     if method == "profile-reml" and not fit.estimate.settings.reml:

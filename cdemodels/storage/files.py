@@ -78,7 +78,7 @@ def _file_record(res: CDEResults, has_rows: bool) -> stored.File:
     if not has_rows:
         depth = max(min(_SKETCH_DEPTH, res.model.n_rows // 2), 1)
         data.summary = models.summary_record(prepared, structure_of(fit, prepared, depth))
-        if fit.outline.levels and fit.estimate.latent is None:
+        if fit.outline.levels and not fit.estimate.groups:
             posterior = effects_posterior(fit, prepared).abridged(fit.outline.layout)
     record = fits.fit_record(fit, has_rows, False, posterior)
     return stored.File(data=data, sample=models.sample_record(res.model), fit=record)

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._base.types import Array
-from cdemodels.estimation.discrete.pooling import Mixture
+from cdemodels.estimation.discrete.pooling import ShapedPrior
 from cdemodels.estimation.discrete.support import Support
 from cdemodels.estimation.discrete.sweeps import DiscreteFit
-from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.estimators import Feature, estimator_named
+from cdemodels.estimation.fit import DiscreteEstimate, Estimate, MixtureEstimate, NormalEstimate
 from cdemodels.estimation.mixture.groups import CONSTANT
 from cdemodels.estimation.mixture.solution import FittedGroups, LevelEffects, MixtureFit
 from cdemodels.estimation.settings import Settings
@@ -58,6 +59,11 @@ BY_LEVEL = {
     "sizes": findings.level_sizes,
     "moments": level_posteriors,
 }
+# The fields that `stored.Options` and `Settings` both have, under one name and with one meaning.
+_OPTIONS = (
+    *("method", "n_starts", "maxiter", "tol", "seed", "approximation", "reml", "ddf"),
+    *("open_sizes", "by_bic"),
+)
 _WITHIN_VARIANCE: dict[str, bool | str] = {"auto": "auto", "always": True, "never": False}
 
 
@@ -150,17 +156,17 @@ def _term_record(
             loadings=change.levels(change.effects(change.factor.of(posterior.shared))),
             by_coefficient=change.levels(change.effects(change.factor.of(slopes))),
         )
-    if estimate.discrete is not None:
+    if isinstance(estimate, DiscreteEstimate):
         record.support = stored.Support(**change.support(estimate.supports[k]))
-        record.first_support = stored.Support(**change.support(estimate.discrete.supports[k]))
-    if reported is not None and reported.mixtures:
-        prior = reported.mixtures[k]
+        record.first_support = stored.Support(**change.support(estimate.first_stage.supports[k]))
+    if isinstance(reported, NormalEstimate) and reported.priors:
+        prior = reported.priors[k]
         record.prior = stored.Prior(
             root=change.matrix @ prior.root,
             centres=prior.centres,
             shares=prior.shares,
-            within_variance=prior.blur,
-            merged=prior.groups,
+            within_variance=prior.within_variance,
+            merged=prior.merged_into,
             means=change.levels(prior.means),
             covariances=change.levels(prior.variances),
         )
@@ -172,8 +178,8 @@ def _term_record(
             covariates=change.levels(dict(estimate.settings.membership)[k].T),
             notes=membership.notes,
         )
-    if estimate.latent is not None:
-        groups = estimate.latent.groups[k]
+    if estimate.groups:
+        groups = estimate.groups[k]
         table = groups.table @ change.table(membership).T
         record.groups = stored.Groups(
             points=table[:, : groups.width],
@@ -185,7 +191,7 @@ def _term_record(
 
 
 def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> stored.Solution:
-    factors, grid = outline.layout.factors, estimate.grid
+    factors = outline.layout.factors
 
     def by_label(effects: Array) -> tuple[Array, ...]:
         return tuple(factor.of(effects)[factor.rank] for factor in factors)
@@ -202,11 +208,11 @@ def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> sto
         information=estimate.information,
         covariance=estimate.marginal_cov,
     )
-    if estimate.is_pooled and reported is not None:
+    if estimate.is_normal and reported is not None:
         record.reported_effects = by_label(reported.state.effects)
-    if estimate.latent is not None:
-        record.groups = tuple(own.table for own in estimate.latent.groups)
-    if grid is not None:
+    if estimate.groups:
+        record.groups = tuple(own.table for own in estimate.groups)
+    if isinstance(estimate, NormalEstimate) and (grid := estimate.grid):
         nodes, others = grid.sizes[factors[outline.layout.lead].rank], grid.rest_sizes.items()
         record.quadrature = stored.Quadrature(
             root=grid.root, nodes=nodes, error=grid.error, other_nodes=tuple(others)
@@ -219,13 +225,9 @@ def fit_record(
 ) -> stored.Fit:
     """With those of its findings that have been computed."""
     fit.findings.settle()
-    outline, estimate, own, settings = (
-        fit.outline,
-        fit.estimate,
-        fit.covariance,
-        fit.estimate.settings,
-    )
-    reported = _found(fit, findings.reported_estimate) if estimate.is_pooled else estimate
+    outline, estimate = fit.outline, fit.estimate
+    own, settings = fit.covariance, estimate.settings
+    reported = _found(fit, findings.reported_estimate) if estimate.is_normal else estimate
     factors = range(len(outline.levels))
     record = stored.Fit(
         names=tuple(outline.param_names),
@@ -242,17 +244,8 @@ def fit_record(
         terms=tuple(_term_record(fit, k, reported, posterior, for_pickle) for k in factors),
         is_abridged=posterior is not None and posterior.is_abridged,
         options=stored.Options(
-            method=settings.method,
+            **{name: getattr(settings, name) for name in _OPTIONS},
             n_support=settings.sizes,
-            n_starts=settings.n_starts,
-            maxiter=settings.maxiter,
-            tol=settings.tol,
-            seed=settings.seed,
-            approximation=settings.approximation,
-            reml=settings.reml,
-            ddf=settings.ddf,
-            open_sizes=settings.open_sizes,
-            by_bic=settings.by_bic,
             within_variance={v: k for k, v in _WITHIN_VARIANCE.items()}[settings.within_variance],
             n_jobs=fit.n_jobs if for_pickle else None,
             shows_progress=bool(fit.progress),
@@ -275,7 +268,8 @@ def fit_record(
         )
     if (likelihood := _found(fit, findings.likelihood)) is not None:
         record.llf, record.llf_deviations = likelihood.value, likelihood.deviations
-    if (first := estimate.discrete) is not None:
+    if isinstance(estimate, DiscreteEstimate):
+        first = estimate.first_stage
         record.first_stage = stored.FirstStage(
             coefficients=outline.units.params(fit.family, first.coefficients),
             family_parameters=outline.units.values(fit.family, first.coefficients),
@@ -283,29 +277,30 @@ def fit_record(
             n_params=first.n_params,
             converged=first.converged,
         )
-    if (latent := estimate.latent) is not None:
-        tables = [
-            (groups.positions, _Change(outline, k, True).table(record.terms[k].membership))
-            for k, groups in enumerate(latent.groups)
-        ]
-        jacobian = _jacobian(outline, len(latent.coefficients))
-        change = _joint_change(len(latent.covariance), jacobian, tables)
-        record.mixture = stored.Mixture(
-            bound=latent.bound,
-            n_params=latent.n_params,
-            covariance=change @ latent.covariance @ change.T,
-        )
-        for k, (term, groups) in enumerate(zip(record.terms, latent.groups, strict=True)):
-            if term.groups and groups.levels and groups.root is not None:
-                outward = _Change(outline, k, is_outward=True)
-                means, covariances, slopes = outward.level_effects(*groups.levels)
-                term.groups.within = stored.WithinGroups(
-                    root=outward.matrix @ groups.root,
-                    means=means,
-                    covariances=covariances,
-                    by_parameter=slopes @ np.linalg.inv(change),
-                )
+    if isinstance(estimate, MixtureEstimate):
+        _add_mixture(record, outline, estimate.mixture)
     return record
+
+
+def _add_mixture(record: stored.Fit, outline: Outline, mixture: MixtureFit) -> None:
+    changes = [_Change(outline, k, is_outward=True) for k in range(len(record.terms))]
+    parts = list(zip(changes, record.terms, mixture.groups, strict=True))
+    tables = [(groups.positions, own.table(term.membership)) for own, term, groups in parts]
+    jacobian = _jacobian(outline, len(mixture.coefficients))
+    change = _joint_change(len(mixture.covariance), jacobian, tables)
+    covariance = change @ mixture.covariance @ change.T
+    record.mixture = stored.Mixture(
+        bound=mixture.bound, n_params=mixture.n_params, covariance=covariance
+    )
+    for own, term, groups in parts:
+        if term.groups and groups.levels and groups.root is not None:
+            means, covariances, slopes = own.level_effects(*groups.levels)
+            term.groups.within = stored.WithinGroups(
+                root=own.matrix @ groups.root,
+                means=means,
+                covariances=covariances,
+                by_parameter=slopes @ np.linalg.inv(change),
+            )
 
 
 class _Restorer:
@@ -341,20 +336,11 @@ class _Restorer:
 
     def _settings(self) -> Settings:
         own = self.record.options
-        is_mixture = own.method == "mixture"
+        has_within = estimator_named(own.method).supports(Feature.WITHIN_VARIANCE)
         return Settings(
-            method=own.method,
+            **{name: getattr(own, name) for name in _OPTIONS},
             sizes=own.n_support,
-            n_starts=own.n_starts,
-            maxiter=own.maxiter,
-            tol=own.tol,
-            seed=own.seed,
-            approximation=own.approximation,
-            reml=own.reml,
-            ddf=own.ddf,
-            open_sizes=own.open_sizes,
-            by_bic=own.by_bic,
-            within_variance=_WITHIN_VARIANCE[own.within_variance] if is_mixture else "auto",
+            within_variance=_WITHIN_VARIANCE[own.within_variance] if has_within else "auto",
             membership=tuple(
                 (k, change.levels(term.membership.covariates).T.copy())
                 for k, (change, term) in enumerate(self.terms)
@@ -362,30 +348,30 @@ class _Restorer:
             ),
         )
 
-    def _with_first_stage(self, estimate: Estimate, own: stored.FirstStage) -> Estimate:
+    def _discrete(self, shared: dict[str, Any], own: stored.FirstStage) -> DiscreteEstimate:
         first = [Support(**change.support(term.first_support)) for change, term in self.terms]
-        start = estimate.restart
+        start = shared.pop("restart")
         if self.record.solution is None:
             coefficients = self._coefficients(own.coefficients, own.family_parameters)
             effects = self.outline.layout.join([support.effects for support in first])
             start = replace(start, coefficients=coefficients, effects=effects)
-        outcome = own.objective, own.n_params, estimate.history, own.converged
-        return replace(
-            estimate,
+        outcome = own.objective, own.n_params, shared["history"], own.converged
+        return DiscreteEstimate(
+            **shared,
             restart=start,
-            discrete=DiscreteFit(start.coefficients, first, *outcome),
+            first_stage=DiscreteFit(start.coefficients, first, *outcome),
             supports=[Support(**change.support(term.support)) for change, term in self.terms],
         )
 
-    def _latent(self, estimate: Estimate, own: stored.Mixture) -> MixtureFit:
-        groups, tables, coefficients = [], [], estimate.state.coefficients
+    def _mixture(self, settings: Settings, coefficients: Array, own: stored.Mixture) -> MixtureFit:
+        groups, tables = [], []
         for k, (change, term) in enumerate(self.terms):
             assert term.groups is not None
             matrix, positions = change.table(term.membership), term.groups.positions
             table = np.hstack([term.groups.points, term.groups.log_odds]) @ matrix.T
             if (solution := self.record.solution) and solution.groups:
                 table = solution.groups[k].reshape(table.shape)
-            columns = dict(estimate.settings.membership).get(k, CONSTANT)
+            columns = dict(settings.membership).get(k, CONSTANT)
             masses = change.levels(term.groups.probabilities).T.copy()
             # What is left at zero here served only for the notes, which are stored as text.
             groups.append(FittedGroups(table, columns, masses, positions, False, False))
@@ -403,38 +389,39 @@ class _Restorer:
     def estimate(self) -> Estimate:
         record, solution = self.record, self.record.solution
         state = self._state(solution.estimate) if solution else self._state_in_users_units()
-        estimate = Estimate(
-            settings=self._settings(),
-            state=state,
-            restart=self._state(solution.start) if solution and solution.start else state,
-            history=list(record.history),
-            converged=record.converged,
-            information=solution.information if solution else np.empty((0, 0)),
-            marginal_cov=solution.covariance if solution else None,
-            ranks=[term.rank for term in record.terms if term.rank is not None],
-            approximation=record.approximation,
-            joint_cov=record.covariance_with_variances,
-        )
+        shared: dict[str, Any] = {
+            "settings": self._settings(),
+            "state": state,
+            "restart": self._state(solution.start) if solution and solution.start else state,
+            "history": list(record.history),
+            "converged": record.converged,
+            "information": solution.information if solution else np.empty((0, 0)),
+            "marginal_cov": solution.covariance if solution else None,
+            "ranks": [term.rank for term in record.terms if term.rank is not None],
+            "approximation": record.approximation,
+            "joint_cov": record.covariance_with_variances,
+        }
+        if record.first_stage is not None:
+            return self._discrete(shared, record.first_stage)
+        if record.mixture is not None:
+            mixture = self._mixture(shared["settings"], state.coefficients, record.mixture)
+            return MixtureEstimate(**shared, mixture=mixture)
         if solution and (own := solution.quadrature):
             nodes = self.terms[self.outline.layout.lead][0].levels(own.nodes)
-            estimate = replace(
-                estimate, grid=Grid(own.root, nodes, own.error, dict(own.other_nodes))
-            )
-        if record.first_stage is not None:
-            estimate = self._with_first_stage(estimate, record.first_stage)
-        if record.mixture is not None:
-            estimate = replace(estimate, latent=self._latent(estimate, record.mixture))
-        return estimate
+            shared["grid"] = Grid(own.root, nodes, own.error, dict(own.other_nodes))
+        return (Estimate if record.approximation is None else NormalEstimate)(**shared)
 
     def reported(self, estimate: Estimate) -> Estimate:
-        """A pooled fit with the effects that it reports, in place of the modes."""
+        """The estimate with the effects that it reports, in place of the modes."""
+        if not isinstance(estimate, NormalEstimate):
+            return estimate
         priors = [
-            Mixture(
+            ShapedPrior(
                 root=change.matrix @ own.root,
                 centres=own.centres,
                 shares=own.shares,
-                blur=own.within_variance,
-                groups=own.merged,
+                within_variance=own.within_variance,
+                merged_into=own.merged,
                 means=change.levels(own.means),
                 variances=change.levels(own.covariances),
             )
@@ -444,7 +431,7 @@ class _Restorer:
         state, solution = estimate.state, self.record.solution
         if solution is not None:
             state = replace(state, effects=self._flat(solution.reported_effects))
-        return replace(estimate, state=state, mixtures=priors)
+        return replace(estimate, state=state, shaped_priors=priors)
 
     def posterior(self) -> EffectsPosterior | None:
         parts = [(change, term.posterior) for change, term in self.terms if term.posterior]
@@ -471,8 +458,7 @@ class _Restorer:
         if record.llf is not None:
             found[findings.likelihood] = Likelihood(record.llf, np.asarray(record.llf_deviations))
         if all(term.effects is not None for term in record.terms):
-            is_pooled = estimate.is_pooled
-            found[findings.reported_estimate] = self.reported(estimate) if is_pooled else estimate
+            found[findings.reported_estimate] = self.reported(estimate)
             found[findings.random_effects] = ByFactor(
                 (name, pd.DataFrame(term.effects, labels, list(outline.effect_names[name])))
                 for (name, labels), term in zip(outline.levels.items(), record.terms, strict=True)

@@ -9,7 +9,7 @@ import pytest
 from samples import FORMULA, crossed
 
 import cdemodels as cde
-from cdemodels.estimation.fit import estimate
+from cdemodels.estimation.estimators import estimate
 from cdemodels.estimation.settings import Settings
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes, Sums

@@ -141,7 +141,7 @@ def test_everything_opens_after_the_internal_classes_have_changed(tmp_path):
             text = text.replace("rows.units", "rows.scaling").replace(
                 "rows.sorted_rows", "rows.blocks"
             )
-            text = text.replace("    _reported: list", "    added: int = 0\n    _reported: list")
+            text = text.replace("    joint_cov: Array", "    added: int = 0\n    joint_cov: Array")
             path.write_text(text, encoding="utf-8")
     (package / "rows" / "units.py").rename(package / "rows" / "scaling.py")
     (package / "rows" / "sorted_rows.py").rename(package / "rows" / "blocks.py")
@@ -156,7 +156,7 @@ def test_everything_opens_after_the_internal_classes_have_changed(tmp_path):
         fits += [cde.load(old + ".pkl.gz", trusted=True)]
         for res in fits:
             estimate = res.record.estimate
-            assert type(estimate).__name__ == "OtherEstimate" and estimate.added == 0
+            assert type(estimate).__base__.__name__ == "OtherEstimate" and estimate.added == 0
             print(res.predict({{"x": 1.0, "user": "u01", "item": 2}}).iloc[0])
     """
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}, "text": True}

@@ -1,7 +1,9 @@
-"""The pooled step's effects: posterior means under a prior shaped by the support.
+"""The effects that a partially pooled fit reports: empirical Bayes posterior means.
 
-The prior puts a normal blur on each support point, weights the points by their shares, and is
-scaled to the covariance that the marginal likelihood found. All of it works on whitened effects.
+Their prior is a mixture of normals with a common variance, centred on the support points and
+weighted by the points' shares. It is scaled to the covariance that the marginal likelihood found.
+With one point, the means are the usual BLUPs. Everything here works on effects that are whitened to
+unit variance.
 """
 
 from __future__ import annotations
@@ -22,9 +24,9 @@ from cdemodels.rows.layout import Factor
 from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import Problem
 
-# The blur is wide, so more components than this change nothing.
+# The components overlap so much that more than this many change nothing.
 _MAX_COMPONENTS = 24
-# This many levels show the shape of a distribution as well as all of them.
+# A sample of this many levels shows the shape of a distribution as well as all of them.
 _LEVELS_FOR_SHAPE = 2048
 # More EM steps for the shares would start to fit noise.
 _SHARE_UPDATES = 3
@@ -35,17 +37,17 @@ _LEVELS_PER_POINT = 4
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """One factor's prior, with what each level's rows say.
+class ShapedPrior:
+    """One factor's prior, with what each level's rows say about its effects.
 
     Attributes
     ----------
     root
         (width, rank): effects are this times the whitened ones.
-    centres, shares, blur
-        The prior's components, and their common variance.
-    groups
-        Components so close that they are merged to compute the posterior.
+    centres, shares, within_variance
+        The means and weights of the prior's components, and their common variance.
+    merged_into
+        Components that are very close have the same number here, and are merged in `posterior`.
     means, variances
         Each level's posterior if the prior were one component at zero.
     """
@@ -53,8 +55,8 @@ class Mixture:
     root: Array
     centres: Array
     shares: Array
-    blur: float
-    groups: Array
+    within_variance: float
+    merged_into: Array
     means: Array
     variances: Array
 
@@ -66,8 +68,9 @@ class Mixture:
         """Summarise (components, levels) blocks of the unnormalised posterior, side by side."""
         rank = self.root.shape[1]
         features = np.column_stack([quantise.with_products(self.centres), np.log(self.shares)])
+        variance = self.within_variance
         weights = (
-            quantise.quadratic(self.means, np.eye(rank) - self.variances / self.blur) / self.blur
+            quantise.quadratic(self.means, np.eye(rank) - self.variances / variance) / variance
         )
         weights = np.vstack([weights.T, np.ones(len(weights))])
 
@@ -83,32 +86,34 @@ class Mixture:
     def probabilities(self) -> Array:
         return self.over_levels(lambda block: block / block.sum(axis=0)).T
 
+    @property
     def members(self) -> Array:
+        """Each level's most probable component."""
         return self.over_levels(lambda block: block.argmax(axis=0))
 
     def expected_counts(self) -> Array:
         return self.over_levels(lambda block: block @ (1 / block.sum(axis=0))[:, None]).sum(axis=1)
 
-    def merged(self) -> Mixture:
-        """The same prior with one component for each group."""
-        groups = self.groups
+    def merged(self) -> ShapedPrior:
+        """The same prior with close components merged."""
+        groups = self.merged_into
         shares = np.bincount(groups, self.shares)
         if len(shares) == len(groups):
             return self
         centres = (
             group_totals(groups, self.centres * self.shares[:, None], len(shares)) / shares[:, None]
         )
-        return replace(self, centres=centres, shares=shares, groups=np.arange(len(shares)))
+        return replace(self, centres=centres, shares=shares, merged_into=np.arange(len(shares)))
 
     def posterior(self) -> tuple[Array, Array]:
         """Each level's mean effect and its covariance, given the other factors' effects."""
         mixture, rank = self.merged(), self.root.shape[1]
         features = quantise.with_products(mixture.centres)
         both = mixture.over_levels(lambda block: features.T @ block / block.sum(axis=0)).T
-        centre, pull = both[:, :rank], self.variances / self.blur
-        spread = both[:, rank:].reshape(pull.shape) - centre[:, :, None] * centre[:, None]
-        variances = self.variances + blocks.sandwich(pull, spread)
-        means = self.means + blocks.apply(pull, centre)
+        centre, shrinkage = both[:, :rank], self.variances / self.within_variance
+        between = both[:, rank:].reshape(shrinkage.shape) - centre[:, :, None] * centre[:, None]
+        variances = self.variances + blocks.sandwich(shrinkage, between)
+        means = self.means + blocks.apply(shrinkage, centre)
         return means @ self.root.T, blocks.congruence(self.root, variances)
 
 
@@ -121,22 +126,25 @@ def _standardised(points: Array, shares: Array, variance: float) -> Array:
     return points @ (vectors * scales) @ vectors.T
 
 
-def _mixture(
+def _fitted_prior(
     factor: Factor, root: Array, linear: Array, curvature: Array, n_points: int
-) -> Mixture:
+) -> ShapedPrior:
     """Fit the prior to levels whose log-likelihoods are ``linear . u - u' curvature u / 2``."""
     n_levels, rank = factor.total_levels, root.shape[1]
     groups = np.arange(n_points)
     if rank == 0:
         shares, nothing = np.full(n_points, 1 / n_points), np.zeros((len(linear), 0, 0))
-        return Mixture(root, np.zeros((n_points, 0)), shares, 1.0, groups, linear[:, :0], nothing)
+        return ShapedPrior(
+            root, np.zeros((n_points, 0)), shares, 1.0, groups, linear[:, :0], nothing
+        )
     linear, curvature = linear @ root, blocks.congruence(root.T, curvature)
     normal = blocks.invert(curvature + np.eye(rank))[0]
-    unlearnt = np.trace(factor.mean(normal)) / rank
-    # The blur is at least a kernel density's bandwidth.
-    # Too few points cannot carry a covariance, and leave the normal prior.
-    blur = 1.0 if n_points <= rank else max(n_levels ** (-2 / (4 + rank)), unlearnt)
-    variances = blocks.invert(curvature + np.eye(rank) / blur)[0]
+    unreliability = np.trace(factor.mean(normal)) / rank
+    # The share of variance within components is the mean ratio of a level's posterior variance to
+    # its prior variance, but at least a kernel density estimate's squared bandwidth. With too few
+    # points to span the covariance, the prior stays normal.
+    within = 1.0 if n_points <= rank else max(n_levels ** (-2 / (4 + rank)), unreliability)
+    variances = blocks.invert(curvature + np.eye(rank) / within)[0]
     means = blocks.apply(variances, linear)
 
     # Algorithm 1 on the levels' quadratics is k-means weighted by their curvature.
@@ -148,11 +156,11 @@ def _mixture(
     points, members = quantise.quantise(estimates, weights, n_points, rough=True)
     counts = np.bincount(members, minlength=n_points).astype(float)
 
-    def prior(counts: Array) -> Mixture:
+    def prior(counts: Array) -> ShapedPrior:
         # Without the half counts a lone outlying point would be stretched without limit.
         shares = (counts + 0.5) / (counts + 0.5).sum()
-        centres = _standardised(points, shares, max(0.0, 1 - blur))
-        return Mixture(root, centres, shares, blur, groups, *sampled)
+        centres = _standardised(points, shares, max(0.0, 1 - within))
+        return ShapedPrior(root, centres, shares, within, groups, *sampled)
 
     if n_points > _MAX_COMPONENTS * rank:
         groups = quantise.quantise(points, counts + 0.5, _MAX_COMPONENTS * rank, rough=True)[1]
@@ -167,11 +175,11 @@ def _mixture(
 
 def pool_effects(
     problem: Problem, state: State, sizes: Sequence[int]
-) -> tuple[Array, list[Mixture]]:
+) -> tuple[Array, list[ShapedPrior]]:
     """From the modes under normal priors, update each factor's effects in turn."""
     rows, layout = problem.rows, problem.rows.layout
     effects, roots = state.effects.copy(), CovarianceSpace(layout).roots(state.covariances)
-    mixtures = {}
+    priors = {}
     for k in layout.order:
         factor, lengths = layout.factors[k], np.linalg.norm(roots[k], axis=0)
         root = roots[k][:, lengths > tuning.DEAD_AXIS * lengths.max()]
@@ -180,6 +188,6 @@ def pool_effects(
             layout.factors[layout.lead].of(effects)[:] = sums.lead.means @ roots[layout.lead].T
         curvature = problem.concave(sums.curvature[k])
         linear = factor.of(sums.score) + blocks.apply(curvature, factor.of(effects))
-        mixtures[k] = _mixture(factor, root, linear, curvature, sizes[k])
-        factor.of(effects)[:] = mixtures[k].posterior()[0]
-    return effects, [mixtures[k] for k in range(len(sizes))]
+        priors[k] = _fitted_prior(factor, root, linear, curvature, sizes[k])
+        factor.of(effects)[:] = priors[k].posterior()[0]
+    return effects, [priors[k] for k in range(len(sizes))]

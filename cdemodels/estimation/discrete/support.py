@@ -40,6 +40,15 @@ class Support:
         """Of the levels that are here."""
         return np.bincount(self.members, minlength=len(self.points))
 
+    @property
+    def shares(self) -> Array:
+        return self.counts / len(self.members)
+
+    def posterior(self) -> tuple[Array, Array]:
+        """Each level's effects and their covariance, which is zero: its point counts as known."""
+        width = self.points.shape[1]
+        return self.effects, np.zeros((len(self.members), width, width))
+
     def sorted(self) -> Support:
         order = np.argsort(self.points[:, 0], kind="stable")
         return Support(self.points[order], np.argsort(order)[self.members])

@@ -67,7 +67,7 @@ def choose(problem: Problem, settings: Settings, normal: NormalFit) -> Choice:
     if not _has_given_sizes(preferred, settings):
         search = SizeSearch(problem, settings, normal.state, most)
         chosen = search.chosen
-    if _is_pooled(chosen, search):
+    if _is_normal(chosen, search):
         comparison = _compared(settings, search, chosen, None)
         return Choice(comparison, search.best, None, normal.covariance)
     fit = _finished(search)
@@ -114,7 +114,7 @@ def _compared(
     return Comparison(chosen, trials, other[0])
 
 
-def _is_pooled(candidate: Candidate, search: SizeSearch) -> bool:
+def _is_normal(candidate: Candidate, search: SizeSearch) -> bool:
     """A normal prior has a mean of zero, which a mixture's one point need not have."""
     is_normal = candidate == Candidate.normal(len(candidate.sizes))
     return is_normal and search.terrain.redundancy.is_complete
@@ -128,7 +128,7 @@ def _plausible_others(
     for candidate, (trial, at) in ends.items():
         if candidate == chosen or trial.bic > limit or not trial.converged:
             continue
-        if _is_pooled(candidate, searches[0]):
+        if _is_normal(candidate, searches[0]):
             yield _Estimates(trial.bic, normal.state.coefficients[:n], normal.covariance)
         elif (fit := MixtureFit.of(at, trial)).is_regular:
             covariance = corrected_covariance(at, fit.covariance[:n, :n])
@@ -148,7 +148,7 @@ def _preferred(search: SizeSearch, normal: NormalFit) -> Candidate:
     """
     factors = search.problem.rows.layout.factors
     plain = Candidate.normal(len(factors))
-    if search.chosen == plain or len(factors) == 1 or not _is_pooled(plain, search):
+    if search.chosen == plain or len(factors) == 1 or not _is_normal(plain, search):
         return search.chosen
     loglik, trial = normal.loglik(), search.trials[plain]
     if loglik - trial.bound < tuning.ENTANGLED_SHARE * min(f.n_levels for f in factors) / 2:

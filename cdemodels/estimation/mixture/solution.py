@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cdemodels._base.types import Array
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.ascent import Position, Shape
 from cdemodels.estimation.mixture.coupling import entanglement
@@ -39,7 +41,7 @@ class LevelEffects(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedGroups(Groups):
-    """Groups, with each level's posterior over them. It answers as a pooled fit's `Mixture` does.
+    """Groups, with each level's posterior probabilities of belonging to them.
 
     Attributes
     ----------
@@ -71,6 +73,7 @@ class FittedGroups(Groups):
     def probabilities(self) -> Array:
         return self.masses.T
 
+    @property
     def members(self) -> Array:
         return self.masses.argmax(axis=0)
 
@@ -110,6 +113,69 @@ class MixtureFit:
     def is_regular(self) -> bool:
         """Whether every group is needed and finite, so that the covariance means something."""
         return not any(own.has_spare or own.has_runaway for own in self.groups)
+
+    def table_covariance(self, k: int) -> Array:
+        """The covariance of factor k's table, as (points, columns, points, columns)."""
+        positions = self.groups[k].positions
+        return self.covariance[positions[:, :, None, None], positions]
+
+    def point_covariance(self, k: int) -> Array:
+        """The covariance of factor k's points, as (points, width, points, width)."""
+        width = self.groups[k].width
+        return self.table_covariance(k)[:, :width, :, :width]
+
+    def odds_covariance(self, k: int) -> Array:
+        """The same for the coefficients of its groups' log odds."""
+        width = self.groups[k].width
+        return self.table_covariance(k)[:, width:, :, width:]
+
+    def share_variances(self, k: int) -> Array:
+        """The variance of each group's estimated share, by the delta method."""
+        groups = self.groups[k]
+        priors, size = groups.priors, len(groups.table)
+        by_odds = priors[:, None] * (np.eye(size)[:, :, None] - priors)
+        slopes = by_odds @ groups.columns.T / priors.shape[1]
+        return np.einsum("sgc,gche,she->s", slopes, self.odds_covariance(k), slopes, optimize=True)
+
+    def posterior_covariances(self) -> list[Array]:
+        """For each factor, its levels'. Those of exact groups allow for the points' errors too."""
+        stacks = [own.posterior()[1] for own in self.groups]
+        for k, own in enumerate(self.groups):
+            if own.levels is None:
+                operands = own.masses, self.point_covariance(k), own.masses
+                stacks[k] += np.einsum("gl,gahb,hl->lab", *operands, optimize=True)
+        return stacks
+
+    def predictor_uncertainty(
+        self, n_coefficients: int, entries: Sequence[tuple[Array, Array, Groups | None]]
+    ) -> tuple[Array, Array]:
+        """The gradient of each row's effects by the coefficients, and their variance given those.
+
+        For each factor, `entries` has each row's level, which is negative if new; its multipliers;
+        and the groups that the new levels may be in.
+        """
+        n_rows = len(entries[0][0])
+        gradient, variance = np.zeros((n_rows, len(self.covariance))), np.zeros(n_rows)
+        for groups, (levels, z, prior) in zip(self.groups, entries, strict=True):
+            is_new, masses = levels < 0, groups.masses[:, levels]
+            if prior is not None:
+                masses[:, is_new] = prior.priors
+            slopes = np.zeros((*groups.table.shape, n_rows))
+            covariances = moments(Components(masses, groups.points[:, :, None]))[1] + groups.within
+            if groups.levels is None:
+                slopes[:, : groups.width] = masses[:, None] * z.T
+            else:
+                seen = levels[~is_new]
+                covariances[~is_new] = groups.levels.covariances[seen]
+                gradient[~is_new] += np.einsum("la,laj->lj", z[~is_new], groups.levels.slopes[seen])
+            if prior is not None:
+                slopes[:, :, is_new] = np.einsum("agcl,la->gcl", prior.mean_slopes(), z[is_new])
+            gradient[:, groups.positions.ravel()] += slopes.reshape(groups.table.size, n_rows).T
+            variance += np.einsum("la,lab,lb->l", z, covariances, z)
+        across = self.covariance[:, :n_coefficients]
+        regression = across @ positive_inverse(across[:n_coefficients])
+        left = self.covariance - regression @ across.T
+        return gradient @ regression, variance + ((gradient @ left) * gradient).sum(axis=1).clip(0)
 
     @classmethod
     def of(cls, at: Position, trial: Trial) -> MixtureFit:

@@ -89,7 +89,7 @@ def degrees_of_freedom(
 ) -> tuple[Freedom, Array]:
     """Those of a gaussian fit, and the marginal covariance that goes with them."""
     n = problem.rows.n_columns
-    if not fit.is_pooled:
+    if not fit.is_normal:
         error = np.eye(n) * np.sqrt(2 / (problem.rows.nobs - n))
         covariance = marginal(problem, fit) * scale_correction(problem, fit)
         return Freedom(method, jacobian, error[None]), jacobian @ covariance @ jacobian.T
@@ -117,7 +117,7 @@ class _Floored(StandIn):
 def rough_degrees_of_freedom(problem: Problem, fit: Estimate, jacobian: Array) -> Array:
     """About Kenward and Roger's for each coefficient, in any family. Infinite if plainly many."""
     rows, n, is_gaussian = problem.rows, len(jacobian), problem.family.is_location_scale
-    if not fit.is_pooled:
+    if not fit.is_normal:
         return np.full(n, rows.nobs - n if is_gaussian and not rows.layout.factors else np.inf)
     if min(factor.total_levels for factor in rows.layout.factors) - n >= _PLAINLY_MANY_LEVELS:
         return np.full(n, np.inf)

@@ -27,7 +27,7 @@ def restriction(problem: LocalProblem, fit: Estimate, units: Units) -> float:
     """The log of the likelihood's integral over the coefficients, less that of its peak."""
     covariance, n = final_covariance(problem, fit), problem.rows.n_columns
     gain = np.linalg.slogdet(covariance)[1] / 2 + _constant(units)
-    if not fit.is_pooled:
+    if not fit.is_normal:
         # Least squares keeps the maximum-likelihood variance, and corrects it afterwards.
         gain += (n - (problem.rows.nobs - n) * math.log(scale_correction(problem, fit))) / 2
     return float(gain)

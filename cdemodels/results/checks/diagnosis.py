@@ -12,7 +12,7 @@ from cdemodels._base.arguments import critical_value
 from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, warn
-from cdemodels.estimation.fit import estimate
+from cdemodels.estimation.fit import fit_normal_effects
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.start import State
 from cdemodels.families.zeros.truncated import Truncated
@@ -129,11 +129,9 @@ class _Examination:
     def __init__(self, fit: Fit, prepared: PreparedRows, seed: int | None) -> None:
         problem, self.estimate = prepared.problem, fit.estimate
         seed = self.estimate.settings.seed if seed is None else check_integer("seed", seed, 0)
-        if fit.outline.levels and not self.estimate.is_pooled:
-            usual: dict[str, Any] = {"n_starts": 1, "maxiter": DEFAULT_MAXITER, "tol": None}
-            self.estimate = estimate(
-                problem, replace(self.estimate.settings, method="pooled", **usual)
-            )
+        if fit.outline.levels and not self.estimate.is_normal:
+            usual = replace(self.estimate.settings, n_starts=1, maxiter=DEFAULT_MAXITER, tol=None)
+            self.estimate = fit_normal_effects(problem, usual, None)
         if not self.estimate.converged:
             warn("The fit did not converge, so its checks may mislead.", ConvergenceWarning)
         self.rng = np.random.default_rng([seed, _STREAM])
@@ -208,7 +206,7 @@ def diagnose(
         if has_plain_zeros:
             add("zeros", [zeros(problem, found.drawn)], partial(advice.on_zeros, case))
         for k, factor in enumerate(outline.levels):
-            shapes = factor_checks.shapes(problem, found.drawn, k) * fit.estimate.is_pooled
+            shapes = factor_checks.shapes(problem, found.drawn, k) * fit.estimate.is_normal
             add(f"effects shape: {factor}", shapes, partial(advice.on_shape, outline, factor))
         for k, factor in enumerate(outline.levels):
             reach((1 + k) / (1 + len(outline.levels)), "checks")

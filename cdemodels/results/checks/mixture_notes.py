@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cdemodels.estimation import tuning
-from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.estimators import ESTIMATORS, Feature
+from cdemodels.estimation.fit import Estimate, MixtureEstimate
 from cdemodels.estimation.mixture.choice import Comparison
 from cdemodels.estimation.mixture.sizes import Candidate, Form
 from cdemodels.results.records import Outline
@@ -13,9 +14,9 @@ from cdemodels.tables.labels import show
 
 
 def mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
-    if fit.latent is None or fit.comparison is None:
+    if not isinstance(fit, MixtureEstimate) or fit.comparison is None:
         return
-    for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
+    for name, groups in zip(outline.levels, fit.groups, strict=True):
         if groups.has_runaway:
             yield (
                 f"A group of {name!r} has no finite point, as when all its outcomes are alike. "
@@ -27,7 +28,7 @@ def mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
                 f"The data do not support {len(groups.table)} groups of {name!r}: some coincide or "
                 "are empty, so their shares and errors mean little. Try a lower n_support."
             )
-    if fit.latent.entanglement > tuning.ENTANGLED_SHARE:
+    if fit.mixture.entanglement > tuning.ENTANGLED_SHARE:
         yield (
             "The factors are nested or share so many rows that their effects depend strongly "
             "on one another, but the mixture takes them as independent. So llf may be well below "
@@ -43,20 +44,20 @@ def mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
 
 
 def mixture_remarks(outline: Outline, fit: Estimate) -> Iterator[str]:
-    if fit.settings.method != "mixture" or not outline.levels:
+    if not (outline.levels and ESTIMATORS[fit.settings.method].supports(Feature.CHOICE_OF_GROUPS)):
         return
     yield _finding(outline, fit)
     if fit.comparison is not None:
         yield from _on_the_choice(outline, fit, fit.comparison)
-    if fit.latent is None:
+    if not isinstance(fit, MixtureEstimate):
         return
-    for name, groups in zip(outline.levels, fit.latent.groups, strict=True):
-        if len(groups.table) > 1 and groups.is_separated(fit.latent.covariance):
+    for name, groups in zip(outline.levels, fit.groups, strict=True):
+        if len(groups.table) > 1 and groups.is_separated(fit.mixture.covariance):
             yield (
                 f"The covariates of {name!r} all but decide some levels' groups, so only a weak "
                 "prior keeps its membership coefficients finite. Their tests mean little."
             )
-    if not fit.latent.is_exact:
+    if not fit.mixture.is_exact:
         yield "With effects in several factors, a mixture's log-likelihood is a lower bound."
 
 
@@ -81,11 +82,11 @@ def _finding(outline: Outline, fit: Estimate) -> str:
     chosen = fit.comparison.chosen if fit.comparison else Candidate.normal(len(outline.levels))
     pairs = zip(outline.levels, chosen.forms, strict=True)
     found = "; ".join(f"{name}: {_in_words(form)}" for name, form in pairs)
-    if fit.latent is None:
+    if not fit.groups:
         return f"Effects of {found}. That is the normal mixed model."
     certainties = [
         f"{np.mean(groups.masses.max(axis=0)):.0%} for {name}"
-        for name, groups in zip(outline.levels, fit.latent.groups, strict=True)
+        for name, groups in zip(outline.levels, fit.groups, strict=True)
         if len(groups.table) > 1
     ]
     sure = f" On average a level's likeliest group has a probability of {', '.join(certainties)}."

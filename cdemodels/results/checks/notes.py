@@ -3,7 +3,7 @@
 import numpy as np
 
 from cdemodels.errors import ConvergenceWarning, warn
-from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.fit import Estimate, NormalEstimate
 from cdemodels.estimation.marginal.multistart import SecondPeak
 from cdemodels.inference.diagnostics import separating_columns
 from cdemodels.inference.identification import unidentified_factors
@@ -40,7 +40,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     has_dispersion = n_dispersions > sum(
         len(part.kept) for part in outline.sides if part.name == "zi"
     )
-    unidentified = unidentified_factors(problem, has_dispersion) if fit.is_pooled else []
+    unidentified = unidentified_factors(problem, has_dispersion) if fit.is_normal else []
     if unidentified:
         names = " and ".join(repr(list(outline.levels)[k]) for k in unidentified)
         notes.append(
@@ -49,7 +49,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
             "its effects, or a term may repeat another, the fixed part or the rows' own variance. "
             "Drop a slope or a term without which llf is as high."
         )
-    if fit.is_doubtful and fit.converged:
+    if isinstance(fit, NormalEstimate) and fit.is_doubtful and fit.converged:
         notes.append(
             "The effects are so large for the data in each level that the likelihood could only "
             "be roughly approximated, and the estimates may be biased. " + SIMPLIFY
@@ -72,7 +72,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
         )
         warn(notes[-1], ConvergenceWarning)
     notes += mixture_remarks(outline, fit)
-    if fit.second_peak is not None and not unidentified:
+    if isinstance(fit, NormalEstimate) and fit.second_peak and not unidentified:
         notes.append(_second_peak_note(outline, fit, fit.second_peak))
     notes += singular_notes(outline, fit)
     if fit.approximation in _FINER and fit.settings.approximation == "auto":

@@ -61,7 +61,7 @@ def nested_tests(
     """Each fit's test against the largest one nested in it. A withheld test is NaN."""
     from scipy.special import chdtrc
 
-    marginal = [name for name in structures if fits[name].estimate.discrete is None]
+    marginal = [name for name in structures if fits[name].estimate.likelihood_kind == "marginal"]
     marginal.sort(key=lambda name: (fits[name].n_params, likelihoods[name].value), reverse=True)
     tests: dict[str, dict[str, Any]] = {}
     for large, small in combinations(marginal, 2):

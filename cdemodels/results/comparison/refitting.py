@@ -18,7 +18,7 @@ def finest_approximation(fits: dict[str, CDEResults]) -> tuple[str, list[str]]:
         name: res.approximation for name, res in fits.items() if not res.family.is_location_scale
     }
     finest = next((kind for kind in ("quadrature", "ep") if kind in used.values()), "laplace")
-    if any(fits[name].record.estimate.latent for name in used):
+    if any(fits[name].record.estimate.groups for name in used):
         finest = "quadrature"  # A mixture's sums have none of Laplace's error.
     if (
         finest == "quadrature"

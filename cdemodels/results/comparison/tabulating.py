@@ -10,6 +10,8 @@ import pandas as pd
 
 from cdemodels._runtime.progress import reporting
 from cdemodels.errors import ConvergenceWarning, OptionError, check_flag, check_integer, warn
+from cdemodels.estimation.estimators import Feature
+from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.report.document import Summary
 from cdemodels.report.formatting import format_count
@@ -110,7 +112,7 @@ def _description(res: CDEResults, has_own_sizes: bool) -> list[str]:
         ", ".join(formulas),
         res.family.name + link,
         res.method,
-        f"{sizes} points" if sizes and (has_own_sizes or not res.record.estimate.is_pooled) else "",
+        f"{sizes} points" if sizes and (has_own_sizes or not res.record.estimate.is_normal) else "",
     ]
 
 
@@ -253,8 +255,9 @@ def _criteria(res: CDEResults, likelihood: Likelihood) -> dict[str, Any]:
 
 
 def _approximation(res: CDEResults) -> str:
-    latent = res.record.estimate.latent
-    return res.approximation or ("exact" if latent is None or latent.is_exact else "lower bound")
+    estimate = res.record.estimate
+    is_bound = isinstance(estimate, MixtureEstimate) and not estimate.mixture.is_exact
+    return res.approximation or ("lower bound" if is_bound else "exact")
 
 
 def akaike_weights(criterion: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -326,8 +329,9 @@ def _structures(fits: dict[str, Fit], prepared: dict[str, PreparedRows]) -> dict
 
 
 def _differ_only_in_support(fits: dict[str, CDEResults], structures: dict[str, Structure]) -> bool:
-    # A mixture's own likelihood depends on its sizes.
-    if len(structures) < len(fits) or any(res.method == "mixture" for res in fits.values()):
+    # A method that can choose its groups has a likelihood of its own for that.
+    can_choose = (res.record.estimator.supports(Feature.CHOICE_OF_GROUPS) for res in fits.values())
+    if len(structures) < len(fits) or any(can_choose):
         return False
     first, *others = structures.values()
     return (

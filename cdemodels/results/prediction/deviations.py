@@ -77,11 +77,11 @@ def deviations_of(
             mean += moments[:, 0] * ~is_new
             own = np.einsum("nj,nj->n", moments[:, 1:], z)
         prior = fit.cov_re[term.factor].to_numpy()
-        if fit.estimate.latent is not None:
+        if fit.estimate.groups:
             given = np.where(is_new, -1, levels), z, (newcomers or {}).get(term.factor)
             shifts, chances, own, prior = _by_group(fit, k, *given, own.clip(0))
             discrete.append((shifts, chances))
-        elif not fit.estimate.is_pooled and is_new.any():
+        elif not fit.estimate.is_normal and is_new.any():
             table = findings.support(fit, prepared)[term.factor].to_numpy()
             shares = np.broadcast_to(table[:, -1:] / table[:, -1].sum(), (len(table), n_rows))
             discrete.append((table[:, :-1] @ z.T * is_new, shares))
@@ -99,7 +99,7 @@ def _by_group(
     Returns the first with their probabilities, what they leave of each seen level's `variance`,
     and the covariance within groups of a new level. Those have negative `levels`.
     """
-    groups, is_new = fit.estimate.priors[k], levels < 0
+    groups, is_new = fit.estimate.groups[k], levels < 0
     points, chances = groups.points @ fit.outline.outward(k).T, groups.probabilities()[levels].T
     chances[:, is_new] = groups.shares[:, None] if newcomers is None else newcomers.priors
     shifts = points @ z.T

@@ -11,8 +11,8 @@ from cdemodels._base.arguments import critical_value, critical_values
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import OptionError
+from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.formula import UNSEEN
-from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.results import side_values
 from cdemodels.results.findings import reported_estimate
@@ -235,7 +235,7 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
 
     outline, state, entries = fit.outline, reported_estimate(fit, prepared).state, []
     jacobian = outline.units.joint_jacobian(outline.family, size)
-    if fit.estimate.latent is not None:
+    if isinstance(fit.estimate, MixtureEstimate):
         by_factor = [
             (
                 np.where(term.codes == UNSEEN, -1, outline.layout.factors[k].rank[term.codes]),
@@ -244,7 +244,7 @@ def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array
             )
             for k, term in enumerate(rows.terms)
         ]
-        slopes, variance = mixture_uncertainty(fit.estimate.latent, size, by_factor)
+        slopes, variance = fit.estimate.mixture.predictor_uncertainty(size, by_factor)
         return gradient + slopes @ np.linalg.inv(jacobian), variance
     for k, term in enumerate(rows.terms):
         z, unseen = multiplier_matrix(term) @ outline.outward(k), term.codes == UNSEEN

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from cdemodels._base.types import Array
+from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.inference import predictor_variance
-from cdemodels.inference.mixture_errors import mixture_uncertainty
 from cdemodels.inference.predictor_variance import EffectsPosterior
 from cdemodels.inference.variational import variational_posterior
 from cdemodels.results.distant import needs_rows
@@ -23,7 +23,7 @@ def n_coefficients(fit: Fit) -> int:
 @needs_rows
 def effects_posterior(fit: Fit, prepared: PreparedRows) -> EffectsPosterior:
     outline, state = fit.outline, reported_estimate(fit, prepared).state
-    if fit.estimate.is_pooled:
+    if fit.estimate.is_normal:
         problem = fit.estimate.as_integrated(prepared.problem)
         return predictor_variance.pooled_posterior(problem, state)
     # The other methods' covariances take the effects as given.
@@ -45,9 +45,7 @@ def level_covariances(fit: Fit, prepared: PreparedRows) -> list[Array]:
     The discrete and smoothed estimators fit their coefficients to the effects as estimated, so
     their predictions already average to the response. For them these are zero.
     """
-    if priors := reported_estimate(fit, prepared).priors:
-        return [own.posterior()[1] for own in priors]
-    return [np.zeros((f.n_levels, f.width, f.width)) for f in fit.outline.layout.factors]
+    return [own.posterior()[1] for own in reported_estimate(fit, prepared).priors]
 
 
 @kept_in_fit
@@ -63,7 +61,7 @@ def level_posteriors(fit: Fit, prepared: PreparedRows) -> list[Array]:
 
     Each has its mean less the reported effects, and then its covariance, in the caller's units.
     """
-    is_reported = fit.family.is_location_scale or not fit.estimate.is_pooled
+    is_reported = fit.family.is_location_scale or not fit.estimate.is_normal
     if is_reported or isinstance(prepared, AbsentRows):
         return reported_posteriors(fit, prepared)
     return _variational(fit, prepared)
@@ -89,7 +87,7 @@ def _side_by_side(fit: Fit, k: int, means: Array, covariances: Array) -> Array:
 
 def posterior_of_any_method(fit: Fit, prepared: PreparedRows) -> EffectsPosterior:
     """As `effects_posterior`, and for a mixture with its levels taken as independent."""
-    if fit.estimate.latent is None:
+    if not isinstance(fit.estimate, MixtureEstimate):
         return effects_posterior(fit, prepared)
     layout, entries = fit.outline.layout, []
     for factor in layout.factors:
@@ -97,5 +95,5 @@ def posterior_of_any_method(fit: Fit, prepared: PreparedRows) -> EffectsPosterio
         levels, z = np.zeros(layout.size, int), np.zeros((layout.size, factor.width))
         factor.of(levels)[:], factor.of(z)[:] = np.c_[: factor.n_levels], np.eye(factor.width)
         entries.append((levels, z, None))
-    slopes = mixture_uncertainty(fit.estimate.latent, n_coefficients(fit), entries)[0]
+    slopes = fit.estimate.mixture.predictor_uncertainty(n_coefficients(fit), entries)[0]
     return EffectsPosterior(slopes, level_covariances(fit, prepared), np.empty((layout.size, 0)))

@@ -197,9 +197,9 @@ def _informed(fit: Fit, redrawn: list[Term], data: Any, usable: Array | None) ->
     found = {}
     for k, term in enumerate(redrawn):
         membership, drawn = fit.outline.membership_of(term.factor), term.codes != UNSEEN
-        if fit.estimate.latent is None or not drawn.any():
+        if not (fit.estimate.groups and drawn.any()):
             continue
-        groups, columns = fit.estimate.latent.groups[k], None
+        groups, columns = fit.estimate.groups[k], None
         if membership is None:
             if groups.root is None:
                 continue  # Exact groups are drawn from the support.
@@ -246,7 +246,7 @@ def _draw_effects(
     if factor in plan.groups:
         outward = fit.outline.outward(list(fit.outline.levels).index(factor))
         return plan.groups[factor].drawn(rng, n_levels) @ outward.T
-    if fit.estimate.is_pooled:
+    if fit.estimate.is_normal:
         # Through the correlations, so that the units of the slopes do not matter.
         deviations, correlations = deviations_and_correlations(fit.cov_re[factor])
         values, vectors = np.linalg.eigh(np.nan_to_num(correlations))

@@ -142,9 +142,9 @@ def read_targets(
     newcomers = {}
     for k, term in enumerate(terms):
         unseen = usable & (new.terms[k].codes == UNSEEN)
-        if fit.estimate.latent is not None and unseen.any():
+        if fit.estimate.groups and unseen.any():
             traits = columns[term.factor][:, unseen] if term.factor in columns else None
-            newcomers[term.factor] = fit.estimate.latent.groups[k].given(traits)
+            newcomers[term.factor] = fit.estimate.groups[k].given(traits)
     left_out = () if effects else _left_out(fit, data, groups, usable)
     rows = Targets(new.index, usable, eta, exog, terms, own.at(usable), newcomers, left_out)
     return replace(rows, eta=eta + sum(fitted_effects(fit, prepared, rows)))

@@ -5,19 +5,15 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
-
-from cdemodels._base.types import Array
-from cdemodels._runtime.blocks import congruence
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import OptionError
-from cdemodels.estimation.mixture.solution import MixtureFit
-from cdemodels.inference.mixture_errors import posterior_covariances
+from cdemodels.estimation.estimators import Feature
+from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.results import findings
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts.two_valued import two_valued
 from cdemodels.results.prediction.seen_levels import effects_posterior, level_posteriors
-from cdemodels.results.records import AbsentRows, Fit, Outline, PreparedRows
+from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 from cdemodels.results.updating.batch import read_batch
 from cdemodels.results.updating.step import Step
 
@@ -39,11 +35,7 @@ def updated(
     """The new fit, and what stands for its rows. `given` has the other arguments of `update`."""
     if not fit.outline.levels:
         raise OptionError("update improves the random effects, and this model has none. Refit it.")
-    if not fit.estimate.is_marginal:
-        raise OptionError(
-            f"update is not offered for method={fit.estimate.settings.method!r}, whose effects are "
-            'tied to support points. Fit with method="pooled" or "mixture", or refit.'
-        )
+    fit.estimator.require(Feature.UPDATE)
     batch = read_batch(fit.outline, n_rows, data, given)
     with using_threads(fit.n_jobs):
         step = Step(fit, findings.reported_estimate(fit, prepared), batch)
@@ -61,12 +53,6 @@ def updated(
     _defer_findings(new, fit, prepared, step)
     counts = prepared.n_input_rows, prepared.has_trials, prepared.fingerprint
     return new, AbsentRows(replace(batch.outline, membership=()), *counts, None, n_added)
-
-
-def _errors_of_mixture(outline: Outline, latent: MixtureFit) -> list[Array]:
-    factors = range(len(latent.groups))
-    stacks = (congruence(outline.outward(k), posterior_covariances(latent, k)) for k in factors)
-    return [np.sqrt(np.einsum("laa->la", own).clip(0)) for own in stacks]
 
 
 def _defer_findings(new: Fit, fit: Fit, prepared: PreparedRows, step: Step) -> None:
@@ -91,8 +77,9 @@ def _defer_findings(new: Fit, fit: Fit, prepared: PreparedRows, step: Step) -> N
         if source := earlier(finder):
             new.findings.waiting[finder.__name__] = source
     defer(findings.level_sizes, step.sizes, earlier(findings.level_sizes))
-    if new.estimate.latent is not None:
-        defer(findings.effect_errors, partial(_errors_of_mixture, new.outline, new.estimate.latent))
+    if isinstance(new.estimate, MixtureEstimate):
+        errors = partial(findings.standard_errors, new.outline)
+        defer(findings.effect_errors, errors, new.estimate.mixture.posterior_covariances)
     else:
         before = earlier(effects_posterior)
         after = defer(effects_posterior, step.posterior, before)

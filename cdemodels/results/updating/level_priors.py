@@ -12,7 +12,7 @@ import numpy as np
 
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
-from cdemodels.estimation.discrete.pooling import Mixture
+from cdemodels.estimation.discrete.pooling import ShapedPrior
 from cdemodels.estimation.mixture.groups import moments, normalised
 from cdemodels.estimation.mixture.solution import FittedGroups, LevelEffects
 from cdemodels.inference.filtering import kept_share, roots_of, times_quadratic
@@ -28,10 +28,11 @@ def padded(by_level: Array, n_levels: int, new: Any = 0.0) -> Array:
     return np.concatenate([by_level, added])
 
 
-class PooledLevels:
-    def __init__(self, prior: Mixture, n_levels: int, levels: Array) -> None:
+class ShapedLevels:
+    def __init__(self, prior: ShapedPrior, n_levels: int, levels: Array) -> None:
         self.means, self.levels = padded(prior.means, n_levels), levels
-        self.variances = padded(prior.variances, n_levels, prior.blur * np.eye(prior.root.shape[1]))
+        within = prior.within_variance * np.eye(prior.root.shape[1])
+        self.variances = padded(prior.variances, n_levels, within)
         self.own = replace(prior, means=self.means[levels], variances=self.variances[levels])
 
     def posterior(self) -> tuple[Array, Array]:
@@ -44,7 +45,7 @@ class PooledLevels:
         self.own = replace(own, means=means, variances=variances)
         self.means[self.levels], self.variances[self.levels] = means, variances
 
-    def whole(self) -> Mixture:
+    def whole(self) -> ShapedPrior:
         return replace(self.own, means=self.means, variances=self.variances)
 
 

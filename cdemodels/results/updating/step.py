@@ -8,8 +8,8 @@ import numpy as np
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
 from cdemodels.errors import DataError
-from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.mixture.solution import MixtureFit
+from cdemodels.estimation.fit import Estimate, MixtureEstimate, NormalEstimate
+from cdemodels.estimation.solve.start import State
 from cdemodels.inference.filtering import (
     FactorRows,
     Filter,
@@ -22,7 +22,7 @@ from cdemodels.results import side_values
 from cdemodels.results.prediction.targets import multiplier_matrix
 from cdemodels.results.records import Fit
 from cdemodels.results.updating.batch import Batch
-from cdemodels.results.updating.level_priors import GroupedLevels, PooledLevels, padded
+from cdemodels.results.updating.level_priors import GroupedLevels, ShapedLevels, padded
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.sorted_rows import row_weights
 
@@ -65,10 +65,11 @@ class Step:
         self._exog, self._units = batch.exog, outline.units
         self._eta = batch.exog @ fit.params[: batch.exog.shape[1]] + batch.offset
         added = {k: self._membership_columns(k, batch) for k, _ in reported.settings.membership}
-        if reported.latent is None:
-            estimate = self._pooled(reported)
+        if isinstance(reported, MixtureEstimate):
+            estimate = self._of_groups(reported, added)
         else:
-            estimate = self._grouped(reported, reported.latent, added)
+            assert isinstance(reported, NormalEstimate)
+            estimate = self._of_normal_effects(reported)
         informed = tuple((k, np.hstack([own, added[k]])) for k, own in reported.settings.membership)
         self.estimate = replace(estimate, settings=replace(reported.settings, membership=informed))
 
@@ -80,23 +81,24 @@ class Step:
     def _levels(self, k: int) -> tuple[int, Array]:
         return self._layout.factors[k].n_levels, self._factors[k].levels
 
-    def _pooled(self, reported: Estimate) -> Estimate:
-        parts = [PooledLevels(own, *self._levels(k)) for k, own in enumerate(reported.mixtures)]
-        return replace(self._solve(reported, parts), mixtures=[own.whole() for own in parts])
+    def _of_normal_effects(self, reported: NormalEstimate) -> Estimate:
+        parts = [ShapedLevels(own, *self._levels(k)) for k, own in enumerate(reported.priors)]
+        state, priors = self._solve(reported.state, parts), [own.whole() for own in parts]
+        return replace(reported, state=state, restart=state, grid=None, shaped_priors=priors)
 
-    def _grouped(self, reported: Estimate, latent: MixtureFit, added: dict[int, Array]) -> Estimate:
-        size, n = len(latent.covariance), len(latent.coefficients)
+    def _of_groups(self, reported: MixtureEstimate, added: dict[int, Array]) -> Estimate:
+        size, n = len(reported.mixture.covariance), len(reported.mixture.coefficients)
         parts = [
             GroupedLevels(own, *self._levels(k), added.get(k), size)
-            for k, own in enumerate(latent.groups)
+            for k, own in enumerate(reported.groups)
         ]
-        estimate = self._solve(reported, parts)
+        state = self._solve(reported.state, parts)
         direct = np.pad(self._scores_by_coefficient(n), ((0, 0), (0, size - n)))
         following = self._filter.following([own.slopes for own in parts], direct)
         for own, slopes in zip(parts, following, strict=True):
             own.slopes = slopes
-        groups = [own.whole() for own in parts]
-        return replace(estimate, latent=replace(latent, groups=groups))
+        mixture = replace(reported.mixture, groups=[own.whole() for own in parts])
+        return replace(reported, state=state, restart=state, mixture=mixture)
 
     def _membership_columns(self, k: int, batch: Batch) -> Array:
         """Those of factor k's new levels, as columns by levels."""
@@ -112,7 +114,7 @@ class Step:
             )
         return columns[:, rows.levels >= self._before.factors[k].n_levels]
 
-    def _solve(self, reported: Estimate, parts: Sequence[PooledLevels | GroupedLevels]) -> Estimate:
+    def _solve(self, state: State, parts: Sequence[ShapedLevels | GroupedLevels]) -> State:
         factors = self._factors
         means, covariances = zip(*(own.posterior() for own in parts), strict=True)
         self._eta += sum(factor.times(own) for factor, own in zip(factors, means, strict=True))
@@ -120,7 +122,7 @@ class Step:
         self._filter = found = Filter(factors, covariances)
         found.run(self._terms, self._eta, self._family.is_location_scale)
         # That took the priors as normal. Now each factor in turn gets the posterior under its own.
-        effects, score = self._by_factor(reported.state.effects), found.score
+        effects, score = self._by_factor(state.effects), found.score
         self._evidence: dict[int, tuple[Array, Array]] = {}
         for k in self._layout.order:
             factor, before = factors[k], means[k] + found.shifts[k]
@@ -131,8 +133,7 @@ class Step:
             score = score - found.weights * factor.times(after - before)
             self._eta += factor.times(after - means[k])
             self._evidence[k] = linear, curvature
-        state = replace(reported.state, effects=self._layout.join(effects))
-        return replace(reported, state=state, restart=state, grid=None)
+        return replace(state, effects=self._layout.join(effects))
 
     def _by_factor(self, flat: Array) -> list[Array]:
         """An earlier array of all the effects, split and with zeros for the new levels."""
