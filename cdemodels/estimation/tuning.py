@@ -66,7 +66,6 @@ SEPARATING_SHARE = 0.05
 REFIT_TOL = 1e-4
 # A difference step on eta's scale. It is taken twice over, which a shorter one would not bear.
 DELTA_STEP = 1e-4
-MOST_COLOURS = 32
 
 # ---- Support points and mixtures
 # At a start, a level's own Newton estimate is trusted this far from its point.

@@ -8,10 +8,10 @@ from cdemodels._runtime.matrices import clip_eigenvalues, symmetric
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate
-from cdemodels.estimation.solve.determinant import can_factorise
-from cdemodels.estimation.solve.probes import make_probes
+from cdemodels.estimation.solve.choice import exact_if_affordable
+from cdemodels.estimation.solve.probes import Probes
 from cdemodels.estimation.solve.start import normal_mode
-from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.estimation.solve.system import Solver
 from cdemodels.rows.problem import Problem
 
 
@@ -30,18 +30,11 @@ def effect_covariances(problem: Problem, fit: Estimate) -> list[Array]:
     return covariances
 
 
-def _diagonal_blocks(system: EffectsSystem, seed: int) -> list[Array]:
-    rows, layout = system.rows, system.layout
-    exact = can_factorise(rows)
-    sizes = {k: layout.factors[k].n_levels for k in layout.rest}
-    colours = {k: n if exact else min(n, tuning.MOST_COLOURS) for k, n in sizes.items()}
-    probes = make_probes(layout, colours, seed)
-    if exact:
-        solved = system.dense_inverse @ probes.matrix
-    else:
-        limits = np.append(1.0, tuning.EFFECTS_ACCURACY * np.square(probes.matrix).sum(axis=0))
-        solved = system.solve(panel_zeros(layout.size, 1), 1, limits, probes.matrix).rest[:, 1:]
-    stacks = {k: probes.diagonal_blocks(k, solved) for k in layout.rest}
-    coupling_covariances = system.leverages(solved, probes.matrix).coupling_covariances
-    stacks[layout.lead] = system.lead_variances(coupling_covariances)
+def _diagonal_blocks(system: Solver, seed: int) -> list[Array]:
+    """Each factor's blocks of A^-1, which are the prediction error variances of its BLUPs."""
+    system, layout = exact_if_affordable(system), system.layout
+    given = Probes.many(layout, seed), tuning.EFFECTS_ACCURACY
+    inverse = system.solve_and_invert(panel_zeros(layout.size, 1), np.ones(1), *given)[1]
+    stacks = {k: inverse.blocks(k) for k in layout.rest}
+    stacks[layout.lead] = system.lead_variances(system.leverages(inverse).coupling_covariances)
     return [symmetric(stacks[k]) for k in sorted(stacks)]

@@ -1,4 +1,4 @@
-"""How far each row moves a pooled fit's locations, which clusters and resampling add up."""
+"""How far each row moves a normal mixed model's locations, which clusters and resampling add up."""
 
 import numpy as np
 
@@ -8,20 +8,20 @@ from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, coefficient_columns
 from cdemodels.estimation.solve.start import normal_mode
-from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.estimation.solve.system import Solver
 from cdemodels.inference import predictor_variance
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import LocalProblem
 
-# Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
+# The relative squared residual of an iterative solve behind a covariance.
 _COVARIANCE_ACCURACY = 1e-8
 
 
-def least_squares(system: EffectsSystem, n: int) -> tuple[Array, Array]:
-    """The generalised least squares covariance, and how the effects give way to each location."""
+def least_squares(system: Solver, n: int) -> tuple[Array, Array]:
+    """The generalised least squares covariance, and how the effects adjust to each location."""
     rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, len(scales), _COVARIANCE_ACCURACY * scales)
+    solution = system.solve(rhs, _COVARIANCE_ACCURACY * scales)
     information = system.sums.information[:n, :n] - solution.forms[:n, :n]
     effects = [system.layout.transform(system.roots, column) for column in solution.vectors.T[:n]]
     return positive_inverse(information), np.reshape(effects, (n, system.layout.size)).T
@@ -63,7 +63,7 @@ def _scores(
     return scores
 
 
-def _row_variances(problem: LocalProblem, system: EffectsSystem) -> Array:
+def _row_variances(problem: LocalProblem, system: Solver) -> Array:
     """About each row's posterior variance of eta. At the mode, residuals lack that much."""
     rows, ones = problem.rows, np.ones((problem.rows.n_rows, 1))
     entries = [

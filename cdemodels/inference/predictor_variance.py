@@ -1,6 +1,6 @@
 """The uncertainty of a linear predictor, from the coefficients and from the effects.
 
-The two are not independent. Had the intercept been higher, the pooled effects would have been
+The two are not independent. Had the intercept been higher, the predicted effects would have been
 lower, so a seen level's prediction is much surer than the intercept is. With u the effects
 and b the parameters, the variance of a row's predictor is ``g' cov(b) g + z' cov(u | b) z``,
 where ``g = x + z' du/db``.
@@ -18,10 +18,13 @@ from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._runtime.threads import spans
 from cdemodels.errors import ConvergenceWarning, warn
+from cdemodels.estimation.solve.choice import make_solver
+from cdemodels.estimation.solve.cholesky import Dense
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
+from cdemodels.estimation.solve.direct import DirectSolver
 from cdemodels.estimation.solve.newton import coefficient_columns
 from cdemodels.estimation.solve.start import State
-from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.estimation.solve.system import Solver
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.problem import Problem
 
@@ -29,8 +32,10 @@ from cdemodels.rows.problem import Problem
 _MOST_EFFECTS_TO_INVERT = 3000
 # A saved fit keeps their whole covariance up to a megabyte, and beyond that only its longest axes.
 _MOST_SHARED_ENTRIES, _SHARED_AXES_KEPT = 2**17, 8
-# Its gradient may be a small difference of large numbers. Rounding may be this share of a variance.
-_PREDICTION_ACCURACY, _SPOILT_SHARE = 1e-18, 0.01
+# The solve is this accurate because g may be a small difference of large numbers.
+_PREDICTION_ACCURACY = 1e-18
+# There is a warning if rounding error may be this share of a variance.
+_SPOILT_SHARE = 0.01
 
 # One factor's level in each row, and z: what multiplies that level's effects. Both are internal.
 Entries = tuple[Array, Array]
@@ -87,19 +92,21 @@ class EffectsPosterior:
 
 
 def pooled_posterior(problem: Problem, state: State) -> EffectsPosterior:
-    """From the mixed-model equations."""
+    """From Henderson's mixed-model equations."""
     layout, n = problem.rows.layout, problem.n_coupled(state.coefficients)
     sums = problem.rows.sums(problem.family, state.coefficients, state.effects)
-    system = EffectsSystem(problem.rows, sums, CovarianceSpace(layout).roots(state.covariances))
+    system = make_solver(problem.rows, sums, CovarianceSpace(layout).roots(state.covariances))
     rhs, scales = coefficient_columns(system, 0)
-    solution = system.solve(rhs, len(scales), _PREDICTION_ACCURACY * scales)
+    solution = system.solve(rhs, _PREDICTION_ACCURACY * scales)
     if not solution.converged:
         message = "The intervals are approximate: their linear system did not converge."
         warn(message, ConvergenceWarning)
     stacks, shared = system.level_inverses, np.empty((layout.size, 0))
     if layout.rest_size and layout.total_size <= _MOST_EFFECTS_TO_INVERT:
         stacks = [stack * (k == layout.lead) for k, stack in enumerate(stacks)]
-        shared = _following_the_rest(system) @ np.linalg.cholesky(symmetric(system.dense_inverse))
+        dense = DirectSolver(Dense(layout), problem.rows, sums, system.roots)
+        inverse = dense.cholesky.inverse.reshape(layout.rest_size, -1)
+        shared = _following_the_rest(system) @ np.linalg.cholesky(symmetric(inverse))
 
     # The system's unknowns are the effects scaled to unit variance.
     def unscaled(matrix: Array) -> Array:
@@ -112,7 +119,7 @@ def pooled_posterior(problem: Problem, state: State) -> EffectsPosterior:
     return EffectsPosterior(-unscaled(solution.vectors[:, :n]), stacks, unscaled(shared))
 
 
-def _following_the_rest(system: EffectsSystem) -> Array:
+def _following_the_rest(system: Solver) -> Array:
     """(effects, the rest's effects): how each follows a change in one of those."""
     layout, n_lead = system.layout, system.layout.lead_size
     follows = panel_zeros(layout.size, layout.rest_size)

@@ -3,7 +3,10 @@
 `covariances` holds each lead level's covariance given the rest, and `weights` is w.
 """
 
-from functools import partial
+import math
+import operator
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,12 +16,13 @@ from cdemodels._runtime.blocks import NOTHING
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.scratch import large_zeros, put_away
-from cdemodels.rows import kernels
-from cdemodels.rows.protocol import Leverages, Point
+from cdemodels._runtime.threads import spans
+from cdemodels.rows import kernels, schur_kernels
+from cdemodels.rows.layout import Layout
+from cdemodels.rows.protocol import Leverages, Pattern, Point, RestCovariance, SelectedEntries
 from cdemodels.rows.sorted_rows import Run, SortedRows
 from cdemodels.rows.tilting import tilt_of
 
-_SAMPLED_LEVELS = 256
 # Sparse products take several times the memory of their rows.
 _SPARSE_ROWS = 2**20
 
@@ -58,43 +62,75 @@ def eliminated_blocks(rows: SortedRows, weights: Array, covariances: Array) -> d
     return {k: parts[k][1] for k in layout.rest}
 
 
-def eliminated_matrix(rows: SortedRows, weights: Array, covariances: Array, budget: float) -> Any:
-    # It links all the effects that meet in a lead level. The largest levels matter most.
-    edges = np.unique(np.geomspace(1, len(rows.starts), _SAMPLED_LEVELS).round().astype(int)) - 1
-    levels = np.argsort(-np.diff(rows.starts), kind="stable")[edges[:-1]]
-    met = [len(np.unique(rows.index[:, rows.starts[k] : rows.starts[k + 1]])) for k in levels]
-    if workers.total("cost of elimination", np.diff(edges) @ np.square(met, dtype=float)) > budget:
-        return None
-    runs = rows.chunks(rows.run(0, len(covariances)), _SPARSE_ROWS)
-    return sum(
-        workers.gathered(
-            "eliminated matrix",
-            sum(map(partial(_eliminated_run, rows, weights, covariances), runs)),
-        )
+def _effects_by_level(rows: SortedRows, share: float) -> Iterator[tuple[Array, Array]]:
+    """For runs of the lead's levels: their distinct effects, and where each level's list ends."""
+    last_seen, n_levels = np.full(rows.layout.rest_size, -1), len(rows.starts) - 1
+    # The levels are in the order of a hash, so the first ones are a random sample.
+    for run in rows.chunks(rows.run(0, math.ceil(share * n_levels)), _SPARSE_ROWS):
+        starts = rows.starts[run.first : run.last + 1]
+        effects = np.empty(len(rows.index) * (starts[-1] - starts[0]), np.int32)
+        ends = np.zeros(len(starts), np.intp)
+        schur_kernels.list_effects(starts, rows.index, last_seen, ends, effects)
+        yield effects[: ends[-1]], ends
+
+
+def n_linked_pairs(rows: SortedRows) -> float:
+    counts = (np.diff(ends).astype(float) for _, ends in _effects_by_level(rows, 1.0))
+    return float(
+        workers.total("number of linked pairs", sum(count @ (count + 1) / 2 for count in counts))
     )
 
 
-def _eliminated_run(rows: SortedRows, weights: Array, covariances: Array, run: Run) -> Any:
+def linked_pairs(rows: SortedRows, share: float) -> Any:
     from scipy import sparse
 
-    designs, lead, n_rows = [], rows.layout.lead, len(run.ones)
-    for k, factor in enumerate(rows.layout.factors):
-        z = (rows.multipliers_of(k, run.rows) * run.ones).T[:, None]
-        first, last = (run.first, run.last) if k == lead else (0, factor.n_levels)
-        entries = z, rows.codes(k, run.rows) - first, np.arange(n_rows + 1)
-        designs.append(sparse.bsr_matrix(entries, (n_rows, (last - first) * factor.width)).tocsr())
-    rest = sparse.hstack([designs[k] for k in rows.layout.rest], "csr")
-    weighted = sparse.diags(weights[run.rows]) @ rest
-    cross, levels = designs[lead].T @ weighted, np.arange(run.last - run.first + 1)
-    own = sparse.bsr_matrix((covariances[run.first : run.last], levels[:-1], levels)).tocsr()
-    return rest.T @ weighted - cross.T @ (own @ cross)
+    size = rows.layout.rest_size
+    pattern = sparse.identity(size, bool, "csr")
+    for effects, ends in _effects_by_level(rows, share):
+        has = sparse.csr_matrix((np.ones(len(effects), bool), effects, ends), (len(ends) - 1, size))
+        pattern += has.T @ has
+    return reduce(operator.add, workers.gathered("linked pairs", pattern)).sorted_indices()
+
+
+def _scratch(layout: Layout) -> schur_kernels.Scratch:
+    size = layout.rest_size
+    return np.zeros(size, np.intp), np.zeros(size, np.intp), np.empty(size * layout.lead_width)
+
+
+def schur_complement(
+    rows: SortedRows, weights: Array, covariances: Array, pattern: Pattern, root: Array
+) -> Array:
+    def work(row_block: Run) -> list[Array]:
+        given = weights, covariances, tuple(pattern), root, _scratch(rows.layout)
+        out = np.zeros(pattern.n_entries)
+        schur_kernels.schur_complement(rows.structure(row_block), *given, out)
+        return [out]
+
+    # Each block of rows has a matrix of its own, so a large matrix needs fewer blocks.
+    own = rows.row_blocks
+    step = math.ceil(len(own) * pattern.n_entries / max(rows.n_rows, 1))
+    merged = [rows.run(own[part][0].first, own[part][-1].last) for part in spans(len(own), step)]
+    return rows.add_up("Schur complement", work, merged)[0]
+
+
+def row_variances(
+    rows: SortedRows, weights: Array, covariances: Array, rest_covariance: RestCovariance
+) -> Callable[[Run, Array, Array, bool], None]:
+    """`kernels.leverages` as a function of a run and its last three arguments, for one thread."""
+    kernel = kernels.leverages
+    given: list[Any] = [weights, covariances, rest_covariance]
+    if isinstance(rest_covariance, SelectedEntries):
+        (pattern, root, values), scratch = rest_covariance, _scratch(rows.layout)
+        kernel = schur_kernels.leverages
+        given[2:] = tuple(pattern), root, values, scratch, np.empty_like(scratch[2])
+    return lambda run, *out: kernel(rows.structure(run), *given, *out)
 
 
 def leverages(
     rows: SortedRows,
     weights: Array,
     covariances: Array,
-    pairs: Array,
+    rest_covariance: RestCovariance,
     at: Point | None = None,
     keep: bool = False,
 ) -> Leverages:
@@ -106,10 +142,11 @@ def leverages(
     def work(row_block: Run) -> list[Array]:
         gradient, moments = np.zeros(len(at[1]) if at else 0), np.zeros(2)
         rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
+        add_variances = row_variances(rows, weights, covariances, rest_covariance)
         for chunk in rows.chunks(row_block):
             structure, w = rows.structure(chunk), weights[chunk.rows]
             h = np.zeros(len(w)) if at else kept[chunk.rows]
-            kernels.leverages(structure, weights, covariances, pairs, coupling_covariances, h, True)
+            add_variances(chunk, coupling_covariances, h, True)
             if not (at and predict):
                 continue
             moments += w.sum(), np.dot(w * h, h)

@@ -27,7 +27,9 @@ class Rows(SortedRows):
     log_constant = summing.log_constant
     eliminate = elimination.eliminate
     eliminated_blocks = elimination.eliminated_blocks
-    eliminated_matrix = elimination.eliminated_matrix
+    n_linked_pairs = elimination.n_linked_pairs
+    linked_pairs = elimination.linked_pairs
+    schur_complement = elimination.schur_complement
     leverages = elimination.leverages
     fitting_grid = lead.fitting_grid
     log_integrands = rest.log_integrands

@@ -109,6 +109,14 @@ class Layout:
         flat = np.arange(self.size, dtype=np.int32) - self.lead_size
         return [(k, places) for k in self.rest for places in self.factors[k].of(flat).T]
 
+    def rest_block_diagonal(self, matrices: Sequence[Array]) -> Array:
+        """One matrix over a row's effects in the rest, from a square matrix for each factor."""
+        width = sum(factor.width for factor in self.factors)
+        whole = np.zeros((width, width))
+        for factor, matrix in zip(self.factors, matrices, strict=True):
+            whole[factor.slots, factor.slots] = matrix
+        return whole[self.lead_width :, self.lead_width :].copy()
+
     @classmethod
     def of(cls, factors: Sequence[Factor], by_size: Sequence[int]) -> Layout:
         """Give these factors their spans and slots, from the lead to the smallest."""

@@ -219,6 +219,42 @@ class MixtureSums(NamedTuple):
     weights: Handle
 
 
+class Pattern(NamedTuple):
+    """The stored entries of a symmetric matrix over the rest's effects.
+
+    `starts` and `columns` give the upper triangle in compressed sparse row form. Without them, the
+    matrix is dense and is stored whole, row by row.
+    """
+
+    size: int
+    starts: Array = np.zeros(0, np.intp)
+    columns: Array = np.zeros(0, np.int32)
+
+    @property
+    def n_entries(self) -> int:
+        return len(self.columns) if len(self.starts) else self.size**2
+
+    def locate(self, i: Array, j: Array) -> Array:
+        """The positions of these entries."""
+        if not len(self.starts):
+            return i * self.size + j
+        keys = np.repeat(np.arange(self.size) * self.size, np.diff(self.starts)) + self.columns
+        return keys.searchsorted(np.minimum(i, j) * self.size + np.maximum(i, j))
+
+
+class SelectedEntries(NamedTuple):
+    """Those of S^-1, with the `root` that whitens a row's multipliers."""
+
+    pattern: Pattern
+    root: Array
+    values: Array
+
+
+# The posterior covariance of the rest's effects. An array holds it as L R', where the panels
+# alternate between those of L and those of R.
+RestCovariance = SelectedEntries | Array
+
+
 class Leverages(NamedTuple):
     """What follows from each row's posterior variance h.
 
@@ -250,6 +286,8 @@ class Passes(Protocol):
         The orthonormal fixed columns, and whether the first is all ones.
     total_rows, nobs, total_weight
         The rows; the sum of their frequencies; and that of frequencies times trials.
+    cache
+        A place for what a solver works out from the factors' codes alone.
     """
 
     layout: Layout
@@ -258,6 +296,7 @@ class Passes(Protocol):
     total_rows: int
     nobs: float
     total_weight: float
+    cache: dict[Any, Any]
 
     @property
     def multiplier_products(self) -> Array:
@@ -298,14 +337,25 @@ class Passes(Protocol):
     def eliminated_blocks(self, weights: Handle, covariances: Array) -> dict[int, Array]:
         """For each of the rest's factors, what eliminating the lead takes from its blocks."""
 
-    def eliminated_matrix(self, weights: Handle, covariances: Array, budget: float) -> Any:
-        """That which `eliminate` multiplies by, sparse. None if it takes over `budget` products."""
+    def n_linked_pairs(self) -> float:
+        """The pairs of the rest's effects that meet in a lead level, counted for each level."""
+
+    def linked_pairs(self, share: float) -> Any:
+        """Those of this share of the lead's levels, as a symmetric sparse matrix."""
+
+    def schur_complement(
+        self, weights: Handle, covariances: Array, pattern: Pattern, root: Array
+    ) -> Array:
+        """The entries of what `eliminate` multiplies by, with each pair of effects added once.
+
+        `root` whitens a row's multipliers.
+        """
 
     def leverages(
         self,
         weights: Handle,
         covariances: Array,
-        pairs: Array,
+        rest_covariance: RestCovariance,
         at: Point | None = None,
         keep: bool = False,
     ) -> Leverages:
@@ -338,11 +388,11 @@ class Passes(Protocol):
         lines: Sequence[Nodes1D],
         masses: Sequence[Array],
         covariances: Array,
-        pairs: Array,
+        rest_covariance: RestCovariance,
     ) -> IntegralSlopes:
         """Those of the sum of `masses` times `log_integrands`, less half that of h w.
 
-        h is held, and is the part of a row's posterior variance that comes from `pairs`.
+        h is held, and is the part of a row's posterior variance that comes from `rest_covariance`.
         """
 
     def mixture_sums(

@@ -102,6 +102,7 @@ class SortedRows:
         own_totals = tuple(self.n_rows if own is None else own.sum() for own in counts)
         totals = workers.total("numbers of rows", own_totals)
         self.total_rows, (self.nobs, self.total_weight) = int(totals[0]), map(float, totals[1:])
+        self.cache: dict[Any, Any] = {}
 
     @property
     def n_dense(self) -> int:
@@ -224,9 +225,11 @@ class SortedRows:
             yield self.run(first, last)
             first = last
 
-    def add_up(self, label: str, work: Callable[[Run], Sequence[Array]]) -> Sequence[Array]:
+    def add_up(
+        self, label: str, work: Callable[[Run], Sequence[Array]], row_blocks: Sequence[Run] = ()
+    ) -> Sequence[Array]:
         """Do some work on every lane, and sum the arrays that it returns over the whole team."""
-        totals, *others = map_threads(work, self.row_blocks)
+        totals, *others = map_threads(work, row_blocks or self.row_blocks)
         for parts in others:
             for total, part in zip(totals, parts, strict=True):
                 total += part

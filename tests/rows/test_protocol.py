@@ -67,6 +67,9 @@ class Partitioned:
     def eliminated_blocks(self, *given):
         return total(self._each("eliminated_blocks", *given))
 
+    def schur_complement(self, *given):
+        return total(self._each("schur_complement", *given))
+
     def leverages(self, *given, **options):
         found = self._each("leverages", *given, **options)
         return total([own._replace(variances=0) for own in found])._replace(

@@ -5,15 +5,14 @@ from itertools import pairwise
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.blocks import NOTHING
 from cdemodels.estimation import tuning
+from cdemodels.estimation.solve import choice
 from cdemodels.estimation.solve.newton import Mode, coefficient_columns
-from cdemodels.estimation.solve.probes import fitting_colours, make_probes
-from cdemodels.estimation.solve.system import EffectsSystem, Solution, is_small
+from cdemodels.estimation.solve.probes import Probes
+from cdemodels.estimation.solve.system import SelectedInverse, Solution, Solver
 from cdemodels.rows.protocol import Passes
 
-# Squared residuals of an evaluation's solve, relative to what each column is for. Results err by
-# as much, or its root. Far from the peak, rough ones will do.
+# The squared residual of an iterative solve, relative to the scale of what its column is used for.
 _SOLVE_ACCURACY = 1e-5
 # The pairs' columns serve only the curvature, so they may be this much rougher.
 _CURVATURE_LENIENCY = 100
@@ -33,62 +32,48 @@ class Columns:
     pairs
         Each factor's columns.
     is_exact
-        Whether S is inverted. Otherwise the `probes` are solved for as well.
+        Whether the solver is the direct one.
+    is_small
+        Whether evaluations are so cheap that a search can afford many of them.
     """
 
     def __init__(self, rows: Passes, n_coefficients: int, seed: int) -> None:
-        self.layout, self.slope, self.is_exact = rows.layout, n_coefficients, is_small(rows)
+        self.layout, self.slope, self.is_small = rows.layout, n_coefficients, choice.is_small(rows)
+        self.is_exact = choice.factorisation(rows, choice.EVERY_ITERATION) is not None
         edges = n_coefficients + 1 + np.cumsum([0] + [f.width**2 for f in self.layout.factors])
         self.pairs, self.size = [slice(a, b) for a, b in pairwise(edges)], int(edges[-1])
-        if self.is_exact:
-            colours = {k: self.layout.factors[k].n_levels for k in self.layout.rest}
-        else:
-            colours = fitting_colours(self.layout, rows.nobs, self.size)
-        self.probes = make_probes(self.layout, colours, seed)
+        self.probes = Probes.cheap(self.layout, rows.nobs, self.size, seed)
 
     def solve(
         self, mode: Mode, tol: float, is_rough: bool, earlier: tuple[Solution, list[Array]] | None
-    ) -> tuple[Solution, Array]:
-        """A^-1 R, and the pairs' R'R. `earlier` is a solution and its roots."""
+    ) -> tuple[Solution, SelectedInverse, Array]:
+        """A^-1 R, the selected inverse, and the pairs' R'R. It may start from an `earlier` one."""
         system, n = mode.system, self.slope
         rhs, scales = coefficient_columns(system, self.size - n)
         rhs[:, n] = mode.slope
         squares = np.zeros((self.size, self.size))
-        probe_scales = np.ones(self.probes.matrix.shape[1])
         # The decrement cannot see an error along an axis of no variance, but this step mends it.
         whitened = mode.whitened + mode.block_step
         for k, factor in enumerate(self.layout.factors):
             own, width, columns = factor.of(whitened), factor.width, self.pairs[k]
-            products = factor.total(own.T @ own)
+            products = factor.products(own, own)
             for a in range(width):
                 pairs = slice(columns.start + a * width, columns.start + (a + 1) * width)
                 factor.of(rhs)[:, a, pairs], squares[pairs, pairs] = own, products
+        if system.is_exact:
+            return *system.solve_and_invert(rhs, scales, self.probes, 0.0), squares
+        for k, columns in enumerate(self.pairs):
             # What is wanted is I - A^-1, which is tiny where the data say little.
             reliability, lengths = system.mean_reliability(k), np.diag(squares)[columns]
-            scales[columns] = np.repeat(reliability, width) * lengths * _CURVATURE_LENIENCY
-            if k in self.probes.columns:
-                span = self.probes.columns[k]
-                n_colours = (span.stop - span.start) // width
-                probe_scales[span] = np.repeat(reliability, n_colours) * factor.n_levels / n_colours
+            scales[columns] = (
+                np.repeat(reliability, len(reliability)) * lengths * _CURVATURE_LENIENCY
+            )
         accuracy = tuning.ROUGH_SOLVE_ACCURACY if is_rough else _SOLVE_ACCURACY
-        limits = accuracy * np.concatenate([scales, probe_scales])
+        limits, start = accuracy * scales, earlier and self._warm_start(system, *earlier)
         limits[n] = max(accuracy * self.layout.dot(mode.slope, mode.slope), _SLOPE_SHARE * tol)
-        if self.is_exact:
-            return system.solve(rhs, self.size, limits), squares
-        start = earlier and self._warm_start(system, *earlier)
-        return system.solve(rhs, self.size, limits, self.probes.matrix, start), squares
+        return *system.solve_and_invert(rhs, limits, self.probes, accuracy, start), squares
 
-    def solved_probes(self, system: EffectsSystem, solution: Solution) -> tuple[Array, Array]:
-        """S^-1 times the probes, and the residuals of that."""
-        if not self.layout.rest_size:
-            return NOTHING, NOTHING
-        if self.is_exact:
-            return system.dense_inverse @ self.probes.matrix, np.zeros_like(self.probes.matrix)
-        return solution.rest[:, self.size :], solution.residual[:, self.size :]
-
-    def _warm_start(
-        self, system: EffectsSystem, solution: Solution, roots: list[Array]
-    ) -> Array | None:
+    def _warm_start(self, system: Solver, solution: Solution, roots: list[Array]) -> Array | None:
         """The last solution, rescaled as if the data fixed the effects and the prior did not."""
         changes = [np.linalg.solve(new, old) for new, old in zip(system.roots, roots, strict=True)]
         if max(np.abs(c - np.eye(len(c))).max() for c in changes) > _WARM_CHANGE:

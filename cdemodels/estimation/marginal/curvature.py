@@ -92,7 +92,7 @@ class FixedRankCoordinates:
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
         steps = np.zeros((self.size, self.size - first))
         steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
-        is_fine = laplace.columns.is_exact and tol < _FINE_TOL
+        is_fine = laplace.columns.is_small and tol < _FINE_TOL
         steps *= _FINE_STEP if is_fine else _COARSE_STEP
         # A forward difference depends on its direction, which a column's sign must not set.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
@@ -136,7 +136,7 @@ def _first_measured(
         or at.width > _BENDING_WIDTH
         # Expectation propagation shows neither sign, but is meant for data that have them.
         or at.row_variances is not None
-        or (at.sums.lead is not None and laplace.columns.is_exact)
+        or (at.sums.lead is not None and laplace.columns.is_small)
         or _coupling(laplace, at, nonzero, cov) > _BENDING_COUPLING
     ):
         return 0

@@ -92,7 +92,7 @@ def _is_sound(laplace: Laplace, peak: Peak) -> bool:
 
 def _stays_near(evaluator: Laplace, peak: Peak) -> bool:
     """Whether a first step from Laplace's peak is short, which spares a small fit a long search."""
-    if not (evaluator.columns.is_exact and _is_sound(evaluator, peak)):
+    if not (evaluator.columns.is_small and _is_sound(evaluator, peak)):
         return False
     first = maximise(evaluator, peak.state, maxiter=1, tol=1.0)
     return bool(first and first.converged and _error(evaluator, peak, first) < _NEAR_ERROR)

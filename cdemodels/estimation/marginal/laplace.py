@@ -11,7 +11,7 @@ import numpy as np
 
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.blocks import NOTHING
-from cdemodels._runtime.matrices import positive_inverse, symmetric
+from cdemodels._runtime.matrices import positive_inverse
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import put_away
 from cdemodels.estimation import tuning
@@ -21,32 +21,34 @@ from cdemodels.estimation.solve.determinant import (
     N_PROBES,
     Likelihood,
     around_mode,
-    without_dead_factors,
+    without_zero_variances,
 )
 from cdemodels.estimation.solve.newton import Mode, find_mode
 from cdemodels.estimation.solve.start import State
-from cdemodels.estimation.solve.system import Solution
+from cdemodels.estimation.solve.system import SelectedInverse, Solution
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Handle, Leverages, Sums
 
-# For each effect: the tolerance from which solves are rough, and that of a gaussian mode, which
-# the evaluation's own solve completes.
-_ROUGH_FROM, _GAUSSIAN_MODE_TOL = 0.01, 0.05
+# Iterative solves are rough if the mode's tolerance, for each effect, is above this.
+_ROUGH_FROM = 0.01
+# A gaussian mode needs only this tolerance for each effect, as the evaluation's solve completes it.
+_GAUSSIAN_MODE_TOL = 0.05
 # An evaluation is repeated if it missed the mode by this many times its tolerance.
 _MISSED_MODE = 5.0
 # The mode follows a covariance linearly only up to this relative change in it.
 _LINEAR_CHANGE = 0.5
-# Bounds on the expected squares of the effects over those seen, which rescale the information.
+# Bounds on the ratio of the effects' expected squares to those seen, which rescales the
+# information.
 _LEAST_BALANCE, _MOST_BALANCE = 0.05, 100.0
-# The share of the expected information that is added, as the average one is zero when b is.
+# The share of the expected information that is added, because the average information is zero at b
+# = 0.
 _INFORMATION_RIDGE = 1e-3
-# A spread has all but vanished when the determinant's slope by it is this share of the `edf`.
-# Its curvature is then kept above this share of the plain one.
+# A dispersion parameter is near its limit when the determinant's slope by it is below this share of
+# the `edf`. Its curvature is then kept above the second share of the uncorrected one.
 _VANISHING_SLOPE, _VANISHING_CURVATURE = 0.02, 1e-2
-# A warm start may have a variance of zero. This over the number of rows is next to nothing.
+# A variance of zero in a warm start is raised to this over the number of rows.
 _SMALLEST_START = 1e-2
-# The share of its prior's precision below which a level is flat. A start may have such levels, so
-# they count only from this iteration.
+# A level is flat if its posterior precision is below this share of its prior's.
 _FLAT_PRECISION = 0.4
 
 
@@ -57,7 +59,7 @@ class Evaluation:
     Attributes
     ----------
     value
-        Without its constant. For a large system, with S reduced to its diagonal blocks.
+        Without its constant. The iterative solver keeps only the diagonal blocks of S in it.
     determinant_slope
         The part of the coefficients' gradient that comes from the determinant, through w.
     information
@@ -75,7 +77,7 @@ class Evaluation:
         ``solution.vectors @ response`` is the derivative of `whitened` by the parameters.
     edf
         The effects' effective degrees of freedom.
-    learnt
+    reliability
         For each factor, (levels, width): the share of each prior variance that the rows remove.
     mean_curvature
         For each factor, the information that an average level has about one effect.
@@ -115,7 +117,7 @@ class Evaluation:
     def reliability_totals(self, power: int = 1) -> list[Array]:
         """For each factor, the sum over its levels of a power of `reliability`."""
         pairs = zip(self.sums.layout.factors, self.reliability, strict=True)
-        return [factor.total((reliability**power).sum(axis=0)) for factor, reliability in pairs]
+        return [factor.sum(reliability**power) for factor, reliability in pairs]
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Posterior:
     ----------
     whitened
         b, after the Newton step that the solve included.
-    freedoms
+    edf_matrices
         F: for each factor, the sum over its levels of I less their block of A^-1.
     through_mode
         g'L A^-1 R: how -logdet(A) / 2 changes as the mode moves along each column's solution.
@@ -149,7 +151,7 @@ class Posterior:
 
 
 class Laplace:
-    """Evaluates the likelihood with one fixed set of probes."""
+    """Evaluates the likelihood. Any probes stay fixed, so that it is a smooth function."""
 
     name, stage = "laplace", "fitting"
     is_restricted = False
@@ -168,7 +170,7 @@ class Laplace:
 
     @property
     def default_tol(self) -> float:
-        return tuning.SMALL_MODEL_TOL if self.columns.is_exact else tuning.LARGE_MODEL_TOL
+        return tuning.SMALL_MODEL_TOL if self.columns.is_small else tuning.LARGE_MODEL_TOL
 
     @property
     def start_tol(self) -> float:
@@ -176,7 +178,7 @@ class Laplace:
 
     @property
     def owners(self) -> Array:
-        """Each parameter's factor, or -2 for a location and -1 for a spread."""
+        """Each parameter's factor, or -2 for a location and -1 for a dispersion parameter."""
         kinds = np.where(np.arange(self.n_coefficients) < self.n_locations, -2, -1)
         return np.append(kinds, [k for k, _, _ in self.space.entries])
 
@@ -185,7 +187,7 @@ class Laplace:
         cls, problem: Problem, state: State, seed: int, n_probes: int = N_PROBES
     ) -> Likelihood:
         """The value with the whole determinant, in which factors of no variance have no part."""
-        problem, state = without_dead_factors(problem, state)
+        problem, state = without_zero_variances(problem, state)
         if not state.covariances:
             return Likelihood(problem.rows.sums(problem.family, state.coefficients, None).objective)
         return cls._loglik(problem, state, seed, n_probes)
@@ -254,14 +256,16 @@ class Laplace:
             return None
         system, earlier = mode.system, None if near is None else (near.solution, near.roots)
         is_rough = tol > _ROUGH_FROM * self.layout.total_size and not self.columns.is_exact
-        solution, squares = self.columns.solve(mode, tol, is_rough, earlier)
-        posterior = self._posterior(mode, solution)
+        solution, inverse, squares = self.columns.solve(mode, tol, is_rough, earlier)
+        posterior = self._posterior(mode, solution, inverse)
         value, mode_error = self._value(mode, solution, posterior)
         response = self._response(list(system.roots))
         gradient, determinant_slope, by_pair = self._gradient(mode, solution, posterior, response)
         balance, ridge = self._balance(posterior, by_pair)
-        bend = squares - solution.forms + np.diag(ridge)
-        information = self._information(system.sums.information, bend, response * balance[:, None])
+        curvature = squares - solution.forms + np.diag(ridge)
+        information = self._information(
+            system.sums.information, curvature, response * balance[:, None]
+        )
         if problem.family.has_vanishing_spread:
             self._mend_vanishing_dispersion(information, gradient, determinant_slope, posterior)
         if not np.isfinite(gradient.sum() + information.sum()):
@@ -305,34 +309,24 @@ class Laplace:
         mode = find_mode(problem, coefficients, whitened, roots, tol, sums=sums)
         return mode if np.isfinite(mode.objective + mode.decrement) else None
 
-    def _posterior(self, mode: Mode, solution: Solution) -> Posterior:
-        system, probes, edf_matrices = mode.system, self.columns.probes, []
-        solved, residual = self.columns.solved_probes(system, solution)
-        leverages = self._leverages(mode, solved)
-        for k, factor in enumerate(self.layout.factors):
-            if k == self.layout.lead:
-                total = factor.total(
-                    system.lead_variances(leverages.coupling_covariances).sum(axis=0)
-                )
-            else:
-                total = probes.block_total(k, solved, residual)
-            edf_matrices.append(factor.total_levels * np.eye(factor.width) - symmetric(total))
+    def _posterior(self, mode: Mode, solution: Solution, inverse: SelectedInverse) -> Posterior:
+        system, leverages = mode.system, self._leverages(mode, inverse)
+        edf_matrices = system.edf_matrices(inverse, leverages)
         slope = self.layout.transform([root.T for root in system.roots], leverages.by_effect)
         whitened = put_away(mode.whitened + solution.vectors[:, self.columns.slope])
         return Posterior(
             whitened, edf_matrices, self.layout.dot(slope, solution.vectors), leverages
         )
 
-    def _leverages(self, mode: Mode, solved: Array) -> Leverages:
+    def _leverages(self, mode: Mode, inverse: SelectedInverse) -> Leverages:
         """A gaussian w does not depend on eta, so it needs no slopes from the rows."""
         family = self.problem.family
         at = None if family.is_location_scale else (family, mode.coefficients, mode.effects)
-        return mode.system.leverages(solved, self.columns.probes.matrix, at=at)
+        return mode.system.leverages(inverse, at=at)
 
     def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:
         """The value after the last Newton step for b, and its `mode_error`."""
-        system, n = mode.system, self.columns.slope
-        logdet = system.exact_logdet if self.columns.is_exact else system.block_logdet
+        n, logdet = self.columns.slope, mode.system.logdet
         value = mode.objective + (solution.forms[n, n] - logdet) / 2 + posterior.through_mode[n]
         if self.problem.family.is_location_scale:
             # That step is exact, so only the solve's own residual is left.
@@ -362,7 +356,7 @@ class Laplace:
             gradient[n - 1] += (forms[n, n] - self.layout.dot(step, step) + posterior.edf) / 2
         for k, factor in enumerate(self.layout.factors):
             own, columns = factor.of(posterior.whitened), self.columns.pairs[k]
-            slope = (factor.total(own.T @ own) - posterior.edf_matrices[k]) / 2
+            slope = (factor.products(own, own) - posterior.edf_matrices[k]) / 2
             by_pair.append(slope + through_mode[columns].reshape(slope.shape))
             gradient += by_pair[-1].ravel() @ response[columns]
         return gradient, determinant_slope, by_pair
@@ -381,20 +375,22 @@ class Laplace:
             ridge[columns] = np.outer(expected, expected).ravel() / factor.total_levels
         return balance, _INFORMATION_RIDGE * ridge
 
-    def _information(self, given_effects: Array, bend: Array, response: Array) -> Array:
-        """The curvature with the effects profiled out, halved for spreads and covariances.
+    def _information(self, given_effects: Array, curvature: Array, response: Array) -> Array:
+        """The curvature with the effects profiled out, halved for all but the locations.
 
-        The determinant's own curvature cancels that half on average.
+        The determinant's own curvature cancels that half on average, which makes this the average
+        information of Gilmour, Thompson and Cullis.
         """
         n, n_locations = self.n_coefficients, self.n_locations
-        direct, spreads = response[: len(given_effects)], np.s_[n_locations:n, n_locations:n]
-        information = response.T @ bend @ response + direct.T @ given_effects @ direct
-        information[spreads] += given_effects[spreads]
+        direct, dispersions = response[: len(given_effects)], np.s_[n_locations:n, n_locations:n]
+        information = response.T @ curvature @ response + direct.T @ given_effects @ direct
+        information[dispersions] += given_effects[dispersions]
         if self.n_coupled > n_locations:
-            # What the locations explain of a coupled value is no noise, and is not cancelled.
+            # The determinant does not cancel the part of a coupled value that the locations
+            # explain.
             tie = given_effects[:n_locations, n_locations:n]
             inverse = positive_inverse(given_effects[:n_locations, :n_locations])
-            information[spreads] -= tie.T @ inverse @ tie
+            information[dispersions] -= tie.T @ inverse @ tie
         across = information[:n_locations, n_locations:]
         explained = across.T @ positive_inverse(information[:n_locations, :n_locations]) @ across
         information[n_locations:, n_locations:] += explained
@@ -404,7 +400,7 @@ class Laplace:
     def _mend_vanishing_dispersion(
         self, information: Array, gradient: Array, determinant_slope: Array, posterior: Posterior
     ) -> None:
-        """Likelihood and determinant both turn linear in exp(-value), where curvature is slope."""
+        """Near its limit the likelihood is linear in exp(-value), so curvature equals slope."""
         j, direct = self.n_coefficients - 1, posterior.leverages.by_coefficient[-1:].sum()
         if abs(direct) < _VANISHING_SLOPE * posterior.edf:
             own = information[j, j]

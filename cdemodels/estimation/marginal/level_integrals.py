@@ -1,4 +1,4 @@
-"""Quadrature for each of the rest's levels, along lines through its mode with all others held."""
+"""Quadrature for each of the rest's levels, with all the other levels held at their modes."""
 
 from collections.abc import Mapping
 
@@ -12,8 +12,8 @@ from cdemodels.families.base import Family
 from cdemodels.rows.integrating.rules import Rule, rule_1d
 from cdemodels.rows.protocol import Nodes1D
 
-# The nodes through one of the rest's levels, while the wider ones' posterior variance is below each
-# limit. `llf` starts from the second.
+# The number of nodes for a factor whose wider posterior variances are below each limit. `llf` takes
+# at least the second.
 _NODES_BY_VARIANCE = ((0.05, 3), (1.0, 5), (2.5, 9), (6.0, 17), (float("inf"), 25))
 
 
@@ -26,7 +26,7 @@ def n_nodes_needed(root: Array, curvature: Array, for_llf: bool) -> int:
 
 
 class LevelIntegrals:
-    """A line for each factor in `sizes`, and each axis of its levels' gaussian posteriors.
+    """One-dimensional integrals along each axis of each level's posterior, for factors in `sizes`.
 
     Attributes
     ----------
@@ -35,11 +35,11 @@ class LevelIntegrals:
     decrement
         Twice what that includes of the levels being short of their modes.
     masses
-        For each line, (nodes, levels): the posterior probabilities.
+        For each factor and axis, (nodes, levels): the posterior probabilities.
     shifts
         The whitened posterior means less the modes, flat.
     squares
-        For each factor, what the lines add to the sum of E bb'.
+        For each factor, what the integrals add to the sum of E bb'.
     """
 
     def __init__(self, family: Family, mode: Mode, sizes: Mapping[int, int]) -> None:
@@ -51,11 +51,11 @@ class LevelIntegrals:
             for k, size in sizes.items()
             for axis in np.linalg.cholesky(system.block_inverses[k]).transpose(2, 0, 1)
         ]
-        self.lines = [
+        self.nodes = [
             Nodes1D(k, np.dot(axis, system.roots[k].T), np.delete(rule.nodes, len(rule.nodes) // 2))
             for k, axis, rule in axes
         ]
-        heights = system.rows.log_integrands(self.at, system.sums, self.lines) if axes else []
+        heights = system.rows.log_integrands(self.at, system.sums, self.nodes) if axes else []
         self.masses = [self._integrate(*own, up) for own, up in zip(axes, heights, strict=True)]
 
     def _integrate(self, k: int, axis: Array, rule: Rule, heights: Array) -> Array:

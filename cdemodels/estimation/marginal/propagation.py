@@ -15,10 +15,11 @@ from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.start import State
+from cdemodels.estimation.solve.system import SelectedInverse
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Leverages, Sums
 
-# The default `tol` of expectation propagation, whose iterations are dear and end less sharply.
+# The default `tol` of expectation propagation, whose iterations are slow to run and to converge.
 _PROPAGATION_TOL = 1e-2
 # How often its rows' variances are refreshed at most, and how often before they are averaged.
 _MAX_REFRESHES, _PLAIN_REFRESHES = 10, 2
@@ -72,5 +73,5 @@ class Propagation(Laplace):
     def _problem_at(self, parameters: Array, effects: Array, near: Evaluation | None) -> Problem:
         return Problem(self.problem.rows.tilted(near and near.row_variances), self.problem.family)
 
-    def _leverages(self, mode: Mode, solved: Array) -> Leverages:
-        return mode.system.leverages(solved, self.columns.probes.matrix, keep=True)
+    def _leverages(self, mode: Mode, inverse: SelectedInverse) -> Leverages:
+        return mode.system.leverages(inverse, keep=True)

@@ -1,4 +1,4 @@
-"""The marginal likelihood by quadrature, for data on which Laplace's approximation is poor.
+"""The marginal likelihood by adaptive quadrature, for data where Laplace's approximation is poor.
 
 The lead's levels are independent given the rest, so each is integrated over nodes of its own. Each
 of the rest's levels is then integrated too, with the others at their modes. Only how those move
@@ -24,24 +24,25 @@ from cdemodels.estimation.solve.determinant import (
 )
 from cdemodels.estimation.solve.newton import Mode
 from cdemodels.estimation.solve.start import State
-from cdemodels.estimation.solve.system import Solution
+from cdemodels.estimation.solve.system import SelectedInverse, Solution
 from cdemodels.rows.problem import Posed, Problem
 from cdemodels.rows.protocol import Grid
 
-# The error allowed in the sum of the lead's log integrals: for `llf`, and for a search, times the
-# root of the levels.
+# The error allowed in the sum of the lead's log integrals for `llf`. A search allows the second
+# figure times the root of the number of levels.
 _LLF_ERROR, _SEARCH_ERROR = 5e-3, 5e-3
-# With exact solves, the most for each level. Under a huge variance, one tells very little.
+# A small model allows at most this for each level, because under a huge variance a level says
+# little.
 _LEVEL_ERROR = 1e-5
-# The standard errors by which a grid may move a variance: with exact solves, and with probes.
-_GRID_SHIFT, _PROBED_GRID_SHIFT = 0.01, 0.08
-# A level's information about a log variance, over its learnt share squared. Gaussian rows give 0.5,
-# and two binary ones this.
+# The standard errors by which a grid may move a variance, in a small model and in a large one.
+_GRID_SHIFT, _LARGE_GRID_SHIFT = 0.01, 0.08
+# A level's information about a log variance, over its reliability squared, with two binary rows.
+# Gaussian rows would give 0.5.
 _VARIANCE_INFORMATION = 0.2
-# A step keeps its grid if it changes no variance by this share, of itself plus a mild one.
+# A step keeps its grid if no variance changes by the first share of itself plus the second figure.
 _SAME_GRID, _MILD_VARIANCE = 0.15, 0.3
-# The default `tol` where there are probes. Iterations are dear, and the last step is a good one.
-_PROBED_QUADRATURE_TOL = 2e-2
+# The default `tol` of a large model, whose iterations are slow. The last step is a good one.
+_LARGE_QUADRATURE_TOL = 2e-2
 # The first mode's tolerance, for each of the rest's effects. That point is often near the peak.
 _QUADRATURE_START_TOL = 1e-3
 # A grid that has run out of nodes is in doubt from this many times the error allowed.
@@ -61,7 +62,7 @@ def fitting_grid(problem: Problem, state: State, error: float, shift: float | No
     if shift is not None:
         gained = np.einsum("laa->la", blocks.congruence(root.T, curvatures[layout.lead]))
         lead = layout.factors[layout.lead]
-        squares = lead.total(np.square(gained / (1 + gained)).sum(axis=0))
+        squares = lead.sum(np.square(gained / (1 + gained)))
         information = squares * _VARIANCE_INFORMATION
         tol[1:] = shift * np.sqrt(information) + tuning.ROUNDING * lead.total_levels
     grid = rows.fitting_grid(at, root, tol)
@@ -76,9 +77,9 @@ def on_grid(problem: Posed, grid: Grid, covariances: list[Array]) -> Posed:
     return replace(problem, rows=problem.rows.integrated(grid._replace(root=root)))
 
 
-def _gain(mode: Mode, lines: LevelIntegrals) -> float:
-    """Over Laplace's formula. The lead's integrals are whole, so its determinant goes back."""
-    return lines.gain + mode.system.lead_logdet / 2
+def _gain(mode: Mode, integrals: LevelIntegrals) -> float:
+    """The gain over Laplace's formula, whose determinant the lead's integrals already include."""
+    return integrals.gain + mode.system.lead_logdet / 2
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class _Integrated(Posterior):
     """Its own fields are those of gaussian rows, for the curvature. `exact` gives the gradient."""
 
     exact: Posterior
-    lines: LevelIntegrals
+    integrals: LevelIntegrals
 
 
 class Quadrature(Laplace):
@@ -104,8 +105,8 @@ class Quadrature(Laplace):
         super().__init__(problem, n_coefficients, seed)
         self.columns = Columns(problem.rows, n_coefficients + self.layout.lead_width**2, seed)
         n_levels = self.layout.factors[self.layout.lead].total_levels
-        self.error, self.shift = _SEARCH_ERROR * n_levels**0.5, _PROBED_GRID_SHIFT
-        if self.columns.is_exact:
+        self.error, self.shift = _SEARCH_ERROR * n_levels**0.5, _LARGE_GRID_SHIFT
+        if self.columns.is_small:
             self.error, self.shift = (
                 min(self.error, _LEVEL_ERROR * n_levels),
                 _GRID_SHIFT,
@@ -113,7 +114,7 @@ class Quadrature(Laplace):
 
     @property
     def default_tol(self) -> float:
-        return tuning.SMALL_MODEL_TOL if self.columns.is_exact else _PROBED_QUADRATURE_TOL
+        return tuning.SMALL_MODEL_TOL if self.columns.is_small else _LARGE_QUADRATURE_TOL
 
     @property
     def start_tol(self) -> float:
@@ -127,8 +128,8 @@ class Quadrature(Laplace):
         return found._replace(value=found.value + gain)
 
     def surrogate(self) -> Laplace | None:
-        """The lines are most of a large fit's cost."""
-        if self.columns.is_exact:
+        """The integrals over the rest take most of the time, but barely change the Hessian."""
+        if self.columns.is_small:
             return None
         surrogate = copy.copy(self)
         surrogate.integrates_rest = False
@@ -155,48 +156,41 @@ class Quadrature(Laplace):
 
     def _response(self, roots: list[Array]) -> Array:
         response = super()._response(roots)
-        bends = slice(self.n_coefficients, self.columns.slope)
-        response[bends] = -response[self.columns.pairs[self.layout.lead]]
+        mean_shifts = slice(self.n_coefficients, self.columns.slope)
+        response[mean_shifts] = -response[self.columns.pairs[self.layout.lead]]
         return response
 
-    def _posterior(self, mode: Mode, solution: Solution) -> _Integrated:
+    def _posterior(self, mode: Mode, solution: Solution, inverse: SelectedInverse) -> _Integrated:
         system, layout, lead = mode.system, self.layout, mode.system.sums.lead
         assert lead is not None
-        gaussian = super()._posterior(mode, solution)
-        lines = LevelIntegrals(
-            self.problem.family, mode, lead.grid.rest_sizes if self.integrates_rest else {}
-        )
-        edf_matrices = [
-            own - more for own, more in zip(gaussian.edf_matrices, lines.squares, strict=True)
-        ]
-        factor = layout.factors[layout.lead]
-        squares, slope = factor.total(lead.covariances.sum(axis=0)), -lines.shifts
-        by_coefficient = np.zeros(self.n_coefficients)
+        gaussian = super()._posterior(mode, solution, inverse)
+        sizes = lead.grid.rest_sizes if self.integrates_rest else {}
+        integrals = LevelIntegrals(self.problem.family, mode, sizes)
+        edf_matrices = list(map(np.subtract, gaussian.edf_matrices, integrals.squares))
+        factor, by_coefficient = layout.factors[layout.lead], np.zeros(self.n_coefficients)
+        squares, slope = factor.sum(lead.covariances), -integrals.shifts
         if layout.rest:
-            solved, probes = self.columns.solved_probes(system, solution)[0], self.columns.probes
-            # The lines take over from S's diagonal blocks.
-            pairs = system.pairs(solved, probes.matrix, off_diagonal=self.integrates_rest)
-            given = lines.lines, lines.masses, system.lead_covariance, pairs
-            found = system.rows.integral_slopes(lines.at, system.sums, *given)
+            # The integrals take over from S's diagonal blocks.
+            covariance = inverse.for_rows(off_diagonal=self.integrates_rest)
+            given = integrals.nodes, integrals.masses, system.lead_covariance, covariance
+            found = system.rows.integral_slopes(integrals.at, system.sums, *given)
             by_effect = np.concatenate([np.zeros(layout.lead_size), found.by_effect])
             slope += layout.transform([root.T for root in system.roots], by_effect)
-            pulled = system.lead_variances(found.coupling_covariances) - system.lead_inverse
-            squares += found.lead_squares + factor.total(pulled.sum(axis=0))
+            from_rest = system.lead_variances(found.coupling_covariances) - system.lead_inverse
+            squares += found.lead_squares + factor.sum(from_rest)
             by_coefficient = found.by_coefficient
-        edf_matrices[layout.lead] = factor.total_levels * np.eye(layout.lead_width) - symmetric(
-            squares
-        )
+        edf_matrices[layout.lead] = factor.total_levels * np.eye(factor.width) - symmetric(squares)
         leverages = gaussian.leverages._replace(by_coefficient=by_coefficient)
-        exact = Posterior(
-            gaussian.whitened, edf_matrices, layout.dot(slope, solution.vectors), leverages
-        )
-        return _Integrated(**vars(gaussian), exact=exact, lines=lines)
+        through_mode = layout.dot(slope, solution.vectors)
+        exact = Posterior(gaussian.whitened, edf_matrices, through_mode, leverages)
+        return _Integrated(**vars(gaussian), exact=exact, integrals=integrals)
 
     def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:
         assert isinstance(posterior, _Integrated)
         value, mode_error = super()._value(mode, solution, posterior.exact)
-        # The lines gained half their decrement, and `through_mode` takes off the whole of it.
-        return value + _gain(mode, posterior.lines) + posterior.lines.decrement / 2, mode_error
+        # The integrals gained half their decrement, and `through_mode` takes off the whole of it.
+        value += _gain(mode, posterior.integrals) + posterior.integrals.decrement / 2
+        return value, mode_error
 
     def _gradient(
         self, mode: Mode, solution: Solution, posterior: Posterior, response: Array

@@ -10,7 +10,7 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import inverse_root
 from cdemodels.estimation.marginal.laplace import Laplace, Posterior
 from cdemodels.estimation.solve.newton import Mode
-from cdemodels.estimation.solve.system import Solution
+from cdemodels.estimation.solve.system import SelectedInverse, Solution
 
 # REML is flat in the variance of a factor that the fixed part absorbs. Leaving it this share of
 # its degrees of freedom sends that variance to zero, where the search would otherwise be lost.
@@ -26,17 +26,15 @@ class Restricted(Laplace):
         n = self.n_locations
         return inverse_root(mode.system.sums.information[:n, :n] - solution.forms[:n, :n])
 
-    def _posterior(self, mode: Mode, solution: Solution) -> Posterior:
+    def _posterior(self, mode: Mode, solution: Solution, inverse: SelectedInverse) -> Posterior:
         """Each factor loses the degrees of freedom that the locations take from it."""
-        posterior = super()._posterior(mode, solution)
-        adjustments = solution.vectors[:, : self.n_locations] @ self._covariance_root(
-            mode, solution
-        )
-        for freedom, factor in zip(posterior.edf_matrices, self.layout.factors, strict=True):
-            own = factor.of(adjustments)
-            least = _LEAST_FREEDOM_LEFT * np.diag(freedom)
-            freedom -= factor.total(np.einsum("lap,lbp->ab", own, own))
-            np.fill_diagonal(freedom, np.maximum(np.diag(freedom), least))
+        posterior = super()._posterior(mode, solution, inverse)
+        root = self._covariance_root(mode, solution)
+        adjustments = solution.vectors[:, : self.n_locations] @ root
+        for edf, factor in zip(posterior.edf_matrices, self.layout.factors, strict=True):
+            own, least = factor.of(adjustments), _LEAST_FREEDOM_LEFT * np.diag(edf)
+            edf -= factor.sum(np.einsum("lap,lbp->lab", own, own))
+            np.fill_diagonal(edf, np.maximum(np.diag(edf), least))
         return posterior
 
     def _value(self, mode: Mode, solution: Solution, posterior: Posterior) -> tuple[float, float]:

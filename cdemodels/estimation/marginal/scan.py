@@ -9,15 +9,17 @@ from cdemodels._base.types import Array
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 
-# A scan sums levels whose odds, of learnt to unlearnt variance, are within a fifth of each other.
-_BINS_PER_OCTAVE = 4
-# A scan runs from these odds for the largest level to those for a typical one, and at least so far.
+# Levels are binned by the odds of their reliability, which lie between 2**-40 and 2**40.
+_BINS_PER_OCTAVE, _N_BINS = 4, 328
+# A scan runs from the variance that gives the largest level the first odds, to the variance that
+# gives a typical level the second. It reaches at least this multiple of the present variance.
 _LOWEST_ODDS, _HIGHEST_ODDS, _LEAST_REACH = 1e-2, 1e3, 64
-# Of the locations' information. Less than this is lost in a scan's own error.
+# The locations keep at least this share of their information, as less is within a scan's own error.
 _LEAST_INFORMATION_LEFT = 0.02
-# A bump this shallow is rounding error. One this much higher needs no valley before it.
+# A valley this shallow is rounding error. A point that is this much higher needs no valley before
+# it.
 _SHALLOWEST_VALLEY, _CLEAR_GAIN = 1e-3, 1.0
-# A peak is worth a search unless it is this far below, and half the valley's depth besides.
+# A peak is worth a search unless it is lower than this one by this plus half the valley's depth.
 _SCAN_MARGIN = 10.0
 
 
@@ -30,34 +32,23 @@ class Scan:
         factor, n = laplace.layout.factors[k], laplace.n_locations
         self.has_dispersion, self.is_restricted = n < laplace.n_coefficients, laplace.is_restricted
         self.nobs = laplace.problem.rows.nobs - n * self.is_restricted
-        reliability = np.abs(at.reliability[k][:, axis]).clip(
-            tuning.LEAST_RELIABILITY, 1 - tuning.LEAST_RELIABILITY
-        )
-        bins = (
-            (_BINS_PER_OCTAVE * np.log2(reliability / (1 - reliability))).round().astype(np.int16)
-        )
-        order = np.argsort(bins, kind="stable")
-        firsts = np.append(0, np.flatnonzero(np.diff(bins[order])) + 1)
-        adjustments, own = (
-            factor.of(at.solution.vectors)[:, axis, :n],
-            factor.of(at.whitened)[:, axis],
-        )
+        least = tuning.LEAST_RELIABILITY
+        reliability = np.abs(at.reliability[k][:, axis]).clip(least, 1 - least)
+        log_odds = np.log2(reliability / (1 - reliability))
+        bins = (_BINS_PER_OCTAVE * log_odds).round().astype(np.int16) + _N_BINS // 2
+        counts = factor.sum_by(bins, _N_BINS)
+        used = np.flatnonzero(counts)
+        self.counts = counts[used]
+        self.reliability = factor.sum_by(bins, _N_BINS, reliability)[used] / self.counts
+        adjustments = factor.of(at.solution.vectors)[:, axis, :n]
+        own, order = factor.of(at.whitened)[:, axis], np.argsort(bins, kind="stable")
 
         def products(levels: Array) -> Array:
             columns = np.column_stack([np.dot(adjustments[levels], whitening), own[levels]])
-            return np.dot(columns.T, columns)
+            return factor.products(columns, columns)
 
-        own_sums = (
-            bins[order[firsts]],
-            np.diff(firsts, append=len(order)),
-            np.add.reduceat(reliability[order], firsts),
-            np.array(list(map(products, np.split(order, firsts[1:])))),
-        )
-        labels, *sums = map(np.concatenate, zip(*factor.gathered(own_sums), strict=True))
-        order = np.argsort(labels, kind="stable")
-        firsts = np.unique(labels[order], return_index=True)[1]
-        self.counts, total, self.products = (np.add.reduceat(s[order], firsts) for s in sums)
-        self.reliability = total / self.counts
+        by_bin = np.split(order, bins[order].searchsorted(used[1:]))
+        self.products = np.array(list(map(products, by_bin)))
 
     @property
     def between_information(self) -> Array:
@@ -69,9 +60,9 @@ class Scan:
         totals = 1 + np.outer(ratios - 1, self.reliability)
         gains = np.tensordot((ratios - 1)[:, None] / totals, self.products, 1)
         lost, vectors = np.linalg.eigh(gains[:, :-1, :-1])
-        pulls = np.einsum("ta,tab->tb", gains[:, -1, :-1], vectors)
+        slopes = np.einsum("ta,tab->tb", gains[:, -1, :-1], vectors)
         left = np.maximum(1 - lost, np.clip(1 / ratios, _LEAST_INFORMATION_LEFT, 1)[:, None])
-        gain = gains[:, -1, -1] + (pulls**2 / left).sum(axis=1)
+        gain = gains[:, -1, -1] + (slopes**2 / left).sum(axis=1)
         if self.has_dispersion:
             gain = -self.nobs * np.log(np.maximum(1 - gain / self.nobs, tuning.NEGLIGIBLE))
         if self.is_restricted:
@@ -79,7 +70,7 @@ class Scan:
         return (gain - np.log(totals) @ self.counts) / 2
 
     def other_peaks(self, largest_ratio: float) -> list[float]:
-        """The multiples of the variance at which there may be a rival peak."""
+        """The multiples of the variance at which there may be another peak."""
         odds = self.reliability / (1 - self.reliability)
         typical = np.exp(self.counts @ np.log(odds) / self.counts.sum())
         highest = min(max(_HIGHEST_ODDS / typical, _LEAST_REACH), largest_ratio)

@@ -208,7 +208,7 @@ class _Search:
         # The covariance comes from the present point, so the variances must have settled.
         rate = min(max(decrement / before, _FASTEST_RATE), 1.0)
         left = max(decrement * rate, _FASTEST_RATE * at.mode_error)
-        is_near = left < tol and not self.laplace.columns.is_exact
+        is_near = left < tol and not self.laplace.columns.is_small
         return is_near and self.reach(step) < _SETTLED_CHANGE
 
     def _remember(self, trial: Evaluation, step: Array) -> None:

@@ -1,4 +1,7 @@
-"""Newton's method for the coefficients, with the effects given or under a normal prior."""
+"""Newton's method for the coefficients, with the effects given or under a normal prior.
+
+Under the prior, this is penalised iteratively reweighted least squares (PIRLS).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +16,8 @@ from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import put_away
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
-from cdemodels.estimation.solve.system import EffectsSystem
+from cdemodels.estimation.solve.choice import make_solver
+from cdemodels.estimation.solve.system import Solver
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
@@ -21,14 +25,16 @@ from cdemodels.rows.protocol import Sums
 _LONGEST_FIXED_STEP = 16.0
 # Coupled values level off far out, so a long step could strand them there with no slope back.
 _LONGEST_VALUE_STEP = 1.5
-# Newton's method needs far fewer of these, unless a likelihood has no maximum.
+# Newton's method needs far fewer halvings and steps than these, unless a likelihood has no maximum.
 _MAX_HALVINGS, _MAX_MODE_STEPS = 30, 100
 # Where no step gains, a fit has converged if it expected to gain less than this.
 _STUCK_GAIN = 1e-4
-# The squared residual of a Newton step's solve, relative: near the maximum, and far from it.
+# The relative squared residual of the linear solve in a Newton step, far from the maximum.
 _ROUGH_NEWTON_ACCURACY = 0.1
-# It may always leave this share of the tolerance. A step below this share of rounding is the last.
-_NEWTON_SHARE, _LAST_STEP_SHARE = 0.3, 1e-3
+# That solve may always leave this share of the mode's tolerance.
+_NEWTON_SHARE = 0.3
+# A step that gains less than this share of the objective's rounding error is the last.
+_LAST_STEP_SHARE = 1e-3
 
 
 def step_lengths(
@@ -55,12 +61,12 @@ def rounding(objective: float) -> float:
 
 
 def damped(step: Array) -> Array:
-    """Shorten Newton's step for a log spread, which overshoots from above by about this much."""
+    """Shorten Newton's step for a log dispersion parameter, which would overshoot from above."""
     return np.sign(step) * np.log1p(np.abs(step))
 
 
 def coefficient_step(sums: Sums, n_locations: int) -> Array:
-    """Newton's step with the effects held, taking locations and spreads apart."""
+    """Newton's step with the effects held, separately for locations and dispersion parameters."""
     n = n_locations
     step = np.empty(len(sums.gradient))
     step[:n] = positive_inverse(sums.information[:n, :n]) @ sums.gradient[:n]
@@ -129,7 +135,7 @@ class Mode:
     objective: float
     slope: Array
     block_step: Array
-    system: EffectsSystem
+    system: Solver
 
     @cached_property
     def decrement(self) -> float:
@@ -137,7 +143,7 @@ class Mode:
         return float(self.system.layout.dot(self.slope, self.block_step))
 
     def is_no_worse_than(self, other: "Mode") -> bool:
-        """Within the error of a quadrature, the slope knows better than the objective."""
+        """Objectives within the error of a quadrature are compared by their slopes."""
         lead, slack = self.system.sums.lead, rounding(other.objective)
         if lead is not None and self.decrement < other.decrement:
             slack += lead.grid.error
@@ -162,19 +168,19 @@ def mode_at(
     if sums.lead is not None:
         whitened = put_away(np.concatenate([sums.lead.means.ravel(), whitened[layout.lead_size :]]))
         effects = layout.transform(roots, whitened)
-    pull = whitened if level_weights is None else level_weights * whitened
+    prior_term = whitened if level_weights is None else level_weights * whitened
     slope = layout.transform([root.T for root in roots], sums.score)
-    slope -= pull
+    slope -= prior_term
     if sums.lead is not None:
         slope[: layout.lead_size] = 0.0
-    system = EffectsSystem(rows, sums, roots, level_weights)
+    system = make_solver(rows, sums, roots, level_weights)
     pairs = zip(layout.factors, system.level_inverses, strict=True)
     block_step = layout.join([blocks.apply(inverse, factor.of(slope)) for factor, inverse in pairs])
-    objective = sums.objective - 0.5 * float(layout.dot(pull, whitened))
+    objective = sums.objective - 0.5 * float(layout.dot(prior_term, whitened))
     return Mode(coefficients, whitened, effects, objective, slope, block_step, system)
 
 
-def coefficient_columns(system: EffectsSystem, n_extra: int) -> tuple[Array, Array]:
+def coefficient_columns(system: Solver, n_extra: int) -> tuple[Array, Array]:
     """L'Z'WX with room for further columns, and the scale against which to solve for each.
 
     That scale is the information which a column would keep if it were constant within levels.
@@ -199,7 +205,7 @@ def _step(mode: Mode, n_free: int, tol: float) -> tuple[Array, Array, float]:
     limits *= _ROUGH_NEWTON_ACCURACY if tol > 1 else tuning.NEWTON_ACCURACY
     squares = system.layout.dot(mode.slope, mode.slope)
     limits[column] = max(tuning.NEWTON_ACCURACY * squares, _NEWTON_SHARE * tol)
-    solution = system.solve(rhs, column + 1, limits)
+    solution = system.solve(rhs, limits)
     gradient = system.sums.gradient[:n_free] - solution.forms[:n_free, column]
     information = system.sums.information[:n_free, :n_free] - solution.forms[:n_free, :n_free]
     step = np.zeros(len(mode.coefficients))

@@ -52,7 +52,7 @@ def _gaussian_noise(problem: LocalProblem, mode: Mode, rng: np.random.Generator)
     rhs[:, 0] = layout.transform([root.T for root in system.roots], layout.join(totals))
     rhs[:, 0] += layout.held_part(rng.standard_normal(layout.total_size))
     limits = np.full(1, tuning.EFFECTS_ACCURACY * layout.total_size)
-    return system.solve(rhs, 1, limits).vectors[:, 0]
+    return system.solve(rhs, limits).vectors[:, 0]
 
 
 def _metropolis(

@@ -16,7 +16,7 @@ from cdemodels.rows.problem import LocalProblem, Problem
 _NO_INFORMATION = 1e-7
 # This near to two degrees of freedom, Kenward and Roger's ratio of moments is 0 / 0.
 _NO_MOMENT = 1e-4
-# With this many more levels than coefficients in every factor, no pass is spent on that note.
+# With this many more levels than coefficients in every factor, the degrees of freedom are infinite.
 _PLAINLY_MANY_LEVELS = 90
 
 
@@ -99,7 +99,8 @@ def degrees_of_freedom(
         directions = _standard_errors(*found.observed_information())
     else:
         directions = _standard_errors(found.expected_information())
-        # Once as the variances' errors spread the estimates, and once as they bias the covariance.
+        # Once as the variances' errors add noise to the estimates, and once as they bias the
+        # covariance.
         added = clip_eigenvalues(2 * sum(map(found.inflation, directions if n else ()), added))
     freedom = Freedom(method, root, np.tensordot(directions, found.slopes, 1))
     return freedom, root @ (np.eye(n) + added) @ root.T

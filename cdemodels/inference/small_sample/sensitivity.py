@@ -7,23 +7,16 @@ docs/derivation.md has the formulas, in these symbols.
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.matrices import inverse_root, symmetric
-from cdemodels._runtime.panels import WIDTH, panel_zeros
+from cdemodels._runtime.matrices import inverse_root
 from cdemodels._runtime.sharing.lockless import cached_property
-from cdemodels._runtime.threads import spans
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.newton import coefficient_columns, mode_at
 from cdemodels.estimation.solve.start import State
-from cdemodels.estimation.solve.system import Solution
+from cdemodels.inference.small_sample.traces import Traces, solve_columns
 from cdemodels.rows.problem import Problem
 
-# Levels x colours behind a trace, whose relative noise is at most about one over the root of that:
-# the least, which is exact up to 64 levels, and the most, which is taken where it is cheap.
-_LEVELS_BY_COLOURS = 4096, 65_536
-# Colours x rows that are cheap beside a fit, and the entries of the probes solved at one time.
-_CHEAP_TRACES, _PROBE_ENTRIES = 6e5, 2**20
-# The squared residual of a probe's solve, relative. Its errors average out over the levels.
+# The relative squared residual of an iterative solve. Its errors average out over the levels.
 _TRACE_ACCURACY = 1e-6
 
 
@@ -37,9 +30,9 @@ class Sensitivity:
     ----------
     root
         A root of the locations' covariance. Other matrices take the locations in these units.
-    giving_way
-        C: how the whitened effects give way to each location.
-    alive
+    adjustments
+        C: how the whitened effects adjust to each location.
+    nonzero
         For each factor, which of its principal axes have any variance.
     changes
         For each factor, E of every direction but the first.
@@ -79,7 +72,7 @@ class Sensitivity:
         self.accuracy = accuracy * np.concatenate(self.reliability).min()
 
         rhs, scales = coefficient_columns(self.system, 0)
-        solution = self.system.solve(rhs, len(scales), self.accuracy * scales)
+        solution = self.system.solve(rhs, self.accuracy * scales)
         self.root = inverse_root(sums.information[:n, :n] - solution.forms[:n, :n])
         self.adjustments = solution.vectors[:, :n] @ self.root
 
@@ -89,7 +82,7 @@ class Sensitivity:
         slopes = 0.0
         for factor, changes in zip(self.layout.factors, self.changes, strict=True):
             own = factor.of(self.adjustments)
-            products = factor.total(np.tensordot(own, own, (0, 0)))
+            products = factor.products(own, own)
             slopes = slopes + np.einsum("iab,apbq->ipq", changes, products)
         return np.concatenate([np.eye(len(self.root))[None], slopes])
 
@@ -101,13 +94,14 @@ class Sensitivity:
     def observed_information(self) -> tuple[Array, Array]:
         """Minus the Hessian, and which directions it covers: those that keep each rank."""
         effects = [(factor, factor.of(self.whitened)) for factor in self.layout.factors]
-        squares, size = [factor.total(own.T @ own) for factor, own in effects], len(self.changes[0])
+        squares, size = [factor.products(own, own) for factor, own in effects], len(self.changes[0])
         changed = np.hstack([self._changed(self.whitened[:, None], e) for e in np.eye(size)])
         information = self._bordered(squares, self._form(changed)) - self.expected_information()
         is_free = np.ones(1 + size, dtype=bool)
         for k, (changes, nonzero) in enumerate(zip(self.changes, self.nonzero, strict=True)):
             is_free[1:] &= ~changes[:, ~nonzero][:, :, ~nonzero].any(axis=(1, 2))
-            # Turning an axis towards a dead one is a curved path, on which the gradient bears.
+            # Turning an axis towards one of no variance is a curved path, on which the gradient
+            # bears.
             turns, slope = changes * np.outer(~nonzero, nonzero), squares[k] - self._traces[0][k]
             information[1:, 1:] -= np.einsum("iac,ab,jbc->ij", turns, slope, turns)
         return information, is_free
@@ -129,62 +123,15 @@ class Sensitivity:
             factor.of(out)[:] = np.tensordot(amounts, changes, 1) @ factor.of(vectors)
         return out
 
-    def _solve(self, vectors: Array, limits: Array) -> Solution:
-        rhs = panel_zeros(*vectors.shape)
-        rhs[:, : len(limits)] = vectors
-        return self.system.solve(rhs, len(limits), limits)
-
     def _form(self, vectors: Array) -> Array:
         """v'Mv, with the locations taken out."""
         shared, squares = (self.layout.dot(own, vectors) for own in (self.adjustments, vectors))
         limits = self.accuracy * np.diag(squares).clip(tuning.ROUNDING)
-        return squares - self._solve(vectors, limits).forms - shared.T @ shared
+        return squares - solve_columns(self.system, vectors, limits).forms - shared.T @ shared
 
     @cached_property
     def _traces(self) -> tuple[list[Array], Array]:
         """Each factor's sum of M's diagonal blocks, and tr(M E M E) for each two directions."""
-        factors, order, size = self.layout.factors, self.layout.order, len(self.changes[0])
-        edf_matrices, products = (
-            [np.zeros((f.width, f.width)) for f in factors],
-            np.zeros((size, size)),
-        )
-        rng = np.random.default_rng([self.seed, 5])
-        for position, k in enumerate(order):
-            factor, n_colours = factors[k], self._n_colours(k)
-            signs = rng.choice([-1.0, 1.0], factor.total_levels)[factor.held]
-            batch = max(WIDTH, _PROBE_ENTRIES // self.layout.total_size) // factor.width
-            for colours in spans(n_colours, max(batch, 1)):
-                dealt = np.r_[factor.held][:, None] % n_colours == np.r_[colours]
-                probes = signs[:, None] * dealt
-                solved = self._probed(k, probes)
-                edf_matrices[k] += factor.total(np.einsum("labc,lc->ab", factor.of(solved), probes))
-                # Two factors' entries come from the smaller one's probes, which are more exact.
-                for other in order[position:]:
-                    own = factors[other].of(solved)
-                    squares = factors[other].total(np.tensordot(own, own, ([0, 3], [0, 3])))
-                    half = np.tensordot(self.changes[other], squares, ([1, 2], [0, 2]))
-                    block = np.tensordot(half, self.changes[k], ([1, 2], [1, 2]))
-                    products += block if other == k else block + block.T
-        return list(map(symmetric, edf_matrices)), symmetric(products)
-
-    def _probed(self, k: int, probes: Array) -> Array:
-        """M times the probes, set in the place of each of factor k's effects in turn."""
-        factor, n_colours = self.layout.factors[k], probes.shape[1]
-        placed = np.zeros((self.layout.size, factor.width, n_colours))
-        for a in range(factor.width):
-            factor.of(placed)[:, a, a] = probes
-        vectors = placed.reshape(self.layout.size, -1)
-        lengths = factor.total(np.square(probes).sum(axis=0))
-        limits = self.accuracy * np.outer(self.reliability[k], lengths).ravel()
-        solved = vectors - self._solve(vectors, limits).vectors
-        if self.is_restricted:
-            shared = factor.total(self.adjustments[factor.span].T @ vectors[factor.span])
-            solved -= self.adjustments @ shared
-        return solved.reshape(placed.shape)
-
-    def _n_colours(self, k: int) -> int:
-        """With a colour for each level the traces are exact."""
-        n_levels, (least, most) = self.layout.factors[k].total_levels, _LEVELS_BY_COLOURS
-        cheap = min(most / n_levels, _CHEAP_TRACES / self.rows.total_rows)
-        wanted = 0 if self.is_rough else max(least / n_levels, cheap)
-        return min(n_levels, WIDTH * max(round(wanted / WIDTH), 1))
+        restriction = self.adjustments[:, : len(self.root) * self.is_restricted]
+        traces = Traces(self.system, self.changes, restriction, self.accuracy, self.reliability)
+        return traces.rough() if self.is_rough else traces.precise(self.seed)

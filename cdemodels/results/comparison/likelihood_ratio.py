@@ -5,7 +5,7 @@ from itertools import combinations, permutations
 from typing import Any
 
 from cdemodels.errors import ConvergenceWarning, warn
-from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, dense_is_cheaper
+from cdemodels.estimation.solve.determinant import N_PROBES, Likelihood, has_exact_determinant
 from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import likelihood, probed_likelihood
 from cdemodels.results.nesting import Structure
@@ -51,7 +51,7 @@ def _obstacle(prepared: PreparedRows, n_probes: int) -> str | None:
     if isinstance(prepared, AbsentRows):
         return "would have to be saved with rows=True"
     rows = prepared.problem.rows
-    is_slow = n_probes * rows.total_rows > _MOST_WORK and not dense_is_cheaper(rows, n_probes)
+    is_slow = n_probes * rows.total_rows > _MOST_WORK and not has_exact_determinant(rows, n_probes)
     return "are too large" if is_slow else None
 
 

@@ -14,9 +14,10 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels.families.base import Evaluated
 from cdemodels.rows import kernels
+from cdemodels.rows.elimination import row_variances
 from cdemodels.rows.integrating import node_kernels
 from cdemodels.rows.integrating.nodes import Integrand, Nodes, scratch
-from cdemodels.rows.protocol import IntegralSlopes, Nodes1D, Point, Sums
+from cdemodels.rows.protocol import IntegralSlopes, Nodes1D, Point, RestCovariance, Sums
 from cdemodels.rows.sorted_rows import Run, SortedRows
 
 
@@ -116,7 +117,7 @@ def integral_slopes(
     lines: Sequence[Nodes1D],
     masses: Sequence[Array],
     covariances: Array,
-    pairs: Array,
+    rest_covariance: RestCovariance,
 ) -> IntegralSlopes:
     walk, layout = _Walk(rows, at, sums, lines), rows.layout
     coupling_covariances = large_zeros(covariances.shape)
@@ -125,13 +126,13 @@ def integral_slopes(
     def work(row_block: Run) -> list[Array]:
         gradient, squares = np.zeros(len(at[1])), np.zeros(covariances.shape[1:])
         rest_sums = np.zeros((layout.rest_size, 2 + len(rows.index)))
+        add_variances = row_variances(rows, sums.weights, covariances, rest_covariance)
         for nodes, along in walk.over(row_block):
             run, derivative = nodes.batch.run, _Derivative(nodes)
             for cells, own in zip(along, masses, strict=True):
                 derivative.add_cells(cells, own)
             structure, h = rows.structure(run), np.zeros(len(nodes.y))
-            out = coupling_covariances, h, False
-            kernels.leverages(structure, sums.weights, covariances, pairs, *out)
+            add_variances(run, coupling_covariances, h, False)
             shares = nodes.batch.by_row(walk.posterior.shares[nodes.batch.levels])
             derivative.add_curvatures(-h * shares / 2)
             slopes, by_value, own_squares = derivative.finish()

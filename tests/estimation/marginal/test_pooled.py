@@ -7,9 +7,7 @@ from samples import FAMILIES, FORMULA, assert_same_fit, crossed, draw, indicator
 from scipy import linalg
 
 import cdemodels as cde
-from cdemodels.estimation.marginal import columns
-from cdemodels.estimation.solve import determinant, system
-from cdemodels.inference import effects
+from cdemodels.estimation.solve import choice
 
 SLOPES = "y ~ x + z + (x|a) + (x|b)"
 
@@ -81,14 +79,11 @@ def test_iterative_solves_and_probes_agree_with_exact_algebra(family, formula, m
         rng.random(len(data)) < 0.1, rng.integers(90, size=len(data)), data["b"] % 90
     )
     model = cde.CDE.from_formula(formula, data, family)
+    monkeypatch.setattr(choice, "factorisation", lambda rows, effort: None)
     probed = model.fit()
-    monkeypatch.setattr(determinant, "sparse_logdet", lambda system: None)
-    for module in (determinant, effects):
-        monkeypatch.setattr(module, "can_factorise", lambda rows: False)
     llf, error, errors = probed.llf, probed.llf_error, flat(probed.random_effects_se)
     monkeypatch.undo()
-    for module in (system, columns):
-        monkeypatch.setattr(module, "is_small", lambda rows: True)
+    monkeypatch.setattr(choice, "EVERY_ITERATION", choice.ONCE)
     exact = model.fit()
     assert exact.llf_error == 0 < error < 1
     assert llf == pytest.approx(exact.llf, abs=4 * error + 0.05)

@@ -13,6 +13,7 @@ import cdemodels as cde
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.quadrature import Quadrature
+from cdemodels.estimation.solve import choice
 from cdemodels.rows.integrating.rules import SIZES, grid_rule
 
 ONE = "y ~ x + trait + (1|g)"
@@ -126,7 +127,8 @@ def test_large_fits_agree_with_those_by_exact_solves(monkeypatch):
     data = crossed("logit", 3000, (1000, 301), (1.3, 0.9))
     model = cde.CDE.from_formula(FORMULA, data, "logit")
     exact = model.fit()
-    monkeypatch.setattr("cdemodels.estimation.marginal.columns.is_small", lambda rows: False)
+    monkeypatch.setattr(choice, "EVERY_ITERATION", choice.Effort(0, 0, 0, 0, 0))
+    monkeypatch.setattr(choice, "_ITERATIVE_COST", -np.inf)
     probed = model.fit()
     assert probed.approximation == exact.approximation == "quadrature"
     np.testing.assert_allclose((probed.params - exact.params) / exact.bse, 0, atol=0.1)

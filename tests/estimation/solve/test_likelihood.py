@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from samples import draw
+from scipy import sparse
 
 import cdemodels as cde
 from cdemodels.estimation.marginal import multistart
-from cdemodels.estimation.solve import determinant
+from cdemodels.estimation.solve import choice, determinant
+from cdemodels.estimation.solve.cholesky import Dense, Sparse
 from cdemodels.results.comparison import likelihood_ratio
 
 
@@ -22,10 +24,8 @@ def layout(family="gaussian", n=3000, seed=0):
     return pd.DataFrame({"y": draw(rng, family, eta), "x": x, "z": z, **columns})
 
 
-@pytest.fixture
-def as_if_large(monkeypatch):
-    monkeypatch.setattr(determinant, "can_factorise", lambda rows: False)
-    monkeypatch.setattr(determinant, "_LARGEST_DENSE", 0)
+def factorise_by(monkeypatch, plan):
+    monkeypatch.setattr(choice, "factorisation", plan)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
@@ -35,11 +35,13 @@ def as_if_large(monkeypatch):
 )
 def test_the_sparse_determinant_is_the_dense_one(family, random, monkeypatch):
     res = cde.fit(f"y ~ x + {random}", layout(family), family, approximation="laplace")
+    factorise_by(monkeypatch, lambda rows, effort: Dense(rows.layout))
     dense = res.llf
-    monkeypatch.setattr(determinant, "can_factorise", lambda rows: False)
+    upper = sparse.triu(res.model.prepared.problem.rows.linked_pairs(1.0), format="csr")
+    factorise_by(monkeypatch, lambda rows, effort: Sparse(rows.layout, upper))
     again = res.get_robustcov_results("marginal")
     assert again.llf_error == 0
-    assert again.llf == pytest.approx(dense, abs=2e-3)
+    assert again.llf == pytest.approx(dense, abs=1e-6)
 
 
 def test_a_large_nested_design_has_an_exact_likelihood_and_a_sparse_crossed_one_has_not():
@@ -74,13 +76,15 @@ def test_a_factor_without_variance_leaves_the_likelihood_alone(random):
 
 
 @pytest.fixture
-def noisy_pair(request, monkeypatch):
+def noisy_pair(monkeypatch):
     """Two nested fits whose likelihoods need probes, and their exact statistic."""
     data = layout()
     fits = [cde.fit(f"y ~ (1|b) + (1|far){more}", data) for more in ("", " + (1|near)")]
     exact = 2 * (fits[1].llf - fits[0].llf)
-    request.getfixturevalue("as_if_large")
-    monkeypatch.setattr(determinant, "sparse_logdet", lambda system: None)
+    monkeypatch.setattr(determinant, "_LARGEST_DENSE", 0)
+    factorise_by(
+        monkeypatch, lambda rows, effort: Dense(rows.layout) if effort.size > 128 else None
+    )
     fits = [res.get_robustcov_results("marginal") for res in fits]
     assert np.hypot(*(res.llf_error for res in fits)) > 0.2
     return fits, exact

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cdemodels as cde
-from cdemodels.estimation.solve import system
-from cdemodels.inference.small_sample import sensitivity
+from cdemodels.estimation.solve import choice
+from cdemodels.inference.small_sample import traces
 
 FORMULA = "y ~ a * b" + CROSSED
 METHODS = ["satterthwaite", "kenward-roger"]
@@ -77,8 +77,8 @@ def test_weights_are_copies_and_units_do_not_matter(ddf):
 @pytest.mark.parametrize("name", ["maximal", "zero_variance", "perfect_correlation"])
 def test_iterative_solves_in_small_batches_give_the_exact_answer(name, ddf, monkeypatch):
     exact = fitted(name, reml=True, ddf=ddf)
-    monkeypatch.setattr(system, "is_small", lambda rows: False)
-    monkeypatch.setattr(sensitivity, "_PROBE_ENTRIES", 1)
+    monkeypatch.setattr(choice, "factorisation", lambda rows, effort: None)
+    monkeypatch.setattr(traces, "_PROBE_ENTRIES", 1)
     iterative = exact.get_robustcov_results("marginal")
     assert not iterative.ddf.equals(exact.ddf)
     assert_allclose(iterative.ddf, exact.ddf, rtol=2e-3)
@@ -86,8 +86,9 @@ def test_iterative_solves_in_small_batches_give_the_exact_answer(name, ddf, monk
 
 
 def test_kenward_roger_with_probes_is_that_with_every_column(monkeypatch):
+    monkeypatch.setattr(choice, "factorisation", lambda rows, effort: None)
     probed = fitted("probed", reml=True, ddf="kenward-roger")
-    monkeypatch.setattr(sensitivity, "_LEVELS_BY_COLOURS", (1e9, 1e9))
+    monkeypatch.setattr(traces, "_LEVELS_BY_SETS", (1e9, 1e9))
     exact = probed.get_robustcov_results("marginal")
     assert not probed.ddf.equals(exact.ddf)
     assert_allclose(probed.ddf, exact.ddf, rtol=0.01)
