@@ -9,7 +9,7 @@ import numpy as np
 from distributed import Client
 
 from cdemodels._runtime.sharing import scratch
-from cdemodels.cluster import member
+from cdemodels.cluster.plugin import SharesPlugin
 
 
 def local_client(n_workers, processes):
@@ -37,8 +37,8 @@ def assert_close(found, expected, share=1e-4):
         np.testing.assert_allclose(found.random_effects[name], effects, atol=10 * share)
 
 
-def _held():
-    return len(member._shares), scratch.bytes_in_files()
+def _held(dask_worker):
+    return len(dask_worker.plugins[SharesPlugin.name].shares), scratch.bytes_in_files()
 
 
 def held(client):

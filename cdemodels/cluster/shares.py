@@ -1,4 +1,4 @@
-"""The client's hold on a model's rows, which the workers share."""
+"""The client's side of a model whose rows are shared between the workers."""
 
 import itertools
 import threading
@@ -7,16 +7,16 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from distributed import Future
+from distributed import Client, Future
 
 from cdemodels._runtime import progress
-from cdemodels.cluster import member, tasks
+from cdemodels.cluster import tasks, worker_tasks
 from cdemodels.cluster.exchange import OutOfStep, Stopped, Traffic
-from cdemodels.cluster.lead_parts import joined, joined_layout, with_lead, with_outline
+from cdemodels.cluster.lead_parts import cut, joined, joined_layout, with_outline
+from cdemodels.cluster.plugin import SharesPlugin
 from cdemodels.cluster.source import Source
 from cdemodels.errors import CDEError, muted, warn
 from cdemodels.families.base import Family
@@ -26,15 +26,25 @@ from cdemodels.rows.arranging.arrange import require_countable
 
 _ATTEMPTS = 4
 _PROGRESS_SECONDS = 0.5
+# A second registration returns at once, even if the first has not yet reached the workers.
+_registering = threading.Lock()
+
+
+def _register_plugin(client: Client) -> None:
+    with _registering:
+        try:
+            client.register_plugin(SharesPlugin())
+        except OSError as error:
+            raise tasks.Lost from error
 
 
 class SharedRows(DistantRows):
-    """If the workers lose the rows, or an interrupt lets them go, their next use reads them again.
+    """If the workers lose the rows, or an interrupt releases them, their next use reads them again.
 
     Attributes
     ----------
     traffic
-        Each member's, in the last call.
+        Each worker's, in the last call.
     """
 
     def __init__(self, frame: Any, plan: Plan, family: Family) -> None:
@@ -53,18 +63,17 @@ class SharedRows(DistantRows):
         self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
         layout, address = self.outline.layout, (function.__module__, function.__name__)
-        bare = [member.Rows if own is self else with_outline(own, None) for own in args]
+        bare = tuple(worker_tasks.Rows if own is self else with_outline(own, None) for own in args)
 
-        def of_member(rank: int) -> tuple[Any, ...]:
-            runs = self._runs[rank]
-            own = [with_lead(part, layout, itemgetter(slice(runs[0], runs[-1]))) for part in bare]
-            return member.call, address, own, kwargs
+        def of_worker(rank: int) -> tuple[Any, ...]:
+            levels = slice(self._runs[rank][0], self._runs[rank][-1])
+            return worker_tasks.call, address, *cut((bare, kwargs), layout, levels)
 
-        values, arrays = zip(*self._with_rows(lambda: self._in_team(of_member)), strict=True)
-        return with_outline(joined(values[0], layout, arrays), self.outline)
+        values = self._with_rows(lambda: self._on_workers(of_worker))
+        return with_outline(joined(values, layout), self.outline)
 
     def release(self) -> None:
-        """Stop the members, and free their memory and files."""
+        """Stop the workers, and free their memory and files."""
         self._is_loaded = False
         while self._leases:
             self._leases.pop().release()
@@ -76,10 +85,10 @@ class SharedRows(DistantRows):
                     if not (self._is_loaded and tasks.are_held(self._leases)):
                         self._load()
                     return work()
-                except tasks.Lost:
+                except (tasks.Lost, Stopped):
                     self.release()
                 except BaseException as error:
-                    # After an error of ours the members have all come back, and the rows are sound.
+                    # After an error of ours the workers have all come back, and the rows are sound.
                     if not (self._is_loaded and isinstance(error, CDEError)):
                         self.release()
                     raise
@@ -95,6 +104,7 @@ class SharedRows(DistantRows):
             source.client, self._addresses = tasks.current_client(), []
         progress.reach(0.0, "shuffling the rows")
         threads = tasks.workers(source.client, max(len(self._addresses), 1))
+        _register_plugin(source.client)
         self._token, self._addresses, bounds = uuid.uuid4().hex, [], [0]
         ends = np.cumsum(list(threads.values())) / sum(threads.values()) * source.starts[-1]
         for address, end in zip(threads, ends, strict=True):
@@ -107,10 +117,10 @@ class SharedRows(DistantRows):
         fingerprint, checksum = self._store(spans)
 
         progress.reach(0.0, "arranging the rows")
-        work = member.arrange, source.family, source.lead
+        work = worker_tasks.arrange, source.family, source.lead
         runs = self._runs if source.example.terms else [None] * len(spans)
         with muted() as warnings:
-            outlines = self._in_team(lambda rank: (*work, runs[rank]))
+            outlines = self._on_workers(lambda rank: (*work, runs[rank]))
         layout = joined_layout([own.layout for own in outlines])
         if self._is_new:
             levels = {term.factor: term.labels for term in source.example.terms}
@@ -122,7 +132,7 @@ class SharedRows(DistantRows):
                 warn(message, category)
         pairs = zip(layout.factors, self.outline.layout.factors, strict=True)
         if checksum != self._checksum or any((a.rank != b.rank).any() for a, b in pairs):
-            raise member.changed_data()
+            raise worker_tasks.changed_data()
         self._is_loaded = True
 
     def _lease(self, spans: Sequence[tuple[int, int]]) -> None:
@@ -131,19 +141,19 @@ class SharedRows(DistantRows):
             n_rows = int(source.starts[last] - source.starts[first])
             require_countable(n_rows)
             self._leases.append(
-                self._submit(address, member.Lease, self._token, example, n_rows, actor=True)
+                self._submit(address, worker_tasks.Lease, self._token, example, n_rows, actor=True)
             )
         while not all(lease.done() for lease in self._leases):
             if not set(self._addresses) <= set(source.client.nthreads()):
                 raise tasks.Lost
             progress.advance()
-            time.sleep(tasks.NAP_SECONDS / 5)
+            time.sleep(tasks.POLL_SECONDS / 5)
         for lease in self._leases:
             if lease.status == "error":
                 lease.result()
 
     def _store(self, spans: Sequence[tuple[int, int]]) -> list[int]:
-        """Shuffle the blocks to their members. Returns the fingerprint and the checksum."""
+        """Shuffle the blocks to their workers. Returns the fingerprint and the checksum."""
         starts = self._frame.starts.tolist()
         with tasks.released([]) as stored:
             with tasks.released(self._frame.blocks()) as blocks:
@@ -151,7 +161,7 @@ class SharedRows(DistantRows):
                     for j in range(first, last):
                         rows = starts[j] - starts[first], starts[j + 1] - starts[first]
                         stored.append(
-                            self._submit(address, member.store, blocks[j], self._token, rows)
+                            self._submit(address, worker_tasks.store, blocks[j], self._token, rows)
                         )
 
             def tick() -> None:
@@ -166,13 +176,13 @@ class SharedRows(DistantRows):
         with tasks.sending(client):
             return client.submit(function, *args, workers=[address], pure=False, priority=1, **how)
 
-    def _in_team(self, work_of: Callable[[int], tuple[Any, ...]]) -> list[Any]:
-        """`work_of` gives each member a function of its share, and that function's arguments."""
+    def _on_workers(self, work_of: Callable[[int], tuple[Any, ...]]) -> list[Any]:
+        """`work_of` gives each worker a function of its share, and that function's arguments."""
         given = self._token, self._addresses, next(self._numbers)
         with tasks.released([]) as pending, self._following() as tick:
             for rank, address in enumerate(self._addresses):
                 pending.append(
-                    self._submit(address, member.in_team, *given, tasks.packed(work_of(rank)))
+                    self._submit(address, worker_tasks.in_step, *given, tasks.packed(work_of(rank)))
                 )
             outcomes = tasks.results(
                 pending, self._leases, tick, lambda own: isinstance(own.error, Stopped)
@@ -180,14 +190,14 @@ class SharedRows(DistantRows):
         self.traffic, errors = [own.traffic for own in outcomes], [own.error for own in outcomes]
         for message, category in outcomes[0].warnings:
             warn(message, category)
-        # One member's own error puts the others out of step.
+        # One worker's own error puts the others out of step.
         for error in sorted(filter(None, errors), key=lambda own: isinstance(own, OutOfStep)):
             raise error
         return [own.value for own in outcomes]
 
     @contextmanager
     def _following(self) -> Iterator[Callable[[], None]]:
-        """Gives a function that moves any progress bar to where the first member is."""
+        """Gives a function that moves any progress bar to where the first worker is."""
         due = time.monotonic() + _PROGRESS_SECONDS
 
         def tick() -> None:
@@ -197,7 +207,9 @@ class SharedRows(DistantRows):
                     if answer.status == "finished" and (found := answer.result()) and found[0]:
                         progress.reach(found[1], found[0])
             if not asked and progress.is_drawn() and time.monotonic() > due:
-                asked.append(self._submit(self._addresses[0], member.progress_of, self._token))
+                asked.append(
+                    self._submit(self._addresses[0], worker_tasks.progress_of, self._token)
+                )
                 due = time.monotonic() + _PROGRESS_SECONDS
             progress.advance()
 

@@ -16,7 +16,7 @@ from distributed import Client, Future, futures_of
 from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reach
 from cdemodels.cluster import tasks
-from cdemodels.cluster.member import changed_data
+from cdemodels.cluster.worker_tasks import changed_data
 from cdemodels.errors import CDEError, muted
 from cdemodels.families.base import Family
 from cdemodels.families.options import distribution_of
@@ -32,13 +32,14 @@ from cdemodels.tables.matching import ready_for_threads
 from cdemodels.tables.table import Table
 from cdemodels.tables.whole import Whole
 
-# A block is in memory a few times over while it is stored. Several for each worker even them out.
+# A block is in memory a few times over while it is stored. With several for each worker,
+# the workers' shares are more even.
 _BLOCK_BYTES, _BLOCKS_PER_WORKER = 2**26, 4
 _MERGED_AT_ONCE = 3
 
 
 class Source:
-    """A frame that has been through its census.
+    """A frame whose census has been taken: a first pass that collects counts, labels and sums.
 
     Attributes
     ----------
@@ -80,7 +81,7 @@ class Source:
         self._packed = tasks.packed((self.reading, family, self.lead, self.edges, self.empty))
 
     def _counted(self, plan: Plan) -> tuple[Census, Whole]:
-        """One pass, and one more for each step of whatever learns from the rows."""
+        """One pass, and one more for each step of a transformation that depends on all the rows."""
         whole = Whole()
         while True:
             reach(0.0, "reading the data")

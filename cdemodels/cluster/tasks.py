@@ -18,9 +18,9 @@ from cdemodels._runtime.progress import advance
 from cdemodels._runtime.threads import thread_count
 from cdemodels.errors import CDEError, FormulaError, OptionError, muted
 
-NAP_SECONDS = 0.05
-# A worker's death may show as a task's error this much before the scheduler tells of it.
-_NEWS_SECONDS = 0.3
+POLL_SECONDS = 0.05
+# When a worker dies, its task may fail this long before the scheduler reports the death.
+_REPORT_SECONDS = 0.3
 # How long a cluster may take to bring its first worker, and to replace one that died.
 _FIRST_WORKER_SECONDS, _RESTART_SECONDS = 120.0, 10.0
 
@@ -61,7 +61,7 @@ def _local_cluster() -> LocalCluster:
 
 
 def workers(client: Client, expected: int = 1) -> dict[str, int]:
-    """The threads of each, after a short wait for so many."""
+    """Each worker's number of threads, after a short wait for the expected number of workers."""
     began = time.monotonic()
     with released([]) as waiting:
         while len(found := client.nthreads()) < expected:
@@ -71,7 +71,7 @@ def workers(client: Client, expected: int = 1) -> dict[str, int]:
                 # An adaptive cluster starts a worker only when a task is waiting.
                 waiting.append(client.submit(int, pure=False))
             advance("waiting for Dask's workers")
-            time.sleep(NAP_SECONDS)
+            time.sleep(POLL_SECONDS)
     if not found:
         raise CDEError("The Dask cluster has no workers. Start some, as with cluster.scale(2).")
     return dict(sorted(found.items()))
@@ -117,9 +117,9 @@ def results(
     ]
     waiting = set(fetches)
     while waiting:
-        done, waiting = wait(waiting, NAP_SECONDS, FIRST_COMPLETED)
+        done, waiting = wait(waiting, POLL_SECONDS, FIRST_COMPLETED)
         if leases and any(own.cancelled() or own.exception() for own in done):
-            time.sleep(_NEWS_SECONDS)
+            time.sleep(_REPORT_SECONDS)
         if not are_held(leases) or any(is_loss(own.result()) for own in done):
             raise Lost
         tick()

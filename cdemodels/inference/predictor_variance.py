@@ -26,6 +26,7 @@ from cdemodels.estimation.solve.newton import coefficient_columns
 from cdemodels.estimation.solve.start import State
 from cdemodels.estimation.solve.system import Solver
 from cdemodels.rows.layout import Layout
+from cdemodels.rows.levels import ByEffect, ByLevel
 from cdemodels.rows.problem import Problem
 
 # Past this many effects, a prediction takes each level's variance given the other factors' effects.
@@ -56,9 +57,9 @@ class EffectsPosterior:
         Whether most of the covariances between levels have been dropped.
     """
 
-    slopes: Array
-    stacks: list[Array]
-    shared: Array
+    slopes: ByEffect
+    stacks: list[ByLevel]
+    shared: ByEffect
     is_abridged: bool = False
 
     def abridged(self, layout: Layout) -> "EffectsPosterior":

@@ -74,10 +74,12 @@ def hold_same_rows(first: Any, second: Any) -> bool:
 
 
 def needs_rows(function: Callable[P, T]) -> Callable[P, T]:
-    """Have a module's function run wherever the rows are, which one of its arguments stands for.
+    """Make a module's function run where the rows are held. One argument must be those rows.
 
-    On a cluster each member of a team calls it, with its own share of those rows and of any record
-    that has something for each of the lead's levels. So it must sum through `workers` and `Factor`.
+    On a cluster each process calls it, with its own share of those rows and of any record that has
+    something for each of the lead's levels. So it must sum through the methods of the rows and of
+    the factors, and return the same on all of them, apart from fields of type `ByLevel` or
+    `ByEffect`.
     """
 
     @wraps(function)

@@ -5,12 +5,27 @@ These methods give the answer for all the levels, so their callers need not know
 """
 
 from collections.abc import Callable
-from typing import Any
+from enum import Enum
+from typing import Annotated, Any
 
 import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.sharing import workers
+
+
+class Axis(Enum):
+    """What the first axis of an array runs over."""
+
+    LEVELS = "levels"
+    EFFECTS = "effects"
+
+
+# A record that outlasts a fit gives these types to its fields that grow with the lead factor, so
+# that it can be split and joined. `ByLevel` has a row for each of the lead's levels; within a list,
+# for those of the factor at that position. `ByEffect` has one for each entry of a `Layout`.
+ByLevel = Annotated[Array, Axis.LEVELS]
+ByEffect = Annotated[Array, Axis.EFFECTS]
 
 
 def group_totals(groups: Array, values: Array, n_groups: int) -> Array:

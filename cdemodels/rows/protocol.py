@@ -22,6 +22,7 @@ from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.layout import Layout
+from cdemodels.rows.levels import ByLevel
 
 # Stands for an array with an entry for each row. Only the rows that made it can read it.
 Handle = Any
@@ -47,7 +48,7 @@ class Grid(NamedTuple):
     """
 
     root: Array
-    sizes: Array
+    sizes: ByLevel
     error: float
     rest_sizes: dict[int, int]
 

@@ -12,7 +12,7 @@ from samples import FAMILIES, FORMULA, crossed
 
 import cdemodels as cde
 from cdemodels._runtime.sharing import scratch
-from cdemodels.cluster import exchange, member
+from cdemodels.cluster import exchange, worker_tasks
 from cdemodels.cluster.shares import SharedRows
 from cdemodels.errors import muted
 from cdemodels.rows.arranging import arrange
@@ -94,8 +94,8 @@ def test_few_binary_rows_a_level(approximation, formula):
 
 
 def test_workers_with_no_memory_to_spare_give_the_same_fit(monkeypatch):
-    monkeypatch.setattr(member, "_FOR_WORK", 0)
-    monkeypatch.setattr(member, "_TRIM_FROM", 0)
+    monkeypatch.setattr(worker_tasks, "_FOR_WORK", 0)
+    monkeypatch.setattr(worker_tasks, "_TRIM_FROM", 0)
     monkeypatch.setattr(scratch, "_SMALL_BYTES", 1000)
     data = crossed("binomial", n=2400, levels=(600, 40), sd=(1.8, 0.8))
     assert_close(*fits(models(FORMULA, data, "binomial"), approximation="quadrature"), 0.01)

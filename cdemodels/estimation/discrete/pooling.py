@@ -21,7 +21,7 @@ from cdemodels.estimation.discrete import quantise
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.layout import Factor
-from cdemodels.rows.levels import group_totals
+from cdemodels.rows.levels import ByLevel, group_totals
 from cdemodels.rows.problem import Problem
 
 # The components overlap so much that more than this many change nothing.
@@ -57,8 +57,8 @@ class ShapedPrior:
     shares: Array
     within_variance: float
     merged_into: Array
-    means: Array
-    variances: Array
+    means: ByLevel
+    variances: ByLevel
 
     @property
     def points(self) -> Array:

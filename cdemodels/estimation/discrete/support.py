@@ -16,6 +16,7 @@ from cdemodels._runtime.panels import panel_zeros
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
 from cdemodels.rows.layout import Factor
+from cdemodels.rows.levels import ByLevel
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums, unit_sums
 from cdemodels.rows.shared_effects import SharedEffects
@@ -29,7 +30,7 @@ class Support:
     """One factor's points, (G, width), and each level's point."""
 
     points: Array
-    members: Array
+    members: ByLevel
 
     @property
     def effects(self) -> Array:

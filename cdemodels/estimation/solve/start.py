@@ -12,6 +12,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, find_mode, fit_given_effects
 from cdemodels.rows.layout import Factor
+from cdemodels.rows.levels import ByEffect
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
@@ -30,7 +31,7 @@ class State:
     """Coefficients, flat effects, and each factor's covariance, all in internal coordinates."""
 
     coefficients: Array
-    effects: Array
+    effects: ByEffect
     covariances: list[Array]
 
 

@@ -5,7 +5,7 @@ import importlib
 import pickle
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 import psutil
 from distributed import get_worker, secede
-from distributed.protocol import to_serialize
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.memory import free_idle
 from cdemodels._runtime.progress import unseen
 from cdemodels._runtime.sharing import scratch, workers
 from cdemodels._runtime.threads import using_threads
-from cdemodels.cluster.exchange import HANDLER, Host, OutOfStep, Stopped, Traffic, WorkerTeam
-from cdemodels.cluster.lead_parts import lead_arrays, with_outline
+from cdemodels.cluster.exchange import ROWS_RELEASED, DaskWorkers, OutOfStep, Stopped, Traffic
+from cdemodels.cluster.lead_parts import with_outline
+from cdemodels.cluster.plugin import Share, own_plugin, own_share
 from cdemodels.errors import CDEError, DataError, Withheld, muted
 from cdemodels.families.base import Family
 from cdemodels.formula import Design
@@ -32,10 +32,10 @@ from cdemodels.results.records import Outline, PreparedRows
 from cdemodels.rows.arranging.variation import require_variation
 from cdemodels.tables.checksums import checksum
 
-# Shares of a worker's memory limit: for large work arrays, and from which on the pages of files and
-# then idle arrays are handed back. Dask starts to spill at 0.7, and ends the worker at 0.95.
+# Shares of a worker's memory limit. Large work arrays may take the first. Above the second, the
+# pages of scratch files and then idle arrays are freed. Dask spills at 0.7, and ends it at 0.95.
 _FOR_WORK, _TRIM_FROM = 0.3, 0.65
-# What the solves take of the first, for each of the rest's effects.
+# The solver needs this much of the first for each effect outside the lead factor.
 _BYTES_PER_EFFECT = 1500
 _TRIM_SECONDS = 0.02
 _ALIGNMENT = 64
@@ -49,51 +49,18 @@ class _OwnRows(PreparedRows):
         return self.index
 
 
-class _Share:
-    """`raw` is the design as it arrives from the shuffle, until it is `prepared`."""
-
-    def __init__(self) -> None:
-        self.host, self.stop = Host(), threading.Event()
-        self.raw: tuple[Design, Array] | None = None
-        self.prepared: PreparedRows | None = None
-        self.progress: Callable[[], tuple[str, float]] | None = None
-
-
-# By token and address, as workers may be threads of one process.
-_shares: dict[tuple[str, str], _Share] = {}
-
-
 class Lease:
-    """A Dask actor, and so never moved or spilled. The share goes when Dask drops it.
+    """Owns a share of the rows, and frees it when the client releases it or disconnects.
 
-    That is when the client lets go of it, or is gone itself.
+    It is a Dask actor, so Dask never moves it or spills it to disk.
     """
 
     def __init__(self, token: str, packed_example: bytes, n_rows: int) -> None:
-        worker = get_worker()
-        key = token, worker.address
-        share = _shares[key] = _Share()
-        weakref.finalize(self, _drop, key, worker.loop).atexit = False
-
-        async def meet(token: str, parts: Any, is_local: bool = False, **header: Any) -> Any:
-            own = _shares.get((token, key[1]))
-            answer = None if own is None else await own.host.meet(parts=parts, **header)
-            return answer if is_local or answer is None else list(map(to_serialize, answer))
-
-        worker.handlers.setdefault(HANDLER, meet)
-        with scratch.within(scratch.Room(worker.local_directory, 0)):
-            share.raw = (
-                _blank(pickle.loads(packed_example), n_rows),
-                scratch.large_zeros(n_rows, np.int64),
-            )
-
-
-def _drop(key: tuple[str, str], loop: Any) -> None:
-    share = _shares.pop(key)
-    share.stop.set()
-    share.raw = share.prepared = None
-    with suppress(RuntimeError):  # The worker has closed.
-        loop.add_callback(share.host.close)
+        plugin = own_plugin()
+        with scratch.within(scratch.Room(get_worker().local_directory, 0)):
+            design = _blank(pickle.loads(packed_example), n_rows)
+            plugin.shares[token] = Share((design, scratch.large_zeros(n_rows, np.int64)))
+        weakref.finalize(self, plugin.drop, token).atexit = False
 
 
 def _blank(example: Design, n_rows: int) -> Design:
@@ -110,13 +77,6 @@ def _blank(example: Design, n_rows: int) -> Design:
         return own.view(like.dtype)[:n_rows]
 
     return with_arrays(example, cut)
-
-
-def _share(token: str) -> _Share:
-    share = _shares.get((token, get_worker().address))
-    if share is None:
-        raise Stopped("The rows were let go.")
-    return share
 
 
 @contextmanager
@@ -151,9 +111,9 @@ def store(block: pd.DataFrame, token: str, rows: tuple[int, int]) -> tuple[int, 
     """
     if len(block) != rows[1] - rows[0]:
         raise changed_data()
-    if (raw := _share(token).raw) is None:
-        raise Stopped("The rows were let go.")
-    # Rows arrive in any order. That of the table makes every fit the same.
+    if (raw := own_share(token).raw) is None:
+        raise Stopped(ROWS_RELEASED)
+    # Rows arrive in any order. Putting them in the table's order makes a fit repeatable.
     order, outs = np.argsort(block["place"].to_numpy(), kind="stable"), arrays_of(raw[0])
     for name, out in zip([*map(str, range(len(outs))), "place"], [*outs, raw[1]], strict=True):
         out[slice(*rows)] = block[name].to_numpy()[order]
@@ -168,7 +128,7 @@ def changed_data() -> DataError:
     )
 
 
-def arrange(share: _Share, family: Family, lead: int, runs: Array | None) -> Outline:
+def arrange(share: Share, family: Family, lead: int, runs: Array | None) -> Outline:
     """Turn the raw design into the rows that estimators read."""
     assert share.raw is not None
     (design, places), share.raw = share.raw, None
@@ -178,24 +138,24 @@ def arrange(share: _Share, family: Family, lead: int, runs: Array | None) -> Out
         require_variation(design.response)
         index = pd.Index(places, copy=False)
         own = prepare(replace(design, index=index, input_index=index), family, None, runs)
-    # A later call may be stopped halfway, so no member may then have kept what another has not.
+    # This needs an exchange and is cached. If a later call that was stopped halfway had cached it
+    # on only some workers, the next call would be out of step.
     _ = own.problem.rows.multiplier_products
     share.prepared = _OwnRows(**vars(own))
     return own.outline
 
 
 class Rows:
-    """Among a function's arguments, marks the place of the member's rows."""
+    """Among a function's arguments, marks the place of the worker's rows."""
 
 
-def call(share: _Share, address: tuple[str, str], args: tuple[Any, ...], kwargs: Any) -> Any:
+def call(share: Share, address: tuple[str, str], args: tuple[Any, ...], kwargs: Any) -> Any:
     """Run a `needs_rows` function, found by its module and name."""
     if (prepared := share.prepared) is None:
-        raise Stopped("The rows were let go.")
+        raise Stopped(ROWS_RELEASED)
     function = getattr(importlib.import_module(address[0]), address[1])
     own = (prepared if value is Rows else with_outline(value, prepared.outline) for value in args)
-    found = function(*own, **kwargs)
-    return with_outline(found, None), lead_arrays(found, prepared.outline.layout)
+    return with_outline(function(*own, **kwargs), None)
 
 
 class Outcome(NamedTuple):
@@ -207,17 +167,17 @@ class Outcome(NamedTuple):
     traffic: Traffic
 
 
-def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Outcome:
-    """The task of each member: some work on its share, in step with all the others."""
-    # Members wait for each other, so they must not hold a thread that another fit's member needs.
+def in_step(token: str, addresses: list[str], number: int, packed: bytes) -> Outcome:
+    """Each worker's task: some work on its share, in step with all the others."""
+    # The workers wait for each other, so they must not hold a thread that another fit needs.
     secede()
     worker, value, error = get_worker(), None, None
     try:
-        share = _share(token)
+        share, loop = own_share(token), own_plugin().loop
     except Stopped as stopped:
         return Outcome(None, stopped, [], Traffic())
     work, *args = pickle.loads(packed)
-    own = WorkerTeam(worker, addresses, token, number, share.stop)
+    own = DaskWorkers(worker, addresses, token, number, share.host, loop)
     rest_size = share.prepared.outline.layout.rest_size if share.prepared else 0
     with (
         _within_memory(worker, rest_size),
@@ -231,7 +191,7 @@ def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Out
             error = raised.with_traceback(None)
             error.__cause__ = error.__context__ = None
         finally:
-            # If this member has failed, a last round tells those that wait for it.
+            # A last exchange tells the others if this worker has failed, or has ended early.
             if not isinstance(error, OutOfStep | Stopped):
                 with suppress(CDEError):
                     own.gather("end of the call", None)
@@ -242,5 +202,5 @@ def in_team(token: str, addresses: list[str], number: int, packed: bytes) -> Out
 
 
 def progress_of(token: str) -> tuple[str, float] | None:
-    share = _shares.get((token, get_worker().address))
+    share = own_plugin().shares.get(token)
     return share.progress() if share and share.progress else None
