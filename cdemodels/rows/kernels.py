@@ -11,7 +11,7 @@ starts
 index
     (rest effects per row, rows): positions among the rest's effects.
 multipliers
-    (all effects per row, rows), the lead's first; When every term is an intercept it is None
+    (all effects per row, rows), the lead's first. When every term is an intercept it is None
     beside tuples, and empty beside arrays.
 first, last
     The run of lead levels.
@@ -82,7 +82,7 @@ def _fetch_ahead(rest_shape: Shape, index: Array, row: int, matrix: Array, colum
 def gram(
     x: Array, n_columns: int, first_row: int, chunk_score: Array, chunk_weight: Array, out: Array
 ) -> None:
-    """Add the lower panels of X'WX to `out`, and X's to its last row. Padding gets rubbish."""
+    """Add the lower panels of X'WX to `out`, and X's to its last row. Ignore the padding."""
     width = out.shape[1]
     for begin in range(0, len(chunk_weight), _GRAM_ROWS):
         end = min(begin + _GRAM_ROWS, len(chunk_weight))
@@ -255,9 +255,9 @@ def eliminate(
 ) -> None:
     """Multiply by the rest's Schur complement without forming it.
 
-    For each lead level, pull = Z_lead'W Z_rest V and t = given - covariance pull; then
-    Z_rest'W (Z_rest V + Z_lead t) is added to `out`. `given` and `couplings` may have fewer panels
-    than V, or none, and may be one array. Without `out`, only the pulls are computed.
+    A lead level's coupling term is c = Z_lead'W Z_rest V. Let t = given - covariance c.
+    Then Z_rest'W (Z_rest V + Z_lead t) is added to `out`. `given` and `couplings` may have fewer
+    panels than V, or none, and may be one array. Without `out`, only the couplings are computed.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     keep_loops(lead_shape)
@@ -351,15 +351,15 @@ def leverages(
     weights: Array,
     covariances: Array,
     pairs: Array,
-    spreads: Array,
+    coupling_covariances: Array,
     chunk_variance: Array,
     with_lead: bool,
 ) -> None:
-    """The posterior variance of each row's eta, and of each lead level's pull.
+    """The posterior variance of each row's eta, and of each lead level's coupling term.
 
     The rest's posterior covariance is taken to be L R', and the panels of `pairs` alternate
-    between L and R. An empty `chunk_variance` asks for the `spreads` alone. Without `with_lead`,
-    it leaves out what the lead would add if the rest were known.
+    between L and R. An empty `chunk_variance` asks for the `coupling_covariances` alone. Without
+    `with_lead`, the variances leave out what the lead would add if the rest were known.
     """
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     keep_loops(lead_shape)
@@ -392,7 +392,7 @@ def leverages(
                     product = fma(
                         load(couplings, 2 * a * WIDTH), load(couplings, (2 * b + 1) * WIDTH), zero()
                     )
-                    add_at(spreads, block + a * n_lead + b, total(product))
+                    add_at(coupling_covariances, block + a * n_lead + b, total(product))
                     factor = -at(covariances, block + a * n_lead + b)
                     left = fma(factor, load(couplings, 2 * b * WIDTH), left)
                     right = fma(factor, load(couplings, (2 * b + 1) * WIDTH), right)

@@ -1,8 +1,8 @@
 """All that the estimators may ask of the rows.
 
 Every pass takes parameters and returns sums, by level and by coefficient. Given the other factors
-the lead's levels are independent, so a team can share them out. A member then gets its own levels'
-sums, and the whole team's for the rest and the coefficients.
+the lead's levels are independent, so workers can share them out. A worker then gets the sums of its
+own levels of the lead, and the sums over all rows for the other factors and the coefficients.
 Row-sized arrays come back only as handles for later passes.
 s is dM/deta and w is -d2M/deta2, both weighted; docs/derivation.md has the other symbols.
 """
@@ -28,7 +28,7 @@ from cdemodels.rows.levels import ByLevel
 Handle = Any
 # A family, the coefficients and the effects.
 Point = tuple[Family, Array, Array]
-# Of a mean level's curvature: enough to invert that of a level whose slopes are collinear.
+# This share of the mean curvature is added to a level's, in case its multipliers are collinear.
 _RIDGE = 1e-12
 
 
@@ -43,7 +43,7 @@ class Grid(NamedTuple):
         (levels, width): the nodes along each axis.
     error
         About how far the sum of the levels' log integrals is off.
-    line_sizes
+    rest_sizes
         For each of the rest's factors, the nodes of a `Nodes1D`, with its centre.
     """
 
@@ -107,7 +107,7 @@ class IntegralSlopes(NamedTuple):
     ----------
     lead_squares
         What is added to the sum of the lead's posterior E bb'.
-    pull_covariances
+    coupling_covariances
         As in `Leverages`.
     """
 
@@ -261,8 +261,8 @@ class Leverages(NamedTuple):
 
     Attributes
     ----------
-    pull_covariances
-        For each lead level, the posterior covariance of the other factors' pull on it.
+    coupling_covariances
+        For each lead level, the posterior covariance of its coupling term, Z_lead'W Z_rest u.
     by_coefficient, by_effect
         The slopes of -logdet(A) / 2 through w.
     width
@@ -379,14 +379,14 @@ class Passes(Protocol):
         way in which a larger variance acts like a change in eta.
         """
 
-    def log_integrands(self, at: Point, sums: Sums, lines: Sequence[Nodes1D]) -> Sequence[Array]:
+    def log_integrands(self, at: Point, sums: Sums, axes: Sequence[Nodes1D]) -> Sequence[Array]:
         """Of `integrated` rows, (nodes, levels): the gain in log-likelihood if one level moves."""
 
     def integral_slopes(
         self,
         at: Point,
         sums: Sums,
-        lines: Sequence[Nodes1D],
+        axes: Sequence[Nodes1D],
         masses: Sequence[Array],
         covariances: Array,
         rest_covariance: RestCovariance,

@@ -74,7 +74,7 @@ def add_by_cell(
     `options` has `firsts` and each option's cell. The first two of `out` are (cells, 1 + width, .):
 
     ==========  ====================  ==========================================
-    line        the first gets        the second gets
+    part        the first gets        the second gets
     0           s x                   dM/dvalues, M
     1 + effect  z w x (and rubbish)   z times: the values' `cross`, s, and w z
     ==========  ====================  ==========================================
@@ -91,7 +91,7 @@ def add_by_cell(
         stride, end = at(strides, row), at(begins, row + 1)
         skip = stride * (last - first - 1)
         for option in range(first, last):
-            start, line = (
+            start, part = (
                 at(begins, row) + (option - first) * stride,
                 at(cells, option) * (1 + width),
             )
@@ -101,30 +101,30 @@ def add_by_cell(
                 s += at(masses, c) * at(score, c)
                 w += at(masses, c) * at(curvature, c)
                 c, left = _following(c, left, stride, skip)
-            add_at(others, line * narrow + d, m)
+            add_at(others, part * narrow + d, m)
             if len(by_row):
                 add_at(by_row, row * (d + 1) + d, w)
             for column in range(0, wide, WIDTH):
                 columns = load(x, row * n_columns + column)
-                accumulate(by_column, line * wide + column, s, columns)
+                accumulate(by_column, part * wide + column, s, columns)
                 for a in range(width):
                     z = at(multipliers, a * n_rows + row) if has_slopes else 1.0
-                    accumulate(by_column, (line + 1 + a) * wide + column, z * w, columns)
+                    accumulate(by_column, (part + 1 + a) * wide + column, z * w, columns)
             for a in range(width):
                 z = at(multipliers, a * n_rows + row) if has_slopes else 1.0
-                add_at(others, (line + 1 + a) * narrow + d, z * s)
+                add_at(others, (part + 1 + a) * narrow + d, z * s)
                 for b in range(width):
                     product = z * at(multipliers, b * n_rows + row) if has_slopes else 1.0
-                    add_at(others, (line + 1 + a) * narrow + d + 1 + b, product * w)
+                    add_at(others, (part + 1 + a) * narrow + d + 1 + b, product * w)
             for j in range(d):
                 c, left, slope, cross = start, stride, 0.0, 0.0
                 while c < end:
                     slope += at(masses, c) * at(value_scores, c * d + j)
                     cross += at(masses, c) * at(value_cross, c * d + j)
                     c, left = _following(c, left, stride, skip)
-                add_at(others, line * narrow + j, slope)
+                add_at(others, part * narrow + j, slope)
                 if len(by_row):
                     add_at(by_row, row * (d + 1) + j, cross)
                 for a in range(width):
                     z = at(multipliers, a * n_rows + row) if has_slopes else 1.0
-                    add_at(others, (line + 1 + a) * narrow + j, z * cross)
+                    add_at(others, (part + 1 + a) * narrow + j, z * cross)

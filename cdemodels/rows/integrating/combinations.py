@@ -51,15 +51,15 @@ def mixture_sums(
 
 def _given_point(by_column: Array, others: Array, masses: Array, p: int) -> PointSums:
     """Put the levels last, and take each level's own mass out of its sums."""
-    (size, n_levels), (_, n_lines, length) = masses.shape, others.shape
-    out, n = np.empty((size, n_lines, p + length, n_levels)), p + length - n_lines
+    (size, n_levels), (_, n_parts, length) = masses.shape, others.shape
+    out, n = np.empty((size, n_parts, p + length, n_levels)), p + length - n_parts
     scale = (1 / np.where(masses > 0, masses, np.inf))[:, None, None]
     for cells, target in ((by_column[:, :, :p], out[:, :, :p]), (others, out[:, :, p:])):
         by_level = cells.reshape(n_levels, size, *cells.shape[1:]).transpose(1, 2, 3, 0)
         np.multiply(by_level, scale, out=target)
-    first, lines = out[:, 0], out[:, 1:]
+    first, by_effect = out[:, 0], out[:, 1:]
     return PointSums(
-        first[:, n], first[:, :n], lines[:, :, n], lines[:, :, n + 1 :], lines[:, :, :n]
+        first[:, n], first[:, :n], by_effect[:, :, n], by_effect[:, :, n + 1 :], by_effect[:, :, :n]
     )
 
 
@@ -105,7 +105,7 @@ def _averaged_terms(
 
 
 class _Batch(NamedTuple):
-    """Some rows. `levels` and `strides` have a line for each factor, as the kernels take them."""
+    """Some rows. `levels` and `strides` have a row for each factor, as the kernels take them."""
 
     run: Run
     fixed: Array
@@ -115,7 +115,7 @@ class _Batch(NamedTuple):
 
 
 class _Pass:
-    """A *cell* is a level and one of its factor's points. Lanes write the lead's in place."""
+    """A *cell* is a level and one of its factor's points. Row blocks write the lead's in place."""
 
     def __init__(
         self,

@@ -14,8 +14,8 @@ from cdemodels.rows.integrating.rules import Rule, fewest_nodes, finer
 from cdemodels.rows.protocol import Centres, Grid, LeadPosterior, Point
 from cdemodels.rows.sorted_rows import Run, SortedRows
 
-# One of the rest's levels seldom moves the posterior of a lead level with this many rows far.
-# With fewer rows in all than the second, it costs little to assume that it does.
+# A lead level with fewer rows than the first figure gets more nodes, because another factor's level
+# can move its posterior far. So does every level of data with fewer rows than the second.
 _STEADY_ROWS, _CHEAP_ROWS = 10, 50_000
 # The share of a level's curvatures that is taken to be left when their signs differ.
 _UNCANCELLED = 0.25
@@ -82,7 +82,7 @@ class Averaged:
         by_level = posterior.means, posterior.covariances, posterior.shares
         self.means, _, self.shares = own = tuple(part[batch.levels] for part in by_level)
         by_row = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, width**2))
-        self.score, self.curvature, self.bends = by_row
+        self.score, self.curvature, self.mean_shifts = by_row
         at_nodes = (nodes.score, nodes.curvature), nodes.points, nodes.masses
         node_kernels.average(
             batch.shape, batch.starts, batch.loads, batch.counts, *at_nodes, own, by_row
@@ -99,9 +99,9 @@ class Averaged:
         )
 
     def parameter_terms(self) -> ParameterTerms:
-        """Those of the family's values, and then of the columns that the `bends` amount to."""
+        """Those of the family's values, and then of the columns for the `mean_shifts`."""
         nodes, d = self.nodes, len(self.batch.values)
-        size, cross = d + self.bends.shape[1], self.bends
+        size, cross = d + self.mean_shifts.shape[1], self.mean_shifts
         score, information = np.zeros(size), np.empty((size, size))
         if d:
             score[:d] = nodes.evaluated.parameter_score(nodes.weights(nodes.row_masses))
@@ -112,16 +112,16 @@ class Averaged:
             )
             means = masses[:, None] @ at_nodes.reshape(*masses.shape, d)
             cross = np.hstack([means[:, 0], cross])
-        information[d:] = np.dot(self._bend_columns().T, cross)
+        information[d:] = np.dot(self._shift_columns().T, cross)
         information[:d, d:] = information[d:, :d].T
         return ParameterTerms(score, information, cross)
 
-    def _bend_columns(self) -> Array:
-        """The `bends` over w, weighted. Where w can pass through zero, a whole level's are used."""
+    def _shift_columns(self) -> Array:
+        """The `mean_shifts` over w, weighted. If w can be zero, a whole level's totals are used."""
         batch, counts = self.batch, self.batch.counts
         if self.nodes.family.is_concave:
-            return self.bends * (counts / (self.curvature + TINY))[:, None]
-        by_row = np.column_stack([self.curvature, np.abs(self.curvature), self.bends])
+            return self.mean_shifts * (counts / (self.curvature + TINY))[:, None]
+        by_row = np.column_stack([self.curvature, np.abs(self.curvature), self.mean_shifts])
         totals = np.add.reduceat(by_row * counts[:, None], batch.starts[:-1])
         curvatures = np.maximum(totals[:, :1], _UNCANCELLED * totals[:, 1:2]) + TINY
         return batch.by_row(totals[:, 2:] / curvatures) * counts[:, None]
@@ -136,7 +136,7 @@ class Averaged:
 def averaged_batches(
     rows: SortedRows, at: Point, posterior: LeadPosterior
 ) -> Callable[[Run], Iterator[Averaged]]:
-    """A function that gives a lane's batches, and fills in their part of `posterior`."""
+    """A function that gives a row block's batches, and fills in their part of `posterior`."""
     integrand, sizes = Integrand(rows, posterior.grid.root, *at), posterior.grid.sizes
     return lambda row_block: (
         Averaged(*own, posterior) for own in integrand.batches(row_block, sizes)

@@ -32,7 +32,7 @@ _NO_INFORMATION = 1e-20
 # The share of its mean curvature that a level keeps whatever the nodes say.
 _LEAST_SHARE = 0.02
 # Rows that are not concave can leave a level flatter than its prior, whose precision is one. Its
-# steps and nodes then go by this.
+# steps and nodes then use this precision.
 _LEAST_PRECISION = 0.5
 
 
@@ -106,7 +106,7 @@ def step_to_modes(
     objective, score, curvature = terms
     modes, scales, peaks = centres
     width, largest = len(shape), 0.0
-    slope, step, bend = np.empty(width), np.empty(width), np.empty((width, width))
+    slope, step, precision = np.empty(width), np.empty(width), np.empty((width, width))
     for level in range(len(modes)):
         begin, end, height = at(starts, level), at(starts, level + 1), 0.0
         for row in range(begin, end):
@@ -124,11 +124,11 @@ def step_to_modes(
             for c in range(width):
                 first, second = -trials[level, a], 1.0 if a == c else 0.0
                 for row in range(begin, end):
-                    pull = at(counts, row) * at(loads, row * width + a)
-                    first += pull * at(score, row)
-                    second += pull * at(loads, row * width + c) * at(curvature, row)
-                slope[a], bend[a, c] = first, second
-        _inverse_root(width, bend, scales, level)
+                    loading = at(counts, row) * at(loads, row * width + a)
+                    first += loading * at(score, row)
+                    second += loading * at(loads, row * width + c) * at(curvature, row)
+                slope[a], precision[a, c] = first, second
+        _inverse_root(width, precision, scales, level)
         squares, reach = 0.0, _LONGEST_STEP
         for c in range(width):
             standard = 0.0
@@ -188,7 +188,7 @@ def place(
 
 
 @kernel
-def spread(values: Array, addend: Array, out: Array) -> None:
+def repeat_by_node(values: Array, addend: Array, out: Array) -> None:
     """Give every node its row's value, plus `addend` unless that is empty."""
     for row in range(len(values)):
         _fill(out, row, at(values, row))
@@ -241,11 +241,12 @@ def average(
     """Each level's posterior moments, and the gaussian rows that would have given the same.
 
     A row gets its mean score; its mean curvature times the level's share, which makes the level's
-    variance come out right; and its `bends`, the fall in its score as a variance of the lead grows.
+    variance come out right; and its `mean_shifts`, which are the fall in its score as a variance of
+    the lead grows.
     """
     score, curvature = terms
     means, covariances, shares = by_level
-    mean_score, weight, bends = by_row
+    mean_score, weight, mean_shifts = by_row
     width, size = len(shape), masses.shape[1]
     gaps, weighted = np.empty((width, size)), np.empty((width, size))
     products, skews = np.empty((width * width, size)), np.empty((width * width, width))
@@ -267,11 +268,11 @@ def average(
             mean_score[np.uintp(row)] = _dot(masses, level, score, row)
             weight[np.uintp(row)] = _dot(masses, level, curvature, row)
             for a in range(width):
-                pull = at(counts, row) * at(loads, row * width + a)
-                seen -= pull * _dot(weighted, a, score, row)
-                pull *= at(weight, row)
+                loading = at(counts, row) * at(loads, row * width + a)
+                seen -= loading * _dot(weighted, a, score, row)
+                loading *= at(weight, row)
                 for c in range(width):
-                    expected += pull * at(loads, row * width + c) * covariances[level, a, c]
+                    expected += loading * at(loads, row * width + c) * covariances[level, a, c]
         shares[level] = max(seen / expected, _LEAST_SHARE) if expected > 0.0 else 1.0
         for row in range(begin, end):
             weight[np.uintp(row)] *= shares[level]
@@ -280,7 +281,7 @@ def average(
                 rise -= at(mean_score, row) * at(covariances, level * width * width + pair)
                 for e in range(width):
                     rise += at(weight, row) * at(loads, row * width + e) * skews[pair, e]
-                bends[np.uintp(row), pair] = -rise / 2
+                mean_shifts[np.uintp(row), pair] = -rise / 2
 
 
 @allocating_kernel
@@ -288,7 +289,7 @@ def find_cells(
     shape: Shape,
     starts: Array,
     origin: int,
-    members: Array,
+    codes: Array,
     weights: Array,
     loads: Array,
     scales: Array,
@@ -296,32 +297,32 @@ def find_cells(
     last_seen: Array,
     cells: tuple[Array, Array, Array, Array],
 ) -> None:
-    """Find each row's *owner*, the first row with its lead level and its one of `members`.
+    """Find each row's *owner*, the first row with its lead level and its level among `codes`.
 
-    When a cell's rows move by their `reach`, the lead's posterior gives way. If the cell is the
+    When a cell's rows move by their `reach`, the lead's posterior shifts. If the cell is the
     whole level, its nodes `follow`, which changes the reach. Otherwise they must stay, and `drifts`
     gets how far it goes, in units of the SDs that are `covered`. `last_seen` holds a row for each
-    member, counted from `origin`, and lasts between batches.
+    code, counted from `origin`, and lasts between batches.
     """
     reach, owners, follow, drifts = cells
-    width, pulls = len(shape), np.zeros(loads.shape)
+    width, couplings = len(shape), np.zeros(loads.shape)
     for level in range(len(scales)):
         begin, end, is_whole = at(starts, level), at(starts, level + 1), True
         for row in range(begin, end):
-            member = np.uintp(at(members, row))
-            if not origin + begin <= last_seen[member] < origin + end:
-                last_seen[member] = origin + row
-            owner = owners[np.uintp(row)] = last_seen[member] - origin
+            code = np.uintp(at(codes, row))
+            if not origin + begin <= last_seen[code] < origin + end:
+                last_seen[code] = origin + row
+            owner = owners[np.uintp(row)] = last_seen[code] - origin
             is_whole &= owner == begin
             for a in range(width):
-                push = at(weights, row) * at(reach, row)
-                pulls[np.uintp(owner), a] += push * at(loads, row * width + a)
+                change = at(weights, row) * at(reach, row)
+                couplings[np.uintp(owner), a] += change * at(loads, row * width + a)
         for row in range(begin, end):
             squares = 0.0
             for c in range(width):
                 drift = 0.0
                 for a in range(width):
-                    drift += scales[level, a, c] * at(pulls, at(owners, row) * width + a)
+                    drift += scales[level, a, c] * at(couplings, at(owners, row) * width + a)
                 squares += (drift / covered[c]) ** 2
                 for a in range(width * (is_whole and row == begin)):
                     follow[level, a] -= scales[level, a, c] * drift
@@ -364,7 +365,7 @@ def reweigh(
 
 
 @kernel
-def pull_back(
+def add_cell_slopes(
     shape: Shape,
     starts: Array,
     owners: Array,
@@ -419,6 +420,6 @@ def row_means(starts: Array, masses: Array, values: Array, out: Array) -> None:
 
 
 @kernel
-def add_by_member(members: Array, values: Array, out: Array) -> None:
-    for row in range(len(members)):
-        out[np.uintp(at(members, row))] += at(values, row)
+def add_by_level(codes: Array, values: Array, out: Array) -> None:
+    for row in range(len(codes)):
+        out[np.uintp(at(codes, row))] += at(values, row)

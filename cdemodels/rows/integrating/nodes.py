@@ -106,7 +106,7 @@ class Nodes:
         self.y, self.eta = scratch(len(batch.y), size), scratch(len(batch.y), size)
         self.points, self.masses = scratch(n_levels * width, size), scratch(n_levels, size)
         self.totals, self.family = np.empty(n_levels), batch.family_for(size)
-        node_kernels.spread(batch.y, NOTHING, self.y)
+        node_kernels.repeat_by_node(batch.y, NOTHING, self.y)
         placing = tuple(self.centres), rule.nodes, self.points, self.eta
         node_kernels.place(batch.shape, batch.starts, batch.loads, batch.fixed, *placing)
         self.evaluated = self.at(self.eta)

@@ -1,8 +1,8 @@
-"""The likelihood along lines through each of the rest's levels, with the lead integrated out.
+"""The likelihood as one of the rest's levels moves along an axis, with the lead integrated out.
 
 A *cell* is the rows that share a lead level and one of the rest's. Moving its eta reweights that
 lead level's nodes, which gives the change in the level's integral. One pass adds these changes up
-along each line, and a second takes the derivative of any weighted sum of them.
+at each node of the axis, and a second takes the derivative of any weighted sum of them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ from cdemodels.rows.sorted_rows import Run, SortedRows
 
 
 class _Move(NamedTuple):
-    """All cells at one of a line's nodes; see `node_kernels.reweigh`."""
+    """All cells at one of an axis's nodes; see `node_kernels.reweigh`."""
 
     evaluated: Evaluated
     score: Array
@@ -32,27 +32,27 @@ class _Move(NamedTuple):
 
 
 class _Cells:
-    """A batch's cells along one line.
+    """A batch's cells along one axis.
 
     Where a whole step would take the lead's posterior off nodes that cannot follow it, a cell takes
     a shorter one. The parabola through that and its opposite then goes `stretch` times as far.
     """
 
     def __init__(
-        self, rows: SortedRows, nodes: Nodes, line: Nodes1D, weights: Array, last_seen: Array
+        self, rows: SortedRows, nodes: Nodes, axis: Nodes1D, weights: Array, last_seen: Array
     ) -> None:
         batch, span, n_rows = nodes.batch, nodes.batch.run.rows, len(nodes.y)
-        self.nodes, self.members = nodes, rows.codes(line.factor, span)
-        directions = line.directions.take(self.members, axis=0)
-        reach = np.einsum("ar,ra->r", rows.multipliers_of(line.factor, span), directions)
-        self.line, self.follow = line, np.zeros(nodes.centres.modes.shape)
+        self.nodes, self.codes = nodes, rows.codes(axis.factor, span)
+        directions = axis.directions.take(self.codes, axis=0)
+        reach = np.einsum("ar,ra->r", rows.multipliers_of(axis.factor, span), directions)
+        self.axis, self.follow = axis, np.zeros(nodes.centres.modes.shape)
         self.owners, drifts = np.empty(n_rows, np.intp), np.empty(n_rows)
         lead = batch.loads, nodes.centres.scales, nodes.rule.covered
-        given = batch.shape, batch.starts, span.start, self.members, weights[span], *lead, last_seen
+        given = batch.shape, batch.starts, span.start, self.codes, weights[span], *lead, last_seen
         node_kernels.find_cells(*given, (reach, self.owners, self.follow, drifts))
-        self.steps, self.stretch = line.nodes[:, None] * reach, None
-        if drifts.max() * line.nodes.max() > 1:
-            self.stretch = np.maximum(np.abs(line.nodes[:, None]) * drifts, 1.0)
+        self.steps, self.stretch = axis.nodes[:, None] * reach, None
+        if drifts.max() * axis.nodes.max() > 1:
+            self.stretch = np.maximum(np.abs(axis.nodes[:, None]) * drifts, 1.0)
             self.steps /= self.stretch
 
     def extrapolated(self, values: Array) -> Array:
@@ -65,8 +65,8 @@ class _Cells:
     def moves(self) -> Iterator[_Move]:
         nodes, batch = self.nodes, self.nodes.batch
         eta, masses = scratch(*nodes.eta.shape), scratch(*nodes.eta.shape)
-        for node, step in zip(self.line.nodes, self.steps, strict=True):
-            node_kernels.spread(step, nodes.eta, eta)
+        for node, step in zip(self.axis.nodes, self.steps, strict=True):
+            node_kernels.repeat_by_node(step, nodes.eta, eta)
             objective, score, _ = nodes.terms(evaluated := nodes.at(eta))
             move = _Move(evaluated, score, node * self.follow, masses, np.empty(len(eta)))
             given = batch.counts, (nodes.objective, objective), (nodes.points, nodes.masses)
@@ -77,34 +77,34 @@ class _Cells:
 class _Walk:
     """What the two passes share."""
 
-    def __init__(self, rows: SortedRows, at: Point, sums: Sums, lines: Sequence[Nodes1D]) -> None:
+    def __init__(self, rows: SortedRows, at: Point, sums: Sums, axes: Sequence[Nodes1D]) -> None:
         assert sums.lead is not None
-        self.rows, self.lines, self.posterior, self.weights = rows, lines, sums.lead, sums.weights
+        self.rows, self.axes, self.posterior, self.weights = rows, axes, sums.lead, sums.weights
         self.integrand = Integrand(rows, sums.lead.grid.root, *at)
 
     def over(self, row_block: Run) -> Iterator[tuple[Nodes, Iterator[_Cells]]]:
-        seen = [np.full(len(line.directions), -1) for line in self.lines]
+        seen = [np.full(len(axis.directions), -1) for axis in self.axes]
         for batch, rule in self.integrand.batches(row_block, self.posterior.grid.sizes):
             nodes = Nodes(batch, self.posterior.centres, rule)
             yield nodes, self._cells(nodes, seen)
 
     def _cells(self, nodes: Nodes, seen: list[Array]) -> Iterator[_Cells]:
-        for line, last_seen in zip(self.lines, seen, strict=True):
-            yield _Cells(self.rows, nodes, line, self.weights, last_seen)
+        for axis, last_seen in zip(self.axes, seen, strict=True):
+            yield _Cells(self.rows, nodes, axis, self.weights, last_seen)
 
 
 def log_integrands(
-    rows: SortedRows, at: Point, sums: Sums, lines: Sequence[Nodes1D]
+    rows: SortedRows, at: Point, sums: Sums, axes: Sequence[Nodes1D]
 ) -> Sequence[Array]:
-    walk = _Walk(rows, at, sums, lines)
+    walk = _Walk(rows, at, sums, axes)
 
     def work(row_block: Run) -> list[Array]:
-        heights = [np.zeros((len(line.nodes), len(line.directions))) for line in lines]
+        heights = [np.zeros((len(axis.nodes), len(axis.directions))) for axis in axes]
         for _, along in walk.over(row_block):
             for cells, own in zip(along, heights, strict=True):
                 changes = cells.extrapolated(np.log([move.ratios for move in cells.moves()]))
                 for change, out in zip(changes, own, strict=True):
-                    node_kernels.add_by_member(cells.members, change, out)
+                    node_kernels.add_by_level(cells.codes, change, out)
         return heights
 
     return rows.add_up("log integrands", work)
@@ -114,12 +114,12 @@ def integral_slopes(
     rows: SortedRows,
     at: Point,
     sums: Sums,
-    lines: Sequence[Nodes1D],
+    axes: Sequence[Nodes1D],
     masses: Sequence[Array],
     covariances: Array,
     rest_covariance: RestCovariance,
 ) -> IntegralSlopes:
-    walk, layout = _Walk(rows, at, sums, lines), rows.layout
+    walk, layout = _Walk(rows, at, sums, axes), rows.layout
     coupling_covariances = large_zeros(covariances.shape)
     lead_sums = large_zeros((layout.lead_size, 2 + layout.lead_width))
 
@@ -159,12 +159,12 @@ class _Derivative:
         self.left = np.zeros(nodes.y.shape if len(self.by_value) else 0)
 
     def add_cells(self, cells: _Cells, masses: Array) -> None:
-        """Of each cell's log ratio at each of a line's nodes, times its level's mass there."""
-        nodes, importances = self.nodes, cells.extrapolated(masses.take(cells.members, axis=1))
+        """Of each cell's log ratio at each of an axis's nodes, times its level's mass there."""
+        nodes, importances = self.nodes, cells.extrapolated(masses.take(cells.codes, axis=1))
         for importance, move in zip(importances, cells.moves(), strict=True):
             given = (nodes.score, move.score), (nodes.points, nodes.masses), move[2:]
             out = self.slopes, self.extra, self.squares
-            node_kernels.pull_back(
+            node_kernels.add_cell_slopes(
                 self.batch.shape, self.batch.starts, cells.owners, importance, *given, out
             )
             if len(self.by_value):

@@ -15,11 +15,12 @@ SIZES = (3, 5, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)
 MOST_NODES = 2048
 # With more axes, even the fewest nodes are too many.
 MOST_AXES = int(math.log(MOST_NODES, SIZES[0]))
-# From this size the posterior is a cliff beside a long slope, on which Hermite's nodes are wasted.
+# A posterior that needs this many nodes is very skewed, and the trapezoid rule suits it better.
 _STRETCHED_FROM = 20
-# Trapezoids then widen by this rate. It is the best for binary and count levels with SDs of 4 to 8.
+# Its steps widen outwards at this rate, which is the best for binary and count levels with SDs of 4
+# to 8.
 _STRETCH = 0.6
-# Small, as a parabola through two points that are only just covered multiplies their errors.
+# The error that counts as `covered`. It is small, because extrapolation multiplies it.
 _COVERED_ERROR = 1e-5
 
 
@@ -59,16 +60,14 @@ def normal_rule(size: int) -> tuple[Array, Array]:
 
 @cache
 def grid_rule(sizes: tuple[int, ...]) -> Rule:
-    """(axes, nodes), in half panels: the product of line rules."""
-    lines = [rule_1d(size) for size in sizes]
-    nodes = np.reshape(
-        np.meshgrid(*(line.nodes for line in lines), indexing="ij"), (len(sizes), -1)
-    )
-    log_weights = reduce(np.add.outer, [line.log_weights for line in lines]).ravel()
+    """(axes, nodes), in half panels: the product of one-dimensional rules."""
+    axes = [rule_1d(size) for size in sizes]
+    nodes = np.reshape(np.meshgrid(*(axis.nodes for axis in axes), indexing="ij"), (len(sizes), -1))
+    log_weights = reduce(np.add.outer, [axis.log_weights for axis in axes]).ravel()
     spare = (0, padded(len(log_weights), HALF) - len(log_weights))
     log_weights = np.pad(log_weights, spare, constant_values=-np.inf)
     return Rule(
-        np.pad(nodes, [(0, 0), spare]), log_weights, np.array([line.covered for line in lines])
+        np.pad(nodes, [(0, 0), spare]), log_weights, np.array([axis.covered for axis in axes])
     )
 
 
