@@ -30,6 +30,7 @@ class Feature(Enum):
     WITHIN_VARIANCE = "within_variance="
     MEMBERSHIP = "membership="
     CHOICE_OF_GROUPS = "criterion="
+    STRUCTURES = "a covariance structure"
     UPDATE = "update"
     DASK = "a Dask frame"
     MARGINAL = "cov_type='marginal'"
@@ -83,20 +84,24 @@ class Estimator:
     def supports(self, feature: Feature) -> bool:
         return feature in self.features
 
-    def require(self, feature: Feature) -> None:
+    def require(self, feature: Feature, advice: str = "") -> None:
         """Raise an error that names the methods with this feature, unless this is one of them."""
         if not self.supports(feature):
             others = [f'"{own.name}"' for own in ESTIMATORS.values() if own.supports(feature)]
             raise OptionError(
                 f"{feature.value} is not offered for method={self.name!r}: it needs "
-                f"method={' or '.join(others)}. {_ADVICE.get(feature, '')}".rstrip()
+                f"method={' or '.join(others)}. {_ADVICE.get(feature, advice)}".rstrip()
             )
 
 
 _PARTIALLY_POOLED = Estimator(
     "pooled",
     fit_normal_effects,
-    _MODEL_BASED | _ROBUST | _FROM_DISTRIBUTION | _OF_NORMAL_EFFECTS | {Feature.DASK},
+    _MODEL_BASED
+    | _ROBUST
+    | _FROM_DISTRIBUTION
+    | _OF_NORMAL_EFFECTS
+    | {Feature.DASK, Feature.STRUCTURES},
     resample="levels",
 )
 _MIXTURE = Estimator(
@@ -134,6 +139,10 @@ def estimator_for(settings: Settings) -> Estimator:
 
 def estimate(problem: Problem, settings: Settings, start: State | None = None) -> Estimate:
     """Fit by the method in `settings`. Without factors, all the methods give the same fit."""
+    for name in (
+        name for factor in problem.rows.layout.factors for name in factor.structured_names
+    ):
+        ESTIMATORS[settings.method].require(Feature.STRUCTURES, f"The formula has {name}().")
     has_factors = bool(problem.rows.layout.factors)
     run = ESTIMATORS[settings.method].fit if has_factors else fit_without_factors
     return run(problem, settings, start)

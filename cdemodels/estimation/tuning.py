@@ -48,6 +48,8 @@ EFFECTS_ACCURACY = 1e-6
 LEAST_RELIABILITY = 1e-12
 # The smallest variance that the search visits, in units of an average level's sampling variance.
 VARIANCE_FLOOR = 1e-6
+# The largest that is reported as zero, in the same units.
+ZERO_VARIANCE = 3e-6
 # The mode of the effects may fall short by this share of what a step is expected to gain.
 MODE_SHARE = 0.1
 # From this posterior variance of the rows, Laplace's approximation has many spurious peaks.

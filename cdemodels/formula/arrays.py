@@ -9,7 +9,7 @@ from cdemodels.formula.design import Design
 from cdemodels.formula.extras import NO_EXTRAS, Extras
 from cdemodels.formula.plan import Plan
 from cdemodels.formula.syntax.expression import Expression
-from cdemodels.formula.syntax.parser import ParsedFormula, RandomPart
+from cdemodels.formula.syntax.parser import ParsedFormula, ParsedTerm, RandomPart
 from cdemodels.tables.dtypes import as_series, is_number
 from cdemodels.tables.table import Columns, Table, split_columns
 
@@ -79,7 +79,7 @@ def design_from_arrays(
         for keys in (endog_keys, exog_keys, group_keys)
     )
     fixed = [(part,) for j, part in enumerate(exog_parts) if j != constant]
-    random = tuple(RandomPart((part,), (((),),)) for part in group_parts)
+    random = tuple(RandomPart((part,), (ParsedTerm(((),)),)) for part in group_parts)
     parsed = ParsedFormula(response, ((), *fixed), (), random)
     layout = ArrayLayout(exog_keys, group_keys, constant)
     plan = Plan.of(parsed, table := Table(columns), weights, offset, missing, extras, is_binomial)

@@ -148,7 +148,7 @@ def _add_checksums(found: Census, plan: Plan, evaluate: Evaluator) -> None:
 def _categorical(plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> set[Expression]:
     """The expressions that are read as categories, and the columns that may be described so."""
     response, columns = plan.parsed.response, evaluate.rows.columns
-    slopes = [own for part in plan.parsed.random for block in part.blocks for own in block]
+    slopes = [own for part in plan.parsed.random for own in part.effects]
     parts = [part for product in (*plan.fixed_parts, *slopes, response) for part in product]
     found = {part for part in parts if is_categorical(evaluate(part))}
     if len(response) == 1:

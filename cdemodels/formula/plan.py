@@ -102,7 +102,8 @@ def plan_of(
     """The arguments are those of `build_design`. Any that are arrays join the table."""
     scope = Scope(table, context)
     arguments = [name for name in (weights, offset, *extras[2:]) if isinstance(name, str)]
-    parsed = parse(formula, scope.read, [name for name in table.names if name not in arguments])
+    columns = [name for name in table.names if name not in arguments]
+    parsed = parse(formula, scope.read, columns, scope.is_taken)
     if force_intercept and () not in parsed.fixed:
         parsed = replace(parsed, fixed=((), *parsed.fixed))
     plan = Plan.of(parsed, table, weights, offset, missing, extras, is_binomial, context)
@@ -168,7 +169,7 @@ class Plan:
     def expressions(self) -> Product:
         products = [self.parsed.response, *self.parsed.fixed, self._offsets]
         for part in self.parsed.random:
-            products += [part.factor, *(product for block in part.blocks for product in block)]
+            products += [part.factor, *part.effects]
         for side in self.sides.values():
             products += [*side.parsed.fixed, side.parsed.offsets]
         return tuple(dict.fromkeys(part for product in products for part in product))

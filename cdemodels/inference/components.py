@@ -53,12 +53,14 @@ def evaluator_of(problem: Problem, fit: Estimate) -> Laplace:
 class Component(NamedTuple):
     """The variance of the caller's effect a of factor k, or its correlation with effect b.
 
-    Without a factor it is the log of the residual variance.
+    Without a factor it is the log of the residual variance. `is_structured` marks the correlation
+    of a structured term, whose own bounds may be narrower than -1 and 1.
     """
 
     k: int | None
     a: int = 0
     b: int = 0
+    is_structured: bool = False
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -72,10 +74,9 @@ class Component(NamedTuple):
         if self.k is None:
             return float(parameters[n - 1]), np.eye(len(parameters))[n - 1]
         basis = laplace.layout.factors[self.k].basis[[self.a, self.b]]
-        slopes = np.concatenate(
-            [np.zeros((n, 2, 2)), basis @ laplace.space.units[self.k] @ basis.T]
-        )
-        (first, both), (_, second) = np.tensordot(parameters, slopes, 1)
+        derivatives = laplace.space.derivatives(parameters[n:])[self.k]
+        slopes = np.concatenate([np.zeros((n, 2, 2)), basis @ derivatives @ basis.T])
+        (first, both), (_, second) = basis @ laplace.covariances(parameters)[self.k] @ basis.T
         if self.a == self.b:
             return float(first), slopes[:, 0, 0]
         shrinkage = both * (slopes[:, 0, 0] / first + slopes[:, 1, 1] / second) / 2
@@ -100,9 +101,11 @@ class Share(NamedTuple):
     def at(self, laplace: Laplace, parameters: Array) -> tuple[float, Array]:
         """Its value, and its gradient by the parameters."""
         n = laplace.n_coefficients
-        traces = np.pad([np.einsum("eaa->e", own) for own in laplace.space.units], ((0, 0), (n, 0)))
+        variances = [np.trace(covariance) for covariance in laplace.covariances(parameters)]
+        derivatives = laplace.space.derivatives(parameters[n:])
+        traces = np.pad([np.einsum("eaa->e", own) for own in derivatives], ((0, 0), (n, 0)))
         of_effects = traces.sum(axis=0)
-        point = np.append(parameters[:n], of_effects @ parameters)
+        point = np.append(parameters[:n], sum(variances))
         total, slopes = point[n] + self.residual(point[:n], point[n]), np.zeros(n + 1)
         for j in {0, *range(laplace.n_locations, n + 1)}:
             step = tuning.DELTA_STEP * (np.arange(n + 1) == j)
@@ -110,7 +113,7 @@ class Share(NamedTuple):
             slopes[j] = (above - below) / (2 * tuning.DELTA_STEP)
         total_slope = (1 + slopes[n]) * of_effects
         total_slope[:n] = slopes[:n]
-        share = float(traces[self.k] @ parameters / total)
+        share = float(variances[self.k] / total)
         return share, (traces[self.k] - share * total_slope) / total
 
 
@@ -243,7 +246,8 @@ class Limits:
         inside, outside = 0.0, min(z, farthest)
         while excess(outside) < 0:
             if outside == farthest:
-                return bound
+                is_narrower = isinstance(component, Component) and component.is_structured
+                return points[outside].value if is_narrower else bound
             growth = (z / max(z + excess(outside), z / _LONGEST_STRIDE)) ** 2
             inside, outside = outside, min(outside * growth, farthest)
         found = brentq(excess, inside, outside, rtol=_PROFILE_ACCURACY / 10)

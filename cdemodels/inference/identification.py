@@ -78,10 +78,11 @@ def _unidentified(problem: LocalProblem, has_dispersion: bool, sample: _Sample) 
     # A handful of rows needs several probes to span as many directions as there are entries.
     left = max(len(copies) - fixed.shape[1], 1)
     n_probes = 1 + min(_SAMPLE_GROWTH * space.size // left, len(copies))
+    derivatives = space.derivatives(space.typical())
     patterns, sizes, nuisances = [], np.zeros(space.size), []
     for probe in np.random.default_rng(0).normal(size=(n_probes, len(copies))):
         probe = without_fixed(probe)
-        products, diagonals = _patterns(space, sample, probe)
+        products, diagonals = _patterns(derivatives, sample, probe)
         patterns.append(without_fixed(products))
         sizes += np.linalg.norm(products, axis=0) + np.linalg.norm(diagonals, axis=0) + TINY
         if family.kind == "binary":
@@ -96,18 +97,16 @@ def _unidentified(problem: LocalProblem, has_dispersion: bool, sample: _Sample) 
     found -= nuisance @ np.linalg.lstsq(nuisance, found, rcond=tuning.NEGLIGIBLE)[0]
     _, lengths, directions = np.linalg.svd(np.linalg.qr(found, mode="r"))
     shares = np.square(directions[(lengths > _NO_PATTERN).sum() :]).sum(axis=0)
-    return sorted({space.entries[j][0] for j in np.flatnonzero(shares > tuning.NO_PART)})
+    return sorted(set(space.owners[shares > tuning.NO_PART].tolist()))
 
 
-def _patterns(space: CovarianceSpace, sample: _Sample, vector: Array) -> tuple[Array, Array]:
-    """Each entry's V times a vector, and the diagonal of V, as columns."""
-    z = sample.multipliers
-    sums = [
-        [np.bincount(codes, own * vector)[codes] for own in z[k]]
-        for k, codes in enumerate(sample.codes)
-    ]
-    products, diagonals = np.empty((2, len(vector), space.size))
-    for column, (k, a, b) in enumerate(space.entries):
-        products[:, column] = z[k][a] * sums[k][b] + z[k][b] * sums[k][a]
-        diagonals[:, column] = z[k][a] * z[k][b]
-    return products, diagonals
+def _patterns(derivatives: list[Array], sample: _Sample, vector: Array) -> tuple[Array, Array]:
+    """Each parameter's V times a vector, and the diagonal of V, as columns."""
+    products, diagonals = np.zeros((2, len(derivatives[0]), len(vector)))
+    for slopes, codes, z in zip(derivatives, sample.codes, sample.multipliers, strict=True):
+        sums = [np.bincount(codes, own * vector)[codes] for own in z]
+        for j, a, b in np.argwhere(slopes):
+            weighted = slopes[j, a, b] * z[a]
+            products[j] += weighted * sums[b]
+            diagonals[j] += weighted * z[b]
+    return products.T, diagonals.T

@@ -7,7 +7,7 @@ from cdemodels._runtime.matrices import positive_inverse
 from cdemodels.estimation.fit import Estimate
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace, inverse
 from cdemodels.estimation.solve.newton import Mode, coefficient_columns
-from cdemodels.estimation.solve.start import normal_mode
+from cdemodels.estimation.solve.start import State, normal_mode
 from cdemodels.estimation.solve.system import Solver
 from cdemodels.inference import predictor_variance
 from cdemodels.rows.in_memory import Rows
@@ -32,7 +32,7 @@ def pooled_influence(problem: LocalProblem, fit: Estimate) -> Array:
     problem, state = fit.as_integrated(problem), fit.restart
     n, mode = problem.n_coupled(state.coefficients), normal_mode(problem, state)
     if fit.joint_cov is not None:
-        return _with_variances(problem, mode, fit.joint_cov)[:, :n]
+        return _with_variances(problem, mode, fit.state, fit.joint_cov)[:, :n]
     bread, adjustments = least_squares(mode.system, n)
     variances = _row_variances(problem, mode.system) if problem.family.is_coupled else None
     return _scores(problem, mode, adjustments, variances) @ bread
@@ -73,22 +73,21 @@ def _row_variances(problem: LocalProblem, system: Solver) -> Array:
     return predictor_variance.by_level(entries, system.level_inverses)
 
 
-def _with_variances(problem: LocalProblem, mode: Mode, joint_cov: Array) -> Array:
+def _with_variances(problem: LocalProblem, mode: Mode, state: State, joint_cov: Array) -> Array:
     """The influence on all the coefficients, directly and through the effects' covariances."""
     rows, system, size = problem.rows, mode.system, len(mode.coefficients)
     space = CovarianceSpace(rows.layout)
+    slopes = space.derivatives(space.pack(state.covariances))
     scores = _scores(problem, mode, least_squares(system, size)[1])
     across = joint_cov[size:, :size]
     following = across.T @ positive_inverse(joint_cov[size:, size:])
     influence = scores @ (joint_cov[:size, :size] - following @ across)
     for k, factor in enumerate(rows.layout.factors):
-        entries = [owner == k for owner, _, _ in space.entries]
+        entries = space.owners == k
         own, inward = factor.of(mode.whitened), inverse(system.roots[k])
         squares = own[:, :, None] * own[:, None] + system.block_inverses[k] - np.eye(factor.width)
         # A level's score for an entry, when the coefficients follow that entry.
-        by_level = (
-            np.einsum("lab,eab->le", squares, inward @ space.units[k][entries] @ inward.T) / 2
-        )
+        by_level = np.einsum("lab,eab->le", squares, inward @ slopes[k][entries] @ inward.T) / 2
         by_level += group_totals(rows.codes(k), scores, factor.n_levels) @ following[:, entries]
         influence += _shared(rows, k, by_level @ across[entries])
     return influence

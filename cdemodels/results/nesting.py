@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdemodels._base.types import Array
+from cdemodels.estimation.solve.term_space import TermSpace, term_space
 from cdemodels.families.varying.regressed import Predictor, Regressed
 from cdemodels.results.distant import needs_rows
 from cdemodels.results.records import AbsentRows, Fit, PreparedRows
@@ -15,13 +16,30 @@ from cdemodels.results.sketches import Sketcher, Span
 
 # The relative error of a sketch that is rebuilt from the estimators' coordinates.
 _ROUNDING = 1e-10
+# Two covariances are the same if they differ by less than this share.
+_SAME_COVARIANCE = 1e-5
 
 
-class Block(NamedTuple):
+class TermSketch(NamedTuple):
     """A factor's grouping of the rows, and the multipliers of a set of correlated effects."""
 
     partition: int
     multipliers: Span
+    space: TermSpace
+
+    def contains(self, other: "TermSketch") -> bool:
+        return self.partition == other.partition and self.multipliers.contains(other.multipliers)
+
+    def allows(self, others: list["TermSketch"]) -> bool:
+        """Whether its structure can give the covariance that these blocks of its span add up to."""
+        total = np.zeros_like(self.space.basis)
+        for other in others:
+            mixing = self.multipliers.coefficients(other.multipliers)
+            if mixing is None:
+                return False
+            total += mixing @ other.space.covariance(other.space.typical()) @ mixing.T
+        nearest = self.space.covariance(self.space.parameters(total))
+        return not others or np.abs(nearest - total).max() <= _SAME_COVARIANCE * total.max()
 
 
 class GroupModel(NamedTuple):
@@ -60,7 +78,7 @@ class Structure:
     constant: Array
     fixed: Span
     offset: Array
-    blocks: list[Block]
+    blocks: list[TermSketch]
     groups: dict[str, GroupModel]
     sides: dict[str, SideModel]
 
@@ -73,7 +91,7 @@ class Structure:
         return (
             self.family == small.family
             and self._has_groups(small.groups)
-            and all(map(self._has_block, small.blocks))
+            and self._has_blocks(small.blocks)
             and self.fixed.contains(small.fixed)
             and self._reaches(self.fixed, self.offset, small.offset)
             and self._has_sides(small)
@@ -105,11 +123,13 @@ class Structure:
             for name, own in self.groups.items()
         )
 
-    def _has_block(self, other: Block) -> bool:
-        return any(
-            own.partition == other.partition and own.multipliers.contains(other.multipliers)
-            for own in self.blocks
-        )
+    def _has_blocks(self, others: list[TermSketch]) -> bool:
+        """An unstructured block takes any in its span. A structured one takes only what fits."""
+        for own in sorted(self.blocks, key=lambda own: not own.space.structure.is_unstructured):
+            within = [other for other in others if own.contains(other)]
+            if own.space.structure.is_unstructured or own.allows(within):
+                others = [other for other in others if not own.contains(other)]
+        return not others
 
 
 def widest_span(fit: Fit) -> int:
@@ -132,7 +152,9 @@ def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
         partition, multipliers = sketcher.partition(k), constant[:, None]
         if rows.multipliers is not None:
             multipliers = sketcher.of(partial(rows.multipliers_of, k))
-        blocks += [Block(partition, Span.of(multipliers[:, list(b)])) for b in factor.blocks]
+        for term in factor.terms:
+            span = Span.of(multipliers[:, term.columns])
+            blocks.append(TermSketch(partition, span, term_space(k, factor, term)))
         if fit.estimate.groups:
             found = fit.estimate.groups[k]
             traits = sketcher.of(partial(_by_row, found.columns[1:], rows.codes(k)))

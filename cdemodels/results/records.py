@@ -386,7 +386,7 @@ class PreparedRows:
                 own = np.linalg.inv(factor.basis)[:, a] @ rows.multipliers[factor.slots]  # type: ignore[index]
                 multipliers[a] = self.in_input_order(own)
             columns = self.outline.effect_names[name]
-            terms.append(Term(name, codes, labels, columns, tuple(multipliers), factor.blocks))
+            terms.append(Term(name, codes, labels, columns, tuple(multipliers), factor.terms))
         return tuple(terms)
 
     @cached_property

@@ -110,6 +110,16 @@ class Span:
     def contains(self, other: "Span") -> bool:
         return other.width <= self.width and self.holds(other.member)
 
+    def coefficients(self, other: "Span") -> Array | None:
+        """The columns of a span inside it, as combinations of its own. None with too few sums."""
+        sketches = other.member[:, None] if other.width == 1 else other.basis
+        depth = min(len(self.basis), len(sketches))
+        return (
+            np.linalg.lstsq(self.basis[:depth], sketches[:depth], rcond=None)[0]
+            if depth >= self.width
+            else None
+        )
+
     def holds(self, sketch: Array, rounding: float = 0.0) -> bool:
         """Whether the column lies in the span, but for `rounding` in each of its sums."""
         depth = min(len(self.basis), len(sketch))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -61,7 +60,8 @@ def variance_components(
         ends: dict[Component, tuple[float, float]] = {}
         for part, (_, _, value) in rows.items():
             reach(len(ends) / len(rows))
-            if part.a != part.b and not all(ends[Component(part.k, i, i)][0] for i in part[1:]):
+            deviations = [Component(part.k, j, j) for j in (part.a, part.b)]
+            if part.a != part.b and not all(ends[own][0] for own in deviations if own in ends):
                 # If either SD may be zero, any correlation fits as well.
                 ends[part] = part.bounds
             elif limits.is_flat(part):
@@ -104,18 +104,18 @@ def _check(fit: Fit, method: str) -> None:
 
 
 def _estimates(fit: Fit) -> dict[Component, tuple[str, str, float]]:
-    rows = {}
-    for k, (name, covariance) in enumerate(fit.cov_re.items()):
-        terms, (deviations, correlations) = (
-            covariance.index,
-            deviations_and_correlations(covariance),
-        )
-        for a, term in enumerate(terms):
-            rows[Component(k, a, a)] = name, term, float(deviations[a])
-        for block in fit.outline.layout.factors[k].blocks:
-            for a, b in combinations(block, 2):
-                value = float(correlations[a, b].clip(-1, 1))
-                rows[Component(k, a, b)] = name, f"corr({terms[a]}, {terms[b]})", value
+    """A row for each parameter: its factor, its name, and the SD or correlation that it sets."""
+    rows: dict[Component, tuple[str, str, float]] = {}
+    for k, (factor, covariance) in enumerate(fit.cov_re.items()):
+        deviations, correlations = deviations_and_correlations(covariance)
+        own = {}
+        for term in fit.outline.layout.factors[k].terms:
+            for name, entry in term.structure.parameter_names().items():
+                a, b = sorted(term.positions[j] for j in entry)
+                part = Component(k, a, b, a != b and not term.structure.is_unstructured)
+                value = deviations[a] if a == b else correlations[a, b].clip(-1, 1)
+                own[part] = factor, name, float(value)
+        rows |= {part: own[part] for part in sorted(own, key=lambda c: (c.a != c.b, c.a, c.b))}
     if fit.family.is_location_scale and fit.outline.formula_of("dispersion") is None:
         rows[Component(None)] = "Residual", "Residual", fit.family.scale(fit.family_values) ** 0.5
     return rows
@@ -134,7 +134,7 @@ def _reported(fit: Fit, part: Component, value: float) -> float:
 def _wald(fit: Fit, limits: Limits, part: Component, value: float, z: float) -> tuple[float, float]:
     reach = z * limits.error(part) * np.array([-1.0, 1.0])
     if part.a != part.b:
-        if 1 - abs(value) < tuning.DEAD_AXIS:
+        if 1 - abs(value) < tuning.DEAD_AXIS or (part.is_structured and reach[1] < tuning.NO_PART):
             return part.bounds
         return tuple(np.tanh(np.arctanh(value) + reach / (1 - value**2)))
     if value == 0:

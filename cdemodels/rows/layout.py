@@ -14,6 +14,7 @@ from cdemodels._runtime.panels import panel_empty
 from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.sharing.scratch import large_empty, put_away
+from cdemodels.covariances import CovarianceTerm
 from cdemodels.rows.levels import Levels, SplitLevels
 
 
@@ -27,13 +28,13 @@ class Factor(Levels):
         Its levels, and the effects of each.
     span
         Its part of the flat vector, level by level.
-    blocks
-        The groups of effects that may be correlated.
+    terms
+        The independent sets of its effects, each with its covariance structure.
     rank
         The internal position of each of the caller's levels.
     basis
         Internal multipliers are the caller's times this, which makes them orthonormal within a
-        block. So the caller's effects are ``basis @ internal``.
+        term. So the caller's effects are ``basis @ internal``.
     slots
         Its rows among the multipliers.
     extreme_share
@@ -43,11 +44,16 @@ class Factor(Levels):
     n_levels: int
     width: int
     span: slice
-    blocks: tuple[tuple[int, ...], ...]
+    terms: tuple[CovarianceTerm, ...]
     rank: Array
     basis: Array
     slots: slice
     extreme_share: float
+
+    @property
+    def structured_names(self) -> list[str]:
+        """The names of its covariance structures, apart from the unstructured one."""
+        return [term.structure.name for term in self.terms if not term.structure.is_unstructured]
 
     def of(self, flat: Array) -> Array:
         """A view of its part, with one row per level."""

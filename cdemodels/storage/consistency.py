@@ -51,7 +51,10 @@ def check_data(data: stored.Data, sample: stored.Sample) -> None:
     model, shapes = data.model, _shapes(data.model)
     _require(len({own.name for own in model.formula.groupings}) == len(shapes), "factors")
     for term, (n_levels, width), size in zip(model.terms, shapes, sample.n_support, strict=True):
-        _require(width > 0 and sorted(sum(term.blocks, ())) == list(range(width)), "effects")
+        _require(
+            width > 0 and all(term.blocks) and sum(term.blocks, ()) == tuple(range(width)),
+            "effects",
+        )
         _require(0 < size <= n_levels, "support sizes")
         _numbers("effects", term.basis, width, width)
     size, n_side = len(model.kept), sum(len(side.kept) for side in model.sides)

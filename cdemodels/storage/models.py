@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels import covariances
 from cdemodels._base.types import Array
 from cdemodels._runtime.panels import flattened
+from cdemodels.errors import CannotOpen
+from cdemodels.estimation.solve.term_space import term_space
 from cdemodels.families.varying.regressed import Predictor, Regressed
-from cdemodels.formula import INTERCEPT
+from cdemodels.formula import INTERCEPT, Spec
 from cdemodels.model import CDE, SupportSizes, restored_model, support_sizes_of
-from cdemodels.results.nesting import Block, GroupModel, SideModel, Structure
+from cdemodels.results.nesting import GroupModel, SideModel, Structure, TermSketch
 from cdemodels.results.records import AbsentRows, Outline, PreparedRows
 from cdemodels.results.sketches import Span
 from cdemodels.rows.arranging.arrange import by_size
@@ -29,6 +32,28 @@ from cdemodels.storage.values import needs_upgrade
 _ROWS_PER_RUN = 1024
 
 
+def _term_record(effects: tuple[str, ...], factor: Factor) -> stored.Term:
+    names = [term.structure.name for term in factor.terms]
+    return stored.Term(
+        effects=effects,
+        structure="+".join(names) if len(set(names)) > 1 else names[0],
+        blocks=tuple(term.positions for term in factor.terms),
+        basis=factor.basis,
+    )
+
+
+def _restore_structures(term: stored.Term) -> tuple[covariances.Structure, ...]:
+    names, structures = term.structure.split("+"), []
+    for name, block in zip(
+        names if names[1:] else names * len(term.blocks), term.blocks, strict=True
+    ):
+        if (kind := covariances.find(name)) is None:
+            upgrade = needs_upgrade(f"the covariance structure {name!r}")
+            raise CannotOpen(f"{upgrade} If the structure is your own, register it first.")
+        structures.append(kind(tuple(term.effects[a] for a in block)))
+    return tuple(structures)
+
+
 def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
     units, factors = (
         outline.units,
@@ -41,7 +66,7 @@ def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
         categories=outline.categories,
         kept=units.kept,
         aliases=outline.aliases,
-        terms=tuple(stored.Term(effects=e, blocks=f.blocks, basis=f.basis) for e, f in factors),
+        terms=tuple(_term_record(effects, factor) for effects, factor in factors),
         sides=tuple(
             stored.Side(
                 name=part.name,
@@ -68,15 +93,13 @@ def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
     )
 
 
-def _restore_layout(model: stored.Model, rows: stored.Rows | None) -> Layout:
+def _restore_layout(model: stored.Model, spec: Spec, rows: stored.Rows | None) -> Layout:
     factors, sizes, unplaced = [], {}, slice(0)
-    for k, (term, grouping) in enumerate(zip(model.terms, model.formula.groupings, strict=True)):
-        if term.structure != "us":
-            raise needs_upgrade(f"the covariance structure {term.structure!r}")
-        n_levels, width = len(grouping.levels), len(term.effects)
+    for k, (term, grouping) in enumerate(zip(model.terms, spec.groupings, strict=True)):
+        n_levels, width = len(grouping.labels), len(term.effects)
         rank = (np.arange(n_levels) if rows is None else rows.terms[k].order).astype(np.int32)
         share = (rows and rows.terms[k].extreme_share) or 0.0
-        shape = n_levels, width, unplaced, term.blocks
+        shape = n_levels, width, unplaced, covariances.consecutive_terms(grouping.structures)
         factors.append(Factor(*shape, rank, term.basis, unplaced, share))
         sizes[grouping.name] = n_levels * width
     return Layout.of(factors, by_size(sizes))
@@ -85,8 +108,8 @@ def _restore_layout(model: stored.Model, rows: stored.Rows | None) -> Layout:
 def restore_outline(
     model: stored.Model, rows: stored.Rows | None, supplied: Supplied | None
 ) -> Outline:
-    spec, scaling, sides = restore_formula(model.formula, supplied), model.standardisation, []
-    first = 0
+    spec = restore_formula(model.formula, supplied, list(map(_restore_structures, model.terms)))
+    scaling, sides, first = model.standardisation, [], 0
     for side in model.sides:
         own = restore_formula(side.formula, supplied) if side.formula else None
         span = slice(first, first := first + len(side.kept))
@@ -98,7 +121,7 @@ def restore_outline(
         spec=spec,
         family=restore_family(model.family, supplied),
         units=Units(model.kept, scaling.basis, scaling.centre, scaling.scale, *of_sides),
-        layout=_restore_layout(model, rows),
+        layout=_restore_layout(model, spec, rows),
         levels={own.name: own.labels for own in spec.groupings},
         effect_names={g.name: t.effects for g, t in zip(spec.groupings, model.terms, strict=True)},
         endog_names=model.response,
@@ -276,17 +299,19 @@ def summary_record(prepared: Any, structure: Structure | None) -> stored.RowSumm
     )
 
 
-def _restore_structure(record: stored.Sketches) -> Structure:
+def _restore_sketches(record: stored.Sketches, layout: Layout) -> Structure:
     def span(own: stored.Span) -> Span:
         return Span(own.columns, own.combination)
 
+    spaces = [term_space(k, f, term) for k, f in enumerate(layout.factors) for term in f.terms]
+    blocks = zip(record.blocks, spaces, strict=True)
     return Structure(
         identity=record.identity,
         family=record.family,
         constant=record.constant,
         fixed=span(record.fixed),
         offset=record.offset,
-        blocks=[Block(partition, span(own)) for partition, own in record.blocks],
+        blocks=[TermSketch(partition, span(own), space) for (partition, own), space in blocks],
         groups={name: GroupModel(size, span(own)) for name, (size, own) in record.groups.items()},
         sides={name: SideModel(span(own), values) for name, (own, values) in record.sides.items()},
     )
@@ -298,7 +323,7 @@ def restore_data(record: stored.Data, supplied: Supplied | None) -> Any:
     if record.rows is not None:
         return _restore_rows(outline, record.rows)
     assert summary is not None
-    structure = _restore_structure(summary.sketches) if summary.sketches else None
+    structure = _restore_sketches(summary.sketches, outline.layout) if summary.sketches else None
     counts = summary.n_input_rows, summary.has_trials, summary.fingerprint
     return AbsentRows(outline, *counts, structure, summary.n_added)
 

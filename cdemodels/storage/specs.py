@@ -1,7 +1,8 @@
 """A formula's record, and the way back."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
+from cdemodels.covariances import Structure
 from cdemodels.formula import Spec
 from cdemodels.formula.array_layout import ArrayLayout
 from cdemodels.formula.columns.coding import Coding, Operand
@@ -115,7 +116,12 @@ def _restore_expression(own: stored.Expression) -> Expression:
     )
 
 
-def restore_formula(record: stored.Formula, supplied: Supplied | None) -> Spec:
+def restore_formula(
+    record: stored.Formula,
+    supplied: Supplied | None,
+    structures: Sequence[tuple[Structure, ...]] = (),
+) -> Spec:
+    """`structures` has the covariance structures of each grouping."""
     expressions = dict(enumerate(map(_restore_expression, record.expressions)))
 
     def at(positions: Iterable[int]) -> tuple[Expression, ...]:
@@ -129,15 +135,15 @@ def restore_formula(record: stored.Formula, supplied: Supplied | None) -> Spec:
         categories = {expressions[position]: labels for position, labels in own.categories}
         return Coding(groups, categories, own.term_columns, tuple(map(at, own.terms)))
 
-    def grouping(own: stored.Grouping) -> Grouping:
-        codings = tuple(map(coding, own.blocks))
-        return Grouping(own.name, at(own.parts), own.part_levels, own.pairs, own.levels, codings)
+    def grouping(own: stored.Grouping, forms: tuple[Structure, ...]) -> Grouping:
+        levels = own.name, at(own.parts), own.part_levels, own.pairs, own.levels
+        return Grouping(*levels, tuple(map(coding, own.blocks)), forms)
 
     arrays = record.arrays
     return Spec(
         formula=record.text,
         fixed=coding(record.fixed),
-        groupings=tuple(map(grouping, record.groupings)),
+        groupings=tuple(map(grouping, record.groupings, structures)),
         offsets=at(record.offsets),
         offset_argument=record.offset_column,
         described={

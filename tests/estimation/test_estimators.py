@@ -3,12 +3,14 @@
 import ast
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from on_dask import cut, local_client
 
 import cdemodels as cde
+from cdemodels import covariances
 from cdemodels.estimation.estimators import ESTIMATORS, Feature
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
@@ -35,6 +37,14 @@ def with_covariance(kind, **keywords):
     return lambda method: fit(method, cov_type=kind, cov_kwds=keywords).bse
 
 
+def with_structure(method):
+    class Own(covariances.Unstructured):
+        name, is_unstructured = "own", False
+
+    with mock.patch.dict(covariances.catalogue._structures, own=Own):
+        return cde.fit("y ~ x + own(x | shop)", DATA, method=method).llf
+
+
 # Each use of a feature gives some numbers.
 USES = {
     Feature.REML: lambda method: fit(method, reml=True).llf,
@@ -45,6 +55,7 @@ USES = {
     Feature.CHOICE_OF_GROUPS: lambda method: (
         cde.select_support(FORMULA, DATA, method=method, criterion="aic").best.llf
     ),
+    Feature.STRUCTURES: with_structure,
     Feature.UPDATE: lambda method: fitted(method).update(DATA.head(50)).random_effects["shop"],
     Feature.DASK: on_dask,
     Feature.MARGINAL: with_covariance("marginal"),

@@ -14,6 +14,7 @@ from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._runtime.progress import reach
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
+from cdemodels.estimation.solve.term_space import StructuredSpace, TermSpace
 
 # Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
 _AFFORDABLE_MEASURING = 1e5
@@ -27,6 +28,13 @@ _FLATTEST, _STEEPEST = 0.01, 1e4
 # Differences of the gradient are taken over these standard errors: if it is accurate to the `tol`
 # that comes third, and if it is noisy. None changes a variance's root by more than the last share.
 _FINE_STEP, _COARSE_STEP, _FINE_TOL, _LONGEST_DIFFERENCE = 0.01, 0.3, 1e-6, 0.1
+# A level is taken to have at least this much information, so that it can be divided by.
+_LEAST_CURVATURE = 1e-8
+
+
+def level_noises(at: Evaluation) -> Array:
+    """For each factor, the sampling variance of an average level's own estimate of an effect."""
+    return 1 / np.maximum(at.mean_curvature, _LEAST_CURVATURE)
 
 
 def with_curvature(information: Array, steps: Array, changes: Array) -> Array:
@@ -42,8 +50,9 @@ def with_curvature(information: Array, steps: Array, changes: Array) -> Array:
 class FixedRankCoordinates:
     """Coordinates around a point in which a singular covariance keeps its rank.
 
-    They are the coefficients, then the free entries of each root on its `nonzero` axes.
-    A combination of the spreads that has run off to its limit is held.
+    They are the coefficients, then the directions in which the structured terms keep to any bounds
+    that they meet, then the free entries of each unstructured root on its `nonzero` axes. A
+    combination of the family's parameters that has run off to its limit is held fixed.
     """
 
     def __init__(self, laplace: Laplace, at: Evaluation, nonzero: Sequence[Array]) -> None:
@@ -56,32 +65,45 @@ class FixedRankCoordinates:
         self.axes = np.hstack([np.eye(len(axes), n), axes[:, ~is_held]])
         self.held = axes[:, is_held] / np.sqrt(np.abs(amounts[is_held]).clip(tuning.ROUNDING))
         self.roots = [root * mask for root, mask in zip(at.roots, nonzero, strict=True)]
-        self.moves = []
-        for k, a, b in laplace.space.entries:
-            # Axes are sorted by rising variance within a block, so `a` is the longer one.
-            if nonzero[k][a]:
-                lengths = np.linalg.norm(at.roots[k], axis=0)
-                move = [np.zeros_like(root) for root in self.roots]
-                move[k][:, a] = at.roots[k][:, b] * lengths[a] / lengths[b]
-                self.moves.append(move)
+        # The moves of each unstructured term: a column of its root, and what is added to that.
+        self.moves: list[tuple[TermSpace, int, Array]] = []
+        for term in laplace.space.terms:
+            if isinstance(term, StructuredSpace):
+                self._add_face(term)
+                continue
+            root, is_nonzero = at.roots[term.k][term.block], nonzero[term.k][term.block[0]]
+            lengths = np.linalg.norm(root, axis=0)
+            # A term's axes are sorted by rising variance, so `a` is the longer one.
+            for a in np.flatnonzero(is_nonzero).tolist():
+                self.moves += [
+                    (term, a, root[:, b] * lengths[a] / lengths[b]) for b in range(a + 1)
+                ]
         self.size = self.axes.shape[1] + len(self.moves)
         derivative = self.at(np.zeros(self.size))[1]
         self.gradient = at.gradient @ derivative
         self.information = derivative.T @ at.information @ derivative
 
+    def _add_face(self, term: StructuredSpace) -> None:
+        n, at = self.laplace.n_coefficients, self.origin
+        free = term.face(at.parameters[n:][term.span], level_noises(at)[term.k])[1]
+        axes = np.zeros((len(at.parameters), free.shape[1]))
+        axes[n:][term.span] = free
+        self.axes = np.hstack([self.axes, axes])
+
     def at(self, point: Array) -> tuple[Array, Array]:
         """The change in the parameters at a point, and its derivative there."""
-        n, own, pack = self.laplace.n_coefficients, self.axes.shape[1], self.laplace.space.pack
-        roots = self.roots
-        for amount, move in zip(point[own:], self.moves, strict=True):
-            roots = [root + amount * part for root, part in zip(roots, move, strict=True)]
-        change = self.axes @ point[:own]
-        change[n:] = pack([r @ r.T for r in roots]) - pack([r @ r.T for r in self.roots])
-        derivative = np.zeros((len(change), self.size))
-        derivative[:, :own] = self.axes
-        for column, move in enumerate(self.moves, own):
-            products = [root @ part.T for root, part in zip(roots, move, strict=True)]
-            derivative[n:, column] = pack([product + product.T for product in products])
+        n, n_linear = self.laplace.n_coefficients, self.axes.shape[1]
+        change, derivative = self.axes @ point[:n_linear], np.zeros((len(self.axes), self.size))
+        derivative[:, :n_linear] = self.axes
+        roots = {term: self.roots[term.k][term.block].copy() for term, _, _ in self.moves}
+        for amount, (term, a, move) in zip(point[n_linear:], self.moves, strict=True):
+            roots[term][:, a] += amount * move
+        for term, root in roots.items():
+            before = self.roots[term.k][term.block]
+            change[n:][term.span] = term.parameters(root @ root.T - before @ before.T)
+        for column, (term, a, move) in enumerate(self.moves, n_linear):
+            product = np.outer(roots[term][:, a], move)
+            derivative[n:][term.span, column] = term.parameters(product + product.T)
         return change, derivative
 
     def measure(self, first: int, tol: float, stage: str = "") -> tuple[Array, Array] | None:

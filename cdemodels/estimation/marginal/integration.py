@@ -107,7 +107,8 @@ def _error(laplace: Laplace, peak: Peak, better: Peak) -> float:
         laplace.n_coefficients,
     )
     squares = [gap[:n] @ positive_inverse(cov[:n, :n]) @ gap[:n], *(gap**2 / np.diag(cov))[n:size]]
-    for factor, units in zip(laplace.layout.factors, laplace.space.units, strict=True):
+    derivatives = laplace.space.derivatives(better.at.parameters[size:])
+    for factor, units in zip(laplace.layout.factors, derivatives, strict=True):
         for slopes in np.einsum("eaa->ae", factor.basis @ units @ factor.basis.T):
             squares.append((slopes @ gap[size:]) ** 2 / (slopes @ cov[size:, size:] @ slopes))
     return float(max(squares) ** 0.5)

@@ -1,6 +1,6 @@
 """The Laplace marginal likelihood under normal effects: its gradient and curvature at a point.
 
-The *parameters* are the coefficients followed by the free entries of the covariances.
+The *parameters* are the coefficients followed by the parameters of the covariances.
 docs/derivation.md derives each step, in these symbols.
 """
 
@@ -180,7 +180,7 @@ class Laplace:
     def owners(self) -> Array:
         """Each parameter's factor, or -2 for a location and -1 for a dispersion parameter."""
         kinds = np.where(np.arange(self.n_coefficients) < self.n_locations, -2, -1)
-        return np.append(kinds, [k for k, _, _ in self.space.entries])
+        return np.append(kinds, self.space.owners)
 
     @classmethod
     def loglik(
@@ -259,7 +259,7 @@ class Laplace:
         solution, inverse, squares = self.columns.solve(mode, tol, is_rough, earlier)
         posterior = self._posterior(mode, solution, inverse)
         value, mode_error = self._value(mode, solution, posterior)
-        response = self._response(list(system.roots))
+        response = self._response(parameters, list(system.roots))
         gradient, determinant_slope, by_pair = self._gradient(mode, solution, posterior, response)
         balance, ridge = self._balance(posterior, by_pair)
         curvature = squares - solution.forms + np.diag(ridge)
@@ -333,12 +333,13 @@ class Laplace:
             return value, float(np.square(solution.residual[:, n : n + 1]).sum())
         return value, float(solution.forms[n, n])
 
-    def _response(self, roots: list[Array]) -> Array:
+    def _response(self, parameters: Array, roots: list[Array]) -> Array:
         """J: how much of each column a unit of each parameter adds to the mode's slope."""
         n = self.n_coefficients
         response = np.zeros((self.columns.size, n + self.space.size))
         response[:n, :n] = -np.eye(n)
-        for root, units, columns in zip(roots, self.space.units, self.columns.pairs, strict=True):
+        derivatives = self.space.derivatives(parameters[n:])
+        for root, units, columns in zip(roots, derivatives, self.columns.pairs, strict=True):
             inverse = np.linalg.inv(root)
             response[columns, n:] = (inverse @ units @ inverse.T).reshape(self.space.size, -1).T
         return response

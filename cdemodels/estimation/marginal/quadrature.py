@@ -154,8 +154,8 @@ class Quadrature(Laplace):
             for new, old in zip(covariances, self.covariances(near.parameters), strict=True)
         )
 
-    def _response(self, roots: list[Array]) -> Array:
-        response = super()._response(roots)
+    def _response(self, parameters: Array, roots: list[Array]) -> Array:
+        response = super()._response(parameters, roots)
         mean_shifts = slice(self.n_coefficients, self.columns.slope)
         response[mean_shifts] = -response[self.columns.pairs[self.layout.lead]]
         return response

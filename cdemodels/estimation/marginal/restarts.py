@@ -11,11 +11,13 @@ import numpy as np
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.matrices import inverse_root
 from cdemodels.estimation import tuning
+from cdemodels.estimation.marginal.curvature import level_noises
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.scan import Scan
 from cdemodels.estimation.marginal.search import Peak
 from cdemodels.estimation.solve.newton import fit_given_effects
 from cdemodels.estimation.solve.start import State, normal_mode
+from cdemodels.estimation.solve.term_space import TermSpace
 from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes
@@ -40,6 +42,8 @@ _RESTART_TOL = 0.01
 _LEFT_OVER = 0.01
 # With more effects than this for each row, no residuals are left to refit a spread to.
 _SATURATED = 0.9
+# The size of the correlations from which a structured term is searched again.
+_RESTART_CORRELATION = 0.7
 
 
 def alternative_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
@@ -66,12 +70,31 @@ def alternative_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
         yield _within_levels(problem, state)
     if is_fragile:
         yield from _turned(laplace, peak, state)
+    for term in laplace.space.structured:
+        if is_fragile or not peak.nonzero[term.k][term.block[0]].all():
+            yield from _recorrelated(problem, state, term, level_noises(at)[term.k])
+
+
+def _recorrelated(problem: Problem, state: State, term: TermSpace, noise: float) -> Iterator[State]:
+    """Starts with positive and with alternating correlations.
+
+    At a variance of zero the correlations have no gradient, though others might let it grow.
+    """
+    own, width = state.covariances[term.k][term.block], len(term.basis)
+    variance, inward = np.trace(own) / width + noise, np.linalg.inv(term.basis)
+    for signs in (np.ones(width), (-1.0) ** np.arange(width)):
+        root = inward / np.linalg.norm(inward, axis=0)
+        correlations = _RESTART_CORRELATION * np.outer(signs, signs)
+        np.fill_diagonal(correlations, 1.0)
+        covariance = state.covariances[term.k].copy()
+        covariance[term.block] = variance * root @ correlations @ root.T
+        yield _with(problem, state, term.k, covariance)
 
 
 def _turned(laplace: Laplace, peak: Peak, state: State) -> Iterator[State]:
     """A few levels can pin a covariance in several directions: without slopes, or turned."""
     for k, factor in enumerate(laplace.layout.factors):
-        for block in factor.blocks:
+        for block in (term.positions for term in factor.terms):
             if len(block) > 1:
                 # The first axis is the intercept's, if the term has one.
                 kept = np.where(np.isin(range(factor.width), block[1:]), _LEFT_OVER, 1.0)

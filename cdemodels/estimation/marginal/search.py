@@ -13,6 +13,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import (
     FixedRankCoordinates,
     is_separated,
+    level_noises,
     with_curvature,
 )
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
@@ -20,10 +21,8 @@ from cdemodels.estimation.solve.newton import damped, rounding, step_lengths
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.protocol import Sums
 
-# Variances in units of an average level's sampling variance: the smallest that the search
-# visits, and the largest that is reported as zero.
-_ZERO_VARIANCE = 3e-6
-# The largest with which a covariance still moves like a singular one.
+# In units of an average level's sampling variance, the largest eigenvalue with which a covariance
+# still moves like a singular one.
 _SLIGHT_VARIANCE = 1e-3
 # A step that changes a variance by this share is beyond what the curvature here describes.
 _LONG_REACH = 0.8
@@ -45,8 +44,6 @@ _SEARCH_HALVINGS = 16
 _POLISHED_SHARE, _ROUNDINGS = 1e-3, 10
 # The best rate of convergence that is believed, and the change in a variance that counts as none.
 _FASTEST_RATE, _SETTLED_CHANGE = 0.01, 0.01
-# The barrier starts from a step of this many sampling variances, which are at most one over this.
-_INWARD_STEP, _LEAST_CURVATURE = 0.1, 1e-8
 # Enough secants to learn the whole curvature of most models.
 _SECANTS_KEPT = 24
 # With this many secants, the curvature is trusted for a long step too.
@@ -100,20 +97,12 @@ class _Search:
 
     def _maximise(self, information: Array, keep: float) -> tuple[Array, float]:
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
-        covariances = laplace.covariances(at.parameters)
-        noises = [1 / max(curvature, _LEAST_CURVATURE) for curvature in at.mean_curvature]
-        self.floors = np.minimum(self.floors, tuning.VARIANCE_FLOOR * np.array(noises))
-        room, inward = [], []
-        for covariance, floor, noise in zip(covariances, self.floors, noises, strict=True):
-            identity = np.eye(len(covariance))
-            room.append((1 - keep) * (covariance - floor * identity))
-            inward.append(_INWARD_STEP * noise * identity)
-
+        self.floors = np.minimum(self.floors, tuning.VARIANCE_FLOOR * (noises := level_noises(at)))
         inverse = positive_inverse(information[:n, :n])
         follow, held = inverse @ information[:n, n:], inverse @ at.gradient[:n]
         slope = at.gradient[n:] - information[n:, :n] @ held
         bend = information[n:, n:] - information[n:, :n] @ follow
-        change = laplace.space.best_step(slope, bend, room, laplace.space.pack(inward))
+        change = laplace.space.best_step(at.parameters[n:], slope, bend, self.floors, noises, keep)
         step = np.concatenate([held - follow @ change, change])
         decrement = abs(2 * at.gradient @ step - step @ information @ step)
         step[laplace.n_coupled : n] = damped(step[laplace.n_coupled : n])
@@ -192,10 +181,10 @@ class _Search:
         """The largest relative change that a step makes to a spread or a level's total variance."""
         laplace, at = self.laplace, self.at
         reach = np.abs(step[laplace.n_locations : laplace.n_coefficients]).max(initial=0.0)
-        changes, covariances = laplace.covariances(step), laplace.covariances(at.parameters)
-        for change, own, curvature in zip(changes, covariances, at.mean_curvature, strict=True):
-            total = own * curvature + np.eye(len(change))
-            reach = max(reach, np.abs(positive_inverse(total) @ change * curvature).max())
+        before, after = map(laplace.covariances, (at.parameters, at.parameters + step))
+        for old, new, curvature in zip(before, after, at.mean_curvature, strict=True):
+            total = old * curvature + np.eye(len(old))
+            reach = max(reach, np.abs(positive_inverse(total) @ (new - old) * curvature).max())
         return float(reach)
 
     def is_last(self, step: Array, decrement: float, before: float, tol: float) -> bool:
@@ -287,12 +276,17 @@ def _end(
     if last is not None and laplace.problem.admits((at.parameters + last)[:n]):
         step = last
     covariances, nonzero_axes, projections = [], [], []
-    for k, covariance in enumerate(laplace.covariances(at.parameters + step)):
+    theta = (at.parameters + step)[n:]
+    for term in laplace.space.structured:
+        theta[term.span] = term.face(theta[term.span], level_noises(at)[term.k])[0]
+    for k, covariance in enumerate(laplace.space.unpack(theta)):
         values, vectors = laplace.space.axes(k, covariance)
-        nonzero = values * at.mean_curvature[k] > _ZERO_VARIANCE
+        nonzero = values * at.mean_curvature[k] > tuning.ZERO_VARIANCE
         covariances.append((vectors * np.where(nonzero, values, 0.0)) @ vectors.T)
         projections.append((vectors * nonzero) @ vectors.T)
         nonzero_axes.append(nonzero)
+    for term in laplace.space.structured:
+        covariances[term.k][term.block] = term.covariance(theta[term.span])
     effects = laplace.layout.transform(projections, laplace.predicted_effects(at, step))
     state = State((at.parameters + step)[:n], effects, covariances)
     return Peak(start, state, at, nonzero_axes, history, last is not None and at.solution.converged)

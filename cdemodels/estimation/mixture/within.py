@@ -61,7 +61,7 @@ def _congruence(root: Array, matrices: Array) -> Array:
 
 def free_entries(factor: Factor) -> tuple[Array, Array]:
     """The rows and columns of L that are parameters: the lower triangle of each block."""
-    pairs = [(a, b) for block in factor.blocks for a in block for b in block if a >= b]
+    pairs = [(a, b) for t in factor.terms for a in t.positions for b in t.positions if a >= b]
     return tuple(np.array(pairs).T)
 
 

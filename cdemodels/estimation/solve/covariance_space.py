@@ -1,4 +1,4 @@
-"""The effects' covariance matrices as a vector of free entries, and steps that keep them valid."""
+"""The parameters of all the effects' covariances as one vector, and steps that keep them valid."""
 
 from collections.abc import Sequence
 
@@ -6,54 +6,67 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import cholesky, inverse_root
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels.estimation import tuning
+from cdemodels.estimation.solve.term_space import StructuredSpace, TermSpace, term_space
 from cdemodels.rows.layout import Layout
 
-# The log barrier's weight falls by this factor a round, within this many steps. Each goes at most
-# this share of the way to the boundary.
-_BARRIER_FALL, _BARRIER_STEPS, _BARRIER_REACH = 30, 200, 0.97
+# The log barrier's weight falls by this factor in each round, and it stops after this many steps.
+_BARRIER_FALL, _BARRIER_STEPS = 30, 200
+# Each of its steps goes at most this share of the way to the boundary.
+_BARRIER_REACH = 0.97
+# It starts from variances that are larger by this share of a level's sampling variance.
+_INWARD_STEP = 0.1
+# Information that is added for a correlation when a step is chosen. The likelihood's own vanishes
+# with the variance, and the steps would then jump from bound to bound.
+_CORRELATION_DAMPING = 0.1
 
 
 class CovarianceSpace:
-    """Coordinates in which the covariances are linear, so that zero is an ordinary point.
-
-    Attributes
-    ----------
-    entries
-        For each coordinate, its factor, row and column.
-    units
-        For each factor, (coordinates, width, width): the derivative of its covariance.
-    """
+    """θ: the parameters of each term in turn, from the smallest factor to the lead factor."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.entries = [
-            (k, a, b)
-            for k in layout.order
-            for block in layout.factors[k].blocks
-            for a in block
-            for b in block
-            if a >= b
-        ]
-        self.size = len(self.entries)
-        self.units = [np.zeros((self.size, f.width, f.width)) for f in layout.factors]
-        for position, (k, a, b) in enumerate(self.entries):
-            self.units[k][position, a, b] = self.units[k][position, b, a] = 1.0
+        self.layout, self.size = layout, 0
+        self.terms: list[TermSpace] = []
+        for k in layout.order:
+            for term in layout.factors[k].terms:
+                self.terms.append(term_space(k, layout.factors[k], term, self.size))
+                self.size = self.terms[-1].span.stop
+        self.structured = [term for term in self.terms if isinstance(term, StructuredSpace)]
+
+    @property
+    def owners(self) -> Array:
+        """Each parameter's factor."""
+        return np.array([term.k for term in self.terms for _ in range(term.size)])
 
     def pack(self, covariances: Sequence[Array]) -> Array:
-        return np.array([covariances[k][a, b] for k, a, b in self.entries])
+        """θ for these covariances, or for the nearest that have the terms' structures."""
+        return np.concatenate([t.parameters(covariances[t.k][t.block]) for t in self.terms])
 
-    def unpack(self, vector: Array) -> list[Array]:
-        return [(vector @ u.reshape(self.size, -1)).reshape(u.shape[1:]) for u in self.units]
+    def unpack(self, theta: Array) -> list[Array]:
+        covariances = [np.zeros((factor.width, factor.width)) for factor in self.layout.factors]
+        for term in self.terms:
+            covariances[term.k][term.block] = term.covariance(theta[term.span])
+        return covariances
+
+    def typical(self) -> Array:
+        return np.concatenate([term.typical() for term in self.terms])
+
+    def derivatives(self, theta: Array) -> list[Array]:
+        """For each factor, (parameters, width, width): the derivatives of its covariance."""
+        slopes = [np.zeros((self.size, f.width, f.width)) for f in self.layout.factors]
+        for term in self.terms:
+            slopes[term.k][(term.span, *term.block)] = term.derivatives(theta[term.span])
+        return slopes
 
     def axes(self, k: int, covariance: Array) -> tuple[Array, Array]:
-        """Eigenvalues and eigenvectors, block by block, with signs that vary smoothly."""
+        """Eigenvalues and eigenvectors, term by term, with signs that vary smoothly."""
         values, vectors = np.diag(covariance).copy(), np.eye(len(covariance))
-        for block in map(list, self.layout.factors[k].blocks):
-            if len(block) > 1:
-                values[block], own = np.linalg.eigh(covariance[np.ix_(block, block)])
-                largest = own[np.abs(own).argmax(axis=0), np.arange(len(block))]
-                vectors[np.ix_(block, block)] = own * np.sign(largest)
+        for term in self.layout.factors[k].terms:
+            if term.structure.width > 1:
+                values[term.columns], own = np.linalg.eigh(covariance[term.block])
+                largest = own[np.abs(own).argmax(axis=0), np.arange(len(own))]
+                vectors[term.block] = own * np.sign(largest)
         return values, vectors
 
     def roots(self, covariances: Sequence[Array]) -> list[Array]:
@@ -67,19 +80,41 @@ class CovarianceSpace:
         return [(vectors * np.maximum(values, floor)) @ vectors.T for values, vectors in axes]
 
     def best_step(
-        self, gradient: Array, information: Array, room: Sequence[Array], inward: Array
+        self,
+        theta: Array,
+        gradient: Array,
+        information: Array,
+        floors: Array,
+        noises: Array,
+        keep: float,
     ) -> Array:
-        """Maximise the quadratic model while ``room + step`` stays positive definite.
+        """Maximise the quadratic model over the valid θ, by a log barrier if a bound is met.
 
-        `inward` is any step that does so. A log barrier finds the best one on the boundary.
+        Each factor's variances stay above its entry of `floors`, and the step leaves the share
+        `keep` of the way to any bound. `noises` are the sampling variances of an average level.
         """
+        information, inside, rooms = information.copy(), np.empty(self.size), []
+        for term in self.terms:
+            own, noise = theta[term.span], noises[term.k]
+            inside[term.span] = term.widened(own, _INWARD_STEP * noise)
+            rooms.append((1 - keep) * term.room(own, floors[term.k], noise, inside[term.span]))
+        for term in self.structured:
+            slopes = term.boundary_slopes[:, term.is_unitless].reshape(term.size, -1)
+            information[term.span, term.span] += _CORRELATION_DAMPING * slopes @ slopes.T
         whitening = inverse_root(information, tuning.ROUNDING)
         target = whitening.T @ gradient
-        room_matrix = _block_diagonal(room)
-        units = np.tensordot(whitening.T, _block_diagonal(self.units), 1)
-        if cholesky(room_matrix + np.tensordot(target, units, 1)) is not None:
+        room, units = _block_diagonal(rooms), np.tensordot(whitening.T, self._boundary_slopes, 1)
+        if cholesky(room + np.tensordot(target, units, 1)) is not None:
             return whitening @ target
-        return whitening @ _barrier(target, room_matrix, units, np.linalg.solve(whitening, inward))
+        start = np.linalg.solve(whitening, (1 - keep) * (inside - theta))
+        return whitening @ _barrier(target, room, units, start)
+
+    @cached_property
+    def _boundary_slopes(self) -> Array:
+        parts = [np.zeros((self.size, *term.boundary_slopes.shape[1:])) for term in self.terms]
+        for term, part in zip(self.terms, parts, strict=True):
+            part[term.span] = term.boundary_slopes
+        return _block_diagonal(parts)
 
 
 def inverse(root: Array) -> Array:

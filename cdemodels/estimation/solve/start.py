@@ -37,7 +37,7 @@ class State:
 
 def moment_variance(factor: Factor, score: Array, curvature: Array) -> float:
     """The variance of the effects behind these level sums, if the factor were alone."""
-    informative = curvature > tuning.NEGLIGIBLE * max(factor.gathered(curvature.max()))
+    informative = curvature > tuning.NEGLIGIBLE * factor.largest(curvature)
     if not factor.anywhere(informative):
         return _LARGEST_FIRST_VARIANCE
     noise = 1 / curvature[informative]
@@ -45,8 +45,7 @@ def moment_variance(factor: Factor, score: Array, curvature: Array) -> float:
     variance = smallest = _LEAST_FIRST_VARIANCE / factor.mean(curvature)
     for _ in range(_MOMENT_ROUNDS):
         weights = np.square(1 / (variance + noise))
-        moment, mass = factor.total((weights @ excess, weights.sum()))
-        variance = max(moment / mass, smallest)
+        variance = max(factor.products(weights, excess) / factor.sum(weights), smallest)
     return min(variance, _LARGEST_FIRST_VARIANCE)
 
 
@@ -81,9 +80,9 @@ def _with_variances_updated(problem: Problem, mode: Mode) -> State:
     for k, (factor, root) in enumerate(zip(rows.layout.factors, system.roots, strict=True)):
         freedom, most = factor.total_levels * system.mean_reliability(k), _FIRST_UPDATE
         scaled = factor.of(mode.whitened) / np.sqrt(freedom)
-        ratios, products = np.zeros_like(root), factor.total(scaled.T @ scaled)
-        for block in (np.ix_(block, block) for block in factor.blocks):
-            ratios[block] = clip_eigenvalues(products[block], 1 / most, most)
+        ratios, products = np.zeros_like(root), factor.products(scaled, scaled)
+        for term in factor.terms:
+            ratios[term.block] = clip_eigenvalues(products[term.block], 1 / most, most)
         covariances.append(root @ ratios @ root.T)
         edf += freedom.sum()
     coefficients = mode.coefficients.copy()

@@ -1,6 +1,5 @@
 """The factors of random terms: their levels, and the multipliers of their effects."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cdemodels._base.types import Array
+from cdemodels.covariances import CovarianceTerm, Structure, consecutive_terms
 from cdemodels.errors import FormulaError
 from cdemodels.formula.columns.coding import Coding, fit_coding
 from cdemodels.formula.evaluation.evaluate import Evaluator
@@ -37,16 +37,21 @@ class Term:
         The names of each level's effects: ``("Intercept", "Days")``.
     multipliers
         One float64 array per column, or None for the intercept.
-    blocks
-        A partition of the column positions. Effects are correlated only within a block.
+    covariances
+        The independent sets of its effects, each with its covariance structure.
     """
 
     factor: str
     codes: Array
     labels: pd.Index
-    columns: tuple[str, ...] = (INTERCEPT,)
-    multipliers: tuple[Array | None, ...] = (None,)
-    blocks: tuple[tuple[int, ...], ...] = ((0,),)
+    columns: tuple[str, ...]
+    multipliers: tuple[Array | None, ...]
+    covariances: tuple[CovarianceTerm, ...]
+
+    @property
+    def blocks(self) -> tuple[tuple[int, ...], ...]:
+        """The positions in `columns` of each independent set of effects."""
+        return tuple(own.positions for own in self.covariances)
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,8 @@ class Grouping:
     pairs
         For each part after the first, the sorted pairs that occur of a level so far and one
         of its labels, each as ``level * len(labels) + label``.
-    codings
-        One per block of effects.
+    codings, structures
+        The columns and the covariance structure of each independent set of effects.
     """
 
     name: str
@@ -69,7 +74,8 @@ class Grouping:
     part_labels: tuple[pd.Index, ...]
     pairs: tuple[Array, ...]
     labels: pd.Index
-    codings: tuple[Coding, ...]
+    codings: tuple[Coding, ...] = ()
+    structures: tuple[Structure, ...] = ()
 
     def term(self, codes: Array, columns: list[Array]) -> Term:
         """Assemble the term from the columns of all its blocks."""
@@ -78,9 +84,8 @@ class Grouping:
             None if name == INTERCEPT else column.astype(np.float64, copy=False)
             for name, column in zip(names, columns, strict=True)
         )
-        edges = itertools.accumulate((len(coding.names) for coding in self.codings), initial=0)
-        blocks = tuple(tuple(range(*pair)) for pair in itertools.pairwise(edges))
-        return Term(self.name, codes, self.labels, names, multipliers, blocks)
+        covariances = consecutive_terms(self.structures)
+        return Term(self.name, codes, self.labels, names, multipliers, covariances)
 
     def number_levels(self, evaluate: Evaluator) -> Array:
         """Return a code for each new row, from the levels that occur in those rows alone."""
@@ -130,7 +135,7 @@ def find_grouping(
         pairs.append(occurring)
         spelt = [*(s[occurring // len(labels)] for s in spelt), labels[occurring % len(labels)]]
     part_labels = tuple(labels for _, labels in encoded)
-    return Grouping(name_of(factor), factor, part_labels, tuple(pairs), _join(spelt), ()), levels
+    return Grouping(name_of(factor), factor, part_labels, tuple(pairs), _join(spelt)), levels
 
 
 def fit_grouping(
@@ -142,17 +147,28 @@ def fit_grouping(
         known, levels = find_grouping(part.factor, values, notes)
     else:
         levels = known.find_levels(evaluate)[0]
-    name, codings, columns = known.name, [], []
-    for block in part.blocks:
-        coding, coded = fit_coding(block, evaluate, notes, name)
+    name, codings, structures, columns = known.name, [], [], []
+    for effects, kind in part.terms:
+        coding, coded = fit_coding(effects, evaluate, notes, name)
         if coding.names:
             codings.append(coding)
+            structures.append(_wide_enough(kind(coding.names), name))
             columns += coding.columns(evaluate, coded)
-    grouping = replace(known, codings=tuple(codings))
+    grouping = replace(known, codings=tuple(codings), structures=tuple(structures))
     term = grouping.term(levels, columns)
     if len(set(term.columns)) < len(term.columns):
         raise FormulaError(f"An effect by {name!r} is repeated among {term.columns}. Keep one.")
     return grouping, term
+
+
+def _wide_enough(structure: Structure, factor: str) -> Structure:
+    least = 1 + max(map(max, structure.parameter_names().values()))
+    if structure.width < least:
+        raise FormulaError(
+            f"{structure.name}() needs at least {least} effects for each level of {factor!r}, but "
+            f"has only {structure.effects}. For an effect at each time, write 0 + factor(time)."
+        )
+    return structure
 
 
 def _encode_part(evaluate: Evaluator, part: Expression) -> tuple[Array, pd.Index]:

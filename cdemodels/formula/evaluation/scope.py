@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cdemodels import covariances
 from cdemodels.errors import FormulaError, suggest
 from cdemodels.formula.evaluation.functions import built_in_names
 from cdemodels.formula.evaluation.safety import Untrusted
@@ -70,6 +71,14 @@ class Scope:
             is_rowwise=is_built_in,
         )
 
+    def is_taken(self, name: str) -> bool:
+        """Whether the name is that of a column, or of one of the caller's functions."""
+        return name in self._table or self._is_own_function(name)
+
+    def _is_own_function(self, name: str) -> bool:
+        own = self._context.get(name)
+        return callable(own) and own is not getattr(np, name, None) and not self._is_hidden(name)
+
     def _refuse_bar_in_call(self, token: Token) -> None:
         if token.kind != "code" or len(token.children) != 2:
             return
@@ -77,15 +86,16 @@ class Scope:
         if inside.kind != "(" or not any(part.is_symbol("|", "||") for part in inside.children):
             return
         name, has_intercept = head.text.strip("`"), _BAR_AS_CALL.match(token.text)
-        own = self._context.get(name)
-        is_own = callable(own) and own is not getattr(np, name, None) and not self._is_hidden(name)
-        if name in r_names.STRUCTURES and not (is_own or name in self._table):
+        if covariances.find(name) and not self.is_taken(name):
+            raise token.error(f"The random term {token.text} cannot stand here. Remove it.")
+        if name in r_names.STRUCTURES and not self.is_taken(name):
             raise token.error(
                 f"glmmTMB's covariance structure {name}() is not available. "
                 + r_names.STRUCTURES[name]
             )
-        if has_intercept or (name in self._table and not is_own and name not in built_in_names()):
-            if name in self._table or hasattr(own, "shape"):
+        is_function = self._is_own_function(name) or name in built_in_names()
+        if has_intercept or (name in self._table and not is_function):
+            if name in self._table or hasattr(self._context.get(name), "shape"):
                 raise token.error("A '+' is missing before this random term.")
             raise token.error(
                 f"A random term cannot stand in a call, and there is no column {name!r} to add "

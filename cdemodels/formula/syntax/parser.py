@@ -1,9 +1,11 @@
 """Split a formula into its response, fixed part, offsets and bars."""
 
 import itertools
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+from cdemodels import covariances
 from cdemodels.errors import FormulaError
 from cdemodels.formula.syntax.algebra import Read, expand, mentions_intercept
 from cdemodels.formula.syntax.expression import Expression, Product, name_of, variables_of
@@ -14,12 +16,23 @@ _BARS = ("|", "||")
 _EXAMPLE = "'y ~ x + (1|user) + (1|item)'"
 
 
+class ParsedTerm(NamedTuple):
+    """Effects that may be correlated with each other, and the form of their covariance."""
+
+    effects: tuple[Product, ...]
+    structure: type[covariances.Structure] = covariances.Unstructured
+
+
 @dataclass(frozen=True)
 class RandomPart:
-    """All the bars on one factor: its parts (a, b for ``a:b``) and its independent blocks."""
+    """All the bars on one factor: its parts (a, b for ``a:b``) and its independent terms."""
 
     factor: Product
-    blocks: tuple[tuple[Product, ...], ...]
+    terms: tuple[ParsedTerm, ...]
+
+    @property
+    def effects(self) -> list[Product]:
+        return [product for term in self.terms for product in term.effects]
 
 
 @dataclass(frozen=True)
@@ -32,8 +45,16 @@ class ParsedFormula:
     random: tuple[RandomPart, ...]
 
 
-def parse(formula: str, read: Read, columns: Sequence[str]) -> ParsedFormula:
-    """Parse a formula, in which ``.`` may stand for any of `columns`."""
+def parse(
+    formula: str,
+    read: Read,
+    columns: Sequence[str],
+    is_taken: Callable[[str], bool] = lambda name: False,
+) -> ParsedFormula:
+    """Parse a formula, in which ``.`` may stand for any of `columns`.
+
+    A name that `is_taken` by a column or by a user's function is no covariance structure.
+    """
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be a string such as {_EXAMPLE}, not a {type(formula).__name__}."
@@ -42,7 +63,7 @@ def parse(formula: str, read: Read, columns: Sequence[str]) -> ParsedFormula:
     fixed: list[Token] = []
     bars: list[Token] = []
     offset_tokens: list[Token] = []
-    _sort_summands(right, fixed, bars, offset_tokens)
+    _sort_summands(_calls_as_bars(right, is_taken), fixed, bars, offset_tokens)
 
     response = _response(left, read)
     offsets = tuple(map(read, offset_tokens))
@@ -108,6 +129,21 @@ def _is_bar(token: Token) -> bool:
     return token.kind == "(" and any(child.is_symbol(*_BARS) for child in token.children)
 
 
+def _calls_as_bars(tokens: tuple[Token, ...], is_taken: Callable[[str], bool]) -> tuple[Token, ...]:
+    """Turn each ``structure(x | g)`` into a bar whose text starts with the structure's name."""
+
+    def rewritten(token: Token) -> Token:
+        if token.kind == "(":
+            return replace(token, children=_calls_as_bars(token.children, is_taken))
+        if token.kind == "code" and len(token.children) == 2:
+            name, inside = token.children
+            if _is_bar(inside) and covariances.find(name.text) and not is_taken(name.text):
+                return replace(inside, start=token.start)
+        return token
+
+    return tuple(map(rewritten, tokens))
+
+
 def _is_special(token: Token) -> bool:
     return _is_bar(token) or arguments(token, "offset") is not None
 
@@ -152,14 +188,14 @@ def _only_argument(token: Token, *functions: str) -> Token | None:
 def _random_parts(bars: Collection[Token], read: Read) -> tuple[RandomPart, ...]:
     parts: dict[frozenset[Expression], RandomPart] = {}
     for bar in bars:
-        blocks, factors = _read_bar(bar, read)
+        terms, factors = _read_bar(bar, read)
         for factor in factors:
             earlier = parts.get(frozenset(factor), RandomPart(factor, ()))
-            seen = {frozenset(product) for block in earlier.blocks for product in block}
-            for product in itertools.chain(*blocks):
+            seen = {frozenset(product) for product in earlier.effects}
+            for product in RandomPart(factor, terms).effects:
                 if frozenset(product) in seen:
                     raise bar.error(_repeat_message(product, factor))
-            parts[frozenset(factor)] = RandomPart(earlier.factor, earlier.blocks + blocks)
+            parts[frozenset(factor)] = RandomPart(earlier.factor, earlier.terms + terms)
     return tuple(parts.values())
 
 
@@ -173,8 +209,8 @@ def _repeat_message(product: Product, factor: Product) -> str:
     )
 
 
-def _read_bar(bar: Token, read: Read) -> tuple[tuple[tuple[Product, ...], ...], list[Product]]:
-    """Return the blocks of effects before the bar, and the factors after it."""
+def _read_bar(bar: Token, read: Read) -> tuple[tuple[ParsedTerm, ...], list[Product]]:
+    """Return the terms before the bar, and the factors after it."""
     at, *others = (i for i, token in enumerate(bar.children) if token.is_symbol(*_BARS))
     if others:
         raise bar.children[others[0]].error(
@@ -189,8 +225,16 @@ def _read_bar(bar: Token, read: Read) -> tuple[tuple[tuple[Product, ...], ...], 
     effects = expand(left, read, dot=())
     if not effects:
         raise bar.error("This random term has no effects. Write '(1|...)' for an intercept.")
-    blocks = tuple((product,) for product in effects) if symbol.text == "||" else (effects,)
-    return blocks, _factors(right, read, bar)
+    structure = covariances.find(bar.text.partition("(")[0].strip())
+    if symbol.text == "|":
+        terms: tuple[ParsedTerm, ...] = (
+            ParsedTerm(effects, structure or covariances.Unstructured),
+        )
+    elif structure is None:
+        terms = tuple(ParsedTerm((product,)) for product in effects)
+    else:
+        raise symbol.error(f"{structure.name}() sets the correlations itself. Write one bar.")
+    return terms, _factors(right, read, bar)
 
 
 def _factors(tokens: tuple[Token, ...], read: Read, bar: Token) -> list[Product]:

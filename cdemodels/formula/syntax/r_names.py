@@ -1,7 +1,6 @@
 """What to say to functions of R's packages that a formula here does not have."""
 
 _STRUCTURES = {
-    "us": "Write (x | g), which is unstructured already.",
     "diag": "Write (x || g); for categories, a term such as (0 + dummy(f, 'a') | g) for each.",
     "homdiag": "For categories f with one variance, write (1 | g:f).",
     "cs homcs": "For categories f with one variance and one positive correlation, write (1 | g/f).",

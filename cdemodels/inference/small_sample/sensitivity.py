@@ -13,6 +13,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.newton import coefficient_columns, mode_at
 from cdemodels.estimation.solve.start import State
+from cdemodels.inference.small_sample.directions import Directions
 from cdemodels.inference.small_sample.traces import Traces, solve_columns
 from cdemodels.rows.problem import Problem
 
@@ -62,11 +63,10 @@ class Sensitivity:
                 self.layout.factors, self.system.block_inverses, strict=True
             )
         ]
-        # In these units each level has an information of about one, however small its variance.
-        pairs = zip(space.units, self.reliability, strict=True)
-        self.changes = [
-            units / np.sqrt(np.outer(reliability, reliability)) for units, reliability in pairs
-        ]
+        noises = [len(block) / np.trace(block) for block in sums.mean_curvature]
+        given = state.covariances, roots, self.reliability, self.nonzero, noises
+        self.directions = Directions(space, *given)
+        self.changes = self.directions.changes
         # A solve must be accurate on the scale of the axis about which the rows say least.
         accuracy = tuning.ROUGH_SOLVE_ACCURACY if is_rough else _TRACE_ACCURACY
         self.accuracy = accuracy * np.concatenate(self.reliability).min()
@@ -97,14 +97,9 @@ class Sensitivity:
         squares, size = [factor.products(own, own) for factor, own in effects], len(self.changes[0])
         changed = np.hstack([self._changed(self.whitened[:, None], e) for e in np.eye(size)])
         information = self._bordered(squares, self._form(changed)) - self.expected_information()
-        is_free = np.ones(1 + size, dtype=bool)
-        for k, (changes, nonzero) in enumerate(zip(self.changes, self.nonzero, strict=True)):
-            is_free[1:] &= ~changes[:, ~nonzero][:, :, ~nonzero].any(axis=(1, 2))
-            # Turning an axis towards one of no variance is a curved path, on which the gradient
-            # bears.
-            turns, slope = changes * np.outer(~nonzero, nonzero), squares[k] - self._traces[0][k]
-            information[1:, 1:] -= np.einsum("iac,ab,jbc->ij", turns, slope, turns)
-        return information, is_free
+        slopes = list(map(np.subtract, squares, self._traces[0]))
+        information[1:, 1:] -= self.directions.path_curvature(slopes)
+        return information, np.append(True, self.directions.is_free)
 
     def inflation(self, direction: Array) -> Array:
         """What an error of this size in the variances adds to the locations' covariance."""

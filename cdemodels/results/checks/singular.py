@@ -22,6 +22,12 @@ def singular_notes(outline: Outline, fit: Estimate) -> Iterator[str]:
         if rank == 0:
             which = f" That holds for {show(effects)}." if effects != (INTERCEPT,) else ""
             yield f"The variance of {name!r} is estimated at zero (a singular fit).{which}"
+        elif rank < factor.width and factor.structured_names:
+            yield (
+                f"The covariance of {name!r} is singular (rank {rank} of {factor.width}): a "
+                "variance is at zero, or a correlation at the limit that "
+                f"{factor.structured_names[0]}() allows. The fit is valid."
+            )
         elif rank < factor.width:
             cure = _cure(effects, _scaled_root(factor.basis, fit.state.covariances[k], rank))
             yield (

@@ -124,8 +124,9 @@ def variance_gradients(
     moments = [outline.outward(k).T @ own @ outline.outward(k) for k, own in enumerate(moments)]
     space, joint = CovarianceSpace(outline.layout), estimate.joint_cov
     if joint is not None:
+        derivatives = space.derivatives(space.pack(estimate.state.covariances))
         slopes = sum(
-            np.einsum("nab,jab->nj", *pair) for pair in zip(moments, space.units, strict=True)
+            np.einsum("nab,jab->nj", *pair) for pair in zip(moments, derivatives, strict=True)
         )
         across, own = joint[-space.size :, :size], joint[-space.size :, -space.size :]
         following = np.linalg.solve(joint[:size, :size], across.T).T

@@ -141,7 +141,8 @@ def _extended(grouping: Grouping, evaluate: Evaluator) -> tuple[Grouping, Array,
         # Labels that were in a stated order stay so, and any others are sorted as in a fit.
         columns.append(pd.Series(column if fitted.is_monotonic_increasing else column.as_ordered()))
     found, levels = find_grouping(grouping.parts, columns, [])
-    return replace(found, codings=grouping.codings), levels[:n_fitted], levels[n_fitted:]
+    found = replace(found, codings=grouping.codings, structures=grouping.structures)
+    return found, levels[:n_fitted], levels[n_fitted:]
 
 
 def _with_new_levels(outline: Outline, evaluate: Evaluator) -> tuple[Outline, list[Term]]:

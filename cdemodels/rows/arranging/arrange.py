@@ -258,7 +258,7 @@ def _lay_out(
     factors, unplaced = [], slice(0)
     for k, (term, slope) in enumerate(zip(terms, slopes, strict=True)):
         count, weight, escapes = totals[k].T
-        shape = n_levels[k], len(term.columns), unplaced, term.blocks
+        shape = n_levels[k], len(term.columns), unplaced, term.covariances
         factor = Factor(*shape, ranks[k], slope.basis, unplaced, 0.0)
         if k == lead and runs is not None:
             factor = SharedLead(**vars(factor), first=int(runs[0]), n_shared=len(term.labels))
