@@ -1,4 +1,4 @@
-"""The front door: a model, and the one call that builds and fits it."""
+"""The model, and the one call that builds and fits it."""
 
 from __future__ import annotations
 
@@ -303,7 +303,7 @@ def _fit_rows(
 
 
 class ModelWithoutRows(CDE):
-    """One whose rows are on a cluster, or were not saved."""
+    """A model whose rows are on a cluster, or were not saved."""
 
     index = forwarded("prepared.index", "The labels of the rows in use.")
     input_index = forwarded("prepared.input_index", "Those of all the rows.")
@@ -357,12 +357,8 @@ def _on_dask(
     extras: Extras,
     is_binomial: bool,
 ) -> CDE:
-    columns = {
-        "weights": weights,
-        "offset": offset,
-        "var_weights": extras.var_weights,
-        "trials": extras.trials,
-    }
+    columns = {"weights": weights, "offset": offset}
+    columns |= {"var_weights": extras.var_weights, "trials": extras.trials}
     for name, given in columns.items():
         if not (given is None or isinstance(given, str)):
             raise not_on_dask(f"{name}= as values", "Assign them to a column, and give its name.")
@@ -459,11 +455,11 @@ def fit(
     trials : str or array-like, optional
         The number of trials behind each proportion of a binomial response.
     method : {"pooled", "mixture", "smoothed", "discrete"}
-        "pooled" gives the table of a mixed model. "mixture" finds whether each factor's levels
-        form a few groups or a continuum. "smoothed" is the estimator of Takeishi and Sugasawa, and
-        "discrete" its first stage.
+        "pooled" is the normal mixed model, with partially pooled effects. "mixture" finds whether
+        each factor's levels form a few groups or a continuum. "smoothed" is the estimator of
+        Takeishi and Sugasawa, and "discrete" its first stage.
     cov_type : {"marginal", "plugin", "sandwich", "bootstrap", "parametric", "cluster"}, optional
-        By default "marginal" for a pooled fit or a mixture, and otherwise "plugin".
+        By default "marginal" under "pooled" and "mixture", and otherwise "plugin".
     cov_kwds : dict, optional
         See `CDEResults.get_robustcov_results`.
     n_starts : int
@@ -482,7 +478,7 @@ def fit(
         Whether to show a progress bar. "auto" shows one after two seconds, in a notebook or on a
         terminal. False also holds for whatever the results compute later.
     approximation : {"auto", "laplace", "quadrature", "ep"}
-        How a pooled fit integrates the effects out. "laplace" is lme4's default. "quadrature" is
+        How normal random effects are integrated out. "laplace" is lme4's default. "quadrature" is
         slower, and right with few binary rows a level. "auto" turns to it where Laplace's error in
         a coefficient or SD would reach a fifth of a standard error. "ep", expectation propagation,
         is a little closer only if two factors both have about three such rows a level.

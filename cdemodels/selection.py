@@ -23,6 +23,7 @@ from cdemodels.errors import (
     warn,
 )
 from cdemodels.estimation.estimators import Feature, estimator_named
+from cdemodels.estimation.mixture.choice import Comparison
 from cdemodels.estimation.mixture.sizes import (
     Candidate,
     Trial,
@@ -143,9 +144,7 @@ def select_support(
     """
     estimator = estimator_named(method)
     if is_dask(data):
-        cure = (
-            "Build CDE.from_formula once, fit its with_support(...) models, and cde.compare them."
-        )
+        cure = "Build CDE.from_formula once, and cde.compare the fits of its with_support(...)."
         raise not_on_dask("select_support", cure)
     if criterion is not None:
         estimator.require(Feature.CHOICE_OF_GROUPS)
@@ -160,14 +159,11 @@ def select_support(
                 formula, data, family, None, weights, offset, missing, **extras
             )
         if not model.levels:
-            raise OptionError(
-                "The formula has no factor, and so no support. Add a term like (1|user)."
-            )
+            raise OptionError("The formula has no factor, so no support. Add a term like (1|user).")
         if not estimator.supports(Feature.CHOICE_OF_GROUPS):
             return _by_support_aic(model, _support_sizes(model, candidates), options)
-        return _among_mixtures(
-            model, candidates, "bic" if criterion is None else criterion, options
-        )
+        criterion = "bic" if criterion is None else criterion
+        return _among_mixtures(model, candidates, criterion, options)
 
 
 def _by_support_aic(
@@ -183,13 +179,7 @@ def _by_support_aic(
     trials += run_repeated(_try_support, shared, others, description="the other candidates", **how)
     trials.sort(key=lambda trial: trial.support_aic)
 
-    unconverged = [trial.size for trial in trials if not trial.converged]
-    if unconverged:
-        warn(
-            f"The fits with n_support={unconverged} did not converge, so their support AIC is "
-            "too high. Raise maxiter.",
-            ConvergenceWarning,
-        )
+    _warn_if_unconverged([trial.size for trial in trials if not trial.converged], "support AIC is")
     warm: dict[str, Any] = {"start": trials[0].restart, "n_starts": 1}
     best = model.with_support(trials[0].size).fit(**given | warm)
     if best.record.estimate.is_normal:
@@ -205,6 +195,12 @@ def _by_support_aic(
         'whatever the truth. To find the number of groups, use method="mixture".'
     )
     return SupportSelection(table, best, notes=_if_largest(table, caution) or (caution,))
+
+
+def _warn_if_unconverged(unconverged: list[tuple[int, ...]], what: str) -> None:
+    if unconverged:
+        message = f"The fits with n_support={unconverged} did not converge, so their {what}"
+        warn(f"{message} too high. Raise maxiter.", ConvergenceWarning)
 
 
 def _if_largest(table: pd.DataFrame, cure: str) -> tuple[str, ...]:
@@ -236,12 +232,9 @@ def _among_mixtures(
     table = table[~table.index.duplicated()]
     delta, weight = akaike_weights(table[ranking])
     table = table.assign(delta=delta, weight=weight, converged=table.pop("converged"))
-    if unconverged := table.index[1:][~table["converged"].to_numpy()[1:]].tolist():
-        warn(
-            f"The fits with n_support={unconverged} did not converge, so their criteria are too "
-            "high. Raise maxiter.",
-            ConvergenceWarning,
-        )
+    _warn_if_unconverged(
+        table.index[1:][~table["converged"].to_numpy()[1:]].tolist(), "criteria are"
+    )
     cure = "A larger one may be better: leave out candidates, to search until none is."
     notes = () if candidates is None else _if_largest(table, cure)
     table = Ranking.shown_as(table, size_report(table, ranking, ()))
@@ -251,10 +244,10 @@ def _among_mixtures(
 def _sizes_tried(res: CDEResults) -> pd.DataFrame:
     """A row for each candidate that a mixture tried, with its own first."""
     comparison, names = res.record.estimate.comparison, list(res.n_support)
-    chosen = comparison.chosen if comparison else Candidate.normal(len(names))
-    trials = (
-        comparison.trials if comparison else {chosen: Trial(0, 0, 0, res.n_params, res.converged)}
-    )
+    if comparison is None:
+        normal = Candidate.normal(len(names))
+        comparison = Comparison(normal, {normal: Trial(0, 0, 0, res.n_params, res.converged)})
+    chosen, trials, _ = comparison
     candidates = sorted(trials, key=chosen.__ne__)
     index = pd.MultiIndex.from_tuples([own.sizes for own in candidates], names=names)
     found = pd.DataFrame([trials[own] for own in candidates], index)
@@ -282,7 +275,7 @@ def _saved_by_levels(res: CDEResults, candidate: Candidate) -> float:
 
 
 class _Trial(NamedTuple):
-    """What a worker sends back: no rows."""
+    """What joblib sends back from one candidate's fit. It holds no rows."""
 
     size: tuple[int, ...]
     support_aic: float

@@ -38,10 +38,12 @@ def clip_eigenvalues(matrices: Array, low: float = 0.0, high: float = np.inf) ->
     return (vectors * values.clip(low, high)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
-def square_root(matrix: Array) -> Array:
-    """The symmetric one, with any negative eigenvalue taken as zero."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+def square_root(matrices: Array) -> Array:
+    """The symmetric root of a matrix or of each in a stack. Negative eigenvalues count as zero."""
+    if matrices.shape[-1] == 1:
+        return np.sqrt(matrices.clip(0))
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.sqrt(values.clip(0))[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
 def symmetric(matrices: Array) -> Array:

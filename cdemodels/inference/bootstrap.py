@@ -1,7 +1,7 @@
 """The Dirichlet-weighted bootstrap, with weights drawn by row or by level."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class _Shared(NamedTuple):
 
 
 def _prior_weights(rows: Rows, counts: Array, frequencies: Array) -> Array:
-    """Each level's prior takes the mean weight of its rows, so a school's reaches its classes."""
+    """Give each level's prior the mean weight of its rows, so a school's reaches its classes."""
     weights = np.empty(rows.layout.size)
     for k, factor in enumerate(rows.layout.factors):
         codes = rows.codes(k)
@@ -74,36 +74,28 @@ def _outermost_factors(rows: Rows) -> list[int]:
 
 
 def bootstrap(
-    problem: LocalProblem,
-    fit: Estimate,
-    n_boot: int,
-    by_level: bool,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool | str,
+    problem: LocalProblem, fit: Estimate, by_level: bool, n_boot: int, seed: int, **parallel: Any
 ) -> Array:
-    """The locations' covariance over `n_boot` warm-started refits for each kind of weight.
+    """The coefficients' covariance over `n_boot` warm-started refits for each kind of weight.
 
     Weights by level are drawn for one factor at a time. Each factor's covariance includes the
     row-level noise, so all copies of that but one are taken off, as in multi-way clustering.
     Multiplying two factors' weights instead would count it three times.
 
-    Under quadrature a refit is one Newton step. Weights within a lead level would act there like
-    copies of rows that agree, and inflate its variance. So it is with coupled values, which the
-    joint mode of a pooled refit would bias.
+    Under quadrature each refit is replaced by one Newton step, as weights within a level of the
+    lead factor would act like copies of rows that agree, and inflate its variance. The same goes
+    for a family whose own parameters are correlated with the coefficients, because a refit to the
+    joint mode would bias those.
+
+    `parallel` has the ``n_jobs`` and ``progress`` of `run_repeated`.
     """
     is_one_step = fit.is_normal and (fit.joint_cov is not None or problem.family.is_coupled)
     influence = pooled_influence(problem, fit) if is_one_step else None
     factors = _outermost_factors(problem.rows) if by_level else []
     schemes = factors if len(factors) == 1 else [*factors, _BY_ROW]
-    draws = run_repeated(
-        _replicate,
-        _Shared(problem, fit, seed, by_level, influence),
-        [(k, number) for k in schemes for number in range(n_boot)],
-        n_jobs=n_jobs,
-        progress=progress,
-        description="bootstrap",
-    )
+    shared = _Shared(problem, fit, seed, by_level, influence)
+    tasks = [(k, number) for k in schemes for number in range(n_boot)]
+    draws = run_repeated(_replicate, shared, tasks, description="bootstrap", **parallel)
     n = problem.n_coupled(fit.state.coefficients)
     by_scheme = np.array(draws)[:, :n].reshape(len(schemes), n_boot, n)
     *by_factor, last = (np.atleast_2d(np.cov(sample, rowvar=False)) for sample in by_scheme)

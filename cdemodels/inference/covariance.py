@@ -1,4 +1,4 @@
-"""Covariances of the coupled coefficients that need no refitting, in internal coordinates."""
+"""Covariances of the coefficients that need no refitting, in internal coordinates."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -14,7 +14,7 @@ from cdemodels.inference.influence import least_squares, pooled_influence
 from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import LocalProblem
 
-# Squared residuals behind a covariance: the least squares one, the sandwich, and the effects'.
+# The relative squared residual of the linear solve behind the sandwich covariance.
 _SANDWICH_ACCURACY = 1e-16
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
 from cdemodels.errors import ConvergenceWarning, DataError, warn
+from cdemodels.rows.levels import group_totals
 from cdemodels.tables.labels import encode_integers
 
 # Each row's log-likelihood at its linear predictor, with its slope and minus its curvature.
@@ -33,11 +34,11 @@ _LEAST_PRECISION = 1e-6
 
 def times_quadratic(means: Array, covariances: Array, linear: Array, curvature: Array) -> Any:
     """Each level's normal distribution times ``exp(linear . u - u' curvature u / 2)``."""
-    kept = kept_share(covariances, curvature)
+    kept = prior_weight(covariances, curvature)
     return blocks.apply(kept, means + blocks.apply(covariances, linear)), kept @ covariances
 
 
-def kept_share(covariances: Array, curvature: Array) -> Array:
+def prior_weight(covariances: Array, curvature: Array) -> Array:
     """The matrix by which each level's prior mean counts in its posterior mean."""
     matrix = np.eye(covariances.shape[1]) + covariances @ curvature
     return 1 / matrix if matrix.shape[1] == 1 else np.linalg.inv(matrix)
@@ -54,14 +55,11 @@ class FactorRows:
         return np.einsum("na,na...->n...", self.z, effects.take(self.codes, axis=0))
 
     def totals(self, by_row: Array) -> Array:
-        """Each level's sum of a matrix of rows."""
-        sums = [np.bincount(self.codes, column, len(self.levels)) for column in by_row.T]
-        return np.column_stack(sums)
+        """Each level's sum over its rows."""
+        return group_totals(self.codes, by_row, len(self.levels))
 
     def curvature(self, weights: Array) -> Array:
-        width = self.z.shape[1]
-        products = (self.z * weights[:, None])[:, :, None] * self.z[:, None]
-        return self.totals(products.reshape(len(weights), -1)).reshape(-1, width, width)
+        return self.totals((self.z * weights[:, None])[:, :, None] * self.z[:, None])
 
     def variances(self, covariances: Array) -> Array:
         return np.einsum("nb,nb->n", self.times(covariances), self.z).clip(0)
@@ -113,9 +111,9 @@ class Filter:
         return solution
 
     def posterior_covariances(self) -> list[Array]:
-        """Each level's, given the other factors' effects."""
+        """Each level's posterior covariance, given the other factors' effects."""
         pairs = zip(self.factors, self.covariances, strict=True)
-        return [kept_share(own, factor.curvature(self.weights)) @ own for factor, own in pairs]
+        return [prior_weight(own, factor.curvature(self.weights)) @ own for factor, own in pairs]
 
     def run(self, terms: RowTerms, eta: Array, is_quadratic: bool) -> None:
         """`eta` has the prior means of the effects. Newton's method goes on from there."""
@@ -138,8 +136,8 @@ class Filter:
             )
         for _ in range(_MOST_STEPS):
             step = self._solve((self._transposed @ self.score - scaled)[:, None])[:, 0]
-            reach = np.abs(step * np.sqrt(self._diagonal())).max()
-            if is_quadratic or (deviations is not None and reach < _LAST_STEP):
+            longest = np.abs(step * np.sqrt(self._diagonal())).max()
+            if is_quadratic or (deviations is not None and longest < _LAST_STEP):
                 scaled += step
                 self.score = self.score - self.weights * (self._design @ step)
                 break
@@ -149,8 +147,8 @@ class Filter:
                     scaled += length * step
                     objective, self.score, self.weights = trial
                     break
-            # Far from the solution, the curvature says little about the posterior's spread.
-            if deviations is not None or reach < 1:
+            # Far from the solution, the curvature says little about the posterior's variance.
+            if deviations is not None or longest < 1:
                 pairs = zip(self.factors, self.posterior_covariances(), strict=True)
                 deviations = np.sqrt(sum(factor.variances(own) for factor, own in pairs))
                 objective, self.score, self.weights = expected(scaled)
@@ -159,8 +157,8 @@ class Filter:
             warn(message, ConvergenceWarning)
         self.shifts = [own[:, :, 0] for own in self._unscaled(scaled[:, None])]
 
-    def following(self, matrices: Sequence[Array], direct: Array | float = 0.0) -> list[Array]:
-        """How the new effects follow some quantities, from how the earlier ones did.
+    def derivatives(self, matrices: Sequence[Array], direct: Array | float = 0.0) -> list[Array]:
+        """The derivatives of the new effects by some quantities, from those of the earlier ones.
 
         `matrices` has all the levels by effects by quantities, for each factor. `direct` is rows by
         quantities: how fast each row's score falls with them, if the effects are held.
@@ -174,7 +172,7 @@ class Filter:
         return found
 
     def marginal_covariances(self) -> list[Array]:
-        """Each level's, with doubt about the other factors' levels that share its rows.
+        """Each level's covariance, allowing for uncertainty in the levels that share its rows.
 
         They come from the diagonal blocks of a Schur complement, as if those were independent.
         """

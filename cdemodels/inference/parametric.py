@@ -1,7 +1,7 @@
 """The parametric bootstrap: whole refits to responses that are drawn from the fit."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from cdemodels.inference.covariance import marginal, scale_correction
 from cdemodels.rows.in_memory import Rows
 from cdemodels.rows.problem import LocalProblem
 
-# The most rows into which frequency weights are spelt out.
+# The most rows into which frequency weights are expanded.
 _MOST_COPIES = 20_000_000
 
 
@@ -37,7 +37,7 @@ def check_drawable(rows: Rows) -> None:
 
 
 def _with_copies(rows: Rows) -> Rows:
-    """The same data with every frequency spelt out, as each copy needs its own response."""
+    """The same data with a row for each copy, as each copy needs its own response."""
     if rows.frequencies is None:
         return rows
     counts = rows.frequencies.astype(np.int64)
@@ -50,7 +50,7 @@ def _with_copies(rows: Rows) -> Rows:
 
 
 def _refit(shared: _Shared, number: int) -> Array | None:
-    """The locations from one draw, or None if it has no finite estimate."""
+    """The coefficients from one draw, or None if it has no finite estimate."""
     fit, rows, family = shared.fit, shared.problem.rows, shared.problem.family
     rng, state = np.random.default_rng([shared.seed, 6, number]), fit.restart
     effects = fit.drawn_effects(rows.layout, rng)
@@ -60,11 +60,9 @@ def _refit(shared: _Shared, number: int) -> Array | None:
     y = y if rows.trials is None else y / np.maximum(rows.trials, 1)
     if np.ptp(y) == 0 or (family.has_thresholds and len(np.unique(y)) <= len(values)):
         return None
-    problem = LocalProblem(replace(rows, y=y), family)
+    problem, start = LocalProblem(replace(rows, y=y), family), replace(state, effects=effects)
     try:
-        refit = estimate(
-            problem, replace(fit.settings, n_starts=1), replace(state, effects=effects)
-        )
+        refit = estimate(problem, replace(fit.settings, n_starts=1), start)
     except (CDEError, np.linalg.LinAlgError):
         return None
     is_gaussian, variances = family.is_location_scale, np.diag(marginal(problem, refit))
@@ -75,18 +73,11 @@ def _refit(shared: _Shared, number: int) -> Array | None:
 
 
 def parametric_bootstrap(
-    problem: LocalProblem,
-    fit: Estimate,
-    n_boot: int,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool | str,
+    problem: LocalProblem, fit: Estimate, n_boot: int, seed: int, **parallel: Any
 ) -> tuple[Array, int]:
-    """The locations' covariance over the refits, and how many of them it had to leave out."""
+    """The coefficients' covariance over the refits, and how many of them it had to leave out."""
     shared = _Shared(replace(problem, rows=_with_copies(problem.rows)), fit, seed)
-    outcomes = run_repeated(
-        _refit, shared, range(n_boot), n_jobs=n_jobs, progress=progress, description="bootstrap"
-    )
+    outcomes = run_repeated(_refit, shared, range(n_boot), description="bootstrap", **parallel)
     draws = np.array([outcome for outcome in outcomes if outcome is not None])
     if len(draws) < 2:
         raise DataError(

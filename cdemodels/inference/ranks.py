@@ -40,7 +40,7 @@ class NormalEffects:
 
 @dataclass(frozen=True)
 class GroupedEffects:
-    """Each level is at one of the `points`, with the chances in its column of `masses`."""
+    """Each level is at one of the `points`, with the probabilities in its column of `masses`."""
 
     points: NormalEffects
     masses: Array
@@ -64,7 +64,7 @@ def effect_and_rank_limits(
 ) -> tuple[Array, Array]:
     """The equal-tailed limits of the effects and of their ranks, each as (2, levels).
 
-    Those of the ranks are mid-p limits: half of a rank's own chance counts towards its tail. Plain
+    The ranks get mid-p limits: half of a rank's own probability counts towards its tail. Plain
     quantiles of so few values would hold the truth too often.
     """
     n_draws = int(np.clip(_ENTRIES // n_levels, _FEWEST_DRAWS, _MOST_DRAWS))

@@ -52,7 +52,7 @@ def variational_posterior(
 
 
 def _axes(problem: Problem, stacks: list[Array]) -> list[tuple[int, Array, tuple[Array, Array]]]:
-    """Each axis of the posteriors that matters: its factor, each level's step, and its rule."""
+    """Each principal axis that needs nodes: its factor, each level's step, and its rule."""
     found, sizes = [], []
     for k, (factor, stack) in enumerate(zip(problem.rows.layout.factors, stacks, strict=True)):
         values, vectors = (

@@ -1,14 +1,15 @@
-"""The panels that show whether a model suits its data."""
+"""The plots that show whether a model suits its data."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from cdemodels._base.types import Array
 from cdemodels.formula import INTERCEPT
-from cdemodels.report.plots import LITERAL, new_axes
+from cdemodels.report.plots import ZERO_LINE, labelled, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,22 +46,32 @@ def diagnostics(
     return np.array(axes, dtype=object)
 
 
+def calibration(ax: Any, bins: pd.DataFrame, z: float, response: str, is_fitted: bool) -> Axes:
+    """`bins` has the means ``predicted`` and ``observed``, and the latter's ``variance``."""
+    (ax,) = new_axes(ax, 1, (4.6, 4.4))
+    margin = z * bins["variance"] ** 0.5
+    ax.errorbar(bins["predicted"], bins["observed"], margin, fmt="o-", markersize=4, linewidth=1)
+    ends = [min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])]
+    ax.plot(ends, ends, **ZERO_LINE)
+    rows = "fitted" if is_fitted else "given"
+    ax.set(xlim=ends, ylim=ends, title=f"Calibration on the {rows} rows")
+    return labelled(ax, xlabel=f"Mean predicted {response}", ylabel=f"Mean observed {response}")
+
+
 def _draw_normal_plot(ax: Axes, values: Array, title: str, label: str) -> None:
     """With a pointwise 95% band. Of many points, those in the tails are all shown."""
     from scipy.special import betaincinv, ndtr, ndtri
 
     n, ranks = len(values), np.arange(len(values))
     if n > _MOST_POINTS:
-        reach = -ndtri(0.5 / n)
-        ranks = np.unique((n * ndtr(np.linspace(-reach, reach, _MOST_POINTS))).astype(int))
+        largest = -ndtri(0.5 / n)
+        ranks = np.unique((n * ndtr(np.linspace(-largest, largest, _MOST_POINTS))).astype(int))
     expected = ndtri((ranks + 0.5) / n)
     band = (ndtri(betaincinv(ranks + 1, n - ranks, share)) for share in (0.025, 0.975))
     ax.fill_between(expected, *band, color="0.88", linewidth=0)
     ax.plot(expected[[0, -1]], expected[[0, -1]], **_GUIDE)
     ax.plot(expected, np.sort(values)[ranks], ".", markersize=3)
-    ax.set_title(title, **LITERAL)
-    ax.set_xlabel("Normal quantile")
-    ax.set_ylabel(label, **LITERAL)
+    labelled(ax, title=title, xlabel="Normal quantile", ylabel=label)
 
 
 def _draw_against_fitted(ax: Axes, eta: Array, residuals: Array) -> None:
@@ -73,7 +84,7 @@ def _draw_against_fitted(ax: Axes, eta: Array, residuals: Array) -> None:
     for height in (-_NORMAL_QUARTILE, 0, _NORMAL_QUARTILE):
         ax.axhline(height, linestyle="--", **_GUIDE)
     ax.legend(lines[:1], ["quartiles"], fontsize="small", frameon=False)
-    ax.set(title="Trend and spread", xlabel="Linear predictor", ylabel="Quantile residual")
+    ax.set(title="Trend and variability", xlabel="Linear predictor", ylabel="Quantile residual")
 
 
 def _draw_counts(ax: Axes, counts: Array, expected: Array) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.report.plots import LITERAL, new_axes
+from cdemodels.report.plots import LITERAL, ZERO_LINE, labelled, new_axes, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,15 +41,14 @@ def means(ax: Any, table: pd.DataFrame, response: str, alpha: float, is_number: 
             ax.fill_between(x, lower, upper, color=handles[-1].get_color(), alpha=0.2, linewidth=0)
         else:
             how: dict[str, Any] = {"fmt": "o-" if others or is_spaced else "o", "capsize": 3}
-            reach = np.clip([mean - lower, upper - mean], 0, None)
-            handles.append(ax.errorbar(x + shift, mean, reach, **how))
+            margins = np.clip([mean - lower, upper - mean], 0, None)
+            handles.append(ax.errorbar(x + shift, mean, margins, **how))
     if not is_spaced or are_few:
         texts = [f"{own:.6g}" if isinstance(own, float) else str(own) for own in labels]
         ax.set_xticks(places, texts, **LITERAL)
     if not has_ribbon:
         ax.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
-    ax.set_xlabel(str(first), **LITERAL)
-    ax.set_ylabel(f"{response} (mean, {100 * (1 - alpha):g}% interval)", **LITERAL)
+    labelled(ax, xlabel=first, ylabel=f"{response} (mean, {percent(alpha)} interval)")
     if others:
         how = {"title": ", ".join(others), "frameon": False}
         if len(handles) > _MOST_LINES_INSIDE:
@@ -68,7 +67,7 @@ def contrasts(ax: Any, table: pd.DataFrame, response: str, alpha: float, are_rat
     estimate, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
     rows, by = np.arange(len(table)), table.index.names[1:]
     ax.errorbar(estimate, rows, xerr=[estimate - lower, upper - estimate], fmt="o", markersize=4)
-    ax.axvline(float(are_ratios), color="0.6", linewidth=0.8, zorder=0)
+    ax.axvline(float(are_ratios), **ZERO_LINE)
     labels = [
         f"{own[0]} | {', '.join(map(str, own[1:]))}" if by else str(own) for own in table.index
     ]
@@ -77,5 +76,4 @@ def contrasts(ax: Any, table: pd.DataFrame, response: str, alpha: float, are_rat
     if by:
         ax.set_ylabel(f"contrast | {', '.join(by)}", **LITERAL)
     kind = "Ratio of" if are_ratios else "Difference in"
-    ax.set_xlabel(f"{kind} {response}, with {100 * (1 - alpha):g}% interval", **LITERAL)
-    return ax
+    return labelled(ax, xlabel=f"{kind} {response}, with {percent(alpha)} interval")

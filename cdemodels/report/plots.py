@@ -11,25 +11,27 @@ import pandas as pd
 from cdemodels._base.types import Array
 from cdemodels.errors import OptionError
 from cdemodels.formula import INTERCEPT
+from cdemodels.report.formatting import format_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Without these, matplotlib typesets or rejects a label that has dollar signs.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+ZERO_LINE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 # A new figure grows to name up to this many levels.
 _MOST_LABELLED_LEVELS = 80
+# With more groups than this on a side of a block plot, their figures would not fit in the cells.
+_MOST_WRITTEN = 8
 # Names shrink to this many points if that lets them all fit. Lines are so many font sizes apart.
 _SMALLEST_FONT, _TIGHT_LINES, _LOOSE_LINES = 6.0, 1.1, 1.3
 
 
-def coefficients(ax: Any, names: list[str], estimates: Array, reach: Array, alpha: float) -> Axes:
+def coefficients(ax: Any, names: list[str], estimates: Array, margin: Array, alpha: float) -> Axes:
     (ax,) = new_axes(ax, 1, (6.0, _height_for(len(names))))
-    _draw_intervals(ax, names, estimates, reach)
+    _draw_intervals(ax, names, estimates, margin)
     ax.invert_yaxis()
-    ax.set_xlabel(f"Coefficient, with {_level(alpha)} interval", **LITERAL)
-    return ax
+    return labelled(ax, xlabel=f"Coefficient, with {percent(alpha)} interval")
 
 
 def effects(ax: Any, kind: str, panels: list[tuple[str, pd.Series, Array]], alpha: float) -> Any:
@@ -39,35 +41,30 @@ def effects(ax: Any, kind: str, panels: list[tuple[str, pd.Series, Array]], alph
     effects around each. A caterpillar's is the half-width of each interval.
     """
     counts = [len(values) for _, values, _ in panels]
-    labelled = [n for n in counts if kind == "caterpillar" and n <= _MOST_LABELLED_LEVELS]
-    axes = new_axes(ax, len(panels), (4.2, max(3.2, _height_for(max(labelled, default=0)))))
+    named = [n for n in counts if kind == "caterpillar" and n <= _MOST_LABELLED_LEVELS]
+    axes = new_axes(ax, len(panels), (4.2, max(3.2, _height_for(max(named, default=0)))))
     for panel, (factor, values, detail) in zip(axes, panels, strict=True):
         if kind == "histogram":
             _draw_histogram(panel, values.to_numpy(), *detail.T)
         else:
             _draw_caterpillar(panel, values, detail)
         label = "Effect" if values.name == INTERCEPT else f"Slope of {values.name}"
-        interval = f", with {_level(alpha)} interval" if kind == "caterpillar" else ""
-        panel.set_title(str(factor), **LITERAL)
-        panel.set_xlabel(label + interval, **LITERAL)
+        interval = f", with {percent(alpha)} interval" if kind == "caterpillar" else ""
+        labelled(panel, title=factor, xlabel=label + interval)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
-def term(ax: Any, name: str, values: Array, curve: Array, reach: Array, alpha: float) -> Axes:
-    label = f"Effect on the linear predictor ({_level(alpha)} interval)"
-    if values.dtype.kind == "f":
-        (ax,) = new_axes(ax, 1, (5.6, 3.8))
-        (line,) = ax.plot(values, curve)
-        lower, upper = curve - reach, curve + reach
-        ax.fill_between(values, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
-        ax.axhline(0, **_ZERO_LINE)
-        labels = str(name), label
-    else:
-        ax = coefficients(ax, list(values), curve, reach, alpha)
-        labels = label, str(name)
-    ax.set_xlabel(labels[0], **LITERAL)
-    ax.set_ylabel(labels[1], **LITERAL)
-    return ax
+def term(ax: Any, name: str, values: Array, curve: Array, margin: Array, alpha: float) -> Axes:
+    label = f"Effect on the linear predictor ({percent(alpha)} interval)"
+    if values.dtype.kind != "f":
+        ax = coefficients(ax, list(values), curve, margin, alpha)
+        return labelled(ax, xlabel=label, ylabel=name)
+    (ax,) = new_axes(ax, 1, (5.6, 3.8))
+    (line,) = ax.plot(values, curve)
+    lower, upper = curve - margin, curve + margin
+    ax.fill_between(values, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.axhline(0, **ZERO_LINE)
+    return labelled(ax, xlabel=name, ylabel=label)
 
 
 def convergence(ax: Any, history: pd.Series, method: str, converged: bool) -> Axes:
@@ -81,6 +78,29 @@ def convergence(ax: Any, history: pd.Series, method: str, converged: bool) -> Ax
     return ax
 
 
+def blocks(
+    ax: Any, means: Array, rows: Array, sides: list[tuple[str, Array]], response: str
+) -> Axes:
+    """Plot the mean response in each pair of groups.
+
+    `sides` has each factor's name and its groups' numbers of levels: down, and any across.
+    """
+    (ax,) = new_axes(ax, 1, (6.4, 4.4))
+    image = ax.imshow(np.ma.masked_invalid(means), origin="lower", aspect="auto", cmap="viridis")
+    ax.figure.colorbar(image, ax=ax).set_label(f"Mean of {response}", **LITERAL)
+    is_written = max(means.shape) <= _MOST_WRITTEN
+    ax.set_xticks([])
+    for axis, (factor, sizes) in zip((ax.yaxis, ax.xaxis), sides, strict=False):
+        shown = np.arange(len(sizes))[:: -(-len(sizes) // _MOST_WRITTEN)]
+        axis.set_ticks(shown, [f"{g}\n({sizes[g]:,})" for g in shown])
+        axis.set_label_text(f"Group of {factor} (levels)", **LITERAL)
+    for (i, j), mean in np.ndenumerate(means) if is_written else ():
+        text = "no rows" if np.isnan(mean) else f"{mean:.3g}\nn = {format_count(float(rows[i, j]))}"
+        colour = "white" if not np.isnan(mean) and image.norm(mean) < 0.55 else "black"
+        ax.text(j, i, text, ha="center", va="center", color=colour, fontsize="small")
+    return ax
+
+
 def support_selection(ax: Any, table: pd.DataFrame) -> Axes:
     """Plot the table of `select_support`, with the candidates in order of size."""
     delta = table["delta"].sort_index()
@@ -91,10 +111,9 @@ def support_selection(ax: Any, table: pd.DataFrame) -> Axes:
     ax.plot(0, delta.argmin(), "*", markersize=14, label="best")
     ax.set_yticks(positions, [", ".join(map(str, size)) for size in delta.index])
     ax.invert_yaxis()
-    ax.set_xlabel("Support AIC, less the best")
-    ax.set_ylabel(f"Support points: {', '.join(delta.index.names)}", **LITERAL)
     ax.legend()
-    return ax
+    factors = ", ".join(delta.index.names)
+    return labelled(ax, xlabel="Support AIC, less the best", ylabel=f"Support points: {factors}")
 
 
 def size_profiles(ax: Any, delta: pd.Series, criterion: str) -> Any:
@@ -112,6 +131,13 @@ def size_profiles(ax: Any, delta: pd.Series, criterion: str) -> Any:
         panel.set_xlabel(f"Groups of {delta.index.names[level]}", **LITERAL)
         panel.set_ylabel(f"{criterion.upper()}, less the best")
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+
+
+def labelled(ax: Axes, **texts: object) -> Axes:
+    """Set any of ``title``, ``xlabel`` and ``ylabel`` as literal text."""
+    for name, text in texts.items():
+        getattr(ax, f"set_{name}")(str(text), **LITERAL)
+    return ax
 
 
 def new_axes(
@@ -142,14 +168,14 @@ def _height_for(n_labels: int) -> float:
     return min(max(2.2, 1.0 + 0.2 * n_labels), 60.0)
 
 
-def _level(alpha: float) -> str:
+def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def _draw_intervals(ax: Axes, labels: Iterable[object], centres: Array, reach: Array) -> None:
+def _draw_intervals(ax: Axes, labels: Iterable[object], centres: Array, margin: Array) -> None:
     positions = np.arange(len(centres))
-    ax.errorbar(centres, positions, xerr=reach, fmt="o", markersize=4)
-    ax.axvline(0, **_ZERO_LINE)
+    ax.errorbar(centres, positions, xerr=margin, fmt="o", markersize=4)
+    ax.axvline(0, **ZERO_LINE)
     ax.set_yticks(positions, [str(label) for label in labels], **LITERAL)
     ax.set_ylim(-0.7, len(centres) - 0.3)
 
@@ -177,21 +203,21 @@ def _draw_histogram(ax: Axes, effects: Array, points: Array, shares: Array, sds:
     ax.legend(fontsize="small", frameon=False, ncols=2, loc="upper center")
 
 
-def _draw_caterpillar(ax: Axes, effects: pd.Series, reach: Array) -> None:
+def _draw_caterpillar(ax: Axes, effects: pd.Series, margin: Array) -> None:
     order = np.argsort(effects.to_numpy(), kind="stable")
-    centres, reach, labels = effects.to_numpy()[order], reach[order], effects.index[order]
+    centres, margin, labels = effects.to_numpy()[order], margin[order], effects.index[order]
     named, font_size = _named_levels(ax, len(order))
     if len(named) == len(order):
-        _draw_intervals(ax, labels, centres, reach)
+        _draw_intervals(ax, labels, centres, margin)
         ax.tick_params(axis="y", labelsize=font_size)
         return
     # More bars than this would only be drawn over one another.
     shown = np.unique(np.linspace(0, len(order) - 1, 3000).round().astype(int))
-    lower, upper = centres - reach, centres + reach
+    lower, upper = centres - margin, centres + margin
     ax.hlines(shown, lower[shown], upper[shown], color="C0", alpha=0.3, linewidth=0.6)
     ax.plot(centres[shown], shown, ".", color="C0", markersize=2)
-    ax.errorbar(centres[named], named, xerr=reach[named], fmt="o", color="C1", markersize=3, lw=1)
-    ax.axvline(0, **_ZERO_LINE)
+    ax.errorbar(centres[named], named, xerr=margin[named], fmt="o", color="C1", markersize=3, lw=1)
+    ax.axvline(0, **ZERO_LINE)
     ax.set_yticks(named, [str(label) for label in labels[named]], **LITERAL)
     ax.margins(y=0.03)
     ax.set_ylabel(f"{len(order):,} levels by rank, {len(named)} named")

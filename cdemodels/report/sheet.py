@@ -1,4 +1,4 @@
-"""What a report is told of a fit."""
+"""The values of a fit that reports show."""
 
 from dataclasses import dataclass
 

@@ -80,8 +80,8 @@ def _estimate(fit: Sheet, name: str, digits: int, stars: bool) -> tuple[str, str
         return "", ""
     error = fit.bse[name]
     marks = "*" * sum(fit.pvalues[name] < level for level in _STAR_LEVELS) if stars else ""
-    estimate, spread = (format_number(x, error, digits, 1) for x in (fit.params[name], error))
-    return estimate + marks, f"({spread})"
+    estimate, shown = (format_number(x, error, digits, 1) for x in (fit.params[name], error))
+    return estimate + marks, f"({shown})"
 
 
 def _variances(fit: Sheet, digits: int) -> dict[str, str]:

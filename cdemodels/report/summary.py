@@ -89,8 +89,10 @@ def estimates_table(
     """Estimates with their tests and intervals: by t if there are finite degrees of freedom."""
     rows, use_t = [], bool(np.isfinite(df).any())
     ratios = (estimates / errors).to_numpy()
-    reach = critical_values(alpha, df) * errors
-    numbers = np.column_stack([estimates, errors, df, ratios, two_sided_pvalues(ratios, df), reach])
+    margin = critical_values(alpha, df) * errors
+    numbers = np.column_stack(
+        [estimates, errors, df, ratios, two_sided_pvalues(ratios, df), margin]
+    )
     for name, (estimate, error, own, z, p, half) in zip(estimates.index, numbers, strict=True):
         ends = [format_number(end, error) for end in (estimate - half, estimate + half)]
         statistic = f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}"
@@ -129,9 +131,9 @@ def _ratios(fit: Sheet, alpha: float) -> Table:
             "exponentiate, and see get_margeff or marginal_means."
         )
     estimates = fit.params.drop(fit.threshold_names)
-    reach = critical_value(alpha) * fit.bse[estimates.index]
+    margin = critical_value(alpha) * fit.bse[estimates.index]
     with np.errstate(over="ignore"):
-        numbers = np.exp(np.column_stack([estimates, estimates - reach, estimates + reach]))
+        numbers = np.exp(np.column_stack([estimates, estimates - margin, estimates + margin]))
     rows = [
         [str(name), *(format_number(value, error * value) for value in own)]
         for name, error, own in zip(estimates.index, fit.bse, numbers, strict=False)
@@ -175,9 +177,8 @@ def _groups(fit: Sheet) -> Table:
     rows: list[list[str]] = []
     rules = []
     for factor, support in fit.support.items():
-        if len(support) == 1 < max(fit.n_support.values()) and fit.cov_within[factor].any(
-            axis=None
-        ):
+        has_within = fit.cov_within[factor].any(axis=None)
+        if len(support) == 1 < max(fit.n_support.values()) and has_within:
             continue  # A continuum has no groups to list.
         rules.append(len(rows))
         pairs = zip(support.to_numpy(), fit.support_se[factor].to_numpy(), strict=True)

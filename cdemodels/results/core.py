@@ -1,4 +1,4 @@
-"""The results of a fit. This class labels numbers, and hands all other work on."""
+"""The results of a fit. This class labels the numbers, and other modules compute them."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from cdemodels._base.arguments import (
 from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_flag
 from cdemodels.estimation.fit import DiscreteEstimate
+from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.families.base import Family
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.report.document import Summary
@@ -62,7 +63,7 @@ def _of_side(formula: str, column: str, doc: str) -> Any:
 
 
 def _on_fit(function: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Any, P], T]:
-    """Make a method of a function that needs only what the fit learnt."""
+    """Make a method of a function that needs the fit but not its rows."""
     function = with_pointers(function)
 
     @wraps(function)
@@ -103,7 +104,7 @@ class CDEResults(TableHooks):
     n_iter : int
     method, cov_type : str
     approximation : str or None
-        How a pooled fit integrated the effects out: "laplace", "quadrature" or "ep".
+        How normal effects were integrated out: "laplace", "quadrature" or "ep".
     nobs : int or float
         The rows in use, counting frequency weights.
 
@@ -176,8 +177,7 @@ class CDEResults(TableHooks):
         return (*fit.outline.notes, *fit.notes, *on_family, *fit.covariance.notes, *on_tests)
 
     def _about(self) -> str:
-        model = self.model
-        return f"{self.family.name}, {self.method}, {model.n_rows:,} rows"
+        return f"{self.family.name}, {self.method}, {self.model.n_rows:,} rows"
 
     def __repr__(self) -> str:
         return f"<CDEResults {self.model.formula or self.model.endog_names}, {self._about()}>"
@@ -220,14 +220,13 @@ class CDEResults(TableHooks):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        return self._series(
-            two_sided_pvalues(self.tvalues.to_numpy(), self.record.covariance.ddf())
-        )
+        df = self.record.covariance.ddf()
+        return self._series(two_sided_pvalues(self.tvalues.to_numpy(), df))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals of level ``1 - alpha``, in columns 0 and 1."""
-        reach = critical_values(alpha, self.record.covariance.ddf()) * self.bse
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        margin = critical_values(alpha, self.record.covariance.ddf()) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`."""
@@ -253,7 +252,7 @@ class CDEResults(TableHooks):
             For "bootstrap": the draws for each kind of weight. For "parametric": the data sets
             to simulate and refit. By default 200.
         resample : {"levels", "rows"}
-            For "bootstrap": what gets a weight. By default levels if the fit is pooled.
+            For "bootstrap": what gets a weight. By default levels under ``method="pooled"``.
         seed, n_jobs, progress
             For "bootstrap" and "parametric": as for the fit.
 
@@ -318,7 +317,7 @@ class CDEResults(TableHooks):
     @property
     def family_params(self) -> dict[str, float]:
         """The family's own parameters by name, such as ``theta``. None that a formula varies."""
-        if any(part.varies for part in self.record.outline.sides if part.name == "dispersion"):
+        if self.record.outline.has_dispersion_covariates:
             return {}
         named = self.family.describe(self.family_values)
         if self.family.kind != "ordinal":
@@ -339,32 +338,32 @@ class CDEResults(TableHooks):
         """Whether `llf` is "marginal" over the effects, "conditional" on them or "restricted"."""
         return "restricted" if self.reml else self.record.estimate.likelihood_kind
 
+    def _likelihood(self, asked: str) -> Likelihood:
+        refuse_if_updated(self.model.prepared, asked)
+        return findings.likelihood(self.record, self.model.prepared)
+
     @property
     def llf(self) -> float:
-        """The log-likelihood: marginal if pooled or a mixture, and otherwise given the effects.
+        """The log-likelihood: marginal, or under "discrete" and "smoothed" given the effects.
 
         Under REML it is the restricted one, so that lme4's REML criterion is ``-2 * llf``.
         """
-        refuse_if_updated(self.model.prepared, "llf")
-        return findings.likelihood(self.record, self.model.prepared).value
+        return self._likelihood("llf").value
 
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`, which is 0 unless the model is large."""
-        refuse_if_updated(self.model.prepared, "llf_error")
-        return findings.likelihood(self.record, self.model.prepared).error
+        return self._likelihood("llf_error").error
 
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        refuse_if_updated(self.model.prepared, "aic")
-        return 2 * self.n_params - 2 * self.llf
+        return 2 * self.n_params - 2 * self._likelihood("aic").value
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with `nobs` as the sample size."""
-        refuse_if_updated(self.model.prepared, "bic")
-        return math.log(self.nobs) * self.n_params - 2 * self.llf
+        return math.log(self.nobs) * self.n_params - 2 * self._likelihood("bic").value
 
     def summary(
         self, alpha: float = 0.05, title: str | None = None, *, exponentiate: bool = False
@@ -445,6 +444,7 @@ def sheet_of(res: CDEResults) -> Sheet:
     """Copy out what reports show."""
     model, family, categories, own = res.model, res.family, res.model.categories, res.family_params
     freedom, estimate = res.record.covariance.freedom, res.record.estimate
+    has_precisions = model.spec.precisions_argument is not None
     values = {
         "formula": model.formula,
         "response": str(model.endog_names),
@@ -456,7 +456,7 @@ def sheet_of(res: CDEResults) -> Sheet:
         "ddf_method": freedom and freedom.method,
         "family_params": {k: v for k, v in own.items() if k not in res.threshold_names},
         "sides": side_values.sheets(res.record),
-        "has_mean_residual": res.record.outline.has_varying_dispersion,
+        "has_mean_residual": has_precisions or res.record.outline.has_dispersion_covariates,
         "n_rows": model.n_rows,
         "n_dropped": model.prepared.n_input_rows - model.n_rows,
         "n_missing": model.n_missing,

@@ -67,7 +67,7 @@ def check_small_sample(prepared: PreparedRows, settings: Settings, kind: str | N
 
 
 def _ddf_for(settings: Settings, kind: str) -> str | None:
-    """Degrees of freedom belong to the covariances that trust the model."""
+    """The method for degrees of freedom, which only the model-based covariances have."""
     asked = settings.ddf
     if asked is None or (asked == "auto" and not settings.reml):
         return None
@@ -118,7 +118,9 @@ class CovarianceRequest:
         prepared, notes = self.prepared, list[str]()
         with using_threads(self.options["n_jobs"]):
             internal, description = self._internal(fit, notes)
-            notes += [] if self._sees_levels(fit) else _between_level_notes(prepared, self.kind)
+            notes += (
+                [] if self._allows_for_effects(fit) else _between_level_notes(prepared, self.kind)
+            )
         if self.kind in ("bootstrap", "cluster") and fit.approximation == "ep":
             notes.append(
                 f"The {self.kind} covariance holds the variances at their estimates. With so "
@@ -134,7 +136,7 @@ class CovarianceRequest:
             )
         for note in notes:
             warn(note)
-        jacobian = prepared.outline.units.joint_jacobian(prepared.outline.family, len(internal))
+        jacobian = prepared.outline.jacobian(len(internal))
         matrix, freedom = jacobian @ internal @ jacobian.T, None
         if ddf := _ddf_for(fit.settings, self.kind):
             with using_threads(self.options["n_jobs"]):
@@ -147,8 +149,7 @@ class CovarianceRequest:
     def _internal(self, fit: Estimate, notes: list[str]) -> tuple[Array, str]:
         problem, options = self.prepared.problem, self.options
         if self.kind == "parametric":
-            arguments = [options[name] for name in _KEYWORDS[self.kind]]
-            matrix, n_failed = parametric_bootstrap(problem, fit, *arguments)
+            matrix, n_failed = parametric_bootstrap(problem, fit, **options)
             if n_failed:
                 notes.append(
                     f"{n_failed} of {options['n_boot']} simulated data sets had no finite or "
@@ -156,9 +157,9 @@ class CovarianceRequest:
                 )
             return matrix, f"parametric bootstrap ({options['n_boot'] - n_failed})"
         if self.kind == "bootstrap":
-            by_level = options["resample"] == "levels" and bool(self.prepared.outline.levels)
-            arguments = [options[name] for name in ("seed", "n_jobs", "progress")]
-            matrix = bootstrap(problem, fit, options["n_boot"], by_level, *arguments)
+            how = dict(options)
+            by_level = how.pop("resample") == "levels" and bool(self.prepared.outline.levels)
+            matrix = bootstrap(problem, fit, by_level, **how)
             return matrix, f"bootstrap ({'levels' if by_level else 'rows'}, {options['n_boot']})"
         if self.kind == "cluster":
             groups = options["groups"]
@@ -172,8 +173,8 @@ class CovarianceRequest:
         matrix = (covariance.plugin if self.kind == "plugin" else marginal)(problem, fit)
         return matrix * covariance.scale_correction(problem, fit), self.kind
 
-    def _sees_levels(self, fit: Estimate) -> bool:
-        """Whether it allows for the effects being a sample."""
+    def _allows_for_effects(self, fit: Estimate) -> bool:
+        """Whether this covariance allows for the levels being a sample from a population."""
         if self.kind == "bootstrap":
             return self.options["resample"] == "levels"
         return self.kind == "marginal" or (
@@ -185,10 +186,8 @@ class CovarianceRequest:
 def other_covariance(
     fit: Fit, prepared: PreparedRows, kind: str, given: Mapping[str, Any]
 ) -> Covariance:
-    request = CovarianceRequest(
-        prepared, fit.estimate.settings, kind, given, fit.n_jobs, fit.progress
-    )
-    return request.compute(fit.estimate)
+    how = kind, given, fit.n_jobs, fit.progress
+    return CovarianceRequest(prepared, fit.estimate.settings, *how).compute(fit.estimate)
 
 
 def _groupings(groups: Any) -> list[Any]:

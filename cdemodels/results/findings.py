@@ -1,6 +1,6 @@
-"""What waits until first use, as it passes over the rows again: criteria, and each factor's part.
+"""Results that take further passes over the rows, and so are computed on first use.
 
-All of it is by the user's labels and in the user's units.
+They include the likelihood and each factor's effects. The tables have the user's labels and units.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,8 @@ from cdemodels.results.records import Fit, Outline, PreparedRows
 from cdemodels.results.side_values import values_at
 from cdemodels.tables.labels import show
 
-# Below this many, a 5% z test rejects over 6% of true nulls, and its table gets a note.
+# With fewer degrees of freedom, a 5% z test rejects over 6% of true nulls, so the table gets a
+# note.
 _FEW_DEGREES = 30
 
 Finding = TypeVar("Finding")
@@ -81,7 +82,7 @@ def probed_likelihood(fit: Fit, prepared: PreparedRows, n_probes: int) -> Likeli
 @kept_in_fit
 @needs_rows
 def support_aic(fit: Fit, prepared: PreparedRows) -> float:
-    """The paper's criterion for the support sizes. A pooled fit runs Algorithm 1 for it."""
+    """The paper's criterion for the support sizes. It may have to run Algorithm 1."""
     if not fit.outline.levels:
         return 2 * fit.n_params - 2 * likelihood(fit, prepared).value
     if isinstance(fit.estimate, DiscreteEstimate):
@@ -114,9 +115,8 @@ def residual_variance(fit: Fit, prepared: PreparedRows) -> float | None:
 
 
 def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float | None:
-    """As it would be if the response had this mean."""
+    """`residual_variance` as it would be if the response had this mean."""
     rows, family = prepared.problem.rows, fit.family
-    has_zi = fit.outline.formula_of("zi") is not None
 
     def average(function: Callable[[Array], Any]) -> Any:
         def of_rows(span: slice) -> Array:
@@ -126,7 +126,7 @@ def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float
             return function(fit.typical_values)
         return rows.frequency_mean(of_rows)
 
-    if has_zi:
+    if fit.outline.has_zi:
         # The linear predictor is that of the counts alone, so their mean is the one that matters.
         mean /= average(lambda values: latent.tails("logit", values[0])[1])
     if isinstance(family, Truncated):
@@ -134,7 +134,7 @@ def residual_variance_at(fit: Fit, prepared: PreparedRows, mean: float) -> float
         if before is None:
             return None
         family, mean = family.counts, before
-    found = average(lambda values: family.residual_variance(values[has_zi:], mean))
+    found = average(lambda values: family.residual_variance(values[fit.outline.has_zi :], mean))
     return None if found is None else float(found)
 
 
@@ -263,9 +263,8 @@ def support(fit: Fit, prepared: PreparedRows) -> dict[str, pd.DataFrame]:
     found, tables = reported_estimate(fit, prepared), ByFactor()
     for k, (name, columns) in enumerate(fit.outline.effect_names.items()):
         points, order = points_and_order(fit.outline, found, k)
-        shares = found.priors[k].shares
-        table = pd.DataFrame(np.column_stack([points, shares])[order], None, [*columns, "share"])
-        tables[name] = table.rename_axis("point")
+        table = np.column_stack([points, found.priors[k].shares])[order]
+        tables[name] = pd.DataFrame(table, None, [*columns, "share"]).rename_axis("point")
     return tables
 
 

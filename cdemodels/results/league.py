@@ -119,16 +119,15 @@ def _of_mixture(mixture: MixtureFit, k: int, direction: Array, levels: Array) ->
 def _normal(
     fit: Fit, prepared: PreparedRows, k: int, a: int, levels: Array, means: Array, errors: Array
 ) -> NormalEffects:
-    """With these means and errors given the coefficients, and the mixed model's correlations."""
+    """Effects with these means and conditional errors, and the mixed model's correlations."""
     variances, shared, slopes = (own[levels] for own in _of_one_effect(fit, prepared, k, a))
     deviations = np.sqrt(variances + np.square(shared).sum(axis=1))
     ratios = errors / np.where(deviations > 0, deviations, np.inf)
     covariance = fit.covariance.covering(slopes)
-    inward = np.linalg.inv(fit.outline.units.joint_jacobian(fit.family, len(covariance)))
-    following = slopes @ square_root(inward @ covariance @ inward.T)
-    effects = NormalEffects(
-        means, variances * ratios**2, np.hstack([shared * ratios[:, None], following])
-    )
+    inward = np.linalg.inv(fit.outline.jacobian(len(covariance)))
+    by_coefficient = slopes @ square_root(inward @ covariance @ inward.T)
+    loadings = np.hstack([shared * ratios[:, None], by_coefficient])
+    effects = NormalEffects(means, variances * ratios**2, loadings)
     if fit.estimate.is_marginal:
         return effects
     points = np.unique(findings.support(fit, prepared)[list(fit.outline.levels)[k]].iloc[:, a])

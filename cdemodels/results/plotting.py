@@ -13,7 +13,7 @@ from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice
 from cdemodels.formula import INTERCEPT
 from cdemodels.inference.predictor_variance import quadratic_form
-from cdemodels.report import block_plot, plots
+from cdemodels.report import plots
 from cdemodels.results import findings
 from cdemodels.results.membership import cov_within
 from cdemodels.results.records import Fit, Outline, PreparedRows
@@ -42,14 +42,14 @@ def plot_coefficients(
     matplotlib.axes.Axes
     """
     errors = np.sqrt(np.diag(fit.covariance.matrix).clip(0))
-    reach = critical_values(alpha, fit.covariance.ddf()) * errors
+    margin = critical_values(alpha, fit.covariance.ddf()) * errors
     known = fit.outline.param_names
     if not known:
         raise OptionError("The model has no coefficients. See plot_effects for its factors.")
     slopes = [name for name in fit.outline.exog_names if name != INTERCEPT]
     names = (slopes or known) if keep is None else pick_names("coefficient", keep, known)
     shown = [known.index(name) for name in names]
-    return plots.coefficients(ax, names, fit.params[shown], reach[shown], alpha)
+    return plots.coefficients(ax, names, fit.params[shown], margin[shown], alpha)
 
 
 def plot_effects(
@@ -69,7 +69,7 @@ def plot_effects(
         By default all.
     kind : {"histogram", "caterpillar"}
         A histogram has a stem at each support point as tall as its share, or a mixture's fitted
-        density if its levels vary within groups. The estimates are shrunk, so they are less spread
+        density if its levels vary within groups. The estimates are shrunk, so they vary less
         than that. A caterpillar has the sorted effects with their intervals. It names as many
         levels as fit, and always the two extremes, so a taller `ax` names more.
     ax : matplotlib.axes.Axes or a sequence of them, optional
@@ -136,15 +136,14 @@ def plot_blocks(
         size = len(findings.support(fit, prepared)[name])
         cells = cells * size + members[terms[name].codes]
         sides.append((name, np.bincount(members, minlength=size)))
-    response, weights = prepared.endog, prepared.in_input_order(prepared.problem.rows.weights)
-    if fit.family.kind == "ordinal":
-        response = fit.outline.category_scores[response.astype(int)]
+    response = fit.outline.scores(prepared.endog)
+    weights = prepared.in_input_order(prepared.problem.rows.weights)
     n_cells, down = math.prod(len(sizes) for _, sizes in sides), len(sides[0][1])
     counts = np.bincount(cells, weights, n_cells)
     totals = np.bincount(cells, response if weights is None else response * weights, n_cells)
     means = totals / np.where(counts > 0, counts, np.nan)
     by_pair = means.reshape(down, -1), counts.reshape(down, -1)
-    return block_plot.blocks(ax, *by_pair, sides, str(fit.outline.endog_names))
+    return plots.blocks(ax, *by_pair, sides, str(fit.outline.endog_names))
 
 
 def plot_term(
@@ -181,8 +180,8 @@ def plot_term(
         centre = findings.column_means(fit, prepared)[varying]
     contrasts = exog[:, varying] - centre
     z = critical_values(alpha, fit.covariance.ddf(contrasts @ np.eye(len(fit.params))[varying]))
-    reach = z * np.sqrt(quadratic_form(contrasts, fit.covariance.matrix[np.ix_(varying, varying)]))
-    return plots.term(ax, name, np.asarray(values), contrasts @ fit.params[varying], reach, alpha)
+    margin = z * np.sqrt(quadratic_form(contrasts, fit.covariance.matrix[np.ix_(varying, varying)]))
+    return plots.term(ax, name, np.asarray(values), contrasts @ fit.params[varying], margin, alpha)
 
 
 def plot_convergence(fit: Fit, prepared: PreparedRows, ax: Axes | None = None) -> Axes:

@@ -1,4 +1,4 @@
-"""The two records: all that a fit learnt (`Fit`), and a model's own rows (`PreparedRows`).
+"""The two records: everything that a fit estimated (`Fit`), and a model's rows (`PreparedRows`).
 
 A `Fit` holds no rows: it is what is sent, kept and predicted from.
 """
@@ -18,6 +18,7 @@ from cdemodels._runtime.matrices import symmetric
 from cdemodels.errors import CDEError, DataError
 from cdemodels.estimation.estimators import ESTIMATORS, Estimator
 from cdemodels.estimation.fit import Estimate
+from cdemodels.estimation.solve.start import State
 from cdemodels.families.base import Family
 from cdemodels.families.options import distribution_of
 from cdemodels.families.ordinal import threshold_names
@@ -55,6 +56,17 @@ class Membership:
                 f"A new level of {self.factor!r} is placed by {self.spec.formula!r}. {error}"
             ) from None
         return (exog[:, self.kept] @ self.basis).T
+
+    def by_level(self, by_row: Array, codes: Array, n_levels: int) -> Array:
+        """From the `columns` of rows that have these levels to (columns, levels)."""
+        columns = np.zeros((len(by_row), n_levels))
+        columns[:, codes] = by_row
+        if not np.allclose(columns[:, codes], by_row):
+            raise DataError(
+                f"The columns of {self.spec.formula!r} must be constant within each level of "
+                f"{self.factor!r}, with no gap, and in the new rows they are not. Correct those."
+            )
+        return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +108,17 @@ class Outline:
         return [self.spec, *(spec for spec in others if spec is not None)]
 
     @property
-    def has_varying_dispersion(self) -> bool:
-        by_formula = any(part.varies for part in self.sides if part.name == "dispersion")
-        return by_formula or self.spec.precisions_argument is not None
+    def has_zi(self) -> bool:
+        return self.formula_of("zi") is not None
+
+    @property
+    def has_dispersion_covariates(self) -> bool:
+        return any(part.varies for part in self.sides if part.name == "dispersion")
 
     @property
     def distribution(self) -> Family:
         """The family, with any extra zeros."""
-        return distribution_of(self.family, self.formula_of("zi") is not None)
+        return distribution_of(self.family, self.has_zi)
 
     @cached_property
     def exog_columns(self) -> Array:
@@ -145,6 +160,10 @@ class Outline:
             return np.array(labels, dtype=float)
         return np.arange(1.0, len(labels) + 1)
 
+    def scores(self, endog: Array) -> Array:
+        """A response on the scale of its mean. An ordinal one is given as category positions."""
+        return self.category_scores[endog.astype(int)] if self.family.kind == "ordinal" else endog
+
     def labels_at(self, positions: Array) -> Any:
         """The category at each position, with a missing value at -1."""
         labels = self.category_labels
@@ -159,13 +178,17 @@ class Outline:
         """The matrix that takes one level's effects of factor k to the caller's units."""
         return self.layout.factors[k].basis * self.units.scale
 
+    def jacobian(self, n_coefficients: int) -> Array:
+        """The derivatives of the first so many reported coefficients by the estimators' own."""
+        return self.units.joint_jacobian(self.family, n_coefficients)
+
 
 @dataclass(frozen=True)
 class Covariance:
     """The covariance of the reported coefficients, and what a summary says about it.
 
-    Without `freedom`, tests use the normal distribution. For a coupled family, `joint` goes on
-    to its own parameters, or to the coefficients of their formulas.
+    Without `freedom`, tests use the normal distribution. If the family's own parameters are
+    correlated with the coefficients, `joint` is the covariance of both.
     """
 
     kind: str
@@ -176,7 +199,7 @@ class Covariance:
     joint: Array | None = None
 
     def covering(self, gradients: Array) -> Array:
-        """`matrix`, or `joint` if these gradients go on to the family's parameters."""
+        """`matrix`, or `joint` if these gradients include the family's own parameters."""
         is_wider = self.joint is not None and gradients.shape[-1] > len(self.matrix)
         return np.asarray(self.joint) if is_wider else self.matrix
 
@@ -261,7 +284,7 @@ class Fit:
 
     @cached_property
     def family_values(self) -> Array:
-        return self.typical_values[self.outline.formula_of("zi") is not None :]
+        return self.typical_values[self.outline.has_zi :]
 
     @cached_property
     def cov_re(self) -> dict[str, pd.DataFrame]:
@@ -279,6 +302,12 @@ class Fit:
     @property
     def df_resid(self) -> float:
         return self.outline.nobs - len(self.params)
+
+    def corrected(self, state: State) -> State:
+        """With the residual variance that the fit reports. Its log is the last coefficient."""
+        coefficients = state.coefficients.copy()
+        coefficients[-1:] += np.log(self.scale_correction)
+        return replace(state, coefficients=coefficients)
 
     def probabilities(self, eta: Array) -> Array:
         return self.family.probabilities(eta, self.family_values)
@@ -329,6 +358,11 @@ class PreparedRows:
         return len(self.input_index)
 
     @property
+    def is_kept(self) -> Array:
+        """For each input row, whether it is in use."""
+        return np.ones(self.n_input_rows, bool) if self.kept is None else self.kept
+
+    @property
     def has_trials(self) -> bool:
         return self.problem.rows.trials is not None
 
@@ -340,7 +374,7 @@ class PreparedRows:
         return self.endog_at(slice(None))
 
     def endog_at(self, rows: slice) -> Array:
-        """Of these of the caller's rows."""
+        """The response of a slice of the rows, in the caller's order."""
         exact, own = self.exact_endog, self.problem.rows
         return own.y[own.destination[rows]] if exact is None else exact[rows].copy()
 
@@ -349,7 +383,7 @@ class PreparedRows:
         return self.in_input_order(self.exog_at(slice(None), slice(None)))
 
     def exog_at(self, positions: list[int] | slice, rows: slice) -> Array:
-        """Some of its columns, for these of the estimators' rows."""
+        """Some columns of `exog`, for a slice of the rows in the estimators' order."""
         inverse, times = np.linalg.inv(self.outline.units.basis), self.problem.rows.columns_times
         if self.outline.family.has_thresholds:
             inverse = inverse[:, 1:][:, positions]
@@ -395,7 +429,7 @@ class PreparedRows:
 
 
 def row_hashes(index: pd.Index, endog: Array, weights: Array | None, trials: Array | None) -> Array:
-    """Their sum, modulo 2**64, is the fingerprint."""
+    """A hash of each row. Their sum, modulo 2**64, is the model's fingerprint."""
     extras = [np.ones(len(index)) if values is None else values for values in (weights, trials)]
     table = pd.DataFrame(np.column_stack([endog + 0.0, *extras]), hashable(index))
     return pd.util.hash_pandas_object(table).to_numpy()

@@ -48,7 +48,7 @@ class OwnValues(NamedTuple):
 
 
 def typical(fit: Fit) -> OwnValues:
-    """Those of the average row, with a precision weight of one."""
+    """The values of the average row, with a precision weight of one."""
     designs = [part.means for part in fit.outline.sides]
     return OwnValues(fit.typical_values, designs or [np.ones(1)] * len(fit.typical_values))
 
@@ -60,7 +60,7 @@ def moving_the_mean(outline: Outline) -> list[SidePart]:
 
 
 def columns_at(prepared: PreparedRows, part: SidePart, rows: slice) -> Array:
-    """The kept columns of one formula, for these of the estimators' rows."""
+    """The kept columns of one formula, for a slice of the rows in the estimators' order."""
     family, own = prepared.problem.family, prepared.problem.rows
     assert isinstance(family, Regressed)
     columns = family.predictors[prepared.outline.sides.index(part)].columns
@@ -71,12 +71,12 @@ def columns_at(prepared: PreparedRows, part: SidePart, rows: slice) -> Array:
 
 
 def fitted_columns(prepared: PreparedRows, part: SidePart) -> Array:
-    """Those of the rows in use."""
+    """The kept columns of one formula, for the rows in use."""
     return prepared.in_input_order(columns_at(prepared, part, slice(None)))
 
 
 def values_at(fit: Fit, prepared: PreparedRows, rows: slice) -> Array:
-    """The ``values`` of these of the estimators' rows."""
+    """The ``values`` of a slice of the rows in the estimators' order."""
     family, own = prepared.problem.family, prepared.problem.rows
     if not isinstance(family, Regressed) or own.side is None:
         return fit.typical_values
@@ -89,13 +89,13 @@ def values_at(fit: Fit, prepared: PreparedRows, rows: slice) -> Array:
 
 
 def fitted_values(fit: Fit, prepared: PreparedRows) -> Array:
-    """Those of the rows in use."""
+    """The ``values`` of the rows in use."""
     values = values_at(fit, prepared, slice(None))
     return values if values.ndim == 1 else np.array(list(map(prepared.in_input_order, values)))
 
 
 def fitted(fit: Fit, prepared: PreparedRows) -> OwnValues:
-    """Those of the rows in use."""
+    """The values of the rows in use, with their derivatives."""
     if prepared.problem.rows.side is None:
         return typical(fit)
     designs = [fitted_columns(prepared, part) for part in fit.outline.sides]
@@ -103,7 +103,7 @@ def fitted(fit: Fit, prepared: PreparedRows) -> OwnValues:
 
 
 def with_columns(fit: Fit, given: dict[SidePart, tuple[Array, Any]], n_rows: int) -> OwnValues:
-    """Those of rows with these kept columns and offsets. The other parameters are typical."""
+    """The values of rows with these kept columns and offsets. The other parameters are typical."""
     own = typical(fit)
     if not given:
         return own
@@ -116,7 +116,7 @@ def with_columns(fit: Fit, given: dict[SidePart, tuple[Array, Any]], n_rows: int
 
 
 def replayed(fit: Fit, data: Any, n_rows: int, needs: str) -> OwnValues:
-    """Those of new rows, with NaN where a covariate is missing.
+    """The values of new rows, with NaN where a covariate is missing.
 
     `needs` is "none", "mean" or "all": the parameters that matter, and so must be in the data.
     """
@@ -151,9 +151,8 @@ def coefficients(fit: Fit, name: str) -> pd.DataFrame:
     if part is None or joint is None:
         return pd.DataFrame({"params": [], "bse": []}, pd.Index([], dtype=object), dtype=float)
     errors = np.sqrt(np.diag(joint)[len(fit.params) :].clip(0))
-    return pd.DataFrame(
-        {"params": fit.side_params[part.span], "bse": errors[part.span]}, part.names
-    )
+    columns = {"params": fit.side_params[part.span], "bse": errors[part.span]}
+    return pd.DataFrame(columns, part.names)
 
 
 def sheets(fit: Fit) -> list[SideSheet]:
@@ -164,8 +163,6 @@ def sheets(fit: Fit) -> list[SideSheet]:
             title = f"Dispersion (log {fit.family.dispersion_name})"
             if part.name == "zi":
                 title = f"{'Zero inflation' if fit.family.has_plain_mean else 'Hurdle'} (logit)"
-            table = coefficients(fit, part.name)
-            found.append(
-                SideSheet(part.name, title, str(part.spec.formula), *(table[c] for c in table))
-            )
+            params, bse = (column for _, column in coefficients(fit, part.name).items())
+            found.append(SideSheet(part.name, title, str(part.spec.formula), params, bse))
     return found

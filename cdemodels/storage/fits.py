@@ -1,4 +1,4 @@
-"""A fit's record, and the way back.
+"""From a `Fit` to its stored record, and back.
 
 The estimators work on a standardised scale, and with the levels in an order of their own. The
 record has the user's units, and the levels in the order of their labels.
@@ -110,16 +110,12 @@ class _Change:
 def _joint_change(
     size: int, of_coefficients: Array, tables: Sequence[tuple[Array, Array]]
 ) -> Array:
-    """For all a mixture's parameters. `tables` has each factor's positions and matrix."""
+    """The change of units of a mixture's parameters. `tables` has pairs of positions and matrix."""
     change, n = np.eye(size), len(of_coefficients)
     change[:n, :n] = of_coefficients
     for positions, matrix in tables:
         change[positions[:, :, None], positions[:, None]] = matrix
     return change
-
-
-def _jacobian(outline: Outline, n_coefficients: int) -> Array:
-    return outline.units.joint_jacobian(outline.family, n_coefficients)
 
 
 def _found(fit: Fit, finder: Any) -> Any:
@@ -150,7 +146,7 @@ def _term_record(
         if by_factor and by_factor is not _found(fit, reported_posteriors):
             setattr(record, field, change.levels(by_factor[k]))
     if posterior is not None:
-        slopes = posterior.slopes @ np.linalg.inv(_jacobian(outline, posterior.slopes.shape[1]))
+        slopes = posterior.slopes @ np.linalg.inv(outline.jacobian(posterior.slopes.shape[1]))
         record.posterior = stored.Posterior(
             covariances=change.levels(change.covariances(posterior.stacks[k])),
             loadings=change.levels(change.effects(change.factor.of(posterior.shared))),
@@ -223,7 +219,7 @@ def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> sto
 def fit_record(
     fit: Fit, has_rows: bool, for_pickle: bool, posterior: EffectsPosterior | None = None
 ) -> stored.Fit:
-    """With those of its findings that have been computed."""
+    """The fit's record, with those of its findings that have been computed."""
     fit.findings.settle()
     outline, estimate = fit.outline, fit.estimate
     own, settings = fit.covariance, estimate.settings
@@ -286,7 +282,7 @@ def _add_mixture(record: stored.Fit, outline: Outline, mixture: MixtureFit) -> N
     changes = [_Change(outline, k, is_outward=True) for k in range(len(record.terms))]
     parts = list(zip(changes, record.terms, mixture.groups, strict=True))
     tables = [(groups.positions, own.table(term.membership)) for own, term, groups in parts]
-    jacobian = _jacobian(outline, len(mixture.coefficients))
+    jacobian = outline.jacobian(len(mixture.coefficients))
     change = _joint_change(len(mixture.covariance), jacobian, tables)
     covariance = change @ mixture.covariance @ change.T
     record.mixture = stored.Mixture(
@@ -376,7 +372,7 @@ class _Restorer:
             # What is left at zero here served only for the notes, which are stored as text.
             groups.append(FittedGroups(table, columns, masses, positions, False, False))
             tables.append((positions, matrix))
-        inverse = np.linalg.inv(_jacobian(self.outline, len(coefficients)))
+        inverse = np.linalg.inv(self.outline.jacobian(len(coefficients)))
         change_all = _joint_change(len(own.covariance), inverse, tables)
         covariance = change_all @ own.covariance @ change_all.T
         for k, (change, term) in enumerate(self.terms):
@@ -446,11 +442,11 @@ class _Restorer:
 
         stacks = [change.levels(change.covariances(own.covariances)) for change, own in parts]
         slopes = joined("by_coefficient")
-        slopes = slopes @ _jacobian(self.outline, slopes.shape[1])
+        slopes = slopes @ self.outline.jacobian(slopes.shape[1])
         return EffectsPosterior(slopes, stacks, joined("loadings"), self.record.is_abridged)
 
     def findings(self, estimate: Estimate) -> dict[Any, Any]:
-        """Each by the function that would compute it."""
+        """The stored findings, each keyed by the function that would compute it."""
         record, outline = self.record, self.outline
         found: dict[Any, Any] = {
             STATISTICS[key]: own for key, own in record.statistics.items() if key in STATISTICS

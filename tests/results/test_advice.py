@@ -61,7 +61,7 @@ def test_zero_inflation_is_not_advised_where_it_would_be_estimated_at_zero():
     assert cured.diagnose().loc["zeros", "advice"] == ""
 
 
-def test_advice_on_spread_keeps_the_dispersion_formula_and_suits_the_response():
+def test_advice_on_unequal_variance_keeps_the_dispersion_formula_and_suits_the_response():
     data = side_designs.crossed("gaussian", spread=(0, 1.5)).assign(w=lambda d: 1 + d["a"] % 2)
     res = cde.fit(side_designs.FORMULA, data, dispersion="~ x + offset(log(w))")
     assert "dispersion='~ x + offset(log(w)) + g'" in all_advice(res)

@@ -41,17 +41,17 @@ def test_a_new_level_is_averaged_over_its_normal_prior(family, options):
     new = pd.DataFrame({"x": [-2.0, 0.0, 1.5], "z": 1.0, "a": -1, "shift": 0.0})
     z = np.column_stack([np.ones(3), new["x"]])
     sd = np.sqrt(np.diag(z @ res.cov_re["a"].to_numpy() @ z.T))
-    spread = new.loc[new.index.repeat(len(GRID))].assign(shift=np.outer(sd, GRID).ravel())
+    on_grid = new.loc[new.index.repeat(len(GRID))].assign(shift=np.outer(sd, GRID).ravel())
 
     def by_hand(values):
         return np.moveaxis(np.reshape(values.to_numpy(), (3, len(GRID), -1)), 1, 2) @ DENSITY
 
-    mean, variance = (res.predict(spread, which, averaged=False) for which in ("mean", "var"))
+    mean, variance = (res.predict(on_grid, which, averaged=False) for which in ("mean", "var"))
     expected = {"mean": by_hand(mean), "var": by_hand(variance + mean**2) - by_hand(mean) ** 2}
     if res.family.kind in ("binary", "ordinal"):
-        expected["prob"] = by_hand(res.predict(spread, "prob", averaged=False))
+        expected["prob"] = by_hand(res.predict(on_grid, "prob", averaged=False))
     if options:
-        expected["mean-main"] = by_hand(res.predict(spread, "mean-main"))
+        expected["mean-main"] = by_hand(res.predict(on_grid, "mean-main"))
     for which, values in expected.items():
         for how in ({}, {"effects": False}):
             found = res.predict(new, which, averaged=True, **how)

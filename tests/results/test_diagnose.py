@@ -72,9 +72,9 @@ def test_the_advice_leads_from_poisson_to_the_true_model():
     assert float(poisson.notes[0].split("dispersion is ")[1][:4]) == pytest.approx(
         pearson, rel=0.02
     )
-    spread = cde.fit(side_designs.FORMULA, data, "negative_binomial")
-    assert 'zi="~ 1"' in spread.diagnose().loc["zeros", "advice"]
-    assert 'zi="~ 1"' in " ".join(spread.notes)
+    inflated = cde.fit(side_designs.FORMULA, data, "negative_binomial")
+    assert 'zi="~ 1"' in inflated.diagnose().loc["zeros", "advice"]
+    assert 'zi="~ 1"' in " ".join(inflated.notes)
     right = cde.fit(side_designs.FORMULA, data, "negative_binomial", zi="~ 1")
     assert advised(right.diagnose()) == [] and not right.notes
     assert right.family_params["theta"] == pytest.approx(4, rel=0.15)
@@ -128,7 +128,7 @@ def test_a_count_s_quantile_residual_lies_within_its_own_probability():
 
 
 @pytest.mark.parametrize("method", ["mixture", "smoothed"])
-def test_other_methods_are_checked_as_the_pooled_fit_is(method):
+def test_other_methods_are_checked_as_the_normal_mixed_model_is(method):
     model = cde.CDE.from_formula(FORMULA, crossed("poisson"), "poisson")
     table, pooled = model.with_support(3).fit(method).diagnose(), model.fit().diagnose()
     assert not any("shape" in check for check in table.index)
@@ -147,7 +147,7 @@ def test_weights_count_as_copies_and_must_be_whole():
 def test_the_plots_show_the_residuals_the_counts_and_each_effect():
     data = crossed("poisson", slopes=0.5)
     axes = cde.fit("y ~ x + (x|a) + (1|b)", data, "poisson").plot_diagnostics()
-    titles = ["Residuals", "Trend and spread", "Counts", "a", "a", "b"]
+    titles = ["Residuals", "Trend and variability", "Counts", "a", "a", "b"]
     assert [ax.get_title() for ax in axes] == titles
     assert axes[2].patches[0].get_height() == (data["y"] == 0).sum()
     assert axes[2].lines[0].get_ydata().sum() == pytest.approx(len(data))

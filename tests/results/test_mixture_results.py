@@ -129,7 +129,7 @@ def test_simulated_levels_take_their_groups_from_their_covariates(sales, informe
         draws = informed.simulate(effects=effects, data=plan, seed=0)[0]
         gap = np.diff(draws.groupby(plan["latitude"]).mean())
         assert gap == pytest.approx(np.diff(priors(informed, [46, 54]) @ points), abs=0.12)
-    with pytest.raises(cde.DataError, match="needs one value"):
+    with pytest.raises(cde.DataError, match="constant within each level"):
         informed.simulate(data=plan.assign(shop=-1))
 
 

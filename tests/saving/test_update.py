@@ -123,7 +123,7 @@ KINDS = {name: (FORMULA, name, {}) for name in FAMILIES} | {
     "counted": ("cbind(y, w - y) ~ x + (1|a) + (1|b)", "binomial", {}),
     "proportions": ("I(y / w) ~ x + (1|a) + (1|b)", "binomial", {"weights": "w"}),
     "labels": ("ifelse(y > 0, 'yes', 'no') ~ x + (1|a) + (1|b)", "probit", {}),
-    "learnt": ("scale(y) ~ poly(x, 2) + C(w) + (1|a) + (1|b)", "gaussian", {"reml": True}),
+    "stateful": ("scale(y) ~ poly(x, 2) + C(w) + (1|a) + (1|b)", "gaussian", {"reml": True}),
     "zi": (FORMULA, "negative_binomial", {"zi": "~ x", "dispersion": "~ z"}),
     "dispersion": (FORMULA, "gaussian", {"dispersion": "~ x", "var_weights": "w"}),
     "groups": (FORMULA, "poisson", {"method": "mixture", "n_support": 2, "within_variance": True}),

@@ -1,1 +1,4 @@
-"""Discrete effects with the memberships integrated out. docs/derivation.md has the symbols."""
+"""A finite mixture for each factor's effects, fitted by maximising a variational bound.
+
+The levels' memberships are integrated out. docs/derivation.md has the symbols.
+"""

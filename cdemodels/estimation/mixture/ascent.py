@@ -1,4 +1,7 @@
-"""Damped Newton steps up the mixture's bound, for supports of given sizes."""
+"""Maximise the mixture's variational bound by damped Newton steps, for given numbers of groups.
+
+The damping is Levenberg and Marquardt's. q is the variational distribution of a factor's effects.
+"""
 
 from __future__ import annotations
 
@@ -31,31 +34,34 @@ from cdemodels.rows.protocol import Components, MixtureSums
 # Points that the data cannot tell apart leave a flat valley. A search ends if this many iterations
 # have gained less than this in all.
 _STALLED_ITERATIONS, _STALLED_GAIN = 10, 1e-4
-# What is added to each curvature, as a share of what known memberships would give: at first, and
-# at least. It is multiplied by the third after a failed step, and divided after a good one.
+# The damping is added to each curvature, as a share of what known memberships would give. These are
+# its first and least values, and the factor by which it rises after a failed step and falls after a
+# good one.
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_CHANGE = 3e-3, 1e-7, 8.0
-# A step is good if it gains this share of what it promised. After one that fails, the memberships
-# take a step of their own if they would gain this share.
+# A step is good if it gains this share of what was predicted. After a step fails, q alone is
+# updated if that would gain this share.
 _GOOD_STEP, _UNSETTLED_SHARE = 0.5, 0.03
 # The most that one step moves a point, a coefficient, or a typical level's log odds.
 _LONGEST_MIXTURE_STEP = 2.0
-# Squared residuals of the solve for how levels move one another: for a step, and a covariance.
+# The relative squared residual of the solve for the coupling between factors, during a search.
 _COUPLING_ACCURACY = 0.1
-# On many rows, a size is left once what it may still gain is this share of its distance behind.
-_LOSER_SHARE = 0.1
-# From this far behind, its steps need not allow for the smaller factors' levels changing groups.
+# On many rows, a candidate is given up once what it may still gain is this share of its distance
+# behind the best.
+_HOPELESS_SHARE = 0.1
+# From this far behind the best, its steps ignore the smaller factors' levels changing groups.
 _FAR_BEHIND = 20.0
 
 # A row takes so many Gauss-Hermite nodes, up to this posterior variance of its eta.
 _NODES = {0.02: 2, 0.3: 3, 0.8: 5, 3.0: 9, math.inf: 15}
-# The shares of an update of q that are tried in turn, where parabolas may have misjudged it.
+# The shares of an update of q that are tried in turn, where its gain is only approximate.
 _UPDATE_SHARES = 0.5 ** np.arange(8)
-# Two factors with variance within groups trade a shift, which a rough solve would miss.
-_TRADE_ACCURACY = 1e-4
+# Two factors with variance within groups can exchange a common shift of their effects, which a
+# rough solve would miss.
+_SHIFT_ACCURACY = 1e-4
 
 
 @dataclass(frozen=True)
-class Terrain:
+class Context:
     """What all the searches of one model share.
 
     `variances` has about what each factor's deviations add to the posterior variance of an eta.
@@ -79,7 +85,7 @@ class Terrain:
         return starting_variational(groups, parabolas)
 
     def masses(self, groups: Groups, parabolas: Parabolas, known: Array | None = None) -> Array:
-        """Probabilities for a pass, with zeros where they cannot matter.
+        """The levels' probabilities of each group, with zeros where they are too small to matter.
 
         `known` has the levels' log-likelihoods at the points, and NaN where they are not known.
         """
@@ -109,12 +115,12 @@ class Position:
     """
 
     def __init__(
-        self, terrain: Terrain, coefficients: Array, groups: list[Groups], q: Sequence[Variational]
+        self, context: Context, coefficients: Array, groups: list[Groups], q: Sequence[Variational]
     ) -> None:
-        self.terrain, self.coefficients, self.groups = terrain, coefficients, groups
-        self.sums = terrain.sums(coefficients, list(map(Variational.components, q, groups)))
+        self.context, self.coefficients, self.groups = context, coefficients, groups
+        self.sums = context.sums(coefficients, list(map(Variational.components, q, groups)))
         self.posteriors = [
-            Posterior(*given, terrain.problem.family)
+            Posterior(*given, context.problem.family)
             for given in zip(groups, q, self.sums.by_factor, strict=True)
         ]
         taken = max((own.gain for own in self.posteriors if own.has_exact_gain), default=0.0)
@@ -128,21 +134,18 @@ class Position:
         q, k = [own.variational for own in self.posteriors], self.posteriors.index(best)
         for share in _UPDATE_SHARES:
             q[k] = best.variational.towards(best.best, share)
-            trial = Position(self.terrain, self.coefficients, self.groups, q)
+            trial = Position(self.context, self.coefficients, self.groups, q)
             if best.has_exact_gain or trial.objective > self.objective:
                 return trial
         return self
 
 
-class Shape:
-    """The bound near a position, to second order, with each q following the parameters."""
+class QuadraticModel:
+    """The bound near a position, to second order, with each q adjusting to the parameters."""
 
     def __init__(self, at: Position, accuracy: float) -> None:
-        self.problem, redundancy, n = (
-            at.terrain.problem,
-            at.terrain.redundancy,
-            len(at.coefficients),
-        )
+        self.problem, redundancy = at.context.problem, at.context.redundancy
+        n = len(at.coefficients)
         self.coefficients, self.posteriors = at.coefficients, at.posteriors
         self.tables, self.entries = table_positions(n, at.groups), redundancy.entries
         self.roots, size = redundancy.root_positions(n, at.groups), redundancy.size(n, at.groups)
@@ -158,7 +161,7 @@ class Shape:
             self.positions.append(np.append(own, size))
         self.movements = [part.movement for part in parts]
         if sum(own.root is not None for own in at.groups) > 1:
-            accuracy = min(accuracy, _TRADE_ACCURACY)
+            accuracy = min(accuracy, _SHIFT_ACCURACY)
         rows, weights = self.problem.rows, at.sums.weights
         self.coupling = Coupling(
             rows, weights, at.posteriors, self.movements, self.positions, accuracy
@@ -183,9 +186,9 @@ class Shape:
 
     def step(self, damping: float) -> tuple[Array, float]:
         """A step, and about what it gains. Where the bound curves upward, it goes up as well."""
-        stiffness = np.abs(self.curvatures)
-        lengths = self.slopes / (stiffness + damping)
-        gain = lengths @ (self.slopes - stiffness * lengths / 2)
+        curvatures = np.abs(self.curvatures)
+        lengths = self.slopes / (curvatures + damping)
+        gain = lengths @ (self.slopes - curvatures * lengths / 2)
         return self.axes @ lengths, float(gain) + self.settling
 
     def is_short(self, step: Array) -> bool:
@@ -195,58 +198,60 @@ class Shape:
             pairs = zip(self.tables, self.posteriors, strict=True)
             moves = [step[at[:, own.groups.width :]] for at, own in pairs] + [step[None, n - 1 : n]]
         else:
-            moves = [step[at] for at in self.tables] + [
-                step[None, at] for at in (np.arange(n), *self.roots)
-            ]
-        longest = max(np.linalg.norm(move, axis=1).max() for move in moves)
-        return longest <= _LONGEST_MIXTURE_STEP and self.problem.admits(
-            self.coefficients + step[:n]
-        )
+            moves = [step[at] for at in self.tables]
+            moves += [step[None, at] for at in (np.arange(n), *self.roots)]
+        is_near = max(np.linalg.norm(move, axis=1).max() for move in moves) <= _LONGEST_MIXTURE_STEP
+        return is_near and self.problem.admits(self.coefficients + step[:n])
 
     def level_slopes(self) -> list[Array]:
         """For each factor, (levels, width, parameters): the derivatives of its posterior means."""
-        pushes = self.coupling.score_changes(np.eye(len(self.axes) + 1))
-        slopes = [own.spread @ push for own, push in zip(self.posteriors, pushes, strict=True)]
+        couplings = self.coupling.score_changes(np.eye(len(self.axes) + 1))
+        pairs = zip(self.posteriors, couplings, strict=True)
+        slopes = [own.place_covariance @ coupling for own, coupling in pairs]
         for own, movement, positions in zip(slopes, self.movements, self.positions, strict=True):
             own[:, :, positions] += movement
         return [own[:, :, :-1] for own in slopes]
 
-    def after(self, step: Array, terrain: Terrain) -> Position:
+    def after(self, step: Array, context: Context) -> Position:
         """Take a step, with the distributions q that it is expected to lead to."""
         change, groups, q = step[: len(self.coefficients)], [], []
-        pushes = self.coupling.score_changes(np.append(step, 1.0)[:, None])
+        couplings = self.coupling.score_changes(np.append(step, 1.0)[:, None])
         for k, own in enumerate(self.posteriors):
             moved = replace(own.groups, table=own.groups.table + step[self.tables[k]])
-            push = pushes[k][:, :, 0].T
+            coupling = couplings[k][:, :, 0].T
             heights = own.raw.height + change @ own.raw.gradient
-            heights += np.einsum("gal,al->gl", own.used_places, push)
+            heights += np.einsum("gal,al->gl", own.used_places, coupling)
             if moved.root is None:
-                q.append(_expected_memberships(terrain, own, moved, change, heights, push))
+                q.append(_expected_memberships(context, own, moved, change, heights, coupling))
             else:
                 moved = replace(moved, root=moved.root.copy())
                 moved.root[self.entries[k]] += step[self.roots[k]]  # type: ignore[index]
-                q.append(_expected_deviations(own, moved, change, heights, push))
+                q.append(_expected_deviations(own, moved, change, heights, coupling))
             groups.append(moved)
-        return Position(terrain, self.coefficients + change, groups, q)
+        return Position(context, self.coefficients + change, groups, q)
 
 
 def _expected_memberships(
-    terrain: Terrain, own: Posterior, moved: Groups, change: Array, heights: Array, push: Array
+    context: Context, own: Posterior, moved: Groups, change: Array, heights: Array, coupling: Array
 ) -> Variational:
-    """`heights` are those expected at the old points. The other factors add `push` to scores."""
+    """The q expected after a step, for exact groups.
+
+    `heights` are the levels' expected log-likelihoods at the old points. `coupling` is what the
+    other factors add to their scores.
+    """
     shifts, lost = moved.points - own.groups.points, change @ own.raw.cross
     score = own.raw.score - lost - np.einsum("gb,gabl->gal", shifts / 2, own.raw.curvature)
-    heights = heights + np.einsum("ga,gal->gl", shifts, score + push)
-    parabolas = own.parabolas._replace(score=own.parabolas.score + push - own.mean(lost))
-    return Variational(terrain.masses(moved, parabolas, np.where(own.is_summed, heights, np.nan)))
+    heights = heights + np.einsum("ga,gal->gl", shifts, score + coupling)
+    parabolas = own.parabolas._replace(score=own.parabolas.score + coupling - own.mean(lost))
+    return Variational(context.masses(moved, parabolas, np.where(own.is_summed, heights, np.nan)))
 
 
 def _expected_deviations(
-    own: Posterior, moved: Groups, change: Array, heights: Array, push: Array
+    own: Posterior, moved: Groups, change: Array, heights: Array, coupling: Array
 ) -> Variational:
     """The same where levels vary within the groups."""
-    score = own.raw.score - change @ own.raw.cross + times(transposed(own.place_slopes), push[None])
-    curvature = own.raw.curvature
+    from_others = times(transposed(own.place_slopes), coupling[None])
+    score, curvature = own.raw.score - change @ own.raw.cross + from_others, own.raw.curvature
     if own.family.is_location_scale:
         curvature = curvature * np.exp(-change[-1])
     elif not own.family.is_concave and moved.root is not None:
@@ -255,40 +260,38 @@ def _expected_deviations(
 
 
 @dataclass(frozen=True)
-class Climb:
+class Ascent:
     end: Position
     history: list[float]
     converged: bool
 
 
-def climb(terrain: Terrain, at: Position, rival: float = -math.inf) -> Climb:
-    """Go up until little is left to gain, or little beside the distance to a `rival` bound."""
-    history, damping, shape = [at.objective], _FIRST_DAMPING, None
-    for _ in range(terrain.maxiter):
-        behind = rival - at.bound
-        tol = max(terrain.tol, rounding(at.bound), _LOSER_SHARE * behind)
-        if shape is None or shape.posteriors is not at.posteriors:
-            shape = Shape(at, 1.0 if behind > _FAR_BEHIND else _COUPLING_ACCURACY)
-        left = shape.step(_LEAST_DAMPING)[1]
+def maximise_bound(context: Context, at: Position, to_beat: float = -math.inf) -> Ascent:
+    """Iterate until little is left to gain, or little beside the distance to a bound `to_beat`."""
+    history, damping, model = [at.objective], _FIRST_DAMPING, None
+    for _ in range(context.maxiter):
+        behind = to_beat - at.bound
+        tol = max(context.tol, rounding(at.bound), _HOPELESS_SHARE * behind)
+        if model is None or model.posteriors is not at.posteriors:
+            model = QuadraticModel(at, 1.0 if behind > _FAR_BEHIND else _COUPLING_ACCURACY)
+        left = model.step(_LEAST_DAMPING)[1]
         approach(left, tol, f"fitting {' x '.join(str(len(g.table)) for g in at.groups)} groups")
-        is_there = left < tol and at.terrain is terrain
         recent = history[-1 - _STALLED_ITERATIONS :]
-        has_stalled = len(recent) > _STALLED_ITERATIONS and (
-            recent[-1] - recent[0] < max(tol, _STALLED_GAIN)
-        )
-        if is_there or has_stalled:
-            return Climb(at, history, True)
-        step, promised = shape.step(damping)
-        while not shape.is_short(step):
+        has_stalled = recent[-1] - recent[0] < max(tol, _STALLED_GAIN)
+        is_there = left < tol and at.context is context
+        if is_there or (has_stalled and len(recent) > _STALLED_ITERATIONS):
+            return Ascent(at, history, True)
+        step, predicted = model.step(damping)
+        while not model.is_short(step):
             damping *= 2
-            step, promised = shape.step(damping)
-        trial = shape.after(step, terrain)
+            step, predicted = model.step(damping)
+        trial = model.after(step, context)
         gain = trial.objective - at.objective
-        if gain > _GOOD_STEP * promised:
+        if gain > _GOOD_STEP * predicted:
             damping = max(damping / _DAMPING_CHANGE, _LEAST_DAMPING)
         elif not gain > 0:
             damping = max(damping * _DAMPING_CHANGE, _FIRST_DAMPING)
-            trial = at.settled() if at.unsettled > _UNSETTLED_SHARE * promised else at
+            trial = at.settled() if at.unsettled > _UNSETTLED_SHARE * predicted else at
         at = trial
         history.append(at.objective)
-    return Climb(at, history, False)
+    return Ascent(at, history, False)

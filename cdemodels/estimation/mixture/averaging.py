@@ -14,16 +14,17 @@ from cdemodels.rows.protocol import Components, MixtureSums, PointSums
 def averaged_sums(
     problem: Problem, coefficients: Array, effects: Sequence[Components], n_nodes: int
 ) -> MixtureSums:
-    """`Passes.mixture_sums`. A gaussian M is a parabola, so one plain pass gives them all."""
+    """As `Passes.mixture_sums`. A gaussian M is quadratic, so one ordinary pass gives them all."""
     rows, family = problem.rows, problem.family
     if not family.is_location_scale:
         return rows.mixture_sums(family, coefficients, effects, n_nodes)
     means, covariances = zip(*map(moments, effects), strict=True)
     sums, n = rows.sums(family, coefficients, rows.layout.join(means)), len(coefficients)
-    # What doubt about the effects adds to half the squared residuals. The log variance comes last.
-    doubt = sum(map(np.vdot, sums.curvature, covariances)) / 2
-    sums.gradient[-1] += doubt
-    sums.information[-1, -1] += doubt
+    # What the effects' posterior variance adds to half the squared residuals. The log variance is
+    # the last coefficient.
+    added = sum(map(np.vdot, sums.curvature, covariances)) / 2
+    sums.gradient[-1] += added
+    sums.information[-1, -1] += added
     by_factor = []
     for k, (factor, own) in enumerate(zip(rows.layout.factors, effects, strict=True)):
         gaps, at_mean = own.means - means[k].T, factor.of(sums.score).T
@@ -39,5 +40,5 @@ def averaged_sums(
         gradient[:, -1] = -height
         curvature = np.broadcast_to(curvature, (len(gaps), *curvature.shape))
         by_factor.append(PointSums(height, gradient, score, curvature, cross))
-    objective = sums.objective - float(doubt)
+    objective = sums.objective - float(added)
     return MixtureSums(objective, sums.gradient, sums.information, by_factor, sums.weights)

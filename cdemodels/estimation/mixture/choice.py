@@ -11,7 +11,7 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues, inverse_root
 from cdemodels.estimation import tuning
-from cdemodels.estimation.mixture.ascent import Climb
+from cdemodels.estimation.mixture.ascent import Ascent
 from cdemodels.estimation.mixture.huber import corrected_covariance
 from cdemodels.estimation.mixture.sizes import PLAUSIBLE_BIC, Candidate, Sizes, SizeSearch, Trial
 from cdemodels.estimation.mixture.solution import MixtureFit
@@ -29,7 +29,7 @@ class NormalFit(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """How a mixture's groups fared against others.
+    """How a mixture's chosen groups compare with the other candidates.
 
     Attributes
     ----------
@@ -45,10 +45,10 @@ class Comparison(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """`fit` is None if the normal mixed model was chosen."""
+    """The outcome of the searches. `fit` is None if the normal mixed model was chosen."""
 
     comparison: Comparison
-    climb: Climb
+    ascent: Ascent
     fit: MixtureFit | None
     covariance: Array
 
@@ -73,9 +73,8 @@ def choose(problem: Problem, settings: Settings, normal: NormalFit) -> Choice:
     fit = _finished(search)
     covariance = corrected_covariance(search.best.end, fit.covariance[:n, :n])
     own = _Estimates(search.trials[chosen].bic, fit.coefficients[:n], covariance)
-    covariance = _unconditional_covariance(
-        [own, *_plausible_others([free, search], chosen, normal)]
-    )
+    others = _plausible_others([free, search], chosen, normal)
+    covariance = _unconditional_covariance([own, *others])
     comparison = _compared(settings, search, chosen, (preferred, free.trials[preferred]))
     return Choice(comparison, search.best, fit, covariance)
 
@@ -115,9 +114,9 @@ def _compared(
 
 
 def _is_normal(candidate: Candidate, search: SizeSearch) -> bool:
-    """A normal prior has a mean of zero, which a mixture's one point need not have."""
+    """One overlapping group is the normal mixed model only if its point can be taken as zero."""
     is_normal = candidate == Candidate.normal(len(candidate.sizes))
-    return is_normal and search.terrain.redundancy.is_complete
+    return is_normal and search.context.redundancy.is_complete
 
 
 def _plausible_others(
@@ -166,7 +165,7 @@ def _unconditional_covariance(fits: list[_Estimates]) -> Array:
     """
     bic, estimates, covariances = map(np.array, zip(*fits, strict=True))
     weights, gaps = np.exp((bic.min() - bic) / 4), estimates - estimates[0]
-    # An unlikely fit may have spare groups, and so all but infinite variances.
+    # An unlikely fit may have redundant groups, and so all but infinite variances.
     weights[bic > bic.min() + PLAUSIBLE_BIC] = 0.0
     weights /= weights.sum()
     averaged = np.tensordot(weights, covariances, 1) + (gaps.T * weights) @ gaps

@@ -1,8 +1,10 @@
 """How the levels of different factors move one another, through the rows that they share.
 
-If the parameters move the levels' mean places by d, they settle at m = d + V e, where V is each
-level's `spread` and e = -W m is the change in its score. W is Z'WZ without its diagonal blocks.
-The bound then loses d'W m / 2. The lead is eliminated, and the rest are solved for.
+Suppose that the parameters move the levels' mean places (see `Posterior.places`) by d. Once the
+levels have adjusted to one another they have moved by m = d + V e, where V is each level's
+`place_covariance` and e = -W m is the change in its score. W is Z'WZ without its diagonal blocks.
+The bound then loses d'W m / 2. The lead factor is eliminated, and the others are solved for by
+conjugate gradients.
 """
 
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
+from cdemodels._runtime.matrices import square_root
 from cdemodels._runtime.panels import panel_zeros
 from cdemodels.estimation import tuning
 from cdemodels.estimation.mixture.posterior import Posterior
@@ -18,21 +21,14 @@ from cdemodels.estimation.solve.conjugate_gradients import column_products, conj
 from cdemodels.rows.protocol import Handle, Passes
 
 
-class _NoPeak(Exception):
-    """Some memberships would run away together."""
+class _Indefinite(Exception):
+    """The coupled system is not positive definite, so the bound has no maximum in q nearby."""
 
 
 def _panels(matrix: Array) -> Array:
     out = panel_zeros(*matrix.shape)
     out[:, : matrix.shape[1]] = matrix
     return out
-
-
-def _roots(stack: Array) -> Array:
-    if stack.shape[1] == 1:
-        return np.sqrt(stack)
-    values, vectors = np.linalg.eigh(stack)
-    return (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.transpose(0, 2, 1)
 
 
 class Coupling:
@@ -42,6 +38,8 @@ class Coupling:
     ----------
     form
         d'W m for each pair of columns.
+    lead_v
+        The lead factor's V.
     """
 
     def __init__(
@@ -56,6 +54,7 @@ class Coupling:
         self.rows, self.weights, self.posteriors, layout = rows, weights, posteriors, rows.layout
         size, own = positions[0][-1] + 1, positions[layout.lead]
         self.form = np.zeros((size, size))
+        self.lead_v = posteriors[layout.lead].place_covariance
         if not layout.rest:
             return
         # The lead's columns come first, so that its large matrix needs no others.
@@ -65,23 +64,21 @@ class Coupling:
             moved[layout.rest_span(k), positions[k]] = movements[k].reshape(-1, len(positions[k]))
         lead = _panels(movements[layout.lead].reshape(-1, len(own)))
         both = self._reduced(_panels(np.pad(moved[:, shared], ((0, 0), (len(own), 0)))), lead)
-        by_lead, pushes = np.zeros((2, *moved.shape))
-        by_lead[:, own], pushes[:, shared] = (
-            both[:, : len(own)],
-            both[:, len(own) :][:, : len(shared)],
-        )
-        pushes += by_lead
+        by_lead, rhs = np.zeros((2, *moved.shape))
+        by_lead[:, own] = both[:, : len(own)]
+        rhs[:, shared] = both[:, len(own) :][:, : len(shared)]
+        rhs += by_lead
 
-        roots = {k: _roots(posteriors[k].spread) for k in layout.rest}
+        roots = {k: square_root(posteriors[k].place_covariance) for k in layout.rest}
         while True:
             try:
-                giving, self.changes = self._give_way(roots, _panels(pushes), accuracy)
+                response, self.changes = self._solve_rest(roots, _panels(rhs), accuracy)
                 break
-            except _NoPeak:
+            except _Indefinite:
                 roots = {k: root / 2 for k, root in roots.items()}
-        self.settled = moved + giving[:, :size]
+        self.settled = moved + response[:, :size]
         self.changes = self.changes[:, :size]
-        form = by_lead.T @ moved + self.settled.T @ pushes
+        form = by_lead.T @ moved + self.settled.T @ rhs
         self.form = (form + form.T) / 2
 
     def _each(self, stacks: dict[int, Array], vectors: Array) -> Array:
@@ -92,25 +89,24 @@ class Coupling:
         return out
 
     def _reduced(self, vectors: Array, lead: Array = NOTHING) -> Array:
-        """The rest's part of W m, once the lead has answered and moved by `lead` besides."""
+        """The other factors' part of W m, once the lead factor has adjusted and moved by `lead`."""
         layout = self.rows.layout
-        spread = self.posteriors[layout.lead].spread
         own = {k: self.posteriors[k].used_curvature for k in layout.rest}
-        whole = self.rows.eliminate(self.weights, spread, vectors, given=lead)
+        whole = self.rows.eliminate(self.weights, self.lead_v, vectors, given=lead)
         return whole - self._each(own, vectors)
 
-    def _give_way(
-        self, roots: dict[int, Array], pushes: Array, accuracy: float
+    def _solve_rest(
+        self, roots: dict[int, Array], rhs: Array, accuracy: float
     ) -> tuple[Array, Array]:
-        """V e and e for the rest, where V is the square of `roots`."""
-        solution, residual = panel_zeros(*pushes.shape), self._each(roots, -pushes)
-        changes, products, steps = -pushes, [], list[tuple[Array, Array]]()
+        """V e and e for the other factors, where V is the square of `roots`."""
+        solution, residual = panel_zeros(*rhs.shape), self._each(roots, -rhs)
+        changes, products, steps = -rhs, [], list[tuple[Array, Array]]()
 
         def multiply(vectors: Array) -> Array:
             products.append(self._reduced(self._each(roots, vectors)))
             out = vectors + self._each(roots, products[-1])
             if (column_products(vectors, out) < 0).any():
-                raise _NoPeak
+                raise _Indefinite
             return out
 
         limits = accuracy * column_products(residual, residual) + tuning.NO_RESIDUAL
@@ -124,21 +120,17 @@ class Coupling:
         layout, n = self.rows.layout, steps.shape[1]
         flat = np.zeros((layout.size, n))
         if layout.rest:
-            couplings, spread = (
-                panel_zeros(layout.lead_size, n),
-                self.posteriors[layout.lead].spread,
-            )
-            rest = _panels(self.settled @ steps)
-            self.rows.eliminate(self.weights, spread, rest, couplings=couplings, product=False)
+            couplings, rest = panel_zeros(layout.lead_size, n), _panels(self.settled @ steps)
+            self.rows.eliminate(self.weights, self.lead_v, rest, couplings=couplings, product=False)
             flat = np.concatenate([-couplings[:, :n], self.changes @ steps])
         return [factor.of(flat) for factor in layout.factors]
 
 
-def entanglement(rows: Passes, weights: Handle, posteriors: Sequence[Posterior]) -> float:
-    """The largest share of a factor's information that doubt about the lead's groups takes."""
-    taken = rows.eliminated_blocks(weights, posteriors[rows.layout.lead].spread)
+def dependence(rows: Passes, weights: Handle, posteriors: Sequence[Posterior]) -> float:
+    """The largest share of a factor's information lost to uncertainty in the lead's groups."""
+    taken = rows.eliminated_blocks(weights, posteriors[rows.layout.lead].place_covariance)
     shares = (
-        np.einsum("lab,abl->", stack, posteriors[k].softness) / stack[:, 0].size
+        np.einsum("lab,abl->", stack, posteriors[k].inverse_curvature) / stack[:, 0].size
         for k, stack in taken.items()
     )
     return float(max(shares, default=0.0))

@@ -1,4 +1,4 @@
-"""A factor's groups, and parabolas that summarise what its levels' rows say.
+"""A factor's groups, and quadratic approximations ("parabolas") to its levels' log-likelihoods.
 
 Arrays have the points on their first axis and the levels on their last.
 """
@@ -20,7 +20,7 @@ CONSTANT = np.ones((1, 1))
 
 
 def normalised(heights: Array, axis: int = 0) -> tuple[Array, Array]:
-    """Probabilities in proportion to exp(heights), and the log of what they were divided by."""
+    """The softmax of `heights`, and their log-sum-exp."""
     top = heights.max(axis=axis, keepdims=True)
     weights = np.exp(heights - top)
     total = weights.sum(axis=axis, keepdims=True)
@@ -132,7 +132,7 @@ class Parabolas(NamedTuple):
     curvature: Array
 
     def heights(self, points: Array, is_parabola: bool) -> tuple[Array, Array]:
-        """At each point: the parabola, and about the most that the likelihood itself can be.
+        """At each point: the approximation, and about the most that the log-likelihood can be.
 
         Under a log or logit link, the curvature falls off no faster than exp(-distance).
         """

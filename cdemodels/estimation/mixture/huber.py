@@ -1,8 +1,8 @@
-"""Huber's small-sample correction, for coefficients that are learnt from differences among levels.
+"""Huber's small-sample correction, for coefficients estimated from differences among levels.
 
-To a covariate that is constant within levels, a mixture is a robust regression on the levels with
-an estimated loss function. With few levels for its parameters, the information then promises too
-much: the more so, the more the curvature of the levels' log-likelihoods varies.
+For a covariate that is constant within levels, a mixture is a robust regression on the levels with
+an estimated loss function. With few levels for each parameter, the inverse information is then too
+small, and the more so the more the curvature of the levels' log-likelihoods varies.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ _LARGEST_FACTOR = 2.0
 
 def corrected_covariance(at: Position, covariance: Array) -> Array:
     """`covariance` is that of the coefficients, which begin with those of the columns."""
-    p, corrected = at.terrain.problem.rows.n_columns, covariance.copy()
+    p, corrected = at.context.problem.rows.n_columns, covariance.copy()
     whitening = inverse_root(covariance[:p, :p])
     loadings = covariance[:, :p] @ whitening
     for own in (own for own in at.posteriors if p and len(own.groups.table) > 1):
@@ -39,14 +39,15 @@ def corrected_covariance(at: Position, covariance: Array) -> Array:
 def _between_levels(own: Posterior, p: int) -> tuple[Array, float]:
     """The information on p columns from their means by level, and how much curvatures vary.
 
-    The second is the squared coefficient of variation that doubt about the groups causes.
+    The second is the squared coefficient of variation that is due to uncertain memberships.
     """
-    doubt = own.mean(outer(own.sums.score - own.parabolas.score))
-    curvature = own.mean(own.sums.curvature) - doubt
+    missing = own.mean(outer(own.sums.score - own.parabolas.score))
+    curvature = own.mean(own.sums.curvature) - missing
     inverse = positive_inverse(curvature.mean(axis=2))
-    relative = np.einsum("ab,bcl->acl", inverse, doubt - doubt.mean(axis=2, keepdims=True))
+    relative = np.einsum("ab,bcl->acl", inverse, missing - missing.mean(axis=2, keepdims=True))
     variation = np.einsum("abl,bal->", relative, relative) / relative[0].size
-    means = np.einsum("abl,bjl->ajl", own.softness, own.used_mean(own.raw.cross[:, :, :p]))
+    cross = own.used_mean(own.raw.cross[:, :, :p])
+    means = np.einsum("abl,bjl->ajl", own.inverse_curvature, cross)
     means -= (inverse @ np.einsum("abl,bjl->aj", curvature, means) / means.shape[2])[:, :, None]
     weighted = np.einsum("abl,bjl->ajl", curvature, means)
     return (means @ weighted.swapaxes(1, 2)).sum(axis=0), float(variation)

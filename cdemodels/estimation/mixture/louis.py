@@ -1,4 +1,4 @@
-"""One factor's part of the gradient and information, by Louis's formula.
+"""One factor's part of the gradient and information, by Louis's identity.
 
 The information is what known memberships would give, less the covariance of the score that they
 would give. The parameters are the coefficients, then any free entries of the factor's
@@ -93,13 +93,12 @@ def part(posterior: Posterior, entries: tuple[Array, Array]) -> Part:
 
 
 def _with_root(posterior: Posterior, integral: Integral, entries: tuple[Array, Array]) -> _Shared:
-    """With r and C the integral's score and curvature, a change E in T adds (r'Er - tr CE) / 2."""
-    sums, raw, root, q = (
-        posterior.sums,
-        posterior.raw,
-        posterior.groups.root,
-        posterior.probabilities,
-    )
+    """Add the derivatives by the root of T, the covariance within groups.
+
+    With r and C the integral's score and curvature, a change E in T adds (r'Er - tr CE) / 2.
+    """
+    sums, raw = posterior.sums, posterior.raw
+    root, q = posterior.groups.root, posterior.probabilities
     assert root is not None
     (rows, columns), n, width = entries, raw.gradient.shape[1], len(root)
     changes = np.eye(width)[rows][:, :, None] * root.T[columns][:, None]
@@ -113,13 +112,13 @@ def _with_root(posterior: Posterior, integral: Integral, entries: tuple[Array, A
         return changes.reshape(len(rows), -1) @ matrices.reshape(len(q), width**2, -1)
 
     excess = outer(sums.score) - sums.curvature
-    pushes = np.einsum("eab,gbl->gael", changes, sums.score)
-    cross = np.concatenate([sums.cross, times(sums.curvature, pushes)], axis=2)
+    shifts = np.einsum("eab,gbl->gael", changes, sums.score)
+    cross = np.concatenate([sums.cross, times(sums.curvature, shifts)], axis=2)
     # The pass's own probabilities, as this cancels most of the information that it found.
     absorbed = times(integral.covariance, raw.cross)
     information = np.zeros((n + len(rows),) * 2)
     information[:n, :n] = -total(posterior.used, raw.cross, absorbed)
-    information[n:] = total(q, pushes, cross)
+    information[n:] = total(q, shifts, cross)
     squares = np.einsum("gabl,gcdl->abcd", q[:, None, None] * sums.curvature, sums.curvature)
     expected = np.einsum("abcd,ebc,fda->ef", squares, changes, changes) / 2
     # T is quadratic in L.
@@ -127,22 +126,22 @@ def _with_root(posterior: Posterior, integral: Integral, entries: tuple[Array, A
     information[n:, n:] -= expected + second_order * (columns == columns[:, None])
     if posterior.family.is_location_scale:
         # The log variance, which comes last, scales the curvature too.
-        learnt = times(raw.curvature, integral.covariance)
-        information[n - 1, n - 1] -= np.vdot(q, inner(learnt, transposed(learnt))) / 2
+        reliability = times(raw.curvature, integral.covariance)
+        information[n - 1, n - 1] -= np.vdot(q, inner(reliability, transposed(reliability))) / 2
         lost = by_entry(times(integral.shrinkage, sums.curvature))
         information[n:, n - 1] -= posterior.mean(lost).sum(axis=1) / 2
     information[:n, n:] = information[n:, :n].T
 
     # The second term is a point's own information, which does not vanish with L.
     known = np.diag(expected) + np.einsum("aal->a", posterior.mean(sums.curvature))[rows]
-    moves = np.concatenate([-absorbed, times(transposed(integral.shrinkage), pushes)], axis=2)
+    moves = np.concatenate([-absorbed, times(transposed(integral.shrinkage), shifts)], axis=2)
     movement = posterior.used_mean(times(posterior.place_slopes, moves))
     gradient = np.concatenate([sums.gradient, by_entry(excess) / 2], axis=1)
     return _Shared(gradient, cross, information, known, movement)
 
 
 def _known_information(posterior: Posterior, curvature: Array) -> Array:
-    """On the table: each point's curvature, and that of a multinomial logit."""
+    """The information on the table if memberships were known: for the points, and the log odds."""
     groups, n_levels = posterior.groups, posterior.used.shape[1]
     (size, length), width = groups.table.shape, groups.width
     weighted = groups.priors[:, None] * groups.columns

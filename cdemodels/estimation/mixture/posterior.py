@@ -96,13 +96,14 @@ class Posterior:
     raw, sums
         Its sums, and the same as functions of the points, with the deviations integrated out.
     integral
-        That over the deviations. None if the groups are exact.
+        The integral over the deviations within groups. None if the groups are exact.
     probabilities
-        The best ones, if all else is held.
+        The probabilities of the groups that maximise the bound, if all else is held.
     divergence, gain
-        What `variational` cost the bound beside the sum of M, and what the best would add to it.
+        The Kullback-Leibler divergence of `variational` from the prior, and what the bound would
+        gain from the best q.
     has_exact_gain
-        Otherwise `gain` is that of parabolas.
+        False if `gain` comes from a quadratic approximation.
     """
 
     def __init__(
@@ -173,7 +174,7 @@ class Posterior:
         return np.einsum("gl,gabl->lab", self.used, self.raw.curvature, order="C")
 
     @cached_property
-    def softness(self) -> Array:
+    def inverse_curvature(self) -> Array:
         """(width, width, levels): the inverse of each level's curvature."""
         stack = self.used_curvature
         stack = stack if self.family.is_concave else blocks.mirrored(stack)
@@ -182,21 +183,24 @@ class Posterior:
 
     @cached_property
     def places(self) -> Array:
-        """Where the other factors' levels feel each group to be, from the level's mean.
+        """Each group's *place*: the shift in a level's effects that would give its score there.
 
-        For gaussian rows that is its own mean, less the level's. It is also taken where the rows'
-        curvatures can cancel, as their sum is then no measure of a change in the score.
+        It is through this that a level's group affects the other factors. For gaussian rows it is
+        the mean effect in that group, less the level's overall mean. That is also used where the
+        rows' curvatures can cancel, as their sum then says little about a change in the score.
         """
         if not self.family.is_concave:
             return self.means - self.parabolas.centres
-        return np.einsum("abl,gbl->gal", self.softness, self.parabolas.score - self.sums.score)
+        return np.einsum(
+            "abl,gbl->gal", self.inverse_curvature, self.parabolas.score - self.sums.score
+        )
 
     @cached_property
     def place_slopes(self) -> Array:
         """(groups, width, width, levels): the derivatives of `places` by `means`."""
         if not self.family.is_concave:
             return np.eye(self.groups.width)[None, :, :, None]
-        return times(self.softness[None], self.raw.curvature)
+        return times(self.inverse_curvature[None], self.raw.curvature)
 
     @cached_property
     def used_places(self) -> Array:
@@ -206,7 +210,7 @@ class Posterior:
         return self.places + times(self.place_slopes, self.around.means - self.means)
 
     @cached_property
-    def spread(self) -> Array:
+    def place_covariance(self) -> Array:
         """(levels, width, width): the covariance of each level's place."""
         weighted = self.places * self.probabilities[:, None]
         total = np.einsum("gal,gbl->lab", weighted, self.places, order="C")

@@ -1,4 +1,8 @@
-"""Starts for one factor's groups: EM on its levels' parabolas, which takes no pass over rows."""
+"""Starting values ("seeds") for one factor's groups.
+
+They come from EM on quadratic approximations to the levels' log-likelihoods, which takes no pass
+over the rows.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +28,10 @@ _SEED_ROUNDS, _SEED_GAIN = 60, 0.02
 # A new point is tried at this many places, with each of these shares.
 _SEED_PLACES, _SEED_SHARES = 24, (0.003, 0.03, 0.2)
 
-# One round of EM leaves at least this share of the variance within groups, and this much of it
-# beside the noise of a mean level: from zero, a search could not raise it again.
+# One round of EM keeps at least this share of the variance within groups, and at least this much of
+# an average level's sampling variance. From zero, a search could not raise it again.
 _KEPT_SHARE, _LEAST_WITHIN = 0.25, 0.02
-# Where groups overlap EM soon crawls, and Newton's steps on the rows do better.
+# Where groups overlap EM soon becomes slow, and Newton's steps on the rows do better.
 _OVERLAP_ROUNDS = 20
 
 
@@ -40,7 +44,7 @@ class Seed(NamedTuple):
     height: float = -np.inf
 
 
-class Seedbed:
+class BinnedLevels:
     """The levels, in bins of those whose parabolas are much the same.
 
     `entries` are the rows and columns of the free entries of the covariance within groups.
@@ -80,7 +84,7 @@ class Seedbed:
         self.units = np.maximum(self.units, self.units.swapaxes(1, 2))
         self.least = _LEAST_WITHIN / np.trace(blocks.mean_block(curvature))
 
-    def _integrated(self, within: Array | None) -> Seedbed:
+    def _integrated(self, within: Array | None) -> BinnedLevels:
         """The parabolas in the points, once variation with this covariance is integrated out.
 
         With a stack of covariances, each array gains a first axis for them.
@@ -88,13 +92,13 @@ class Seedbed:
         if within is None:
             return self
         by_level = self.linear.T[None], self.curvature.transpose(1, 2, 0)[None]
-        found, bed = Integral(np.linalg.cholesky(within), *by_level), copy.copy(self)
+        found, binned = Integral(np.linalg.cholesky(within), *by_level), copy.copy(self)
         own = np.s_[:] if within.ndim == 3 else 0
         flat = found.curvature.reshape(len(found.score), self.width**2, -1)
-        bed.quadratics = np.concatenate([found.score, -flat / 2], axis=1)[own]
-        bed.linear, bed.rises = np.moveaxis(found.score, -1, 1)[own], found.rise[own]
-        bed.curvature = np.moveaxis(found.curvature, -1, 1)[own]
-        return bed
+        binned.quadratics = np.concatenate([found.score, -flat / 2], axis=1)[own]
+        binned.linear, binned.rises = np.moveaxis(found.score, -1, 1)[own], found.rise[own]
+        binned.curvature = np.moveaxis(found.curvature, -1, 1)[own]
+        return binned
 
     def _heights(self, points: Array) -> Array:
         features = quantise.with_products(points.reshape(-1, self.width))
@@ -112,20 +116,21 @@ class Seedbed:
         if starts[0].within is not None:
             within = clip_eigenvalues(np.array([s.within for s in starts]), self.least)
         for _ in range(_SEED_ROUNDS if within is None else _OVERLAP_ROUNDS):
-            bed = self._integrated(within)
-            masses, totals = bed.posterior(points, shares)
-            before, heights = heights, (totals + bed.rises) @ self.counts
+            binned = self._integrated(within)
+            masses, totals = binned.posterior(points, shares)
+            before, heights = heights, (totals + binned.rises) @ self.counts
             if np.abs(heights - before).max() < _SEED_GAIN:
                 break
             masses *= self.counts
-            # The half level keeps a point from dying before the rows themselves have been asked.
+            # Half a level is added, so that no group is emptied before it has been fitted to the
+            # rows.
             shares = (masses.sum(axis=2) + 0.5 / len(self.counts)) / self.counts.sum()
             shares /= shares.sum(axis=1, keepdims=True)
-            flat = bed.curvature.reshape(*bed.curvature.shape[:-2], -1)
-            stiffness = (masses @ flat).reshape(*points.shape, self.width) + self.ridge
-            pulls = masses @ bed.linear + points @ self.ridge
-            points = np.linalg.solve(stiffness, pulls[..., None])[..., 0]
-            within = None if within is None else bed.scored(within, points, masses)
+            flat = binned.curvature.reshape(*binned.curvature.shape[:-2], -1)
+            curvature = (masses @ flat).reshape(*points.shape, self.width) + self.ridge
+            linear = masses @ binned.linear + points @ self.ridge
+            points = np.linalg.solve(curvature, linear[..., None])[..., 0]
+            within = None if within is None else binned.scored(within, points, masses)
         order = np.argsort(-heights, kind="stable")
         distinct = order[-np.diff(heights[order], prepend=np.inf) > tuning.SAME_SEED]
         return [
@@ -147,7 +152,7 @@ class Seedbed:
         return clip_eigenvalues(kept + added, self.least)
 
     def clustered(self, size: int, rng: np.random.Generator | None = None) -> Seed:
-        """Algorithm 1's start: k-means of the levels' estimates, which `rng` first shakes."""
+        """Algorithm 1's start: k-means of the levels' estimates, which `rng` first perturbs."""
         # There may be fewer bins than points.
         taken = np.arange(max(size, len(self.counts))) % len(self.counts)
         values, precision = self.estimates[taken], np.einsum("laa->l", self.curvature)[taken]
@@ -169,9 +174,9 @@ class Seedbed:
         squares = masses @ np.square(np.einsum("laa->l", self.curvature)) + tuning.LEAST_MASS
         g = int((values[:, -1] / np.sqrt(squares)).argmax())
         variance = max(values[g, -1], np.trace(expected[g]) * _BIN_ERRORS) / squares[g]
-        reach = np.sqrt(variance) * vectors[g, :, -1]
-        points, shares = np.vstack([seed.points, seed.points[g] + reach]), seed.shares.copy()
-        points[g] -= reach
+        step = np.sqrt(variance) * vectors[g, :, -1]
+        points, shares = np.vstack([seed.points, seed.points[g] + step]), seed.shares.copy()
+        points[g] -= step
         shares[g] /= 2
         return Seed(points, np.append(shares, shares[g]), seed.within)
 
@@ -199,10 +204,10 @@ class Seedbed:
         return Seed(points, np.append(np.delete(seed.shares, pair), share), seed.within)
 
     def _with_variance(self, seed: Seed) -> Seed:
-        """The same groups, with about as much variance within them as a mean level has noise."""
+        """The same groups, with an average level's sampling variance within them."""
         return seed._replace(within=self.least / _LEAST_WITHIN * np.eye(self.width))
 
-    def shaken(self, size: int, has_within: bool, rng: np.random.Generator) -> Seed:
+    def random_seed(self, size: int, has_within: bool, rng: np.random.Generator) -> Seed:
         """A random start."""
         seed = self.clustered(size, rng)
         return self.improved([self._with_variance(seed)])[0] if has_within else seed
@@ -210,9 +215,9 @@ class Seedbed:
     def seeds(self, size: int, has_within: bool, near: Seed | None = None) -> list[Seed]:
         """Starts of this size, best first: a fresh one, and any that are a step from `near`."""
         starts, change = [self.clustered(size)], None if near is None else size - len(near.points)
-        bed = self._integrated(near.within if near and has_within else None)
+        binned = self._integrated(near.within if near and has_within else None)
         if near is not None and change == 1:
-            starts += [bed.split(near), bed.added(near)]
+            starts += [binned.split(near), binned.added(near)]
         elif near is not None and change == -1:
             starts.append(self._merged(near))
         elif near is not None and change == 0:

@@ -14,10 +14,10 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import clip_eigenvalues
 from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
-from cdemodels.estimation.mixture.ascent import Climb, Position, Terrain, climb
+from cdemodels.estimation.mixture.ascent import Ascent, Context, Position, maximise_bound
 from cdemodels.estimation.mixture.groups import CONSTANT, Groups, Parabolas
 from cdemodels.estimation.mixture.redundancy import Redundancy
-from cdemodels.estimation.mixture.seeding import Seed, Seedbed
+from cdemodels.estimation.mixture.seeding import BinnedLevels, Seed
 from cdemodels.estimation.mixture.skewness import skewness_loss
 from cdemodels.estimation.mixture.within import free_entries
 from cdemodels.estimation.settings import Settings
@@ -25,12 +25,11 @@ from cdemodels.estimation.solve.start import State
 from cdemodels.rows.layout import Factor
 from cdemodels.rows.problem import Problem
 
-# Up to this many rows a pass costs little beside Python, so searches try every start, and this many
-# random ones besides.
-_SPARE_STARTS = 2
-# The default `tol`: up to those rows, and beyond, where it is 0.05 standard errors.
+# On few rows, a search tries this many random starts as well.
+_EXTRA_STARTS = 2
+# The default `tol` on few rows, and on many, where it is 0.05 standard errors.
 _MIXTURE_TOL, _LARGE_MIXTURE_TOL = 1e-9, 1e-3
-# Beyond those rows, sizes are compared to this `tol`, which is a few percent of a group's price.
+# On many rows, sizes are compared to this `tol`, which is a few percent of a group's penalty.
 _SIZE_TOL = 0.3
 # Sizes go up by one as far as this, and then by this factor, until this many have failed to gain.
 _SINGLE_SIZES, _SIZE_GROWTH, _FAILED_SIZES = 8, 1.25, 2
@@ -41,8 +40,9 @@ Form = tuple[int, bool]
 
 # Fits that are further behind in BIC have no weight in the covariance.
 PLAUSIBLE_BIC = 18.0
-# A start of the other kind of group is fitted only if its parabolas are within this much of the
-# criterion: on many rows, where that holds for other sizes too, and on few.
+# A start for the other kind of group, exact or overlapping, is fitted only if its approximate
+# criterion is within this much of the best: on many rows, where the same goes for other sizes, and
+# on few.
 _PROMISING, _WORTH_TRYING = 9.0, 30.0
 # With fewer levels, a binary covariate can take the place of a step between groups. That is a peak
 # of its own, so even a large fit tries a second start.
@@ -100,20 +100,20 @@ class Trial:
         return replace(self, bound=bound, cost=self.cost - fall, bic=self.bic - fall)
 
 
-def ladder() -> Iterator[int]:
+def sizes_to_try() -> Iterator[int]:
     """Sizes from one upward, in ever longer strides."""
     yield from range(1, _SINGLE_SIZES)
     yield from (round(_SINGLE_SIZES * _SIZE_GROWTH**i) for i in count())
 
 
 def count_parameters(factor: Factor, form: Form, n_columns: int) -> int:
-    """Those beyond one exact group's. `n_columns` inform the memberships, the constant included."""
+    """The parameters beyond one exact group's. The membership formula has `n_columns`."""
     size, has_within = form
     return (size - 1) * (factor.width + n_columns) + has_within * len(free_entries(factor)[0])
 
 
 def parameter_price(factor: Factor, settings: Settings) -> float:
-    """BIC's, for a parameter of a factor. It is learnt from the levels, so they are the sample.
+    """BIC's penalty for a parameter of a factor's groups. The levels are the sample for it.
 
     Few levels fall into clusters by chance, above all where covariates can shift them. So below
     `_ENOUGH_LEVELS` the price rises again, if there is a continuum to choose instead.
@@ -141,20 +141,19 @@ class _Base:
     """Where new starts come from: coefficients, and what each level's rows say there."""
 
     def __init__(
-        self, terrain: Terrain, coefficients: Array, parabolas: list[Parabolas], at: Position | None
+        self, context: Context, coefficients: Array, parabolas: list[Parabolas], at: Position | None
     ) -> None:
         self.coefficients, self.parabolas, self.at = coefficients, parabolas, at
-        is_parabola, entries = terrain.problem.family.is_location_scale, terrain.redundancy.entries
-        self.beds = [
-            Seedbed(own, is_parabola, e) for own, e in zip(parabolas, entries, strict=True)
+        is_parabola, entries = context.problem.family.is_location_scale, context.redundancy.entries
+        self.binned = [
+            BinnedLevels(own, is_parabola, e) for own, e in zip(parabolas, entries, strict=True)
         ]
 
     def own_seed(self, k: int) -> Seed:
         assert self.at is not None
         own = self.at.groups[k]
-        return Seed(
-            own.points, own.shares + tuning.ROUNDING, None if own.root is None else own.within
-        )
+        within = None if own.root is None else own.within
+        return Seed(own.points, own.shares + tuning.ROUNDING, within)
 
 
 class SizeSearch:
@@ -173,7 +172,7 @@ class SizeSearch:
         The fit of the least cost, and its candidate.
     """
 
-    best: Climb
+    best: Ascent
     chosen: Candidate
 
     def __init__(self, problem: Problem, settings: Settings, start: State, most: Sizes) -> None:
@@ -187,7 +186,7 @@ class SizeSearch:
         sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
         curvatures = list(map(problem.concave, sums.curvature))
         variances = list(map(_posterior_variance, start.covariances, curvatures))
-        self.terrain = Terrain(problem, Redundancy(problem), rough, settings.maxiter, variances)
+        self.context = Context(problem, Redundancy(problem), rough, settings.maxiter, variances)
         self.columns = [dict(settings.membership).get(k, CONSTANT) for k in range(len(factors))]
         self.open = [k for k in self.order if k in settings.open_sizes]
         self.trials: dict[Candidate, Trial] = {}
@@ -196,38 +195,35 @@ class SizeSearch:
             Parabolas(f.of(start.effects).T, f.of(sums.score).T, curvature.transpose(1, 2, 0))
             for f, curvature in zip(factors, curvatures, strict=True)
         ]
-        self.base = _Base(self.terrain, start.coefficients, parabolas, None)
+        self.base = _Base(self.context, start.coefficients, parabolas, None)
         self._run(start)
 
     def finish(self) -> None:
-        """Take the best fit on from the tolerance of comparisons to that of estimates."""
+        """Continue the best fit, from the tolerance for comparisons to that for estimates."""
         is_exact = all(own.has_exact_gain for own in self.best.end.posteriors)
         tol = self.tol if is_exact else max(self.tol, _NORMAL_TOL)
-        if tol < self.terrain.tol and self.best.converged:
-            found = climb(replace(self.terrain, tol=tol), self.best.end)
+        if tol < self.context.tol and self.best.converged:
+            found = maximise_bound(replace(self.context, tol=tol), self.best.end)
             self.best = replace(found, history=self.best.history[:-1] + found.history)
             self.trials[self.chosen] = self._trial(self.chosen, found)
 
     def _run(self, start: State) -> None:
         first = self.base
         if self.settings.within_variance is not False and len(self.open) == len(self.order):
-            self._try(
-                {
-                    k: Seed(np.zeros((1, len(own))), np.ones(1), clip_eigenvalues(own, bed.least))
-                    for k, (own, bed) in enumerate(zip(start.covariances, first.beds, strict=True))
-                }
-            )
+            covariances = map(clip_eigenvalues, start.covariances, [b.least for b in first.binned])
+            normal = (Seed(np.zeros((1, len(own))), np.ones(1), own) for own in covariances)
+            self._try(dict(enumerate(normal)))
         else:
             self._try({k: self._suggestions(k)[0][0] for k in self.order})
         self._improve()
         pairs = zip(self.problem.rows.layout.factors, self.chosen.sizes, strict=True)
         has_few = any(size > 1 and factor.n_levels < _FEW_LEVELS for factor, size in pairs)
-        n_spare = int(has_few and self.settings.within_variance is not False)
-        n_spare = _SPARE_STARTS if self.is_cheap else n_spare
-        for attempt in range(self.settings.n_starts - 1 + n_spare):
+        n_extra = int(has_few and self.settings.within_variance is not False)
+        n_extra = _EXTRA_STARTS if self.is_cheap else n_extra
+        for attempt in range(self.settings.n_starts - 1 + n_extra):
             rng, self.base = np.random.default_rng([self.settings.seed, 7, attempt]), first
-            shaken = {k: first.beds[k].shaken(*self.chosen.forms[k], rng) for k in self.order}
-            if max(self.chosen.sizes) > 1 and self._try(shaken):
+            seeds = {k: first.binned[k].random_seed(*self.chosen.forms[k], rng) for k in self.order}
+            if max(self.chosen.sizes) > 1 and self._try(seeds):
                 self._improve()
 
     def _improve(self) -> None:
@@ -238,7 +234,7 @@ class SizeSearch:
     def _rebase(self) -> None:
         at = self.best.end
         parabolas = [own.parabolas for own in at.posteriors]
-        self.base = _Base(self.terrain, at.coefficients, parabolas, at)
+        self.base = _Base(self.context, at.coefficients, parabolas, at)
 
     def _kinds(self, size: int) -> list[bool]:
         """Whether there may be variance within so many groups: no, yes, or either.
@@ -249,34 +245,29 @@ class SizeSearch:
         asked = self.settings.within_variance
         return [asked] if isinstance(asked, bool) else [False, True][size == 1 :]
 
-    def _bic_price(self, k: int, form: Form) -> float:
+    def _penalties(self, k: int, form: Form) -> tuple[float, float]:
+        """For these groups of factor k: that of the criterion that chooses, and plain BIC's."""
         factor = self.problem.rows.layout.factors[k]
         n_params = count_parameters(factor, form, len(self.columns[k]))
-        return n_params * parameter_price(factor, self.settings)
-
-    def _price(self, k: int, form: Form) -> float:
-        factor = self.problem.rows.layout.factors[k]
-        n_params = count_parameters(factor, form, len(self.columns[k]))
-        if self.settings.by_bic:
-            return (n_params + n_surcharged(form)) * parameter_price(factor, self.settings)
-        return 2 * n_params
+        price = parameter_price(factor, self.settings)
+        chosen = (n_params + n_surcharged(form)) * price if self.settings.by_bic else 2 * n_params
+        return chosen, n_params * price
 
     def _cost(self, k: int, seed: Seed) -> float:
-        """The criterion, if factor k's parabolas were its rows."""
-        return self._price(k, _form(seed)) - 2 * seed.height
+        """The criterion, by the quadratic approximations to factor k's levels."""
+        return self._penalties(k, _form(seed))[0] - 2 * seed.height
 
     def _suggestions(self, k: int) -> list[list[Seed]]:
         """Starts for factor k, for each kind of group: of its given size, or else of the best.
 
         The kind that fits the parabolas better comes first.
         """
-        bed, most, suggested, reached = self.base.beds[k], self.most[k], [], 0
+        levels, most, suggested, reached = self.base.binned[k], self.most[k], [], 0
         for has_within in self._kinds(most):
             found: list[list[Seed]] = []
-            for size in ladder():
-                found.append(
-                    bed.seeds(min(size, most), has_within, found[-1][0] if found else None)
-                )
+            for size in sizes_to_try():
+                near = found[-1][0] if found else None
+                found.append(levels.seeds(min(size, most), has_within, near))
                 best = min(range(len(found)), key=lambda i: self._cost(k, found[i][0]))
                 # Many narrow groups, of two exact ones each, can fit where a few wide ones do not.
                 has_failed = len(found) - best > _FAILED_SIZES and 2 * size > reached
@@ -289,12 +280,12 @@ class SizeSearch:
 
     def _proposals(self) -> Iterator[dict[int, Seed]]:
         """New groups for one factor or more, the likeliest to gain first."""
-        forms, beds, near = self.chosen.forms, self.base.beds, self.base.own_seed
+        forms, binned, near = self.chosen.forms, self.base.binned, self.base.own_seed
         suggested = {k: self._suggestions(k) for k in self.order}
         changed = {k: own[0][0] for k, own in suggested.items() if _form(own[0][0]) != forms[k]}
         if self._is_new(changed):
             yield changed
-        present = {k: beds[k].improved([near(k)])[0] for k in self.order}
+        present = {k: binned[k].improved([near(k)])[0] for k in self.order}
         for k in self.order:
             # Another peak of the same form is worth a fit if it is higher, or if fits are cheap.
             for seed in [] if k in changed else suggested[k][0]:
@@ -307,27 +298,26 @@ class SizeSearch:
             for exact in [seed for seed in others if has_within and seed.within is None]:
                 # The parabolas hold the coefficients, and so may understate what a point gains.
                 if k in self.open and len(exact.points) < self.most[k]:
-                    others.append(beds[k].seeds(len(exact.points) + 1, False, exact)[0])
+                    others.append(binned[k].seeds(len(exact.points) + 1, False, exact)[0])
             if (not has_within) in self._kinds(size):
-                others.append(beds[k].seeds(size, not has_within, near(k))[0])
+                others.append(binned[k].seeds(size, not has_within, near(k))[0])
             for seed in others:
                 behind = self._cost(k, seed) - self._cost(k, present[k])
-                if behind < (_WORTH_TRYING if self.is_cheap else _PROMISING) and self._is_new(
-                    {k: seed}
-                ):
+                limit = _WORTH_TRYING if self.is_cheap else _PROMISING
+                if behind < limit and self._is_new({k: seed}):
                     yield {k: seed}
         for change in (-1, 1):
             for k in self.open:
                 yield from self._resizings(k, forms[k][0] + change, present[k])
         for k in self.open:
-            for size in takewhile(forms[k][0].__gt__, ladder()):
+            for size in takewhile(forms[k][0].__gt__, sizes_to_try()):
                 yield from self._resizings(k, size, present[k])
 
     def _resizings(self, k: int, size: int, present: Seed) -> Iterator[dict[int, Seed]]:
         if not 1 <= size <= self.most[k]:
             return
-        bed, near = self.base.beds[k], self.base.own_seed(k)
-        by_kind = [bed.seeds(size, has_within, near) for has_within in self._kinds(size)]
+        levels, near = self.base.binned[k], self.base.own_seed(k)
+        by_kind = [levels.seeds(size, has_within, near) for has_within in self._kinds(size)]
         seeds = min(by_kind, key=lambda seeds: self._cost(k, seeds[0]))
         if not self._is_new({k: seeds[0]}):
             return
@@ -347,14 +337,12 @@ class SizeSearch:
 
     def _judged(self, candidate: Candidate, bound: float) -> Trial:
         factors, n_columns = self.problem.rows.layout.factors, map(len, self.columns)
-        n_params = self.terrain.redundancy.n_params(len(self.base.coefficients))
+        n_params = self.context.redundancy.n_params(len(self.base.coefficients))
         n_params += sum(map(count_parameters, factors, candidate.forms, n_columns))
-        cost, bic = (
-            sum(map(own, count(), candidate.forms)) for own in (self._price, self._bic_price)
-        )
+        cost, bic = map(sum, zip(*map(self._penalties, count(), candidate.forms), strict=True))
         return Trial(bound, cost - 2 * bound, bic - 2 * bound, n_params, True)
 
-    def _trial(self, candidate: Candidate, found: Climb) -> Trial:
+    def _trial(self, candidate: Candidate, found: Ascent) -> Trial:
         loss = skewness_loss(found.end)
         trial = self._judged(candidate, found.end.bound + (1 + _OFF_MAXIMUM) * loss)
         return replace(trial, converged=found.converged, credit=_OFF_MAXIMUM * loss)
@@ -366,18 +354,16 @@ class SizeSearch:
                 points, shares, within, _ = seeds[k]
                 root = None if within is None else np.linalg.cholesky(within)
                 groups.append(Groups.of(points, shares, columns, root))
-                q.append(self.terrain.first_guess(groups[-1], base.parabolas[k]))
+                q.append(self.context.first_guess(groups[-1], base.parabolas[k]))
             else:
                 groups.append(base.at.groups[k])
                 q.append(base.at.posteriors[k].variational)
-        return Position(self.terrain, base.coefficients, groups, q)
+        return Position(self.context, base.coefficients, groups, q)
 
     def _try(self, seeds: dict[int, Seed]) -> bool:
         """Fit from the base with these factors started afresh. Returns whether it is the best."""
-        start, least = (
-            self._start(seeds),
-            self.trials[self.chosen].cost if self.trials else math.inf,
-        )
+        start = self._start(seeds)
+        least = self.trials[self.chosen].cost if self.trials else math.inf
         if not math.isfinite(start.bound):
             raise DataError(
                 f"The {self.problem.family.name} likelihood is not finite at the mixture's "
@@ -385,7 +371,7 @@ class SizeSearch:
             )
         candidate = Candidate.of([(len(own.table), own.root is not None) for own in start.groups])
         to_beat = (self._judged(candidate, 0.0).cost - least) / 2
-        found = climb(self.terrain, start, -math.inf if self.is_cheap else to_beat)
+        found = maximise_bound(self.context, start, -math.inf if self.is_cheap else to_beat)
         trial, earlier = self._trial(candidate, found), self.trials.get(candidate)
         is_best = trial.cost < least - 2 * tuning.HIGHER_PEAK
         if is_best:
@@ -398,7 +384,7 @@ class SizeSearch:
 
 
 def _posterior_variance(covariance: Array, curvature: Array) -> float:
-    """That of a level with little data under a normal prior, summed over its effects."""
+    """The total posterior variance of a level with little data, under a normal prior."""
     variances = np.linalg.eigvalsh(covariance).clip(0)
     least = np.quantile(np.einsum("laa->l", curvature), 1 - _WIDE_LEVELS) / len(variances)
     return float((variances / (1 + variances * least)).sum())

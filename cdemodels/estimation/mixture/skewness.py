@@ -48,14 +48,15 @@ def _gain(at: Position, k: int) -> float:
     assert covariances is not None
     # Under a log or logit link, the third derivative is no larger than the second.
     variances = np.einsum("gaal->gl", covariances)
-    learnt = times(own.raw.curvature, covariances)
-    if np.vdot(own.used, inner(learnt, transposed(learnt)) * variances) / 12 < at.terrain.tol:
+    reliability = times(own.raw.curvature, covariances)
+    largest_loss = np.vdot(own.used, inner(reliability, transposed(reliability)) * variances) / 12
+    if largest_loss < at.context.tol:
         return 0.0
-    rows, n_nodes = at.terrain.problem.rows, _NODES[groups.width]
+    rows, n_nodes = at.context.problem.rows, _NODES[groups.width]
     if rows.total_rows > tuning.CHEAP_MIXTURE_ROWS:
         n_nodes = min(n_nodes, _MOST_NODES_ON_MANY_ROWS)
-    line, weights = normal_rule(n_nodes)
-    standard = np.reshape(np.meshgrid(*[line] * groups.width), (groups.width, -1))
+    axis, weights = normal_rule(n_nodes)
+    standard = np.reshape(np.meshgrid(*[axis] * groups.width), (groups.width, -1))
     weights = reduce(np.outer, [weights] * groups.width).ravel()[:, None]
     nodes, log_ratios = deviations.nodes(standard)
     points = groups.points[:, None, :, None] + groups.root @ nodes
@@ -63,8 +64,8 @@ def _gain(at: Position, k: int) -> float:
     masses = (own.used[:, None] * weights).reshape(-1, n_levels)
     effects[k] = Components(masses, points.reshape(-1, groups.width, n_levels))
     beta, values = np.split(at.coefficients, [rows.n_columns])
-    terrain = replace(at.terrain, problem=Problem(rows, _Held(own.family, values)))
-    heights = terrain.sums(beta, effects).by_factor[k].height
+    context = replace(at.context, problem=Problem(rows, _Held(own.family, values)))
+    heights = context.sums(beta, effects).by_factor[k].height
     heights = heights.reshape(log_ratios.shape) + log_ratios + np.log(weights)
     totals = normalised((heights + groups.log_priors[:, None]).reshape(-1, n_levels))[1]
     return own.gain_from(totals[0])

@@ -11,21 +11,23 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse
 from cdemodels.estimation import tuning
-from cdemodels.estimation.mixture.ascent import Position, Shape
-from cdemodels.estimation.mixture.coupling import entanglement
+from cdemodels.estimation.mixture.ascent import Position, QuadraticModel
+from cdemodels.estimation.mixture.coupling import dependence
 from cdemodels.estimation.mixture.groups import Groups, moments
 from cdemodels.estimation.mixture.posterior import Posterior
 from cdemodels.estimation.mixture.sizes import Trial
 from cdemodels.rows.protocol import Components
 
-# From this share of a slope's precision, that prior is what holds it.
+# A membership slope is held finite only by its ridge prior if that gives this share of its
+# precision.
 _PRIOR_SHARE = 0.02
-# Squared residuals of the solve for how levels move one another: for a step, and a covariance.
+# The relative squared residual of the solve for the coupling between factors, for a covariance.
 _FINAL_COUPLING_ACCURACY = 1e-8
-# A point is spare if merging it with another costs less log-likelihood, or it has fewer levels.
-_SPARE_GAIN, _SPARE_LEVELS = 0.01, 0.05
+# A group is redundant if merging it with another costs less log-likelihood than this, or if it has
+# fewer levels than this.
+_REDUNDANT_GAIN, _REDUNDANT_LEVELS = 0.01, 0.05
 # A standard error from which a point is running to infinity, on the link's scale.
-_RUNAWAY_ERROR = 10.0
+_INFINITE_ERROR = 10.0
 
 
 class LevelEffects(NamedTuple):
@@ -49,9 +51,9 @@ class FittedGroups(Groups):
         (points, levels).
     positions
         Where the entries of `table` stand in the joint covariance.
-    has_spare
+    has_redundant_group
         Whether a point is empty, or the data cannot tell two apart.
-    has_runaway
+    has_infinite_point
         Whether a point is on its way to infinity.
     levels
         None if the groups are exact, when `masses` say it all.
@@ -59,8 +61,8 @@ class FittedGroups(Groups):
 
     masses: Array
     positions: Array
-    has_spare: bool
-    has_runaway: bool
+    has_redundant_group: bool
+    has_infinite_point: bool
     levels: LevelEffects | None = None
 
     def is_separated(self, covariance: Array) -> bool:
@@ -91,11 +93,11 @@ class MixtureFit:
     Attributes
     ----------
     bound
-        On the log of the likelihood with M in place of the log-density. Exact if `is_exact`.
+        The variational bound on the log-likelihood, less its constant. Exact if `is_exact`.
     covariance
         Of the coefficients, all the tables, and then the free entries of any roots.
-    entanglement
-        How far the levels' memberships are from being independent. See `coupling.entanglement`.
+    dependence
+        How far the factors' effects are from independent. See `coupling.dependence`.
     """
 
     coefficients: Array
@@ -103,7 +105,7 @@ class MixtureFit:
     bound: float
     n_params: int
     covariance: Array
-    entanglement: float
+    dependence: float
 
     @property
     def is_exact(self) -> bool:
@@ -112,7 +114,7 @@ class MixtureFit:
     @property
     def is_regular(self) -> bool:
         """Whether every group is needed and finite, so that the covariance means something."""
-        return not any(own.has_spare or own.has_runaway for own in self.groups)
+        return not any(own.has_redundant_group or own.has_infinite_point for own in self.groups)
 
     def table_covariance(self, k: int) -> Array:
         """The covariance of factor k's table, as (points, columns, points, columns)."""
@@ -179,11 +181,11 @@ class MixtureFit:
 
     @classmethod
     def of(cls, at: Position, trial: Trial) -> MixtureFit:
-        redundancy, n = at.terrain.redundancy, len(at.coefficients)
+        redundancy, n = at.context.redundancy, len(at.coefficients)
         change, jacobian = redundancy.centring(n, at.groups)
-        shape, groups = Shape(at, _FINAL_COUPLING_ACCURACY), []
-        slopes = shape.level_slopes() if any(map(len, shape.roots)) else []
-        for k, (own, positions) in enumerate(zip(at.posteriors, shape.tables, strict=True)):
+        model, groups = QuadraticModel(at, _FINAL_COUPLING_ACCURACY), []
+        slopes = model.level_slopes() if any(map(len, model.roots)) else []
+        for k, (own, positions) in enumerate(zip(at.posteriors, model.tables, strict=True)):
             levels, table = None, own.groups.table + change[positions]
             if own.integral is not None:
                 means, covariances = moments(own.best.components(replace(own.groups, table=table)))
@@ -195,19 +197,20 @@ class MixtureFit:
             groups,
             trial.bound - trial.credit,
             trial.n_params,
-            jacobian @ shape.covariance() @ jacobian.T,
-            entanglement(at.terrain.problem.rows, at.sums.weights, at.posteriors),
+            jacobian @ model.covariance() @ jacobian.T,
+            dependence(at.context.problem.rows, at.sums.weights, at.posteriors),
         )
 
 
 def _faults(posterior: Posterior) -> tuple[bool, bool]:
+    """Whether a group is redundant, and whether one has an infinite point."""
     masses, points = posterior.probabilities, posterior.groups.points
-    is_empty = masses.sum(axis=1) < _SPARE_LEVELS
+    is_empty = masses.sum(axis=1) < _REDUNDANT_LEVELS
     curvature = np.einsum("gl,gabl->gab", masses, posterior.sums.curvature)
     # What a group's levels would lose by taking another's point.
     gaps = points[:, None] - points
     losses = np.einsum("gha,gab,ghb->gh", gaps, curvature, gaps) / 2
     np.fill_diagonal(losses, np.inf)
-    has_twins = (np.maximum(losses, losses.T) < _SPARE_GAIN).any()
-    is_flat = np.linalg.eigvalsh(curvature)[:, 0] < _RUNAWAY_ERROR**-2
-    return bool(has_twins or is_empty.any()), bool((is_flat & ~is_empty).any())
+    has_duplicates = (np.maximum(losses, losses.T) < _REDUNDANT_GAIN).any()
+    is_flat = np.linalg.eigvalsh(curvature)[:, 0] < _INFINITE_ERROR**-2
+    return bool(has_duplicates or is_empty.any()), bool((is_flat & ~is_empty).any())

@@ -72,7 +72,7 @@ class Deviations(NamedTuple):
     covariances: Array
 
     def divergence(self) -> Array:
-        """Kullback and Leibler's, from the standard normal prior."""
+        """The Kullback-Leibler divergence from the standard normal prior."""
         traces = np.einsum("gaal->gl", self.covariances) - self.means.shape[1]
         return (inner(self.means, self.means) + traces - _logdet(self.covariances)) / 2
 
@@ -100,9 +100,9 @@ def with_proper_posterior(root: Array, curvature: Array) -> Array:
 
 
 class Integral:
-    """That over b, of a parabola with this `score` and `curvature` C at the point a.
+    """The integral over b of the exponential of a parabola with this `score` and `curvature` C.
 
-    `root` is L, or one L for each entry of the first axis.
+    Those are taken at the point a. `root` is L, or one L for each entry of the first axis.
 
     Attributes
     ----------

@@ -64,7 +64,7 @@ def on_overdispersion(outline: Outline) -> str:
         return cure + _robust_errors(outline)
     if isinstance(family, Truncated):
         return 'Try family="truncated_negative_binomial".'
-    zeros = "" if outline.formula_of("zi") else ', or zi="~ 1" if the cause is extra zeros'
+    zeros = "" if outline.has_zi else ', or zi="~ 1" if the cause is extra zeros'
     return f'Try family="negative_binomial"{zeros}.'
 
 
@@ -97,7 +97,7 @@ def on_uniformity(case: Case, check: Check) -> str:
         cure = "They vary too little: see the check of dispersion."
     elif family.kind == "count" and family.dispersion_name:
         zeros = 'zi="~ 1", ' * case.gains_from_inflation
-        zeros = "covariates in zi=, " if outline.formula_of("zi") else zeros
+        zeros = "covariates in zi=, " if outline.has_zi else zeros
         cure = f"Try {zeros}covariates in dispersion=, or a term that the model lacks."
     elif family.kind == "count":
         cure = on_overdispersion(outline)
@@ -145,7 +145,7 @@ def on_dispersion(case: Case, check: Check) -> str:
     )
 
 
-def on_spread(case: Case, check: Check) -> str:
+def on_unequal_variance(case: Case, check: Check) -> str:
     outline, part = case.outline, case.outline.formula_of("dispersion")
     spec = part.spec if part else None
     if check.column is None:
@@ -163,7 +163,7 @@ def on_spread(case: Case, check: Check) -> str:
         "small."
     )
     where = _against(outline, check)
-    return f"The residuals' spread changes with {where}. {cure}.{slope}{_without_reml(case)}"
+    return f"The residuals' variance changes with {where}. {cure}.{slope}{_without_reml(case)}"
 
 
 def on_extra_zeros(outline: Outline, gains_from_inflation: bool) -> str:

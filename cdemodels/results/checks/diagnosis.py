@@ -34,22 +34,15 @@ from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import kept_in_fit, reported_estimate
 from cdemodels.results.records import Fit, PreparedRows
 
-# It notes extra zeros from this share of the rows, and below this p-value.
+# A summary notes extra zeros if they are this share of the rows, with a p-value below this.
 _GROSS_ZEROS, _GROSS_PVALUE = 0.1, 1e-4
 
 # Marks the random numbers of the residuals, which must not repeat those that simulated the data.
 _STREAM = 7
 
 
-def _corrected(fit: Fit, state: State) -> State:
-    """With the residual variance that the fit reports. It is the last coefficient, if any."""
-    coefficients = state.coefficients.copy()
-    coefficients[-1:] += np.log(fit.scale_correction)
-    return replace(state, coefficients=coefficients)
-
-
 def _at_estimates(fit: Fit, prepared: PreparedRows) -> Fitted:
-    return Fitted(prepared.problem, _corrected(fit, reported_estimate(fit, prepared).state))
+    return Fitted(prepared.problem, fit.corrected(reported_estimate(fit, prepared).state))
 
 
 def resid_deviance(fit: Fit, prepared: PreparedRows) -> pd.Series:
@@ -103,7 +96,7 @@ def overdispersion_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
 @kept_in_fit
 @needs_rows
 def zero_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
-    """The remark on a negative binomial fit whose theta has given way to many extra zeros."""
+    """The remark on a negative binomial fit whose theta is too small because of extra zeros."""
     problem, state, family = prepared.problem, fit.estimate.state, fit.outline.distribution
     if not (fit.estimate.converged and family.dispersion_name == "theta" and family.has_plain_mean):
         return ()
@@ -124,7 +117,7 @@ def zero_notes(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
 
 
 class _Examination:
-    """A pooled fit of the model, one draw of its effects, and the residuals from those."""
+    """The normal mixed model's fit, one draw of its effects, and the residuals from those."""
 
     def __init__(self, fit: Fit, prepared: PreparedRows, seed: int | None) -> None:
         problem, self.estimate = prepared.problem, fit.estimate
@@ -135,7 +128,7 @@ class _Examination:
         if not self.estimate.converged:
             warn("The fit did not converge, so its checks may mislead.", ConvergenceWarning)
         self.rng = np.random.default_rng([seed, _STREAM])
-        state = self.estimate.restart if fit.outline.levels else _corrected(fit, fit.estimate.state)
+        state = self.estimate.restart if fit.outline.levels else fit.corrected(fit.estimate.state)
         self.drawn = with_drawn_effects(problem, state, self.rng)
         self.columns = centred_columns(problem, fit.outline.units)
         self.rows = RowChecks(problem, self.drawn, self.columns, self.rng)
@@ -147,8 +140,8 @@ def diagnose(
     """Check the model's assumptions, and say what to try where one fails.
 
     The checks use quantile residuals from one posterior draw of the effects. Those that do not
-    apply to the model are left out. Under another method they are those of the pooled fit, less
-    the shape of the effects.
+    apply to the model are left out. Whatever the method, they are those of the normal mixed
+    model. The shape of the effects is checked only if the fit takes them as normal.
 
     Parameters
     ----------
@@ -187,9 +180,7 @@ def diagnose(
         found, is_count = _Examination(fit, prepared, seed), fit.family.kind == "count"
         dispersion = [found.rows.dispersion()] if is_count or has_fixed_variance(problem) else []
         # Truncation and zi= each settle the number of zeros.
-        has_plain_zeros = is_count and not (
-            isinstance(fit.family, Truncated) or outline.formula_of("zi")
-        )
+        has_plain_zeros = is_count and not (isinstance(fit.family, Truncated) or outline.has_zi)
         case = advice.Case(
             outline,
             is_restricted=fit.estimate.settings.reml,
@@ -202,7 +193,7 @@ def diagnose(
         add("trend", found.rows.trends(), partial(advice.on_trend, case))
         add("dispersion", dispersion, partial(advice.on_dispersion, case))
         if fit.family.dispersion_name:
-            add("equal dispersion", found.rows.spreads(), partial(advice.on_spread, case))
+            add("equal dispersion", found.rows.spreads(), partial(advice.on_unequal_variance, case))
         if has_plain_zeros:
             add("zeros", [zeros(problem, found.drawn)], partial(advice.on_zeros, case))
         for k, factor in enumerate(outline.levels):

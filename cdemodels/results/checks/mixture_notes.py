@@ -17,18 +17,18 @@ def mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
     if not isinstance(fit, MixtureEstimate) or fit.comparison is None:
         return
     for name, groups in zip(outline.levels, fit.groups, strict=True):
-        if groups.has_runaway:
+        if groups.has_infinite_point:
             yield (
                 f"A group of {name!r} has no finite point, as when all its outcomes are alike. "
                 "The other coefficients hold, but the intercept or thresholds, that factor's "
                 'points and SD, and its predictions do not. Use method="pooled" for those.'
             )
-        elif groups.has_spare:
+        elif groups.has_redundant_group:
             yield (
                 f"The data do not support {len(groups.table)} groups of {name!r}: some coincide or "
                 "are empty, so their shares and errors mean little. Try a lower n_support."
             )
-    if fit.mixture.entanglement > tuning.ENTANGLED_SHARE:
+    if fit.mixture.dependence > tuning.ENTANGLED_SHARE:
         yield (
             "The factors are nested or share so many rows that their effects depend strongly "
             "on one another, but the mixture takes them as independent. So llf may be well below "

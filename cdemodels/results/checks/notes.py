@@ -37,9 +37,7 @@ def fit_notes(prepared: PreparedRows, fit: Estimate) -> tuple[str, ...]:
     at_limits, remarks = limit_notes(prepared, fit)
     notes += at_limits
     n_dispersions = len(fit.state.coefficients) - problem.n_locations(fit.state.coefficients)
-    has_dispersion = n_dispersions > sum(
-        len(part.kept) for part in outline.sides if part.name == "zi"
-    )
+    has_dispersion = n_dispersions > sum(len(p.kept) for p in outline.sides if p.name == "zi")
     unidentified = unidentified_factors(problem, has_dispersion) if fit.is_normal else []
     if unidentified:
         names = " and ".join(repr(list(outline.levels)[k]) for k in unidentified)

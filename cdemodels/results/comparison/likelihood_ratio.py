@@ -1,4 +1,4 @@
-"""Likelihood-ratio tests that neither Monte Carlo error nor a lesser peak can fake."""
+"""Likelihood-ratio tests, guarded against Monte Carlo error and against local maxima."""
 
 import math
 from itertools import combinations, permutations
@@ -15,14 +15,14 @@ from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 _LARGEST_ERROR = 0.1
 # Probes x rows to spend on one fit, which is a minute or two.
 _MOST_WORK = 1e10
-# A model may be this far below one nested in it, through where the two searches stopped.
+# A model's log-likelihood may be this far below that of one nested in it, as searches stop early.
 _SHORTFALL = 0.05
 
 
 def refined_likelihoods(
     fits: dict[str, Fit], prepared: dict[str, PreparedRows]
 ) -> dict[str, Likelihood]:
-    """Each fit's likelihood, with more probes until the differences are exact enough."""
+    """Each fit's likelihood, with more random probes until the differences are exact enough."""
     found, n_probes = {name: likelihood(fits[name], prepared[name]) for name in fits}, N_PROBES
     while True:
         errors = {(a, b): found[a].error_against(found[b]) for a, b in permutations(fits, 2)}

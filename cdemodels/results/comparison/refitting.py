@@ -13,17 +13,15 @@ def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
 
 
 def finest_approximation(fits: dict[str, CDEResults]) -> tuple[str, list[str]]:
-    """The finest in use, and the fits that have another."""
+    """The most accurate approximation in use, and the fits that have another."""
     used = {
         name: res.approximation for name, res in fits.items() if not res.family.is_location_scale
     }
     finest = next((kind for kind in ("quadrature", "ep") if kind in used.values()), "laplace")
     if any(fits[name].record.estimate.groups for name in used):
         finest = "quadrature"  # A mixture's sums have none of Laplace's error.
-    if (
-        finest == "quadrature"
-        and max(fits[name].record.outline.layout.lead_width for name in used) > MOST_AXES
-    ):
+    widths = (fits[name].record.outline.layout.lead_width for name in used)
+    if finest == "quadrature" and max(widths) > MOST_AXES:
         finest = "ep"
     return finest, [name for name in used if used[name] not in (None, finest)]
 
@@ -32,13 +30,10 @@ def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
     """An approximation's error in `llf` can dwarf any difference, so all take the finest in use."""
     finest, others = finest_approximation(fits)
     _require_rows(fits, others, f"approximation={finest!r}")
-    forced = [
-        name for name in others if fits[name].record.estimate.settings.approximation != "auto"
-    ]
-    if forced:
+    if forced := [n for n in others if fits[n].record.estimate.settings.approximation != "auto"]:
         warn(
             f"Refitted {', '.join(map(repr, forced))} with approximation={finest!r}, to match "
-            "another fit. To compare pooled fits by a different one, give it to them all."
+            "another fit. To compare them by a different one, give it to them all."
         )
     return fits | {name: _refitted(fits[name], finest) for name in others}
 
@@ -73,7 +68,7 @@ def _require_rows(fits: dict[str, CDEResults], names: list[str], option: str) ->
 
 
 def _refitted(res: CDEResults, approximation: str) -> CDEResults:
-    """By maximum likelihood."""
+    """The same model, fitted by maximum likelihood with this approximation."""
     settings = res.record.estimate.settings
     options = {name: getattr(settings, name) for name in ("n_starts", "maxiter", "tol", "seed")}
     options |= {"n_jobs": res.record.n_jobs, "progress": res.record.progress}

@@ -38,8 +38,8 @@ def compare(
     names : sequence of str, optional
         The row labels. By default "model 1", "model 2", ... in the order given.
     support_aic : bool
-        False leaves that column out, unless it ranks the fits. It costs a pooled fit or a mixture
-        a run of Algorithm 1.
+        False leaves that column out, unless it ranks the fits. Under "pooled" and "mixture" it
+        costs a run of Algorithm 1.
 
     Returns
     -------
@@ -66,8 +66,9 @@ def compare(
     Fits by REML are refitted by maximum likelihood, with a warning, unless all the fits are by REML
     and have the same fixed part.
 
-    A mixture can be ranked against pooled fits: ``bic`` has `nobs` as the sample size of both. It
-    is tested only against a mixture of the same sizes, as no chi-squared test holds across sizes.
+    A mixture can be ranked against normal mixed models: ``bic`` has `nobs` as the sample size of
+    both. It is tested only against a mixture of the same sizes, as no chi-squared test holds across
+    sizes.
 
     A test that a variance or a constant zero inflation is zero lies on the boundary, so its p-value
     is conservative.
@@ -90,8 +91,7 @@ def compare(
     for res in fits.values():
         refuse_if_updated(res.model.prepared, "compare")
     for first, second in combinations(fits, 2):
-        reason = _why_incomparable(fits[first], fits[second])
-        if reason:
+        if reason := _why_incomparable(fits[first], fits[second]):
             raise OptionError(f"{first!r} and {second!r} cannot be compared: {reason}")
     check_flag("support_aic", support_aic)
     progress = "auto" if any(res.record.progress for res in fits.values()) else False
@@ -124,10 +124,8 @@ def _ranked(fits: dict[str, CDEResults], with_support_aic: bool) -> pd.DataFrame
     records = {name: res.record for name, res in fits.items()}
     prepared = {name: res.model.prepared for name, res in fits.items()}
     likelihoods = likelihood_ratio.refined_likelihoods(records, prepared)
-    table = pd.DataFrame(
-        [_criteria(res, likelihoods[name]) for name, res in fits.items()],
-        pd.Index(list(fits), name="model"),
-    )
+    rows = [_criteria(res, likelihoods[name]) for name, res in fits.items()]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
     if not table["llf_error"].any():
         del table["llf_error"]
     structures = _structures(records, prepared)
@@ -139,8 +137,7 @@ def _ranked(fits: dict[str, CDEResults], with_support_aic: bool) -> pd.DataFrame
     table["ranked_by"] = criterion
     table["delta"], table["weight"] = akaike_weights(table[criterion])
     table["delta_bic"] = table["bic"] - table["bic"].min()
-    tests = likelihood_ratio.nested_tests(records, likelihoods, structures)
-    if tests:
+    if tests := likelihood_ratio.nested_tests(records, likelihoods, structures):
         table = table.join(pd.DataFrame.from_dict(tests, orient="index"))
     return table.sort_values(criterion, kind="stable")
 
@@ -195,7 +192,7 @@ def regression_table(
 
 
 def _notes_on_criteria(fits: dict[str, CDEResults]) -> list[str]:
-    """Why the criteria of two fits of one response, which a reader would compare, do not."""
+    """Warn the reader where two fits of one response have criteria that cannot be compared."""
     notes = []
     for pair in combinations(fits, 2):
         first, second = both = [fits[name] for name in pair]

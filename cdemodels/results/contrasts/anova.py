@@ -86,7 +86,7 @@ def _hypotheses(outline: Outline, kind: int) -> dict[str, Array]:
             within[t] |= {u for s in later if s > t and s in within for u in (s, *within[s])} - {t}
     for t in tested:
         own, above = owners == t, np.isin(owners, list(within[t]))
-        # The types agree on a term that none contains. The rows for it still sway Satterthwaite's
+        # The types agree on a term that none contains. The rows for it still affect Satterthwaite's
         # degrees of freedom a little, and these are lmerTest's.
         if (kind == 2 and above.any()) or len(tested) == 1:
             rows = _after_the_others(columns, own, above)
@@ -103,18 +103,13 @@ def _origins(spec: Spec) -> dict[Expression, Array]:
     The basis is zero at an edge of the data. An orthogonal polynomial needs no such care: its
     columns average to zero over the rows, which is where lmerTest too tests the other terms.
     """
-    found = {}
-    for operand in {
-        o.expression: o for group in spec.fixed.groups[::-1] for o in group if len(group) > 1
-    }.values():
+    found, interactions = {}, [group for group in spec.fixed.groups[::-1] if len(group) > 1]
+    for operand in {o.expression: o for group in interactions for o in group}.values():
         part, known = operand.expression, [spec.described[v] for v in operand.expression.variables]
         is_basis = part not in spec.fixed.categories and operand.names != (part.name,)
         ranges = [variable.grid(2)[[0, -1]] for variable in known]
-        if (
-            not is_basis
-            or part.name.startswith("poly(")
-            or any(r.dtype.kind not in "fiu" for r in ranges)
-        ):
+        is_numeric = all(own.dtype.kind in "fiu" for own in ranges)
+        if not (is_basis and is_numeric) or part.name.startswith("poly("):
             continue
         at = {}
         for name, variable, (low, high) in zip(part.variables, known, ranges, strict=True):
@@ -141,7 +136,7 @@ def _independent(columns: Array) -> list[int]:
 
 
 def _averaged(functions: Array, own: Array, above: Array) -> Array:
-    """Type 3: as functions of all the indicators, at right angles to the containing terms'."""
+    """Type 3: as functions of all the indicators, orthogonal to the containing terms'."""
     rows = np.eye(len(own))[own]
     rows[:, above] = -np.linalg.lstsq(functions[above].T, functions[own].T, rcond=None)[0].T
     return rows

@@ -144,7 +144,7 @@ def _inverted(spec: Spec, name: str, parts: Product, values: Values) -> Array | 
         return np.hstack(list(spec.values_at(parts, {name: x}).values()))
 
     along, given = curve(points), np.hstack([values[part] for part in parts])
-    # Some numbers of our own go along. If they do not come back, the curve meets itself.
+    # Known values are inverted too. If they are not recovered, the curve is not one-to-one.
     probes = low + (high - low) * np.linspace(0.013, 0.97, 29)
     wanted, scale = np.vstack([curve(probes), given]), along.std(axis=0) + TINY
     x = points[_nearest(wanted, along)]

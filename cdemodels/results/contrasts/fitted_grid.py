@@ -99,10 +99,8 @@ class FittedGrid:
         self._coefficients = np.concatenate([fit.params, fit.side_params])
         for side in side_values.moving_the_mean(outline):
             j = 1 + outline.sides.index(side)
-            self._formulas[j], kept[j] = (
-                Formula.of(outline, side),
-                side_values.fitted_columns(prepared, side),
-            )
+            self._formulas[j] = Formula.of(outline, side)
+            kept[j] = side_values.fitted_columns(prepared, side)
             self._places[j] = side.kept, len(fit.params) + np.r_[side.span]
             whole = side_values.fitted_values(fit, prepared)[j - 1]
             self._rest[j] = whole - kept[j] @ fit.side_params[side.span]
@@ -145,8 +143,11 @@ class FittedGrid:
                 self.blocks.append(Block((Operand(part, (part.name,)),), j, None))
                 self._rest[j] = self._rest[j] - self.values[part][:, 0]
 
+    def _zeros_by_column(self) -> dict[int, Array]:
+        return {j: np.zeros(len(own.spec.fixed.names)) for j, own in self._formulas.items()}
+
     def has_coefficient(self, block: Block) -> Array:
-        """For each column of a fixed block."""
+        """Whether each column of a fixed block has one."""
         return np.isin(np.r_[block.span], self._places[block.predictor][0])
 
     def column(self, name: str) -> Any:
@@ -186,7 +187,7 @@ class FittedGrid:
         fit, outline, estimate = self.fit, self.fit.outline, 0.0
         gradient, by_effects = np.zeros(n_coefficients(fit)), np.zeros(outline.layout.size)
         moments = [np.zeros((1, f.width, f.width)) for f in outline.layout.factors]
-        changes = {j: np.zeros(len(own.spec.fixed.names)) for j, own in self._formulas.items()}
+        changes = self._zeros_by_column()
         for multiplier, point in points:
             eta, values, terms = self._predictors(point)
             deviations = None
@@ -214,27 +215,25 @@ class FittedGrid:
                     factor.of(by_effects)[:, a] += np.bincount(levels, column, factor.n_levels)
         other_errors = np.empty((1, 0))
         if self._terms and not self._has_effects:
-            following, other_errors = variance_gradients(fit, self._prepared, moments)
-            gradient += following[0]
-        return Contrast(
-            estimate, gradient, by_effects, other_errors[0], self._is_estimable(changes)
-        )
+            by_coefficient, other_errors = variance_gradients(fit, self._prepared, moments)
+            gradient += by_coefficient[0]
+        is_estimable = self._is_estimable(changes)
+        return Contrast(estimate, gradient, by_effects, other_errors[0], is_estimable)
 
     def _predictors(self, point: Point) -> tuple[Array, Array, list[Term]]:
         """eta, the family's values, and the random terms."""
         n_rows, sums = len(self.weights), dict(self._rest)
         multipliers = [np.zeros((n_rows, len(term.columns))) for term in self._terms]
-        coefficients = {j: np.zeros(len(own.spec.fixed.names)) for j, own in self._formulas.items()}
+        coefficients = self._zeros_by_column()
         for j, (columns, places) in self._places.items():
             coefficients[j][columns] = self._coefficients[places]
         for block, columns in point:
             if block.is_random:
                 multipliers[block.predictor][:, block.span] += columns
             else:
-                own = (
-                    np.ones(1) if block.span is None else coefficients[block.predictor][block.span]
-                )
-                sums[block.predictor] = sums[block.predictor] + columns @ own
+                j = block.predictor
+                own = np.ones(1) if block.span is None else coefficients[j][block.span]
+                sums[j] = sums[j] + columns @ own
         eta, values, terms = sums.pop(0), self._own.values, []
         for term, z in zip(self._terms, multipliers, strict=True):
             terms.append(replace(term, multipliers=tuple(z.T)))
@@ -247,12 +246,11 @@ class FittedGrid:
 
     def _gradient(self, point: Point, by_predictor: Array) -> Array:
         """From each row's derivatives by eta and by the family's values, to the coefficients'."""
-        by_column = {j: np.zeros(len(own.spec.fixed.names)) for j, own in self._formulas.items()}
+        by_column = self._zeros_by_column()
         for block, columns in point:
             if block.span is not None and not block.is_random:
-                by_column[block.predictor][block.span] += _total(
-                    by_predictor[block.predictor], columns
-                )
+                j = block.predictor
+                by_column[j][block.span] += _total(by_predictor[j], columns)
         parts = [by_column[0][self._places[0][0]]]
         for j in range(1, len(by_predictor)):
             constant = by_predictor[j].sum() * self._own.designs[j - 1]
@@ -277,14 +275,14 @@ class FittedGrid:
         return True
 
     def covariance(self, contrasts: list[Contrast]) -> tuple[Array, Array]:
-        """That of some contrasts, and their gradients once the effects follow the coefficients."""
+        """The contrasts' covariance, and their gradients by the coefficients, effects included."""
         fit, layout = self.fit, self.fit.outline.layout
         gradients, by_effects, others = (np.array([own[j] for own in contrasts]) for j in (1, 2, 3))
         covariance = others @ others.T
         # The discrete and smoothed estimators' covariances take the effects as known.
         if by_effects.any() and fit.estimate.is_marginal:
             posterior = posterior_of_any_method(fit, self._prepared)
-            jacobian = fit.outline.units.joint_jacobian(fit.family, gradients.shape[1])
+            jacobian = fit.outline.jacobian(gradients.shape[1])
             gradients = gradients + by_effects @ posterior.slopes @ np.linalg.inv(jacobian)
             shared = by_effects @ posterior.shared
             covariance += shared @ shared.T

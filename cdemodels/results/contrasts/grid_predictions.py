@@ -60,7 +60,7 @@ def predictions_on(
         by_cuts = np.full((len(eta), n_cuts), -1 / max(n_cuts, 1))
         eta += by_cuts @ fit.params[exog.shape[1] :]
         found = designs[0], eta, np.hstack([exog, by_cuts]), other_errors, is_estimable
-        return GridPredictions(*found, lambda reach: eta + np.outer([-1, 1], reach))
+        return GridPredictions(*found, lambda margin: eta + np.outer([-1, 1], margin))
 
     given = {
         side: (rows[:, side.kept], grid.offset(formula.spec, side.mean_offset))
@@ -76,11 +76,11 @@ def predictions_on(
     gradients[:, gradients.shape[1] - slopes.by_values.shape[1] :] += slopes.by_values
     if moments:
         moments = [slopes.by_variance[:, None, None] * moment for moment in moments]
-        following, other_errors = variance_gradients(fit, prepared, moments)
-        gradients += following
+        by_coefficient, other_errors = variance_gradients(fit, prepared, moments)
+        gradients += by_coefficient
 
-    def limits(reach: Array) -> Array:
-        return scale.limits(eta, own.values, reach / (np.abs(slopes.by_eta) + TINY))
+    def limits(margin: Array) -> Array:
+        return scale.limits(eta, own.values, margin / (np.abs(slopes.by_eta) + TINY))
 
     return GridPredictions(designs[0], slopes.mean, gradients, other_errors, is_estimable, limits)
 

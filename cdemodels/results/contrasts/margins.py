@@ -60,8 +60,8 @@ class MarginalEffects:
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the intervals at level ``1 - alpha``, as two columns."""
-        reach = critical_values(alpha, self.df) * self.margeff_se
-        return np.column_stack([self.margeff - reach, self.margeff + reach])
+        margin = critical_values(alpha, self.df) * self.margeff_se
+        return np.column_stack([self.margeff - margin, self.margeff + margin])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the effects, with statsmodels' column labels."""
@@ -69,9 +69,8 @@ class MarginalEffects:
         labels = [_HEADINGS[self.margeff_options["method"]], "Std. Err.", z, f"Pr(>|{z}|)"]
         columns = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
         labels += ["Conf. Int. Low", "Cont. Int. Hi."]
-        return pd.DataFrame(
-            np.column_stack(columns), self.names, pd.Index(labels, name=self.response)
-        )
+        headings = pd.Index(labels, name=self.response)
+        return pd.DataFrame(np.column_stack(columns), self.names, headings)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Lay the effects out as a table that prints and exports like a fit's summary."""
@@ -219,6 +218,5 @@ def _effect(
             for by in (-step, step)
         ]
         multiplier = (move.x if method.endswith("ex") else 1.0) / (2 * step[:, 0])
-    return grid.contrast(
-        zip((-multiplier, multiplier), points, strict=True), method.startswith("ey")
-    )
+    in_logs = method.startswith("ey")
+    return grid.contrast(zip((-multiplier, multiplier), points, strict=True), in_logs)

@@ -309,10 +309,9 @@ class MarginalMeans:
         means = self._means[own]
         estimate = weights @ (np.log(np.abs(means)) if as_ratios else means)
         slopes = weights / means if as_ratios else weights
-        others = (
-            np.empty((self._n_means, 0)) if self._other_errors is None else self._other_errors[own]
-        )
-        gradients, others = slopes @ self._gradients[own], slopes @ others
+        gradients, others = slopes @ self._gradients[own], np.empty((len(slopes), 0))
+        if self._other_errors is not None:
+            others = slopes @ self._other_errors[own]
         se, df = self._errors(gradients, others)
         # Means that the model makes equal differ by nothing, with no error.
         statistic = estimate / np.where(se > 0, se, np.inf)
@@ -322,8 +321,8 @@ class MarginalMeans:
             covariance = gradients @ self._fit.covariance.covering(gradients) @ gradients.T
             covariance = (covariance + others @ others.T) * np.outer(is_estimable, is_estimable)
         tested, n_means = np.where(is_estimable, statistic, 0.0), len(self._members[group])
-        pvalue, reach = adjusted(adjust, tested, df, n_means, self._alpha, covariance)
-        lower, upper = estimate - reach * se, estimate + reach * se
+        pvalue, margin = adjusted(adjust, tested, df, n_means, self._alpha, covariance)
+        lower, upper = estimate - margin * se, estimate + margin * se
         if as_ratios:
             se, (estimate, lower, upper) = se * np.exp(estimate), np.exp([estimate, lower, upper])
         columns = {"estimate": estimate, "se": se, "df": df, "statistic": statistic}

@@ -51,7 +51,7 @@ class Number:
 
     @property
     def unit(self) -> Array | float:
-        """A distance over which a curve may turn. A positive variable may be under a log."""
+        """The scale of a numerical step. It is small near zero, as x may be under a log."""
         width = self.high - self.low
         return np.minimum(width, self.x.clip(self.low)) if self.readers and self.low > 0 else width
 
@@ -77,9 +77,8 @@ class Number:
         x = self.x
         if not self.readers:
             return x - distance, x + distance
-        return np.maximum(x - distance, x.clip(None, self.low)), np.minimum(
-            x + distance, x.clip(self.high)
-        )
+        below = np.maximum(x - distance, x.clip(None, self.low))
+        return below, np.minimum(x + distance, x.clip(self.high))
 
     def off_and_on(self) -> tuple[Blocks, Blocks]:
         others = {part: self.grid.values[part] * can for part, can in self._can_stay.items()}
@@ -223,16 +222,12 @@ def _movements(grid: FittedGrid) -> Iterator[Number | Category]:
 def _is_step(grid: FittedGrid, part: Expression) -> bool:
     """Whether it turns other values into 0 and 1, as ``I(x > 0)`` does. It then has no slope."""
     values = grid.values[part]
-    if (
-        not part.source
-        or part in grid.categories
-        or np.abs(values * (1 - values)).max() > tuning.ALIASED
-    ):
+    is_computed = part.source and part not in grid.categories
+    if not is_computed or np.abs(values * (1 - values)).max() > tuning.ALIASED:
         return False
     described = grid.specs[part].described
-    return any(
-        (described[v].low, described[v].high) != (0, 1) for v in part.variables if v in described
-    )
+    ranges = {(described[v].low, described[v].high) for v in part.variables if v in described}
+    return bool(ranges - {(0, 1)})
 
 
 def _is_known(grid: FittedGrid, part: Expression) -> bool:

@@ -27,7 +27,7 @@ def adjusted(
     raw, size = two_sided_pvalues(t, df), len(t)
     if adjust == "none" or size == 1:
         return raw, critical_values(alpha, df)
-    pvalues, reach = np.minimum(size * raw, 1.0), critical_values(alpha / size, df)
+    pvalues, critical = np.minimum(size * raw, 1.0), critical_values(alpha / size, df)
     if adjust == "holm":
         order = np.argsort(raw)
         pvalues[order] = np.maximum.accumulate(raw[order] * np.arange(size, 0, -1)).clip(max=1.0)
@@ -38,15 +38,18 @@ def adjusted(
         is_near = pvalues > _TUKEY_TAIL
         tails = studentized_range.sf(np.sqrt(2) * np.abs(t[is_near]), n_means, df[is_near])
         pvalues[is_near] = tails.clip(raw[is_near], pvalues[is_near])
-        reach = _tukey_reach(alpha, n_means, df)
+        critical = _tukey_critical_values(alpha, n_means, df)
     elif adjust == "dunnett" and covariance is not None and covariance.any():
         tails, limits = _largest_t(covariance, np.abs(t), df, alpha)
-        pvalues, reach = tails.clip(raw, pvalues), limits.clip(critical_values(alpha, df), reach)
-    return pvalues, reach
+        pvalues, critical = (
+            tails.clip(raw, pvalues),
+            limits.clip(critical_values(alpha, df), critical),
+        )
+    return pvalues, critical
 
 
 def _largest_t(covariance: Array, t: Array, df: Array, alpha: float) -> tuple[Array, Array]:
-    """The chance that the largest of some correlated t statistics exceeds each t, and its quantile.
+    """The tail probability of the largest of some correlated t statistics, and its quantile.
 
     They are a direction times a length, whose square has an F distribution. So only the direction
     needs numerical integration, and the same points serve for every t and df.
@@ -73,7 +76,7 @@ def _largest_t(covariance: Array, t: Array, df: Array, alpha: float) -> tuple[Ar
     return np.array(list(map(tail, t, df))), np.array(limits)
 
 
-def _tukey_reach(alpha: float, n_means: int, df: Array) -> Array:
+def _tukey_critical_values(alpha: float, n_means: int, df: Array) -> Array:
     """Each quantile is slow, but its ratio to t's is smooth in 1 / df, and is interpolated."""
     from scipy.interpolate import barycentric_interpolate
     from scipy.stats import studentized_range

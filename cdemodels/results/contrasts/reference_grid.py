@@ -100,10 +100,8 @@ class ReferenceGrid:
         return chosen
 
     def _read_shown(self, names: Any) -> list[str]:
-        shown = []
-        for given in (
-            list(names) if pd.api.types.is_list_like(names) else [names] * (names is not None)
-        ):
+        shown, is_list = [], pd.api.types.is_list_like(names)
+        for given in list(names) if is_list else [names] * (names is not None):
             name = self._as_bins(str(given), by_variable=True) or self._variable(str(given))
             known = [f.spec.described[name] for f in self.formulas if name in f.spec.described]
             is_constant = bool(known) and known[0].low == known[0].high
@@ -186,14 +184,12 @@ class ReferenceGrid:
         return np.hstack([np.empty((len(self.occurs), 0)), *blocks])
 
     def offset(self, spec: Spec, mean: float) -> Array | float:
-        """It follows the grid if that has its variables, and is otherwise the rows' `mean`."""
-        parts = spec.all_offsets
-        lacking = [name for name in self._variables(parts) if name not in self.values]
+        """The offset at the grid's values if that has its variables, or else the rows' `mean`."""
+        parts, variables = spec.all_offsets, self._variables(spec.all_offsets)
+        lacking = [name for name in variables if name not in self.values]
         if parts and not lacking:
             return self.average(spec, parts, lambda at: np.hstack([*at.values()])).sum(axis=1)
-        if varied := [
-            name for name in self._variables(parts) if name in [*self.chosen, *self.shown]
-        ]:
+        if varied := [name for name in variables if name in [*self.chosen, *self.shown]]:
             cure = "Give at= those too" if OFFSET_KEY not in lacking else "Name a column in the fit"
             raise OptionError(
                 f"The offset depends on {show(varied)}, and also on {show(lacking)}. {cure}, or "
@@ -233,10 +229,8 @@ class ReferenceGrid:
         shape = [len(self.values[name]) for name in names]
         if math.prod(shape) * len(self.formulas[0].spec.fixed.names) > _LARGEST_GRID:
             raise OptionError(f"{names} have too many combinations. Choose some with at=.")
-        index, weights = (
-            dict(zip(names, np.indices(shape, sparse=True), strict=True)),
-            np.ones(shape),
-        )
+        index = dict(zip(names, np.indices(shape, sparse=True), strict=True))
+        weights = np.ones(shape)
 
         def on_grid(table: Array, axes: Collection[str]) -> Array:
             return table[tuple(self._positions[name][index[name]] for name in axes)]
@@ -315,7 +309,7 @@ def _labelled(
 
 
 def _categories(spec: Spec, name: str, two_valued: Collection[str]) -> list[Any]:
-    """Those of a categorical variable, and the values of a number that has only two."""
+    """The categories of a variable, or the values of a number that has only two."""
     variable = spec.described[name]
     if variable.values is None:
         return [variable.low, variable.high] * (name in two_valued)

@@ -14,7 +14,7 @@ from cdemodels.errors import CDEError, DataError, check_integer
 from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.fitted_rows import select_rows
 from cdemodels.formula.syntax.expression import variables_of
-from cdemodels.report import calibration_plot
+from cdemodels.report import check_plots
 from cdemodels.results.prediction.predicting import predict
 from cdemodels.results.prediction.responses import read_response, response_parts
 from cdemodels.results.records import Fit, PreparedRows
@@ -60,21 +60,19 @@ def plot_calibration(
     check_integer("n_bins", n_bins, 1)
     z, outline = critical_value(alpha), fit.outline
     if data is None:
-        kept = np.ones(prepared.n_input_rows, bool) if prepared.kept is None else prepared.kept
-        observed, given = prepared.endog, [prepared.weights, prepared.trials]
+        kept, observed = prepared.is_kept, prepared.endog
+        given = [prepared.weights, prepared.trials]
     else:
         spec, formulas = outline.spec, [own.formula for own in outline.specs]
         arguments = spec.offset_argument, spec.precisions_argument, spec.trials_argument
         data = collected_for(data, *formulas, *arguments, outline.weights_argument, offset)
         kept, observed, *given = _responses(fit, Table(data))
-    if fit.family.kind == "ordinal":
-        observed = outline.category_scores[observed.astype(int)]
+    observed = outline.scores(observed)
     weights = np.prod([np.ones(len(observed)), *(own for own in given if own is not None)], axis=0)
 
     def predicted(which: str) -> Array:
-        return predict(fit, prepared, data, which, offset=offset, averaged=averaged).to_numpy()[
-            kept
-        ]
+        found = predict(fit, prepared, data, which, offset=offset, averaged=averaged)
+        return found.to_numpy()[kept]
 
     rows = pd.DataFrame({"predicted": predicted("mean"), "observed": observed, "variance": np.nan})
     with suppress(CDEError):  # The bars need the family's variance, and the columns of dispersion=.
@@ -83,11 +81,11 @@ def plot_calibration(
     if not is_usable.any():
         raise DataError("No row has both a response and a prediction. Fill in the missing values.")
     bins = _binned(rows[is_usable], weights[is_usable], n_bins)
-    return calibration_plot.calibration(ax, bins, z, str(outline.endog_names), data is None)
+    return check_plots.calibration(ax, bins, z, str(outline.endog_names), data is None)
 
 
 def _responses(fit: Fit, table: Table) -> tuple[Array, Array, Array | None, Array | None]:
-    """Which rows have a response; and for those, that, their frequencies and their trials."""
+    """Which rows have a response; and for those, its values, frequencies and trials."""
     outline, spec = fit.outline, fit.outline.spec
     parts, trials = response_parts(outline, table), spec.trials_argument
     weights = outline.weights_argument if outline.weights_argument in table.names else None
@@ -96,12 +94,8 @@ def _responses(fit: Fit, table: Table) -> tuple[Array, Array, Array | None, Arra
     count.check("drop", weights)
     evaluate = Evaluator(rows, spec.context.restore(), dict(spec.learnt))
     response = read_response(outline, parts, evaluate, rows, trials)
-    return (
-        rows.spread(np.ones(len(rows), bool), False),
-        response.values,
-        rows.weights,
-        response.trials,
-    )
+    has_response = rows.spread(np.ones(len(rows), bool), False)
+    return has_response, response.values, rows.weights, response.trials
 
 
 def _binned(rows: pd.DataFrame, weights: Array, n_bins: int) -> pd.DataFrame:

@@ -38,16 +38,16 @@ def count_quantiles(
 
 
 def _exceeding(fit: Fit, eta: Array, given: Array, variance: Array) -> Array:
-    """The chance of more than the count in the last row of `given`, for a normal eta.
+    """The probability of more than the count in the last row of `given`, for a normal eta.
 
-    For a large count that chance rises from 0 to 1 within a narrow range of eta, which fixed
+    For a large count that rises from 0 to 1 within a narrow range of eta, which fixed
     quadrature nodes would miss. So the cells cover only where it rises and eta is likely.
     """
     from scipy.special import ndtr
 
     values, count, deviation = given[:-1], given[-1], np.sqrt(variance) + TINY
     rise = np.log(count + 1)
-    noise = fit.family.variance(rise, values[fit.outline.formula_of("zi") is not None :])
+    noise = fit.family.variance(rise, values[fit.outline.has_zi :])
     width = (_REACH + 1) * np.sqrt(noise) / (count + 1)
     low, high = (
         np.clip(rise + sign * width, eta - _REACH * deviation, eta + _REACH * deviation)

@@ -67,7 +67,7 @@ def deviations_of(
     newcomers: Mapping[str, Groups] | None = None,
     posteriors: Callable[[Fit, PreparedRows], list[Array]] = level_posteriors,
 ) -> Deviations:
-    """By the posterior of a level that the fit saw, and by the prior of any other."""
+    """From the posterior of each level that the fit saw, and from the prior of any other."""
     mean, variance, discrete = np.zeros(n_rows), np.zeros(n_rows), []
     for k, term in enumerate(terms):
         z, is_new, own = multiplier_matrix(term), term.codes == UNSEEN, np.zeros(n_rows)
@@ -129,10 +129,10 @@ def variance_gradients(
             np.einsum("nab,jab->nj", *pair) for pair in zip(moments, derivatives, strict=True)
         )
         across, own = joint[-space.size :, :size], joint[-space.size :, -space.size :]
-        following = np.linalg.solve(joint[:size, :size], across.T).T
-        left, axes = np.linalg.eigh(own - following @ across.T)
-        jacobian = outline.units.joint_jacobian(fit.family, size)
-        return slopes @ following @ np.linalg.inv(jacobian), slopes @ axes * np.sqrt(left.clip(0))
+        regression = np.linalg.solve(joint[:size, :size], across.T).T
+        left, axes = np.linalg.eigh(own - regression @ across.T)
+        by_coefficient = slopes @ regression @ np.linalg.inv(outline.jacobian(size))
+        return by_coefficient, slopes @ axes * np.sqrt(left.clip(0))
     # Otherwise each covariance is about Wishart, with a level counting by its reliability squared.
     parts = []
     for k, prior in enumerate(estimate.state.covariances):

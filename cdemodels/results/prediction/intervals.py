@@ -20,7 +20,7 @@ from cdemodels.results.prediction.counts import count_quantiles
 from cdemodels.results.prediction.deviations import Deviations, deviations_of, variance_gradients
 from cdemodels.results.prediction.scales import ResponseScale
 from cdemodels.results.prediction.seen_levels import effects_posterior, n_coefficients
-from cdemodels.results.prediction.targets import Targets, multiplier_matrix, spread
+from cdemodels.results.prediction.targets import Targets, among_all_rows, multiplier_matrix
 from cdemodels.results.prediction.transformation import scale_label
 from cdemodels.results.records import Fit, PreparedRows
 
@@ -141,7 +141,8 @@ class PredictionResults:
         if with_observation and (limits := self._observation(alpha, z)):
             names = pd.Index([*_COLUMNS, "obs_ci_lower", "obs_ci_upper"], name=names.name)
             columns += limits
-        return pd.DataFrame(spread(np.column_stack(columns), self._usable), self._index, names)
+        table = among_all_rows(np.column_stack(columns), self._usable)
+        return pd.DataFrame(table, self._index, names)
 
     def _select(self, frame: pd.DataFrame, column: str) -> Array:
         chosen = frame.xs(column, axis=1, level=1) if self._which == "prob" else frame[column]
@@ -151,8 +152,8 @@ class PredictionResults:
         """The standard error of the predictor, plus `by_variance` times the effects' variance."""
         variance = self._effect_variance
         if self._variance_gradients is not None and by_variance is not None:
-            following, own = (by_variance[:, None] * part for part in self._variance_gradients)
-            gradient, variance = gradient + following, variance + np.square(own).sum(axis=1)
+            shared, own = (by_variance[:, None] * part for part in self._variance_gradients)
+            gradient, variance = gradient + shared, variance + np.square(own).sum(axis=1)
         return np.sqrt(quadratic_form(gradient, self._fit.covariance.covering(gradient)) + variance)
 
     def _mean(self, z: Array | float) -> list[Array]:
@@ -173,8 +174,8 @@ class PredictionResults:
             return []
         variance = self._error(self._gradient) ** 2 + self._left_out
         if self._count_values is None:
-            reach = z * np.sqrt(variance + fit.response_variance(eta, self._values.values))
-            return [eta - reach, eta + reach]
+            margin = z * np.sqrt(variance + fit.response_variance(eta, self._values.values))
+            return [eta - margin, eta + margin]
         own = Deviations(*self._averaged or ())
         normal = (variance - own.discrete_variance).clip(0)
         given = self._count_values, own._replace(variance=normal)
@@ -226,30 +227,25 @@ class PredictionResults:
 
 
 def _uncertainty(fit: Fit, prepared: PreparedRows, rows: Targets) -> tuple[Array, Array]:
-    """Each row's gradient in the coupled coefficients, and the variance that its effects add."""
+    """Each row's gradient by the coefficients, and the variance that its effects add."""
     size = n_coefficients(fit)
     gradient, variance = np.zeros((len(rows.eta), size)), np.zeros(len(rows.eta))
     gradient[:, : rows.exog.shape[1]] = rows.exog
     if not rows.terms:
         return gradient, variance
 
-    outline, state, entries = fit.outline, reported_estimate(fit, prepared).state, []
-    jacobian = outline.units.joint_jacobian(outline.family, size)
-    if isinstance(fit.estimate, MixtureEstimate):
-        by_factor = [
-            (
-                np.where(term.codes == UNSEEN, -1, outline.layout.factors[k].rank[term.codes]),
-                multiplier_matrix(term) @ outline.outward(k),
-                rows.newcomers.get(term.factor),
-            )
-            for k, term in enumerate(rows.terms)
-        ]
-        slopes, variance = fit.estimate.mixture.predictor_uncertainty(size, by_factor)
-        return gradient + slopes @ np.linalg.inv(jacobian), variance
+    outline, estimate, entries = fit.outline, reported_estimate(fit, prepared), []
     for k, term in enumerate(rows.terms):
-        z, unseen = multiplier_matrix(term) @ outline.outward(k), term.codes == UNSEEN
-        variance[unseen] += ((z[unseen] @ state.covariances[k]) * z[unseen]).sum(axis=1).clip(0)
-        z[unseen] = 0.0
-        entries.append((outline.layout.factors[k].rank[term.codes], z))
-    slopes, of_seen = effects_posterior(fit, prepared).of_rows(outline.layout, entries)
-    return gradient + slopes @ np.linalg.inv(jacobian), variance + of_seen
+        levels = np.where(term.codes == UNSEEN, -1, outline.layout.factors[k].rank[term.codes])
+        z = multiplier_matrix(term) @ outline.outward(k)
+        entries.append((levels, z, rows.newcomers.get(term.factor)))
+    if isinstance(estimate, MixtureEstimate):
+        slopes, of_levels = estimate.mixture.predictor_uncertainty(size, entries)
+    else:
+        for (levels, z, _), prior in zip(entries, estimate.state.covariances, strict=True):
+            unseen = levels < 0
+            variance[unseen] += ((z[unseen] @ prior) * z[unseen]).sum(axis=1).clip(0)
+            z[unseen] = 0.0
+        seen = [own[:2] for own in entries]
+        slopes, of_levels = effects_posterior(fit, prepared).of_rows(outline.layout, seen)
+    return gradient + slopes @ np.linalg.inv(outline.jacobian(size)), variance + of_levels

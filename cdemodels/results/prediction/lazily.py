@@ -30,8 +30,8 @@ def by_partition(
         raise OptionError("For a Dask frame, offset= must be a number or the name of a column.")
     for spec in fit.outline.specs:
         read = spec.columns_read(bool(how["effects"] or how["averaged"]))
-        for expression, learnt in spec.learnt.items():
-            if not learnt.is_rowwise and read >= set(expression.variables):
+        for expression, state in spec.learnt.items():
+            if not state.is_rowwise and read >= set(expression.variables):
                 raise needs_all_rows(expression)
     wanted = {name for spec in fit.outline.specs for name in spec.columns_read(True)}
     frame = frame[[key for key in frame.columns if str(key) in {*wanted, how["offset"]}]]

@@ -19,9 +19,9 @@ from cdemodels.results.prediction.scales import ResponseScale
 from cdemodels.results.prediction.seen_levels import reported_posteriors
 from cdemodels.results.prediction.targets import (
     Targets,
+    among_all_rows,
     linear_predictor,
     read_targets,
-    spread,
     with_columns_collected,
 )
 from cdemodels.results.prediction.transformation import scale_label, transformation_of
@@ -113,19 +113,16 @@ def predict(
     elif averaged is None and which in ("mean", "prob") and not scale.is_linear:
         with suppress(CDEError):  # Where averaging is not offered, there is nothing to point to.
             _point_to_averaging(prepared, scale, rows)
-    values = _predicted(scale, which, rows.eta, rows.own.values, warns=True)
+    values = among_all_rows(_predicted(scale, which, rows.eta, rows.own.values), rows.usable)
     if which == "prob":
-        return pd.DataFrame(spread(values, rows.usable), rows.index, fit.outline.category_labels)
+        return pd.DataFrame(values, rows.index, fit.outline.category_labels)
     if which == "class":
         positions = np.where(np.isnan(values[:, 0]), -1, values.argmax(axis=1))
-        return pd.Series(fit.outline.labels_at(spread(positions, rows.usable, -1)), rows.index)
-    label = scale_label(fit.outline, back_transform)
-    return pd.Series(spread(values, rows.usable), rows.index, name=label)
+        return pd.Series(fit.outline.labels_at(positions), rows.index)
+    return pd.Series(values, rows.index, name=scale_label(fit.outline, back_transform))
 
 
-def _predicted(
-    scale: ResponseScale, which: str, eta: Array, values: Array, warns: bool = False
-) -> Array:
+def _predicted(scale: ResponseScale, which: str, eta: Array, values: Array) -> Array:
     if which in ("prob", "class"):
         return scale.probabilities(eta)
     if which.endswith("-main"):
@@ -134,7 +131,7 @@ def _predicted(
         return counted if which == "prob-main" else scale.mean(eta, without_zeros)
     if which == "linear":
         return eta
-    return scale.variance(eta, values) if which == "var" else scale.mean(eta, values, warns)
+    return scale.variance(eta, values) if which == "var" else scale.mean(eta, values, warns=True)
 
 
 def _averaging(
@@ -272,18 +269,15 @@ def resid_pearson(fit: Fit, prepared: PreparedRows) -> pd.Series:
 
 
 def _residuals(fit: Fit, prepared: PreparedRows, eta: Array) -> Array:
-    observed = prepared.endog
-    if fit.family.kind == "ordinal":
-        observed = fit.outline.category_scores[observed.astype(int)]
+    observed, trials = fit.outline.scores(prepared.endog), prepared.trials
     residuals = observed - fit.response_mean(eta, fitted_values(fit, prepared))
-    trials = prepared.trials
     return residuals if trials is None else np.where(trials > 0, residuals, 0.0)
 
 
 def _check_which(fit: Fit, which: str, choices: tuple[str, ...]) -> None:
     check_choice("which", which, choices)
     family = fit.family
-    if which.endswith("-main") and fit.outline.formula_of("zi") is None:
+    if which.endswith("-main") and not fit.outline.has_zi:
         raise OptionError(f"which={which!r} needs a fit with zi=. Use which='mean'.")
     if which in ("prob", "class") and family.kind not in ("binary", "ordinal"):
         raise OptionError(

@@ -33,7 +33,7 @@ def response_parts(outline: Outline, table: Table) -> Product:
             "supply that to cde.load in context=."
         )
     parts = parse(f"{left} ~ 1", Scope(table, spec.context.restore()).read, ()).response
-    # The fit's own come with what they learnt, such as the mean of scale(y).
+    # The fit's own expressions come with their stored state, such as the mean of scale(y).
     fitted = {own.name: own for own in spec.learnt}
     return tuple(fitted.get(part.name, part) for part in parts)
 
@@ -42,7 +42,7 @@ def read_response(
     outline: Outline, parts: Product, evaluate: Evaluator, rows: CompleteRows, trials: str | None
 ) -> Response:
     name, family, known = outline.endog_names, outline.family, outline.categories
-    _refuse_relearning(outline, parts, rows)
+    _require_stored_state(outline, parts, rows)
     if family.kind == "ordinal" or (known is not None and known != (0, 1)):
         column = one_column(evaluate(parts[0]), name)
         return Response(name, find_categories(column, as_index(known or ()), name).astype(float))
@@ -50,19 +50,19 @@ def read_response(
     response = Response(name, values, trials=values + failures[0] if failures else None)
     if trials is not None:
         response = with_trials(response, rows, trials)
-    if outline.formula_of("zi") is not None:
+    if outline.has_zi:
         # A batch need not have any zeros, and under zi= a truncated family allows them.
         family = getattr(family, "counts", family)
     return family.prepare(response)
 
 
-def _refuse_relearning(outline: Outline, parts: Product, rows: CompleteRows) -> None:
-    """A file of format 1 lacks what the response learnt, and the new rows would differ in that."""
+def _require_stored_state(outline: Outline, parts: Product, rows: CompleteRows) -> None:
+    """A file of format 1 lacks the response's stored state, such as the mean of scale(y)."""
     for part in parts:
         if part.source is not None and part not in outline.spec.learnt:
-            learnt: dict[Any, Any] = {}
-            Evaluator(rows, outline.spec.context.restore(), learnt)(part)
-            if any(learnt[part].states.values()) or learnt[part].summaries:
+            found: dict[Any, Any] = {}
+            Evaluator(rows, outline.spec.context.restore(), found)(part)
+            if any(found[part].states.values()) or found[part].summaries:
                 raise FormulaError(
                     f"The response {part.name} depends on the fitted rows, in a way that the fit's "
                     "file does not record. Fit the model again."

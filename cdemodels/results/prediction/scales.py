@@ -100,7 +100,7 @@ class ResponseScale:
         return by_quadrature(fit.response_mean, eta, values, variance)
 
     def _normal_tails(self, x: Array, variance: Array) -> tuple[Array, Array]:
-        """The chances that a latent variable about x is below zero, and above. Rows come first."""
+        """The probabilities that a latent variable about x is below zero and above, rows first."""
         if self.fit.family.link == "probit":
             smaller = latent.tails("probit", -np.abs(x.T) / np.sqrt(1 + variance))[0].T
         else:
@@ -122,7 +122,7 @@ class ResponseScale:
         return self.deviations.average(self._normal_probabilities, eta, self.fit.family_values)
 
     def tails(self, eta: Array, k: int) -> Array:
-        """The chances of a category up to the k-th, and of a higher one, as two rows."""
+        """The probabilities of a category up to the k-th, and of a higher one, as two rows."""
         if self._thresholds is None:
             parts = np.split(self.probabilities(eta), [k + 1], axis=1)
             return np.array([part.sum(axis=1) for part in parts])
@@ -135,7 +135,7 @@ class ResponseScale:
         return self.deviations.average(normal, eta - self._thresholds[k], np.empty(0)).T
 
     def variance(self, eta: Array, values: Array) -> Array:
-        """That of one observation, to which any deviations of the effects add."""
+        """The variance of one observation, including that from any deviations of the effects."""
         if self.deviations is None:
             return self.fit.response_variance(eta, values)
 
@@ -154,7 +154,7 @@ class ResponseScale:
 
     @property
     def step(self) -> float:
-        """For derivatives. It must not grow with eta, whose origin may be anywhere."""
+        """The step for derivatives. It must not grow with eta, whose origin is arbitrary."""
         return tuning.DELTA_STEP * self.fit.outline.units.scale
 
     def slopes(self, eta: Array, own: OwnValues) -> Slopes:
@@ -176,15 +176,15 @@ class ResponseScale:
             by_variance = (upper - 2 * mean + lower) / (2 * step**2)
             return Slopes(mean, (upper - lower) / (2 * step), by_variance, by_values)
 
-    def limits(self, eta: Array, values: Array, reach: Array) -> Array:
-        """The lower and upper means for this reach on either side of eta, within their range."""
+    def limits(self, eta: Array, values: Array, margin: Array) -> Array:
+        """The means at this margin below and above eta, which stay within the response's range."""
         if self.fit.outline.distribution.has_plain_mean:
-            return np.sort([self.mean(eta + by, values) for by in (-reach, reach)], axis=0)
-        # Part of this reach stands for the family's parameters, so eta cannot carry it. The
+            return np.sort([self.mean(eta + by, values) for by in (-margin, margin)], axis=0)
+        # Part of this margin stands for the family's parameters, so eta cannot carry it. The
         # interval is symmetric in the log of the mean's distance from the least count.
-        plain, least = replace(self, transformation=None), self.fit.outline.formula_of("zi") is None
+        plain, least = replace(self, transformation=None), not self.fit.outline.has_zi
         lower, mean, upper = (plain.mean(eta + by * self.step, values) for by in (-1, 0, 1))
-        change = reach * (upper - lower) / (2 * self.step) / (mean - least + TINY)
+        change = margin * (upper - lower) / (2 * self.step) / (mean - least + TINY)
         ratio = np.exp(np.minimum(change, tuning.FAR_ETA))
         ends = (least + (mean - least) * by for by in (1 / ratio, ratio))
         return np.sort(list(map(self.back_transformed, ends)), axis=0)

@@ -1,7 +1,5 @@
 """What the fitted rows leave unknown about each level's effects."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from cdemodels._base.types import Array
@@ -15,7 +13,7 @@ from cdemodels.results.records import AbsentRows, Fit, PreparedRows
 
 
 def n_coefficients(fit: Fit) -> int:
-    """Those of ``params``, and any of the family's own whose errors are tied to theirs."""
+    """The number of ``params``, plus any of the family's own that are correlated with them."""
     return len(fit.params if fit.covariance.joint is None else fit.covariance.joint)
 
 
@@ -29,10 +27,7 @@ def effects_posterior(fit: Fit, prepared: PreparedRows) -> EffectsPosterior:
     # The other methods' covariances take the effects as given.
     by_factor = zip(outline.layout.factors, effect_errors(fit, prepared), strict=True)
     errors = [own[factor.held] / outline.units.scale for factor, own in by_factor]
-    coefficients = state.coefficients.copy()
-    coefficients[-1:] += np.log(fit.scale_correction)  # The last is the log variance, if any.
-    state = replace(state, coefficients=coefficients)
-    return predictor_variance.posterior_from_errors(prepared.problem, state, errors)
+    return predictor_variance.posterior_from_errors(prepared.problem, fit.corrected(state), errors)
 
 
 @kept_in_fit
@@ -57,7 +52,7 @@ def reported_posteriors(fit: Fit, prepared: PreparedRows) -> list[Array]:
 
 @kept_in_fit
 def level_posteriors(fit: Fit, prepared: PreparedRows) -> list[Array]:
-    """The normals over which a response is averaged: (levels, width, 1 + width) for each factor.
+    """The normal posteriors that a response is averaged over: (levels, width, 1 + width) each.
 
     Each has its mean less the reported effects, and then its covariance, in the caller's units.
     """

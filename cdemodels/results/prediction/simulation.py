@@ -17,11 +17,11 @@ from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results.findings import support
 from cdemodels.results.prediction.scales import ResponseScale
 from cdemodels.results.prediction.targets import (
+    among_all_rows,
     effect_by_row,
     fitted_effects,
     linear_predictor,
     read_targets,
-    spread,
     with_columns_collected,
 )
 from cdemodels.results.prediction.transformation import scale_label, transformation_of
@@ -116,8 +116,8 @@ def simulate(
         eta = linear_predictor(fit, prepared, effects == "fitted")
         eta += 0.0 if params is None else _shift(fit, prepared.exog, chosen)
         redrawn = list(prepared.terms) if effects == "new" else []
-        everywhere, informed = np.ones(len(eta), bool), _informed(fit, redrawn, None, None)
-        given = prepared.trials, fitted_values(fit, prepared), informed
+        everywhere, priors = np.ones(len(eta), bool), _groups_to_draw_from(fit, redrawn, None, None)
+        given = prepared.trials, fitted_values(fit, prepared), priors
         plan = _Plan(prepared.index, everywhere, eta, redrawn, *given)
     else:
         raise OptionError("trials, offset and groups describe new rows. Pass those as data too.")
@@ -127,10 +127,8 @@ def simulate(
         raise OptionError("The thresholds in params must increase.")
     draws = {}
     for number in range(n_sim):
-        eta = plan.eta + sum(
-            effect_by_row(term, _draw_effects(fit, prepared, term, plan, rng))
-            for term in plan.redrawn
-        )
+        drawn = (_draw_effects(fit, prepared, term, plan, rng) for term in plan.redrawn)
+        eta = plan.eta + sum(map(effect_by_row, plan.redrawn, drawn))
         draws[number] = _labelled(fit, plan, family.sample(rng, eta, values, plan.trials))
     table = pd.DataFrame(draws, index=plan.index)
     if scale.transformation is not None:
@@ -174,10 +172,8 @@ def _planned(
     data = with_columns_collected(fit, data, offset, trials, counts)
     rows = read_targets(fit, prepared, data, True, "population", offset, groups, "all")
     eta, redrawn = rows.eta + _shift(fit, rows.exog, chosen), []
-    own_levels, parts = (
-        fit.outline.spec.own_levels(data, groups),
-        fitted_effects(fit, prepared, rows),
-    )
+    own_levels = fit.outline.spec.own_levels(data, groups)
+    parts = fitted_effects(fit, prepared, rows)
     for term, codes, part in zip(rows.terms, own_levels, parts, strict=True):
         codes = codes[rows.usable]
         if keep_effects:
@@ -188,11 +184,13 @@ def _planned(
         trials = _planned_trials(fit, data, trials, rows.usable)
     elif trials is not None:
         raise OptionError("trials is for a fit with trials=, or cbind(successes, failures).")
-    informed = _informed(fit, redrawn, data, rows.usable)
-    return _Plan(rows.index, rows.usable, eta, redrawn, trials, rows.own.values, informed)
+    priors = _groups_to_draw_from(fit, redrawn, data, rows.usable)
+    return _Plan(rows.index, rows.usable, eta, redrawn, trials, rows.own.values, priors)
 
 
-def _informed(fit: Fit, redrawn: list[Term], data: Any, usable: Array | None) -> dict[str, Groups]:
+def _groups_to_draw_from(
+    fit: Fit, redrawn: list[Term], data: Any, usable: Array | None
+) -> dict[str, Groups]:
     """A mixture's groups, for each factor's levels in `data` or in the fit."""
     found = {}
     for k, term in enumerate(redrawn):
@@ -207,13 +205,7 @@ def _informed(fit: Fit, redrawn: list[Term], data: Any, usable: Array | None) ->
             columns = groups.columns[:, fit.outline.layout.factors[k].rank]
         else:
             by_row = membership.columns(data)[:, usable][:, drawn]
-            columns = np.zeros((len(by_row), len(term.labels)))
-            columns[:, term.codes[drawn]] = by_row
-            if not np.allclose(columns[:, term.codes[drawn]], by_row):
-                raise DataError(
-                    f"Each level of {term.factor!r} needs one value, and no gap, in each column of "
-                    f"{membership.spec.formula!r}. Correct those columns of data."
-                )
+            columns = membership.by_level(by_row, term.codes[drawn], len(term.labels))
         found[term.factor] = groups.given(columns)
     return found
 
@@ -226,7 +218,7 @@ def _planned_trials(fit: Fit, data: Any, given: Any, usable: Array) -> Array:
             formula, context = f"{fit.outline.endog_names} ~ 1", fit.outline.spec.context.restore()
             design = build_design(formula, data, context=context)
             kept = np.ones(len(usable), bool) if design.kept is None else design.kept
-            trials = spread(np.asarray(design.response.trials), kept)
+            trials = among_all_rows(np.asarray(design.response.trials), kept)
         else:
             table = Table(data)
             trials = read_numbers(table[table.argument("trials=", given)], "trials")
@@ -263,5 +255,6 @@ def _labelled(fit: Fit, plan: _Plan, values: Array) -> Any:
     elif plan.trials is not None:
         values = np.rint(values).astype(np.int64)
     elif fit.family.kind in ("binary", "ordinal"):
-        return fit.outline.labels_at(spread(np.rint(values), plan.usable, -1).astype(np.int64))
-    return values if plan.usable.all() else spread(values, plan.usable)
+        positions = among_all_rows(np.rint(values), plan.usable, -1)
+        return fit.outline.labels_at(positions.astype(np.int64))
+    return values if plan.usable.all() else among_all_rows(values, plan.usable)

@@ -58,9 +58,8 @@ class Targets:
         terms = tuple(_subset(term, chosen) for term in self.terms)
         left_out = self.left_out and tuple(_subset(term, chosen) for term in self.left_out)
         arrays = chosen[chosen], self.eta[chosen], self.exog[chosen]
-        return Targets(
-            pd.RangeIndex(chosen.sum()), *arrays, terms, self.own.at(chosen), newcomers, left_out
-        )
+        index = pd.RangeIndex(chosen.sum())
+        return Targets(index, *arrays, terms, self.own.at(chosen), newcomers, left_out)
 
 
 def linear_predictor(fit: Fit, prepared: PreparedRows, effects: bool = True) -> Array:
@@ -103,9 +102,8 @@ def read_targets(
         if offset is not None or groups is not None:
             raise OptionError("offset and groups describe new rows. Pass those rows as data too.")
         eta = linear_predictor(fit, prepared, effects)
-        kept = np.ones(len(eta), dtype=bool) if prepared.kept is None else prepared.kept
+        kept, own = prepared.is_kept, side_values.fitted(fit, prepared)
         terms = prepared.terms if effects else ()
-        own = side_values.fitted(fit, prepared)
         left_out = () if effects else tuple(map(as_unseen, prepared.terms))
         return Targets(prepared.input_index, kept, eta, prepared.exog, terms, own, {}, left_out)
 
@@ -157,9 +155,8 @@ def as_unseen(term: Term) -> Term:
 def _left_out(fit: Fit, data: Any, groups: Any, usable: Array) -> tuple[Term, ...] | None:
     try:
         with muted():
-            return tuple(
-                _subset(own, usable) for own in fit.outline.spec.unknown_levels(data, groups)
-            )
+            terms = fit.outline.spec.unknown_levels(data, groups)
+            return tuple(_subset(term, usable) for term in terms)
     except CDEError:
         return None
 
@@ -189,7 +186,7 @@ def effect_by_row(term: Term, effects: Array) -> Array:
     return np.where(seen, np.einsum("ij,ij->i", multiplier_matrix(term), by_row), 0.0)
 
 
-def spread(values: Array, usable: Array, fill: float = np.nan) -> Array:
+def among_all_rows(values: Array, usable: Array, fill: float = np.nan) -> Array:
     """Put the usable rows' values in their places among all the rows."""
     everywhere = np.full((len(usable), *values.shape[1:]), fill)
     everywhere[usable] = values

@@ -155,17 +155,17 @@ def _expression(outline: Outline) -> Expression | None:
 
 
 def _traced(spec: Spec, expression: Expression) -> Any:
-    """Run the expression on a `Transformation`, with what the fit learnt. None if that fails."""
-    context, learnt = spec.context.restore(), spec.learnt.get(expression, Learnt())
+    """Run the expression on a `Transformation`, with its stored state. None if that fails."""
+    context, state = spec.context.restore(), spec.learnt.get(expression, Learnt())
     if isinstance(context, Untrusted):
         check_safe(expression, context)
 
     def call(number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if number in learnt.summaries:
-            return learnt.summaries[number]
+        if number in state.summaries:
+            return state.summaries[number]
         if function not in (bases.scale, bases.center):
             return function(*args, **kwargs)
-        memory = bases.Memory(learnt.states[number], None, alone)
+        memory = bases.Memory(state.states[number], None, alone)
         at_zero, at_one = function(memory, np.array([0.0, 1.0]), *args[1:], **kwargs)
         return at_zero + (at_one - at_zero) * args[0]
 

@@ -68,9 +68,8 @@ def read_batch(outline: Outline, n_rows: int, data: Any, given: Mapping[str, Any
     fixed = spec.fixed.columns(evaluate, {})
     exog = np.array([fixed[j] for j in outline.exog_columns], float).reshape(-1, len(rows)).T
     precisions = read_precisions(rows, columns["var_weights"]) if "var_weights" in columns else None
-    frame = pd.DataFrame(
-        rows.columns if outline.sides or outline.membership else {}, range(len(rows))
-    ).set_axis(rows.index)
+    read_later = rows.columns if outline.sides or outline.membership else {}
+    frame = pd.DataFrame(read_later, range(len(rows))).set_axis(rows.index)
     outline, terms = _with_new_levels(outline, evaluate)
     return Batch(outline, response, exog, offset, terms, rows.weights, precisions, frame)
 
@@ -103,7 +102,7 @@ def _argument_columns(
 
 
 def _appended(fitted: pd.Index, added: pd.Index, name: str) -> pd.Index:
-    """In the fitted labels' type if that keeps their meaning, as when 7.0 stands for 7."""
+    """Append labels, in the fitted ones' type if that keeps their meaning, as 7.0 does for 7."""
     if added.dtype != fitted.dtype:
         try:
             cast = added.astype(fitted.dtype)
@@ -157,9 +156,6 @@ def _with_new_levels(outline: Outline, evaluate: Evaluator) -> tuple[Outline, li
         columns = [own for block in grouping.codings for own in block.columns(evaluate, {})]
         terms.append(grouping.term(codes, columns))
     sizes = {g.name: f.n_levels * f.width for g, f in zip(groupings, factors, strict=True)}
-    spec, levels = (
-        replace(outline.spec, groupings=tuple(groupings)),
-        {t.factor: t.labels for t in terms},
-    )
-    layout = Layout.of(factors, by_size(sizes))
+    spec = replace(outline.spec, groupings=tuple(groupings))
+    levels, layout = {t.factor: t.labels for t in terms}, Layout.of(factors, by_size(sizes))
     return replace(outline, spec=spec, levels=levels, layout=layout), terms

@@ -56,10 +56,10 @@ def updated(
 
 
 def _defer_findings(new: Fit, fit: Fit, prepared: PreparedRows, step: Step) -> None:
-    """They may need passes over the fitted rows, which would take far longer than the update."""
+    """Put off the findings, as they may need passes over the fitted rows, which are slow."""
 
     def earlier(finder: Any) -> Callable[[], Any] | None:
-        """None if the earlier fit was stored without it. Otherwise it keeps only what it needs."""
+        """A function for the earlier fit's finding, or None if it was stored without it."""
         name = finder.__name__
         if name in fit.findings.waiting:
             return fit.findings.waiting[name]

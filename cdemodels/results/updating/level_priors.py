@@ -15,7 +15,7 @@ from cdemodels._runtime import blocks
 from cdemodels.estimation.discrete.pooling import ShapedPrior
 from cdemodels.estimation.mixture.groups import moments, normalised
 from cdemodels.estimation.mixture.solution import FittedGroups, LevelEffects
-from cdemodels.inference.filtering import kept_share, roots_of, times_quadratic
+from cdemodels.inference.filtering import prior_weight, roots_of, times_quadratic
 from cdemodels.rows.protocol import Components
 
 # The share of a factor's variance that keeps the covariance within groups invertible.
@@ -23,12 +23,14 @@ _LEAST_WITHIN = 1e-8
 
 
 def padded(by_level: Array, n_levels: int, new: Any = 0.0) -> Array:
-    """A copy that goes on to the new levels."""
+    """A copy that is extended to the new levels."""
     added = np.broadcast_to(new, (n_levels - len(by_level), *by_level.shape[1:]))
     return np.concatenate([by_level, added])
 
 
 class ShapedLevels:
+    """For the normal mixed model, whose reported effects have a `ShapedPrior`."""
+
     def __init__(self, prior: ShapedPrior, n_levels: int, levels: Array) -> None:
         self.means, self.levels = padded(prior.means, n_levels), levels
         within = prior.within_variance * np.eye(prior.root.shape[1])
@@ -96,11 +98,10 @@ class GroupedLevels:
         return means, between + self.within
 
     def absorb(self, linear: Array, curvature: Array) -> None:
-        kept, masses = kept_share(self.within, curvature).swapaxes(1, 2), self.groups.masses
-        heights = (self.centres @ kept * (linear[:, None] - self.centres @ curvature / 2)).sum(
-            axis=2
-        )
-        masses[:, self.levels] = normalised(np.log(masses[:, self.levels] + TINY) + heights.T)[0]
+        kept, masses = prior_weight(self.within, curvature).swapaxes(1, 2), self.groups.masses
+        terms = self.centres @ kept * (linear[:, None] - self.centres @ curvature / 2)
+        log_masses = np.log(masses[:, self.levels] + TINY) + terms.sum(axis=2).T
+        masses[:, self.levels] = normalised(log_masses)[0]
         self.centres = (self.centres + linear[:, None] @ self.within) @ kept
         self.within = self.within @ kept
 

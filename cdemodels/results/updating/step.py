@@ -7,14 +7,13 @@ import numpy as np
 
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
-from cdemodels.errors import DataError
 from cdemodels.estimation.fit import Estimate, MixtureEstimate, NormalEstimate
 from cdemodels.estimation.solve.start import State
 from cdemodels.inference.filtering import (
     FactorRows,
     Filter,
-    kept_share,
     nestedness,
+    prior_weight,
     times_quadratic,
 )
 from cdemodels.inference.predictor_variance import EffectsPosterior
@@ -53,10 +52,8 @@ class Step:
         self._priors = state.covariances
         self._outward = [outline.outward(k) for k in range(len(outline.levels))]
         self._factors = [
-            FactorRows(factor.rank[term.codes], multiplier_matrix(term) @ outward)
-            for factor, term, outward in zip(
-                self._layout.factors, batch.terms, self._outward, strict=True
-            )
+            FactorRows(self._layout.factors[k].rank[t.codes], multiplier_matrix(t) @ outward)
+            for k, (t, outward) in enumerate(zip(batch.terms, self._outward, strict=True))
         ]
         self._family, self._y = outline.distribution, batch.response.values
         self._frequencies = np.ones(len(self._y)) if batch.weights is None else batch.weights
@@ -94,24 +91,17 @@ class Step:
         ]
         state = self._solve(reported.state, parts)
         direct = np.pad(self._scores_by_coefficient(n), ((0, 0), (0, size - n)))
-        following = self._filter.following([own.slopes for own in parts], direct)
-        for own, slopes in zip(parts, following, strict=True):
+        derivatives = self._filter.derivatives([own.slopes for own in parts], direct)
+        for own, slopes in zip(parts, derivatives, strict=True):
             own.slopes = slopes
         mixture = replace(reported.mixture, groups=[own.whole() for own in parts])
         return replace(reported, state=state, restart=state, mixture=mixture)
 
     def _membership_columns(self, k: int, batch: Batch) -> Array:
-        """Those of factor k's new levels, as columns by levels."""
+        """The membership covariates of factor k's new levels, as (columns, levels)."""
         rows, membership = self._factors[k], batch.outline.membership_of(batch.terms[k].factor)
         assert membership is not None
-        by_row = membership.columns(batch.frame)
-        columns = np.empty((len(by_row), len(rows.levels)))
-        columns[:, rows.codes] = by_row
-        if not np.allclose(columns[:, rows.codes], by_row):
-            raise DataError(
-                f"The columns of {membership.spec.formula!r} must be constant within each level of "
-                f"{membership.factor!r}, and in the new rows they are not. Correct those rows."
-            )
+        columns = membership.by_level(membership.columns(batch.frame), rows.codes, len(rows.levels))
         return columns[:, rows.levels >= self._before.factors[k].n_levels]
 
     def _solve(self, state: State, parts: Sequence[ShapedLevels | GroupedLevels]) -> State:
@@ -158,11 +148,11 @@ class Step:
         found = []
         for own, factor, rows in zip(before, self._layout.factors, self._factors, strict=True):
             found.append(padded(own, factor.n_levels))
-            found[-1][rows.levels] += rows.totals(self._frequencies[:, None])[:, 0]
+            found[-1][rows.levels] += rows.totals(self._frequencies)
         return found
 
     def moments(self, before: list[Array]) -> list[Array]:
-        """The normals over which a response is averaged. See `posterior.level_posteriors`."""
+        """The normals over which a response is averaged. See `level_posteriors`."""
         found = []
         for k, (rows, outward) in enumerate(zip(self._factors, self._outward, strict=True)):
             found.append(padded(before[k], self._layout.factors[k].n_levels))
@@ -179,22 +169,18 @@ class Step:
         """The covariance of the new effects' errors, by Joseph's form of the Kalman filter."""
         found, stacks = self._filter, []
         direct = self._scores_by_coefficient(before.slopes.shape[1])
-        slopes = found.following(self._by_factor(before.slopes), direct)
-        shared = found.following(self._by_factor(before.shared))
+        slopes = found.derivatives(self._by_factor(before.slopes), direct)
+        shared = found.derivatives(self._by_factor(before.shared))
         for k, (factor, rows) in enumerate(zip(self._layout.factors, self._factors, strict=True)):
-            curvature, stack = (
-                self._evidence[k][1],
-                padded(before.stacks[k], factor.n_levels, self._priors[k]),
-            )
-            kept = kept_share(found.covariances[k], curvature)
+            curvature = self._evidence[k][1]
+            stack = padded(before.stacks[k], factor.n_levels, self._priors[k])
+            kept = prior_weight(found.covariances[k], curvature)
             gain = kept @ found.covariances[k]
-            stack[rows.levels] = (
-                kept @ stack[rows.levels] @ kept.swapaxes(1, 2) + gain @ curvature @ gain
-            )
+            carried_over = kept @ stack[rows.levels] @ kept.swapaxes(1, 2)
+            stack[rows.levels] = carried_over + gain @ curvature @ gain
             stacks.append(stack)
-        return EffectsPosterior(
-            self._joined(slopes), stacks, self._joined(shared), before.is_abridged
-        )
+        joined_slopes, joined_shared = self._joined(slopes), self._joined(shared)
+        return EffectsPosterior(joined_slopes, stacks, joined_shared, before.is_abridged)
 
     def _variances(self, posterior: EffectsPosterior, layout: Layout, k: int) -> Array:
         outward = self._outward[k]
@@ -204,7 +190,11 @@ class Step:
     def errors(
         self, before: list[Array], was: EffectsPosterior, now: EffectsPosterior
     ) -> list[Array]:
-        """Those of the new posterior, plus what is left of the earlier ones' excess over theirs."""
+        """The effects' standard errors after the update.
+
+        The reported errors differ somewhat from those of `EffectsPosterior`. These are the new
+        posterior's, plus the part of that earlier difference which the new rows leave.
+        """
         found, stacks = [], self._filter.posterior_covariances()
         for k, marginal in enumerate(self._filter.marginal_covariances()):
             levels, n_levels = self._factors[k].levels, self._layout.factors[k].n_levels

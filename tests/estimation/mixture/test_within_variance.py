@@ -40,12 +40,12 @@ def plain_errors(monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "negative_binomial", "ordered_logit"])
-def test_one_group_each_is_the_pooled_fit(family):
+def test_one_group_each_is_the_normal_mixed_model(family):
     data = overlapping(family, n=500, gap=0.0, sd=(0.6, 0.4))
-    res, pooled = mixture(TWO, data, family, 1), cde.fit(TWO, data, family)
-    assert (res.llf, res.n_params, res.method) == (pooled.llf, pooled.n_params, "mixture")
-    assert res.params.equals(pooled.params) and res.bse.equals(pooled.bse)
-    assert res.cov_within["a"].equals(pooled.cov_re["a"]) and not pooled.cov_within
+    res, normal = mixture(TWO, data, family, 1), cde.fit(TWO, data, family)
+    assert (res.llf, res.n_params, res.method) == (normal.llf, normal.n_params, "mixture")
+    assert res.params.equals(normal.params) and res.bse.equals(normal.bse)
+    assert res.cov_within["a"].equals(normal.cov_re["a"]) and not normal.cov_within
 
 
 def literal_em(y, x, z, codes, points):
@@ -195,7 +195,7 @@ def test_the_covariance_has_hubers_correction_and_allows_for_the_choice(monkeypa
     rng, level = np.random.default_rng(3), np.repeat(np.arange(120), 4)
     u, trait = rng.normal(rng.choice([-0.9, 0.9], 120), 0.5), rng.normal(size=120)
     data = pd.DataFrame({"a": level, "trait": trait[level], "y": rng.normal(u[level], 0.5)})
-    res, pooled = mixture("y ~ trait + (1|a)", data), cde.fit("y ~ trait + (1|a)", data)
+    res, normal = mixture("y ~ trait + (1|a)", data), cde.fit("y ~ trait + (1|a)", data)
     monkeypatch.setattr(choice, "corrected_covariance", lambda _, covariance: covariance)
     monkeypatch.setattr(choice, "_plausible_others", lambda *_: [])
     plain = mixture("y ~ trait + (1|a)", data).bse["trait"] ** 2
@@ -209,21 +209,21 @@ def test_the_covariance_has_hubers_correction_and_allows_for_the_choice(monkeypa
     curvature = 1 / total - masses.prod(axis=1) * (gap / total) ** 2
     ratio = 4 / 120
     own = plain * (1 + ratio * np.var(curvature) / np.mean(curvature) ** 2) ** 2 / (1 - ratio)
-    other = pooled.bse["trait"] ** 2 + (pooled.params["trait"] - res.params["trait"]) ** 2
-    weights = softmax([(res.llf - np.log(120)) / 2, pooled.llf / 2])
+    other = normal.bse["trait"] ** 2 + (normal.params["trait"] - res.params["trait"]) ** 2
+    weights = softmax([(res.llf - np.log(120)) / 2, normal.llf / 2])
     assert weights.min() > 0.05
     assert res.bse["trait"] ** 2 == pytest.approx(weights @ [own, other], rel=2e-3)
 
 
-def test_spare_groups_leave_the_errors_of_a_continuum():
+def test_redundant_groups_leave_the_errors_of_a_continuum():
     data = overlapping("gaussian", n=6000, levels=(100, 5), gap=0.0, sd=(0.8, 0))
-    pooled, res = cde.fit(ONE, data), mixture(ONE, data, n_support=5, within_variance="auto")
-    shift = res.params["trait"] - pooled.params["trait"]
-    assert res.bse["trait"] == pytest.approx(np.hypot(pooled.bse["trait"], shift), rel=0.05)
+    normal, res = cde.fit(ONE, data), mixture(ONE, data, n_support=5, within_variance="auto")
+    shift = res.params["trait"] - normal.params["trait"]
+    assert res.bse["trait"] == pytest.approx(np.hypot(normal.bse["trait"], shift), rel=0.05)
     assert any("BIC prefers one continuum for 'a'" in note for note in res.notes)
     with pytest.warns(cde.CDEWarning, match="reject exact groups.*far too small"):
         exact = mixture(ONE, data, n_support=5, within_variance=False)
-    assert exact.bse["trait"] < pooled.bse["trait"] / 2 and not exact.cov_within["a"].any(axis=None)
+    assert exact.bse["trait"] < normal.bse["trait"] / 2 and not exact.cov_within["a"].any(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -304,10 +304,10 @@ def test_zero_inflation_and_a_dispersion_formula_work_within_groups(plain_errors
     for rows, how in ((data, {"family": "poisson", "zi": "~ x"}), (wide, {"dispersion": "~ x"})):
         # Without an intercept the one point takes its place, so the mixture makes this fit itself.
         res = cde.fit("y ~ 0 + x + trait + (1|a)", rows, method="mixture", **how)
-        pooled = cde.fit(ONE, rows, approximation="quadrature", **how)
-        assert res.approximation is None and res.llf == pytest.approx(pooled.llf, abs=0.01)
-        assert (np.abs(res.params - pooled.params[1:]) < 0.02 * res.bse).all()
-        np.testing.assert_allclose(res.bse, pooled.bse[1:], rtol=0.02)
+        normal = cde.fit(ONE, rows, approximation="quadrature", **how)
+        assert res.approximation is None and res.llf == pytest.approx(normal.llf, abs=0.01)
+        assert (np.abs(res.params - normal.params[1:]) < 0.02 * res.bse).all()
+        np.testing.assert_allclose(res.bse, normal.bse[1:], rtol=0.02)
 
 
 @pytest.mark.parametrize(
