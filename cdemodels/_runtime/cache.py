@@ -1,4 +1,4 @@
-"""The kernels' disk cache: numba's own, made to doubt every file.
+"""The kernels' disk cache: numba's own, extended to verify every file.
 
 numba keeps an index for each kernel and a numbered data file for each signature. It notices only
 edits to the kernel's own file, trusts what it reads, and lets two processes claim one number.
@@ -19,7 +19,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-_SEAL_BYTES = hashlib.sha256().digest_size
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 # A temporary file this old belongs to a writer that was killed.
 _ABANDONED_SECONDS = 3600
 
@@ -42,16 +42,16 @@ def _digest_sources(folder: Any) -> bytes:
 _SOURCE_TAG = _digest_sources(resources.files("cdemodels")).hex()[:16]
 
 
-class _SealedFiles(IndexDataCacheFile):
+class _CheckedFiles(IndexDataCacheFile):
     """Each file ends in a checksum, and each data file repeats the key that it was saved under."""
 
-    def _seal(self, content: bytes) -> bytes:
+    def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(repr(self._source_stamp).encode() + content).digest()
 
-    def _read_sealed(self, path: str) -> bytes:
+    def _read_checked(self, path: str) -> bytes:
         stored = Path(path).read_bytes()
-        content, seal = stored[:-_SEAL_BYTES], stored[-_SEAL_BYTES:]
-        if seal != self._seal(content):
+        content, checksum = stored[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
+        if checksum != self._checksum(content):
             raise ValueError(f"{path} is damaged or out of date.")
         return content
 
@@ -60,12 +60,12 @@ class _SealedFiles(IndexDataCacheFile):
         content = io.BytesIO()
         yield content
         with super()._open_for_write(path) as file:
-            file.write(content.getvalue() + self._seal(content.getvalue()))
+            file.write(content.getvalue() + self._checksum(content.getvalue()))
 
     def _load_index(self) -> dict[Any, str]:
         # Saving reads the index too, and must be able to replace a bad one.
         try:
-            self._read_sealed(self._index_path)
+            self._read_checked(self._index_path)
             return super()._load_index()
         except Exception:
             return {}
@@ -74,7 +74,7 @@ class _SealedFiles(IndexDataCacheFile):
         name = self._load_index().get(key)
         if name is None:
             return None
-        saved_key, compiled = pickle.loads(self._read_sealed(self._data_path(name)))
+        saved_key, compiled = pickle.loads(self._read_checked(self._data_path(name)))
         return compiled if saved_key == key else None
 
     def save(self, key: Any, compiled: Any) -> None:
@@ -82,7 +82,7 @@ class _SealedFiles(IndexDataCacheFile):
 
 
 class KernelCache(FunctionCache):
-    """Any trouble is a miss: the kernel is compiled, and saving it replaces the bad file."""
+    """Any error is a cache miss: the kernel is compiled, and saving it replaces the bad file."""
 
     _cache_file: IndexDataCacheFile
 
@@ -91,7 +91,7 @@ class KernelCache(FunctionCache):
         versions = numba.__version__, llvmlite.__version__, np.__version__
         stamp = _SOURCE_TAG, versions, self._cache_file._source_stamp
         name = f"{self._impl.filename_base}.{_SOURCE_TAG}"
-        self._cache_file = _SealedFiles(self.cache_path, name, stamp)
+        self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
         # Elsewhere, the folder may hold the kernels of other projects.
         self._owns_folder = function.__module__.startswith("cdemodels.")
 

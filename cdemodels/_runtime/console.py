@@ -1,4 +1,4 @@
-"""Standard streams that may be missing, closed or broken. No message is worth a fit."""
+"""Standard streams that may be missing, closed or broken. A fit must not fail because of them."""
 
 import io
 import os

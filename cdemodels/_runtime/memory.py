@@ -13,11 +13,11 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime.sharing import scratch
 
-_LINE_BYTES = 64
+_CACHE_LINE_BYTES = 64
 _RECYCLED_FROM = 2**16
 
-# Idle blocks by size, while any fit is running. Only atomic operations touch it, so no lock.
-# Deques, as a list cannot be referred to weakly.
+# Idle blocks by size, while any fit is running. It needs no lock, as only atomic operations touch
+# it. They are held in deques because a list cannot have a weak reference.
 _idle: dict[int, deque[Array]] | None = None
 
 
@@ -28,27 +28,27 @@ def recycle(enabled: bool) -> None:
 
 
 def free_idle() -> None:
-    for shelf in list((_idle or {}).values()):
-        shelf.clear()
+    for free_list in list((_idle or {}).values()):
+        free_list.clear()
 
 
 class _Lease:
     """Owns a block for as long as any array views it."""
 
-    def __init__(self, block: Array, shelf: deque[Array]) -> None:
-        self._block, self._shelf = block, weakref.ref(shelf)
+    def __init__(self, block: Array, free_list: deque[Array]) -> None:
+        self._block, self._free_list = block, weakref.ref(free_list)
         self.__array_interface__ = block.__array_interface__
 
     def __del__(self) -> None:
-        shelf = self._shelf()
-        if shelf is not None:
-            shelf.append(self._block)
+        free_list = self._free_list()
+        if free_list is not None:
+            free_list.append(self._block)
 
 
 def _aligned(shape: tuple[int, int]) -> Array:
     allocate = scratch.large_zeros if scratch.is_long(shape[0]) else np.empty
-    block = allocate(shape[0] * shape[1] + _LINE_BYTES // 8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _LINE_BYTES
+    block = allocate(shape[0] * shape[1] + _CACHE_LINE_BYTES // 8)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _CACHE_LINE_BYTES
     return np.ndarray(shape, float, block, skip)
 
 
@@ -57,9 +57,9 @@ def work_array(n_rows: int, width: int) -> Array:
     size, idle = n_rows * width, _idle
     if size < _RECYCLED_FROM or idle is None:
         return _aligned((n_rows, width))
-    shelf = idle.setdefault(size, deque())
+    free_list = idle.setdefault(size, deque())
     try:
-        block = shelf.pop()
+        block = free_list.pop()
     except IndexError:
         block = _aligned((n_rows, width))
-    return np.asarray(_Lease(block, shelf)).reshape(n_rows, width)
+    return np.asarray(_Lease(block, free_list)).reshape(n_rows, width)

@@ -1,9 +1,9 @@
 """Arithmetic on panels of eight doubles, for use inside kernels.
 
-LLVM does not vectorise a short loop under a gather, so the row kernels say it outright. A panel
+LLVM does not vectorise a short loop under a gather, so the row kernels do so explicitly. A panel
 is one AVX-512 register, two AVX2 or four NEON ones. Positions count elements from the start of a
 C-contiguous array, whatever its shape, and are not checked.
-What takes a panel also takes a half one.
+A function that takes a panel also takes a half panel.
 """
 
 from collections.abc import Callable
@@ -90,8 +90,8 @@ def _operation(typer: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]
     return decorate
 
 
-def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    order = ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes)
+def _shuffled(builder: Any, vector: Any, positions: list[int]) -> Any:
+    order = ir.Constant(ir.VectorType(_INT32, len(positions)), positions)
     return builder.shuffle_vector(vector, vector, order)
 
 
@@ -109,9 +109,10 @@ def _multiply_add(builder: Any, factor: Any, panel: Any, addend: Any) -> Any:
 
 @intrinsic
 def keep_loops(typing: Any, shape: Any) -> Any:
-    """Unless `shape` is a tuple, stop LLVM from preparing this kernel's loops for many turns.
+    """Unless `shape` is a tuple, stop LLVM from unrolling and vectorising this kernel's loops.
 
-    Those over a width mostly take one or two, so that would slow both it and its compilation.
+    A loop over a level's effects mostly runs once or twice, so that would slow both the kernel and
+    its compilation.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -204,9 +205,9 @@ def zero(builder: Any) -> Any:
 @_operation(lambda _, count: _PANEL(types.intp))
 def leading_ones(builder: Any, count: Any) -> Any:
     """A panel of `count` ones and then zeros, to cancel what is read past a row's end."""
-    lanes = ir.Constant(_VECTOR, [float(lane) for lane in range(WIDTH)])
+    positions = ir.Constant(_VECTOR, [float(j) for j in range(WIDTH)])
     limit = _as_panel(builder, builder.sitofp(count, ir.DoubleType()), _VECTOR)
-    return builder.uitofp(builder.fcmp_ordered("<", lanes, limit), _VECTOR)
+    return builder.uitofp(builder.fcmp_ordered("<", positions, limit), _VECTOR)
 
 
 @_operation(lambda _, panel: types.float64(panel))
@@ -214,6 +215,6 @@ def total(builder: Any, panel: Any) -> Any:
     """The sum of a panel's elements."""
     width = panel.type.count
     for distance in (d for d in (4, 2, 1) if d < width):
-        lanes = [lane ^ distance for lane in range(width)]
-        panel = builder.fadd(panel, _shuffled(builder, panel, lanes))
+        positions = [j ^ distance for j in range(width)]
+        panel = builder.fadd(panel, _shuffled(builder, panel, positions))
     return builder.extract_element(panel, _INT32(0))

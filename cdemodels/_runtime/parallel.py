@@ -10,7 +10,7 @@ from cdemodels._runtime.progress import advance, reach, reporting
 from cdemodels._runtime.threads import using_threads
 
 
-class _Parcel:
+class _SharedData:
     """Wraps the data that all tasks share.
 
     joblib's Dask backend sends an argument once, rather than with each task, only if it reports
@@ -25,10 +25,10 @@ class _Parcel:
 
 
 def _run_one(
-    function: Callable[[Any, Any], Any], parcel: _Parcel, task: Any, threads: int | None
+    function: Callable[[Any, Any], Any], data: _SharedData, task: Any, threads: int | None
 ) -> Any:
     with using_threads(threads), reporting(False, ""):
-        return function(parcel.contents, task)
+        return function(data.contents, task)
 
 
 def run_repeated(
@@ -47,7 +47,7 @@ def run_repeated(
     """
     import joblib
 
-    tasks, parcel = list(tasks), _Parcel(shared)
+    tasks, data = list(tasks), _SharedData(shared)
     # joblib flushes both streams, unguarded, whenever it starts a process.
     prefer = {} if streams_work() else {"prefer": "threads"}
     with _start_method_left_open():
@@ -57,7 +57,7 @@ def run_repeated(
         # Copy-on-write maps count as writable, so workers reuse the cached kernels.
         pool = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as=return_as, **prefer)
     threads = None if n_jobs is None and joblib.effective_n_jobs(pool.n_jobs) == 1 else 1
-    calls = (joblib.delayed(_run_one)(function, parcel, task, threads) for task in tasks)
+    calls = (joblib.delayed(_run_one)(function, data, task, threads) for task in tasks)
     outcomes = []
     with reporting(progress, description):
         for outcome in pool(calls):
@@ -69,7 +69,7 @@ def run_repeated(
 
 @contextmanager
 def _start_method_left_open() -> Iterator[None]:
-    """joblib fixes it even to run tasks in turn, and the user's `set_start_method` then fails."""
+    """Undo joblib's choice of start method, after which the user's `set_start_method` fails."""
     was_open = multiprocessing.get_start_method(allow_none=True) is None
     try:
         yield

@@ -1,4 +1,4 @@
-"""numba's compiler, less the work that our kernels do not need. The wait is the user's.
+"""numba's compiler, without the steps that our kernels do not need, so that users wait less.
 
 numba optimises each function alone, and then the whole module twice, the first time to find
 reference counts to remove. Our kernels count none, so once is enough.
@@ -28,7 +28,7 @@ class LeanCompiler(Compiler):
         self.state.library.enable_object_caching()
 
     def compile_extra(self, function: Any) -> Any:
-        """Its many small objects would have Python search the whole heap for garbage, often."""
+        """Pause garbage collection, which the compiler's many small objects would often trigger."""
         was_enabled = gc.isenabled()
         gc.disable()
         try:

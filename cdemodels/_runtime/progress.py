@@ -1,6 +1,7 @@
 """One progress bar for a piece of work, which appears only once that has taken a while.
 
-The work names its *stages*, and says how near each is to its end. Passes keep the clock running.
+The work names its *stages*, and says how near each is to its end. Each pass over the rows
+redraws the bar.
 """
 
 import math
@@ -31,7 +32,7 @@ class _Meter:
             self.stage, self.share, self.first_gap = stage, 0.0, math.nan
 
     def draw(self, aside: str = "") -> None:
-        """Draw if it is time. An `aside` comes before a long silence, so it does not wait."""
+        """Draw if it is time. An `aside` announces a long pause, so it is drawn at once."""
         now = time.monotonic()
         if now < self.due and not aside:
             return
@@ -43,7 +44,7 @@ class _Meter:
 
 
 class _Block(NamedTuple):
-    """A silent block within a bar's keeps its clock running, but not its stage."""
+    """A silent block within one that has a bar still redraws it, but cannot change its stage."""
 
     meter: _Meter | None
     is_silent: bool
@@ -90,7 +91,7 @@ def is_drawn() -> bool:
     return bool(block and block.meter and block.meter.bar)
 
 
-def _speaking(stage: str | None) -> _Meter | None:
+def _active_meter(stage: str | None) -> _Meter | None:
     block = _current.get()
     if block is None or block.meter is None or block.is_silent:
         return None
@@ -111,13 +112,13 @@ def compiling() -> None:
 
 def reach(share: float, stage: str | None = None) -> None:
     """This share of the stage is done."""
-    if meter := _speaking(stage):
+    if meter := _active_meter(stage):
         meter.share = share
 
 
 def approach(gap: float, tol: float, stage: str | None = None) -> None:
-    """A search ends when `gap` is below `tol`. It gains digits at a steady rate, so count those."""
-    if meter := _speaking(stage):
+    """Report on a search that ends when `gap` is below `tol`, by the digits that it has gained."""
+    if meter := _active_meter(stage):
         if not meter.first_gap >= gap:
             meter.first_gap = gap
         whole = math.log(max(meter.first_gap / tol, 2.0))

@@ -1,4 +1,4 @@
-"""Plain Python threads over kernels that release the GIL.
+"""Plain Python threads that run kernels that release the GIL.
 
 numba's own threading layers either abort when two threads fit at once or hang after a fork.
 Work is cut by the size of the problem, never by the number of threads, and BLAS is held to one

@@ -1,4 +1,4 @@
-"""Clearing up the warning filters that pandas and numba strand when fits overlap.
+"""Removes the warning filters that pandas and numba leave behind when fits overlap.
 
 Both use `warnings.catch_warnings`. If two threads leave such blocks out of turn, one block's
 settings stay for good. Putting everything back as it was would also undo what the user's other
@@ -29,7 +29,7 @@ class FilterSnapshot:
 
     def remove_stranded(self) -> None:
         filters: Any = warnings.filters
-        # A stranded block leaves its own copy of the list behind.
+        # A block that was left out of turn leaves its own copy of the list behind.
         if filters is self._list:
             return
         for entry in [entry for entry in filters if entry not in self._entries]:

@@ -57,7 +57,7 @@ class Lease:
 
     def __init__(self, token: str, packed_example: bytes, n_rows: int) -> None:
         plugin = own_plugin()
-        with scratch.within(scratch.Room(get_worker().local_directory, 0)):
+        with scratch.within(scratch.Budget(get_worker().local_directory, 0)):
             design = _blank(pickle.loads(packed_example), n_rows)
             plugin.shares[token] = Share((design, scratch.large_zeros(n_rows, np.int64)))
         weakref.finalize(self, plugin.drop, token).atexit = False
@@ -97,7 +97,7 @@ def _within_memory(worker: Any, rest_size: int) -> Iterator[None]:
     watcher.start()
     memory = _FOR_WORK * limit - _BYTES_PER_EFFECT * rest_size
     try:
-        with scratch.within(scratch.Room(worker.local_directory, memory, rest_size)):
+        with scratch.within(scratch.Budget(worker.local_directory, memory, rest_size)):
             yield
     finally:
         is_over.set()
@@ -132,7 +132,7 @@ def arrange(share: Share, family: Family, lead: int, runs: Array | None) -> Outl
     """Turn the raw design into the rows that estimators read."""
     assert share.raw is not None
     (design, places), share.raw = share.raw, None
-    with scratch.within(scratch.Room(get_worker().local_directory, 0)):
+    with scratch.within(scratch.Budget(get_worker().local_directory, 0)):
         if runs is not None:
             design.terms[lead].codes[:] -= runs[0]
         require_variation(design.response)

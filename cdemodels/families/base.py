@@ -1,4 +1,7 @@
-"""What the estimators need to know about an outcome."""
+"""What the estimators need to know about an outcome.
+
+M is a row's log-density, less any term in y alone, and eta is its linear predictor.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -75,8 +78,8 @@ class Family:
     is_concave
         Whether M is concave in eta, so that no row's curvature is negative.
     is_coupled
-        Whether the estimates of ``values`` are tied to those of the coefficients. They are then
-        stepped together, and the standard errors allow for both.
+        Whether the estimates of ``values`` are correlated with those of the coefficients. Newton's
+        method then updates them together, and the standard errors allow for both.
 
     Examples
     --------

@@ -18,7 +18,7 @@ from cdemodels.families.varying.by_row import ValueRows, VaryingFamily, each
 
 @kernel
 def _beta(y: Array, eta: Array, precision: Any, out: Array) -> None:
-    """All but the terms in the precision alone. Rows 4 to 7 are derivatives by its log."""
+    """Leaves out the terms in the precision alone. Rows 4 to 7 are derivatives by its log."""
     for row in range(len(y)):
         x, phi = eta[row], each(precision, row)
         odds = exp(-abs(x))
@@ -29,16 +29,16 @@ def _beta(y: Array, eta: Array, precision: Any, out: Array) -> None:
         a0, a1, a2, a3 = remainder(phi * p + TINY)
         b0, b1, b2, b3 = remainder(phi * q + TINY)
         m, skew, gap, fit = p * q, q - p, up - down, phi * (p * up + q * down)
-        pull, bend, mixed = phi * m * gap, phi * m * (1.0 - skew * gap), a2 * q - b2 * p
+        slope, curvature, mixed = phi * m * gap, phi * m * (1.0 - skew * gap), a2 * q - b2 * p
         third = a3 * q * q * q - b3 * p * p * p - 3.0 * m * mixed
         out[0, row] = fit + 0.5 * (log_p + log_q) - a0 - b0
-        out[1, row] = pull + 0.5 * skew - a1 * q + b1 * p
-        out[2, row] = bend + a2 * q * q + b2 * p * p + m * (1.0 - a1 - b1)
-        out[3, row] = skew * (bend + m * (phi + 1.0 - a1 - b1)) + 2.0 * m * pull + third
+        out[1, row] = slope + 0.5 * skew - a1 * q + b1 * p
+        out[2, row] = curvature + a2 * q * q + b2 * p * p + m * (1.0 - a1 - b1)
+        out[3, row] = skew * (curvature + m * (phi + 1.0 - a1 - b1)) + 2.0 * m * slope + third
         out[4, row] = fit - a1 - b1
         out[5, row] = a2 + b2 - fit
-        out[6, row] = mixed - pull
-        out[7, row] = bend + a3 * q * q + b3 * p * p - m * (a2 + b2)
+        out[6, row] = mixed - slope
+        out[7, row] = curvature + a3 * q * q + b3 * p * p - m * (a2 + b2)
 
 
 @dataclass(frozen=True)

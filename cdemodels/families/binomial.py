@@ -10,7 +10,8 @@ from cdemodels._runtime.elementary import LOG_ROOT_TWO_PI, exp, exprel, log, mil
 from cdemodels.errors import DataError, check_choice
 from cdemodels.families import latent
 from cdemodels.families.base import CompiledFamily
-from cdemodels.families.response import Response, require_whole, show_labels
+from cdemodels.families.response import Response, require_whole
+from cdemodels.tables.labels import show
 
 
 @kernel
@@ -101,7 +102,7 @@ class Binomial(CompiledFamily):
             return replace(response, categories=(0, 1))
         if len(labels) > 2:
             raise DataError(
-                f"The response {response.name!r} has {len(labels)} labels ({show_labels(labels)}), "
+                f"The response {response.name!r} has {len(labels)} labels ({show(labels)}), "
                 "but the binomial family needs two. Write a comparison such as "
                 f'I(y == {labels[-1]!r}), or use family="ordered_probit" for ordered labels.'
             )

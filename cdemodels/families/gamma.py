@@ -58,8 +58,8 @@ class Gamma(VaryingFamily):
 
     def start(self, y: Array, weights: Array | None) -> tuple[float, Array]:
         log_mean = math.log(np.average(y, weights=weights))
-        spread = log_mean - np.average(np.log(y), weights=weights)
-        return log_mean, -np.log([min(max(2 * spread, 1e-12), 2.0)])
+        log_gap = log_mean - np.average(np.log(y), weights=weights)
+        return log_mean, -np.log([min(max(2 * log_gap, 1e-12), 2.0)])
 
     def admits(self, values: Array) -> bool:
         return bool(abs(values[0]) < 30)

@@ -18,7 +18,7 @@ def check_options(family: Family, given: Collection[str]) -> None:
             "offset(log(n)), and for means of n rows pass var_weights=."
         )
     for option in sorted(set(given) - {"trials"}):
-        # A subclass that writes its own M has left the kernels behind.
+        # A subclass that writes its own M does not use the kernels that these options need.
         if not (isinstance(family, VaryingFamily) and type(family).terms is CompiledFamily.terms):
             raise _refusal(option, family)
         takes = {
@@ -51,7 +51,7 @@ def _refusal(option: str, family: Family) -> OptionError:
 
 
 def distribution_of(family: Family, has_zi: bool) -> Family:
-    """The response's distribution, which under ``zi=`` is more than its family."""
+    """The response's distribution: its family, with extra zeros under ``zi=``."""
     if not has_zi:
         return family
     assert isinstance(family, VaryingFamily)

@@ -11,7 +11,8 @@ from cdemodels._base.types import Array
 from cdemodels.errors import DataError, OptionError
 from cdemodels.families import latent, ordinal_kernels
 from cdemodels.families.base import CompiledFamily, ParameterTerms
-from cdemodels.families.response import Response, refuse_trials, show_labels, snap_to_whole
+from cdemodels.families.response import Response, refuse_trials, snap_to_whole
+from cdemodels.tables.labels import show
 
 MAX_CATEGORIES = 200
 
@@ -78,10 +79,8 @@ class Ordinal(CompiledFamily):
         return ParameterTerms(score, information, cross)
 
     def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
-        scores = np.zeros((len(y), len(values)))
-        ordinal_kernels.threshold_scores(
-            np.asarray(y, float), self.evaluate(y, eta, values), scores
-        )
+        scores, rows = np.zeros((len(y), len(values))), self.evaluate(y, eta, values)
+        ordinal_kernels.threshold_scores(np.asarray(y, float), rows, scores)
         return scores
 
     def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
@@ -103,7 +102,7 @@ class Ordinal(CompiledFamily):
         elif not response.ordered and not all(isinstance(x, int | float) for x in labels):
             raise DataError(
                 f"The response {response.name!r} holds labels with no stated order "
-                f"({show_labels(labels)}). Give the order with pd.Categorical(values, "
+                f"({show(labels)}). Give the order with pd.Categorical(values, "
                 "categories=[lowest, ..., highest], ordered=True)."
             )
         elif not response.ordered:

@@ -22,7 +22,7 @@ _Pair = tuple[float, float]  # for the upper threshold and the lower
 
 @kernel
 def bounds(y: Array, eta: Array, cuts: Array, out: Array) -> None:
-    """Write upper and lower into rows 4 and 5. The lookup would keep a link's loop scalar."""
+    """Write upper and lower into rows 4 and 5. A lookup would stop a link's vectorisation."""
     for row in range(len(y)):
         category = int(y[row])
         out[4, row] = cuts[category + 1] - eta[row]
@@ -70,13 +70,13 @@ def logit(out: Array) -> None:
         below_upper, above_upper, upper_larger = _logistic(upper)
         below_lower, above_lower, lower_larger = _logistic(lower)
         overlap = exp(lower - upper)
-        pull = overlap / (1.0 - overlap)
+        correction = overlap / (1.0 - overlap)
         upper_density, lower_density = below_upper * above_upper, below_lower * above_lower
         upper_slope = upper_density * (above_upper - below_upper)
         lower_slope = lower_density * (above_lower - below_lower)
         linear = (upper if upper < 0.0 else 0.0) - (lower if lower > 0.0 else 0.0)
         out[0, row] = log(upper_larger * lower_larger * (1.0 - overlap)) + linear
-        a, b = above_upper + pull, below_lower + pull
+        a, b = above_upper + correction, below_lower + correction
         _write(out, row, (a, b), (-upper_density, -lower_density), (upper_slope, lower_slope))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels.errors import DataError
+from cdemodels.tables.labels import show
 
 _ROUNDING_ERROR = 2 * float(np.finfo(np.float32).eps)  # The data may once have been float32.
 _MAX_ROUNDING_ERROR = 1e-3
@@ -39,11 +40,6 @@ class Response:
     trials: Array | None = None
 
 
-def show_labels(labels: tuple[Any, ...]) -> str:
-    """A few of the labels, for a message."""
-    return ", ".join(map(repr, labels[:5])) + (", ..." if len(labels) > 5 else "")
-
-
 def refuse_trials(response: Response, family: str) -> None:
     if response.trials is not None:
         raise DataError(
@@ -58,7 +54,7 @@ def require_numbers(response: Response, family: str) -> None:
     labels = response.categories
     if labels is not None and not all(isinstance(label, bool | np.bool_) for label in labels):
         raise DataError(
-            f"The response {response.name!r} holds labels ({show_labels(labels)}), but the "
+            f"The response {response.name!r} holds labels ({show(labels)}), but the "
             f'{family} family needs numbers. Convert it, or use family="binomial" for two labels '
             'and "ordered_probit" for ordered ones.'
         )

@@ -156,7 +156,7 @@ class Spec:
             evaluate = on_complete_rows(variables_of([grouping.parts]))
             codes, labels = grouping.find_levels(evaluate)
             columns = _multipliers(grouping, on_complete_rows)
-            terms.append(grouping.term(evaluate.rows.spread(codes, MISSING), columns))
+            terms.append(grouping.term(evaluate.rows.expand(codes, MISSING), columns))
             if labels:
                 unseen[grouping.name] = labels
         return NewRows(table.index, exog, total_offset, tuple(terms), unseen)
@@ -172,7 +172,7 @@ class Spec:
         on_complete_rows, found = self._evaluators(self._table(data, groups, True)), []
         for grouping in self.groupings:
             evaluate = on_complete_rows(variables_of([grouping.parts]))
-            found.append(evaluate.rows.spread(grouping.number_levels(evaluate), MISSING))
+            found.append(evaluate.rows.expand(grouping.number_levels(evaluate), MISSING))
         return found
 
     def precisions(self, data: Any) -> Array | None:
@@ -181,7 +181,7 @@ class Spec:
         if name is None or name not in (table := self._table(data, None, False)):
             return None
         rows = complete_rows(table, [name])[0]
-        return rows.spread(read_precisions(rows, name) if len(rows) else np.empty(0), np.nan)
+        return rows.expand(read_precisions(rows, name) if len(rows) else np.empty(0), np.nan)
 
     def grid(self, name: str, n: int = 100) -> tuple[Array, Array]:
         """Vary one variable, and hold the others at their mean or commonest category.
@@ -301,7 +301,7 @@ class Spec:
         total = np.zeros(len(evaluate.rows))
         for part in parts if len(total) else ():
             total += read_numbers(evaluate(part), part.name)
-        return evaluate.rows.spread(total, np.nan)
+        return evaluate.rows.expand(total, np.nan)
 
 
 def is_spelling_of(name: object, term: str) -> bool:
@@ -321,4 +321,4 @@ def _matrix(coding: Coding, on_complete_rows: _OnCompleteRows) -> Array:
     matrix = np.empty((len(evaluate.rows), len(coding.names)), order="F")
     for j, column in enumerate(coding.columns(evaluate, {}) if len(matrix) else ()):
         matrix[:, j] = column
-    return evaluate.rows.spread(matrix, np.nan)
+    return evaluate.rows.expand(matrix, np.nan)

@@ -10,11 +10,12 @@ from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.protocol import unit_sums
 from cdemodels.rows.units import Units
 
-# The most of a column that levels are taken to explain by chance, so that all of it still counts.
+# A cap on the share of a column that levels explain by chance, so that one which is constant within
+# levels is always found.
 _MOST_BY_CHANCE = 0.98
 # Separation is looked for if some direction has less information than this for each row.
 _THIN_INFORMATION = 3e-3
-# It is found if a last Newton step still moves eta this far, in columns with this share of it.
+# There is separation if a last Newton step still moves some row's eta this far.
 _SEPARATING_STEP = 0.02
 
 
@@ -58,6 +59,6 @@ def separating_columns(problem: LocalProblem, units: Units, fit: Estimate) -> Ar
     step = coefficient_step(rows.sums(family, plain.coefficients, None, by_level=False), n)
     if rows.largest(lambda span: np.abs(rows.columns_times(step[:p], span))) < _SEPARATING_STEP:
         return nothing
-    spreads = np.linalg.norm(centred_columns(problem, units), axis=0)
-    shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * spreads
+    lengths = np.linalg.norm(centred_columns(problem, units), axis=0)
+    shares = np.abs(units.jacobian(family, len(step)) @ step)[:p] * lengths
     return np.flatnonzero(shares > tuning.SEPARATING_SHARE * shares.max())

@@ -23,7 +23,7 @@ from cdemodels.rows.arranging.side_columns import (
     above_hurdle,
     estimable_columns,
     known_dispersion,
-    pose,
+    with_side_formulas,
 )
 from cdemodels.rows.arranging.variation import require_variation
 from cdemodels.rows.in_memory import Rows
@@ -58,7 +58,7 @@ def check_factors(design: Design, family: Family, n_rows: int) -> None:
 
 
 def _require_replication(design: Design, family: Family, n_rows: int) -> None:
-    """Only variances that differ in a known way tell a row's own intercept from its residual."""
+    """An intercept for each row is confounded with the residual, unless precisions are known."""
     for term in design.terms if family.is_location_scale else ():
         if len(term.labels) == n_rows and any(z is None for z in term.multipliers):
             raise DataError(
@@ -80,7 +80,7 @@ def prepare(design: Design, family: Family, source: Any, runs: Array | None = No
             columns = estimable_columns(design.columns, design.spec, counted)
             estimable = replace(design, columns=columns)
         rows, units = _arrange(distribution, estimable, runs)
-        problem, units, sides = pose(distribution, design, rows, units)
+        problem, units, sides = with_side_formulas(distribution, design, rows, units)
     if sides and len(sides[-1].kept) and known_dispersion(problem, slice(0)) is None:
         _require_replication(design, family, rows.total_rows)
 

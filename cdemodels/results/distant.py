@@ -20,7 +20,7 @@ _NEED_COLUMNS = ("sandwich", "bootstrap", "parametric", "cluster")
 
 
 class NeedsLocalRows(OptionError):
-    """A method that catches this can give its own name."""
+    """A method that catches this can raise it again with its own name in the message."""
 
 
 def not_on_dask(what: str, cure: str | None = None) -> OptionError:

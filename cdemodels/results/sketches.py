@@ -1,7 +1,9 @@
 """A few random sums that stand in for a column, whatever the order of its rows.
 
-A *sketch* is linear, so columns that span another do so in their sketches too, and otherwise all
-but never. Saved fits hold sketches: a change here is a change of their format.
+A *sketch* is a linear random projection. If some columns span another, so do their sketches, and if
+they do not, their sketches almost never do.
+
+Saved fits hold sketches, so a change here is a change of their format.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,7 @@ from cdemodels._runtime.sharing.scratch import large_zeros
 from cdemodels._runtime.threads import spans
 from cdemodels.results.records import PreparedRows
 
-# The sums beyond a span's dimension that it keeps, and the fewest that can still tell.
+# How many sums a span keeps beyond its dimension, and the fewest that can still test a column.
 SPARE, LEAST_SPARE = 8, 2
 _BUCKETS = 8192
 _ENTRIES_AT_ONCE, _LEAST_COLUMNS = 2**22, 16
@@ -55,7 +57,7 @@ class Sketcher:
         self._frequencies = 1 + np.argsort(_scrambled(np.arange(_BUCKETS // 2 - 1)))[:depth]
 
     def of(self, read: Callable[[slice], Array]) -> Array:
-        """From (columns, rows) to (depth, columns). Buckets make it quick, and waves mix them."""
+        """From (columns, rows) to (depth, columns). A CountSketch, mixed by a Fourier transform."""
         n_columns = len(read(slice(1)))
 
         def bucket_sums(rows: slice) -> Array:
@@ -91,12 +93,12 @@ class Span:
     ----------
     basis
         The start of each column's sketch.
-    member
+    combination
         The whole sketch of one combination, which lies in another span only if they all do.
     """
 
     basis: Array
-    member: Array
+    combination: Array
 
     @classmethod
     def of(cls, sketches: Array) -> "Span":
@@ -108,7 +110,7 @@ class Span:
         return self.basis.shape[1]
 
     def contains(self, other: "Span") -> bool:
-        return other.width <= self.width and self.holds(other.member)
+        return other.width <= self.width and self.holds(other.combination)
 
     def coefficients(self, other: "Span") -> Array | None:
         """The columns of a span inside it, as combinations of its own. None with too few sums."""

@@ -18,7 +18,7 @@ from cdemodels.rows.kernels import Structure, multiplier, position
 
 @dataclass(frozen=True, eq=False)
 class Indicators:
-    """`hot` is (terms, rows): the raw columns at which each row has a one."""
+    """A one-hot coding. `hot` is (terms, rows): the raw columns in which each row has a one."""
 
     n_dense: int
     hot: Array
@@ -46,11 +46,10 @@ class Indicators:
         return (raw @ self.mixing).T.reshape(self.mixing.shape[1], *values.shape[1:])
 
     def mixed(self, matrix: Array, n_columns: int) -> Array:
-        """A level matrix over the raw columns as one over X, with room for so many. It is spent."""
+        """Convert a level matrix from the raw columns to `n_columns` for X. It may overwrite it."""
         n_raw, p = self.mixing.shape
-        out = (
-            matrix if matrix.shape[1] == padded(n_columns) else panel_empty(len(matrix), n_columns)
-        )
+        fits = matrix.shape[1] == padded(n_columns)
+        out = matrix if fits else panel_empty(len(matrix), n_columns)
 
         def work(_: slice, rows: slice) -> None:
             out[rows, :p] = np.dot(matrix[rows, :n_raw], self.mixing)

@@ -18,7 +18,7 @@ from cdemodels.rows.protocol import Grid, unit_sums
 from cdemodels.rows.sorted_rows import SortedRows
 
 _INTEGRATED_BLOCK_ROWS, _MOST_CUTS = 16_384, 4
-# Without these last bits of a float, whole numbers up to 512 still differ.
+# Binning drops this many of a float's last bits, which keeps whole numbers up to 512 apart.
 _FINE_BITS = np.uint64(44)
 
 
@@ -54,7 +54,7 @@ class Rows(SortedRows):
         return float(workers.largest("largest multiplier", max(z.max(), -z.min())))
 
     def _outcomes(self) -> tuple[Array, Array | None]:
-        """The response and its weights. A team shares the means and weights of narrow bins."""
+        """The response and its weights. Workers exchange the means and weights of narrow bins."""
         if workers.is_alone():
             return self.y, self.weights
         parts = []
@@ -83,7 +83,7 @@ class Rows(SortedRows):
 
     def integrated(self, grid: Grid) -> Rows:
         other = copy.copy(self)
-        # Rows now cost more, and unequally, so threads need more lanes to share them evenly.
+        # Rows now cost more, and unequally, so threads need more blocks to share them evenly.
         count = min(1 + self.n_rows // _INTEGRATED_BLOCK_ROWS, _MOST_CUTS)
         other.row_blocks = [
             part for row_block in self.row_blocks for part in self.even_runs(row_block, count)

@@ -95,7 +95,7 @@ class Levels:
         return np.concatenate([first, *others]) if others else first
 
     def every(self, step: int) -> slice:
-        """Those here of every so many of all the levels."""
+        """Picks, from the levels that are here, those among every `step`-th of all the levels."""
         return slice(-self.held.start % step, None, step)
 
 

@@ -1,4 +1,4 @@
-"""Passes that give something for each row. They serve results, and no estimator needs them."""
+"""Passes that give something for each row. Results need them, and estimators do not."""
 
 from collections.abc import Callable, Iterator
 
@@ -12,9 +12,9 @@ from cdemodels.rows.integrating.lead import averaged_batches
 from cdemodels.rows.protocol import Grid, LeadPosterior, Point
 from cdemodels.rows.sorted_rows import Run, SortedRows
 
-# For the curvature's slope by a family value. It is smooth on a scale of one.
+# The difference step for the curvature's slope by a family value, which varies on a scale of one.
 _STEP = 1e-6
-# Gives a lane's runs, with their unweighted scores for eta and for the family's values.
+# Gives a row block's runs, with their unweighted scores for eta and for the family's values.
 _Scores = Callable[[Run], Iterator[tuple[Run, Array, Array]]]
 
 
@@ -70,14 +70,14 @@ def influence(
     else:
         scores = _mean_scores(rows, at, with_values, rows.grid)
     out = np.empty((rows.n_rows, by_coefficient.shape[1]))
-    directors = [
+    predictors = [
         rows.predictor(column, None if by_effect is None else by_effect[:, j].copy(), False)
         for j, column in enumerate(by_coefficient.T)
     ]
 
     def work(row_block: Run) -> list[Array]:
         for run, score, by_value in scores(row_block):
-            directions = np.reshape([direct(run) for direct in directors], (-1, len(score)))
+            directions = np.reshape([predict(run) for predict in predictors], (-1, len(score)))
             block = (directions * score).T
             if with_values:
                 block += by_value @ by_coefficient[p:]

@@ -14,8 +14,8 @@ from cdemodels.rows.protocol import Passes
 class Problem:
     """Coefficients come in two kinds. *Locations* move eta: the columns' and any thresholds.
 
-    *Spreads*, such as a log variance, come last, and are stepped on their own unless the family
-    is coupled. The coefficients of ``zi=`` and ``dispersion=`` are among them.
+    *Dispersion parameters*, such as a log variance, come last, and are updated separately unless
+    the family is coupled. The coefficients of ``zi=`` and ``dispersion=`` are among them.
     """
 
     rows: Passes
@@ -25,11 +25,11 @@ class Problem:
         return len(coefficients) if self.family.has_thresholds else self.rows.n_columns
 
     def n_coupled(self, coefficients: Array) -> int:
-        """The coefficients that are stepped together, and that a covariance covers."""
+        """The coefficients that are updated together, and that a covariance covers."""
         return len(coefficients) if self.family.is_coupled else self.n_locations(coefficients)
 
     def concave(self, curvature: Array) -> Array:
-        """Levels' blocks of Z'WZ as those of parabolas with a peak, whatever the family."""
+        """The levels' blocks of Z'WZ, made positive semidefinite if the family is not concave."""
         return curvature if self.family.is_concave else mirrored(curvature)
 
     def admits(self, coefficients: Array) -> bool:

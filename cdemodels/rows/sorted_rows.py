@@ -25,13 +25,13 @@ from cdemodels.rows.protocol import Grid
 _CHUNK_ROWS = 16_384
 # Waking a thread costs about what it saves on fewer rows than this, with a few columns.
 _BLOCK_ROWS = 49_152
-# Each lane clears and adds up its own sums for the rest's effects, so it needs many more rows.
+# Each block has its own sums for the effects outside the lead, so it needs many rows for each.
 _BLOCK_ROWS_PER_EFFECT = 32
 _MAX_BLOCKS = 64
 # A lead level costs a pass about as much as this many rows.
 _ROWS_PER_LEVEL = 6
-# The rows from which kernels are compiled for a model's own widths, and then run twice as fast:
-# with intercepts alone, which have few shapes, and with slopes, which have many.
+# From this many rows on, kernels are compiled for a model's own widths, and then run twice as fast.
+# The first number is for intercepts alone. The second is for slopes, which have many more shapes.
 _SPECIALISED_FROM = 30_000, 200_000
 # Every worker holds the whole of a sample, so on a cluster one stops growing at this size.
 _MOST_GATHERED_ROWS = 100_000
@@ -56,10 +56,11 @@ class Run(NamedTuple):
 class SortedRows:
     """The data, sorted by the lead factor, with orthonormal columns. Never modified.
 
-    A member of a team has `n_rows` of the `total_rows`: all those of some of the lead's levels.
+    A Dask worker has `n_rows` of the `total_rows`: all those of some of the lead's levels. The
+    methods that give totals, means and maxima give them for all the rows.
 
-    Threads share out *lanes*: runs that are fixed by the size of the problem, and summed in order.
-    A lane is worked through in *chunks* that fit in cache.
+    Threads share out *row blocks*: runs that are fixed by the size of the problem, and are summed
+    in order. A block is worked through in *chunks* that fit in cache.
 
     Attributes
     ----------
@@ -198,7 +199,7 @@ class SortedRows:
 
     @cached_property
     def row_blocks(self) -> list[Run]:
-        """A power of two of runs of equal work."""
+        """Runs of about equal cost. Their number is a power of two."""
         block_rows = _BLOCK_ROWS * WIDTH // padded(max(self.n_columns, 1))
         wanted = self.n_rows // max(block_rows, _BLOCK_ROWS_PER_EFFECT * self.layout.rest_size)
         wanted = min(max(wanted, 1 + (self.n_rows >= 2 * block_rows)), _MAX_BLOCKS)
@@ -206,7 +207,7 @@ class SortedRows:
 
     def even_runs(self, whole: Run, count: int) -> list[Run]:
         if not workers.is_alone():
-            # Each lane's sums take memory, and a member's rounding depends on its team anyway.
+            # Each block's sums take memory, and rounding depends on the cluster anyway.
             count = min(count, thread_count())
         levels = np.arange(whole.first, whole.last + 1)
         costs = self.starts[levels] + _ROWS_PER_LEVEL * levels
@@ -228,7 +229,10 @@ class SortedRows:
     def add_up(
         self, label: str, work: Callable[[Run], Sequence[Array]], row_blocks: Sequence[Run] = ()
     ) -> Sequence[Array]:
-        """Do some work on every lane, and sum the arrays that it returns over the whole team."""
+        """Do some work on every row block, and sum the arrays that it returns over all the rows.
+
+        `label` names this pass, so that workers can check that they are making the same one.
+        """
         totals, *others = map_threads(work, row_blocks or self.row_blocks)
         for parts in others:
             for total, part in zip(totals, parts, strict=True):
@@ -238,12 +242,21 @@ class SortedRows:
         advance()
         return totals
 
+    def add_up_observations(self, label: str, read: Callable[[Run], Array]) -> Array:
+        """Sum what `read` gives for a chunk's rows along its last axis, each by its frequency."""
+
+        def of_chunk(chunk: Run) -> Array:
+            counts = chunk.ones if self.frequencies is None else self.frequencies[chunk.rows]
+            return np.dot(read(chunk), counts)
+
+        return self.add_up(label, lambda own: [np.asarray(sum(map(of_chunk, self.chunks(own))))])[0]
+
     @property
     def _is_specialised(self) -> bool:
         return self.n_rows >= _SPECIALISED_FROM[self.multipliers is not None]
 
     def shape(self, width: int) -> kernels.Shape:
-        """How a kernel is told a width."""
+        """A width for a kernel, as a length. A tuple's length is known at compile time."""
         return (0,) * width if self._is_specialised else _ONES[:width]
 
     def structure(self, run: Run) -> kernels.Structure:

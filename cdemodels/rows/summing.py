@@ -21,7 +21,7 @@ from cdemodels.rows.tilting import N_NODES, tilted_terms
 
 
 class _Totals(NamedTuple):
-    """What each lane adds up by itself. The last three are for the rest's effects."""
+    """What each row block adds up by itself. The last three are for the rest's effects."""
 
     objective: Array
     gram: Array
@@ -50,9 +50,8 @@ def sums(
         averaged = averaged_batches(rows, (family, coefficients, effects), lead)
 
         def terms_of(row_block: Run) -> Iterator[tuple[Run, RowTerms]]:
-            return (
-                (own.batch.run, own.weighted_terms(by_coefficient)) for own in averaged(row_block)
-            )
+            for own in averaged(row_block):
+                yield own.batch.run, own.weighted_terms(by_coefficient)
 
     job = _Pass(rows, d * by_coefficient, by_level, by_coefficient)
 
@@ -72,7 +71,7 @@ def sums(
 def _plain_terms(
     rows: SortedRows, family: Family, coefficients: Array, effects: Array | None, with_values: bool
 ) -> Callable[[Run], Iterator[tuple[Run, RowTerms]]]:
-    """A function that gives a lane's chunks, each with its weighted terms."""
+    """A function that gives a row block's chunks, each with its weighted terms."""
     values, predict = coefficients[rows.n_columns :], rows.predictor(coefficients, effects)
 
     def terms_of(row_block: Run) -> Iterator[tuple[Run, RowTerms]]:
@@ -85,16 +84,15 @@ def _plain_terms(
                 tiled = rows.family_for(family, np.tile(np.r_[chunk.rows], N_NODES))
                 terms = tilted_terms(tiled, *given, *rows.tilt[:, chunk.rows])
             if rows.weights is not None:
-                terms = RowTerms(
-                    terms[0] * weights, terms[1] * weights, terms[2] * weights, terms[3]
-                )
+                objective, score, curvature = (own * weights for own in terms[:3])
+                terms = RowTerms(objective, score, curvature, terms.parameters)
             yield chunk, terms
 
     return terms_of
 
 
 class _Pass:
-    """The sums for p columns and d of the family's values. Lanes write the lead's in place."""
+    """The sums for p columns and d of the family's values. The lead's are written in place."""
 
     def __init__(self, rows: SortedRows, d: int, by_level: bool, by_coefficient: bool) -> None:
         layout, self.rows, self.p, self.d = rows.layout, rows, rows.n_columns, d
@@ -118,7 +116,7 @@ class _Pass:
         return _Totals(np.zeros(1), gram, indicated, by_value, by_level, *self._cross_zeros(size))
 
     def add_by_level(self, chunk: Run, terms: RowTerms, totals: _Totals) -> None:
-        """Each level's M, Z's and block of Z'WZ, or else M alone."""
+        """Each level's M, its score Z's and its block of Z'WZ, or else the total of M alone."""
         if self.by_level:
             out = self.lead, totals.by_level, self.weights
             kernels.level_sums(self.rows.structure(chunk), *terms[:3], *out)
@@ -126,7 +124,7 @@ class _Pass:
             totals.objective[0] += terms.objective.sum()
 
     def add_by_column(self, chunk: Run, terms: RowTerms, totals: _Totals) -> None:
-        """X's, X'WX and Z'WX."""
+        """The score X's, and the products X'WX and Z'WX."""
         structure, columns = self.rows.structure(chunk), (self.rows.x, self.rows.n_dense)
         derivatives, out = (terms.score, terms.curvature), (self.cross, totals.cross)
         kernels.gram(*columns, chunk.rows.start, *derivatives, totals.gram)
@@ -149,7 +147,7 @@ class _Pass:
             kernels.level_products(self.rows.structure(chunk), flat, self.d, 0, chunk.ones, *out)
 
     def _by_column(self, totals: _Totals) -> tuple[Array, Array]:
-        """X's and X'WX."""
+        """The score X's and the information X'WX."""
         n = self.rows.n_dense
         score, gram = totals.gram[-1, :n], totals.gram[:n, :n]
         if self.rows.indicators is None:
@@ -163,10 +161,8 @@ class _Pass:
     def assemble(self, totals: _Totals, lead: LeadPosterior | None) -> Sums:
         layout, p, d = self.rows.layout, self.p, self.d
         gradient, information = np.empty(p + d), np.empty((p + d, p + d))
-        (gradient[:p], information[:p, :p]), gradient[p:] = (
-            self._by_column(totals),
-            totals.by_value[0],
-        )
+        gradient[:p], information[:p, :p] = self._by_column(totals)
+        gradient[p:] = totals.by_value[0]
         information[:, p:], information[p:, :p] = totals.by_value[1:], totals.by_value[1 : 1 + p].T
         self.cross[layout.lead_size :] = totals.cross
         if self.indicators is not None:
@@ -175,11 +171,9 @@ class _Pass:
         self.cross[:, p : p + d] = self.value_cross[:, :d]
         parts = layout.split_sums(self.lead, totals.by_level, 2) if self.by_level else []
         by_level, curvature = [head[:, 0, 0] for head, _ in parts], [stack for _, stack in parts]
-        total = (
-            workers.total("objective", by_level[layout.lead].sum())
-            if by_level
-            else totals.objective[0]
-        )
+        total = totals.objective[0]
+        if by_level:
+            total = workers.total("objective", by_level[layout.lead].sum())
         score = put_away(np.concatenate([self.lead[:, 1], totals.by_level[:, 1]]))
         by_effect = by_level, curvature, score, self.cross
         return Sums(layout, float(total), gradient, information, *by_effect, self.weights, lead)
@@ -191,12 +185,8 @@ def _from_lower(matrix: Array) -> Array:
 
 
 def log_constant(rows: SortedRows, family: Family) -> float:
-    def work(row_block: Run) -> list[Array]:
-        total = np.zeros(1)
-        for chunk in rows.chunks(row_block):
-            trials = None if rows.trials is None else rows.trials[chunk.rows]
-            counts = chunk.ones if rows.frequencies is None else rows.frequencies[chunk.rows]
-            total += family.log_constant(rows.y[chunk.rows], trials) @ counts
-        return [total]
+    def of_chunk(chunk: Run) -> Array:
+        trials = None if rows.trials is None else rows.trials[chunk.rows]
+        return family.log_constant(rows.y[chunk.rows], trials)
 
-    return float(rows.add_up("log constant", work)[0][0])
+    return float(rows.add_up_observations("log constant", of_chunk))

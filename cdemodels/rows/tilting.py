@@ -19,7 +19,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _CENTRE = len(_NODES) // 2
 # The tilt starts close to its solution. A step in it is in units of one over the posterior SD.
 _NEWTON_STEPS, _LONGEST_STEP = 4, 1.5
-# Probes can put a variance below zero or a leverage above one, which leaves no cavity.
+# Hutchinson's estimator can put a variance below zero or a leverage above one, leaving no cavity.
 _LEAST_VARIANCE, _MOST_LEVERAGE = 1e-12, 0.999
 # The share of its mean curvature that a row keeps, so that the objective stays concave.
 _LEAST_SHARE = 0.05
@@ -66,15 +66,15 @@ def tilted_terms(
 
     `family` is for the rows once at each node in turn.
     """
-    shape, spread = (len(_NODES), len(y)), np.sqrt(variance)
-    etas = (eta + np.outer(_NODES, spread)).ravel()
+    shape, sd = (len(_NODES), len(y)), np.sqrt(variance)
+    etas = (eta + np.outer(_NODES, sd)).ravel()
     at_nodes = family.evaluated_at(np.tile(y, len(_NODES)), etas, values)
     objective, score, curvature = (row.reshape(shape) for row in at_nodes.terms()[:3])
     # The nodes follow the posterior, which is narrower than the cavity by the leverage.
     heights = objective - objective[_CENTRE] + np.outer(_NODES**2 / 2, leverage)
     heights += np.log(_WEIGHTS)[:, None]
     masses = np.empty(shape)
-    _tilt(heights, _NODES, score[_CENTRE] * spread, masses)
+    _tilt(heights, _NODES, score[_CENTRE] * sd, masses)
     total = masses.sum(axis=0)
     masses /= total
 

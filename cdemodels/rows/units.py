@@ -1,4 +1,4 @@
-"""The way between the estimators' coordinates and the caller's."""
+"""Converts between the estimators' coordinates and the caller's."""
 
 import math
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class Units:
         return jacobian
 
     def joint_jacobian(self, family: Family, n_coefficients: int) -> Array:
-        """The square `jacobian`, which goes on to those of `values` that are no thresholds."""
+        """The `jacobian`, extended to a square matrix by the family's other parameters."""
         reported, jacobian = self.jacobian(family, n_coefficients), np.eye(n_coefficients)
         n = len(reported)
         jacobian[:n] = reported
@@ -82,7 +82,6 @@ class Units:
         if family.has_thresholds:
             return location
         if self.value_basis is not None:
-            return np.append(
-                location, np.linalg.solve(self.value_basis, values - self.value_origin)
-            )
+            internal = np.linalg.solve(self.value_basis, values - self.value_origin)
+            return np.append(location, internal)
         return np.concatenate([location, values - 2 * math.log(self.scale)])

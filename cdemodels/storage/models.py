@@ -275,7 +275,7 @@ def _with_extreme_shares(rows: Rows, escape: Array | None) -> Layout:
 
 def _sketches_record(structure: Structure) -> stored.Sketches:
     def span(own: Span) -> stored.Span:
-        return stored.Span(columns=own.basis, combination=own.member)
+        return stored.Span(columns=own.basis, combination=own.combination)
 
     return stored.Sketches(
         identity=structure.identity,

@@ -29,7 +29,7 @@ def checksum(columns: Iterable[pd.Series]) -> int:
 
 
 def _bits(column: pd.Series) -> Array:
-    """A new array."""
+    """The values as integers, in a new array that may be overwritten."""
     if column.dtype.kind in "iub":
         return column.to_numpy().astype(np.uint64)
     if column.dtype.kind == "f":

@@ -44,13 +44,13 @@ class CompleteRows:
     def __len__(self) -> int:
         return len(self.index)
 
-    def spread(self, values: Array, fill: float) -> Array:
+    def expand(self, values: Array, fill: float) -> Array:
         """Return one value for each row of the table, with `fill` in those left out."""
         if self.kept is None:
             return values
-        spread = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
-        spread[self.kept] = values
-        return spread
+        expanded = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
+        expanded[self.kept] = values
+        return expanded
 
 
 def name_row(index: pd.Index, position: int) -> str:
@@ -69,20 +69,20 @@ def complete_rows(
     """Return the wanted rows that have every named column, and each column's gaps among them."""
     columns = {name: table[name] for name in names}
     gaps: dict[str, Array] = {}
-    kept, suspects = wanted, []
+    kept, not_finite = wanted, []
     for name, column in columns.items():
         kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
         if kind in "iub" or (kind == "f" and _is_all_finite(column.to_numpy())):
             continue
         if kind == "f":
-            suspects.append(name)
+            not_finite.append(name)
         is_missing = column.isna().to_numpy()
         if wanted is not None:
             is_missing = is_missing & wanted
         if is_missing.any():
             gaps[name] = is_missing
             kept = ~is_missing if kept is None else kept & ~is_missing
-    for name in suspects:
+    for name in not_finite:
         values = columns[name].to_numpy()
         is_infinite = np.isinf(values) if kept is None else np.isinf(values) & kept
         if is_infinite.any():

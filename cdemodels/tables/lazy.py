@@ -12,7 +12,7 @@ import pandas as pd
 
 from cdemodels.errors import DataError
 
-# A longer list is of values, one a row.
+# A list that is longer than this holds a value for each row, and not column names.
 _MOST_NAMES = 20
 # The term that stands for all the other columns.
 _DOT = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")

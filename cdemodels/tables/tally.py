@@ -75,7 +75,7 @@ class Tally:
     most: int | None = MOST_VALUES
 
     def condensed(self) -> "Tally":
-        """From one in which combinations may repeat."""
+        """The same tally, with repeated combinations merged."""
         codes = self._codes()
         size = int(codes.max(initial=-1)) + 1
         sums = np.array([np.bincount(codes, own, size) for own in self.sums])
@@ -84,9 +84,8 @@ class Tally:
         if self.most is not None and size > self.most:
             # Evenly by rank and evenly by mass, so that no gap hides many values or many rows.
             places, mass = np.linspace(0, 1, self.most // 2), sums[-1].cumsum()
-            kept = np.union1d(
-                (places * (size - 1)).astype(int), mass.searchsorted(places * mass[-1])
-            )
+            by_rank = (places * (size - 1)).astype(int)
+            kept = np.union1d(by_rank, mass.searchsorted(places * mass[-1]))
             sums, firsts = np.add.reduceat(sums, np.append(0, kept[:-1] + 1), axis=1), firsts[kept]
         keys, examples = [_taken(key, firsts) for key in self.keys], self.examples
         return Tally(self.name, keys, sums, examples and examples.at(firsts), self.most)
@@ -94,20 +93,17 @@ class Tally:
     def _codes(self) -> Array:
         codes = None
         for key in self.keys:
-            is_unsorted = self.most is None and isinstance(
-                key.dtype, pd.StringDtype | pd.ArrowDtype
-            )
-            own, labels = pd.factorize(key) if is_unsorted else encode(key, self.name)
-            codes = (
-                own if codes is None else encode_integers(codes * np.int64(len(labels)) + own)[0]
-            )
+            is_text = isinstance(key.dtype, pd.StringDtype | pd.ArrowDtype)
+            needs_order = self.most is not None or not is_text
+            own, labels = encode(key, self.name) if needs_order else pd.factorize(key)
+            if codes is not None:
+                own = encode_integers(codes * np.int64(len(labels)) + own)[0]
+            codes = own
         return np.asarray(codes)
 
     def __add__(self, other: "Tally") -> "Tally":
         keys = [stacked(pair, self.name) for pair in zip(self.keys, other.keys, strict=True)]
-        examples = (
-            self.examples and other.examples and stacked_rows([self.examples, other.examples])
-        )
-        return Tally(
-            self.name, keys, np.hstack([self.sums, other.sums]), examples, self.most
-        ).condensed()
+        pair = [own for own in (self.examples, other.examples) if own is not None]
+        examples = stacked_rows(pair) if len(pair) == 2 else None
+        sums = np.hstack([self.sums, other.sums])
+        return Tally(self.name, keys, sums, examples, self.most).condensed()

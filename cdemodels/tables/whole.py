@@ -1,7 +1,8 @@
 """What one partition of a table is told about the whole.
 
-Code that needs something of all the rows, such as a mean, *asks* for it with its own part. If there
-is no answer yet that stops the code. The parts are then merged, and it runs again from the start.
+Code that needs a statistic of all the rows, such as a mean, *asks* for it and supplies this
+partition's part. If the answer is not yet known, an exception stops the code. The parts from all
+the partitions are then merged, and the code runs again from the start.
 """
 
 from collections.abc import Callable, Hashable
@@ -33,7 +34,7 @@ class Whole:
     Attributes
     ----------
     answers
-        For each topic, those to its questions in the order of asking.
+        For each topic, the answers to its questions, in the order of asking.
     counts
         For each categorical topic, how many rows, and how much weight, each of the last few rows
         here stands for. Those rows are examples of all the categories.

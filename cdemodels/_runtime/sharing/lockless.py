@@ -1,11 +1,11 @@
-"""A `cached_property` that is safe for members of a team."""
+"""A `cached_property` that cannot deadlock workers which are threads of one process."""
 
 import functools
 from typing import TYPE_CHECKING, Any
 
 
 class _Lockless(functools.cached_property):
-    """Before Python 3.12 one lock serves all instances, and would be held while a member waits."""
+    """Before Python 3.12 all instances share a lock, which a waiting worker would keep."""
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         if instance is None:

@@ -1,7 +1,7 @@
 """Large arrays in files, for a process that may not have the memory to hold them.
 
-A file has no name, so it goes with its last array, or with the process. The system keeps in memory
-what fits, and `trim` hands back the pages that count against this process.
+The files are unnamed, so each is deleted with its last array, or when the process ends. The system
+keeps in memory what fits, and `trim` frees the pages that count against this process.
 """
 
 import math
@@ -19,11 +19,11 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels.errors import CDEError
 
-# Less is not worth a file.
+# A smaller array is not worth a file.
 _SMALL_BYTES = 2**16
 
 
-class Room(NamedTuple):
+class Budget(NamedTuple):
     """Large arrays go to files in `folder`, once those in memory have this many bytes in all.
 
     Work arrays of at most `short` rows never do: they are read at random, which a file makes slow.
@@ -34,35 +34,35 @@ class Room(NamedTuple):
     short: int = 0
 
 
-_room: ContextVar[Room | None] = ContextVar("room", default=None)
-# By id, which makes a copy of the values safe while other threads add theirs.
+_budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
+# These are keyed by id, so that copying their values is safe while other threads add theirs.
 _files: dict[int, weakref.ref[mmap.mmap]] = {}
 _in_memory: dict[int, int] = {}
 
 
 @contextmanager
-def within(room: Room) -> Iterator[None]:
-    token = _room.set(room)
+def within(budget: Budget) -> Iterator[None]:
+    token = _budget.set(budget)
     try:
         yield
     finally:
-        _room.reset(token)
+        _budget.reset(token)
 
 
 def is_long(n_rows: int) -> bool:
-    room = _room.get()
-    return room is not None and n_rows > room.short
+    budget = _budget.get()
+    return budget is not None and n_rows > budget.short
 
 
 def large_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:
-    """Zeros in memory or in a file, as the present room allows."""
-    if (room := _room.get()) is None:
+    """Zeros in memory or in a file, as the current budget allows."""
+    if (budget := _budget.get()) is None:
         return np.zeros(shape, dtype)
     size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
     if size < _SMALL_BYTES:
         return np.zeros(shape, dtype)
-    if sum(list(_in_memory.values())) + size > room.memory:
-        return np.frombuffer(_mapped(size, room.folder), dtype).reshape(shape)
+    if sum(list(_in_memory.values())) + size > budget.memory:
+        return np.frombuffer(_mapped(size, budget.folder), dtype).reshape(shape)
     array = np.zeros(shape, dtype)
     _in_memory[id(array)] = size
     weakref.finalize(array, _in_memory.pop, id(array))
@@ -70,12 +70,12 @@ def large_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:
 
 
 def large_empty(size: int) -> Array:
-    return np.empty(size) if _room.get() is None else large_zeros(size)
+    return np.empty(size) if _budget.get() is None else large_zeros(size)
 
 
 def put_away(array: Array) -> Array:
-    """For an array that will be kept for a while: itself, or a copy where the room allows."""
-    if _room.get() is None or array.nbytes < _SMALL_BYTES:
+    """For an array that will be kept for a while: itself, or a copy made by `large_zeros`."""
+    if _budget.get() is None or array.nbytes < _SMALL_BYTES:
         return array
     copy = large_zeros(array.shape, array.dtype)
     copy[...] = array

@@ -69,9 +69,8 @@ class ShapedPrior:
         rank = self.root.shape[1]
         features = np.column_stack([quantise.with_products(self.centres), np.log(self.shares)])
         variance = self.within_variance
-        weights = (
-            quantise.quadratic(self.means, np.eye(rank) - self.variances / variance) / variance
-        )
+        curvature = np.eye(rank) - self.variances / variance
+        weights = quantise.quadratic(self.means, curvature) / variance
         weights = np.vstack([weights.T, np.ones(len(weights))])
 
         def block(levels: slice) -> Array:
@@ -79,9 +78,8 @@ class ShapedPrior:
             heights -= heights.max(axis=0)
             return summarise(np.exp(heights, out=heights))
 
-        return np.hstack(
-            map_threads(block, quantise.level_blocks(len(self.means), len(self.shares)))
-        )
+        parts = quantise.level_blocks(len(self.means), len(self.shares))
+        return np.hstack(map_threads(block, parts))
 
     def probabilities(self) -> Array:
         return self.over_levels(lambda block: block / block.sum(axis=0)).T
@@ -100,9 +98,8 @@ class ShapedPrior:
         shares = np.bincount(groups, self.shares)
         if len(shares) == len(groups):
             return self
-        centres = (
-            group_totals(groups, self.centres * self.shares[:, None], len(shares)) / shares[:, None]
-        )
+        moments = group_totals(groups, self.centres * self.shares[:, None], len(shares))
+        centres = moments / shares[:, None]
         return replace(self, centres=centres, shares=shares, merged_into=np.arange(len(shares)))
 
     def posterior(self) -> tuple[Array, Array]:
@@ -133,10 +130,9 @@ def _fitted_prior(
     n_levels, rank = factor.total_levels, root.shape[1]
     groups = np.arange(n_points)
     if rank == 0:
-        shares, nothing = np.full(n_points, 1 / n_points), np.zeros((len(linear), 0, 0))
-        return ShapedPrior(
-            root, np.zeros((n_points, 0)), shares, 1.0, groups, linear[:, :0], nothing
-        )
+        no_means, nothing = linear[:, :0], np.zeros((len(linear), 0, 0))
+        shares = np.full(n_points, 1 / n_points)
+        return ShapedPrior(root, np.zeros((n_points, 0)), shares, 1.0, groups, no_means, nothing)
     linear, curvature = linear @ root, blocks.congruence(root.T, curvature)
     normal = blocks.invert(curvature + np.eye(rank))[0]
     unreliability = np.trace(factor.mean(normal)) / rank

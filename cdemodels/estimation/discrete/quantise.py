@@ -9,11 +9,11 @@ from cdemodels.rows.levels import Levels, group_totals
 
 # Entries of a levels x points block that is in memory at one time.
 _BLOCK_ENTRIES, _LEAST_BLOCK_LEVELS = 2**16, 64
-# Rounds of Lloyd's iteration: on a line, for a sketch that will be blurred, and in space.
-_LINE_ROUNDS, _SKETCH_ROUNDS, _SPACE_ROUNDS = 20, 4, 3
-# Bins for each point before merging, which are too narrow to join what k-means would part.
+# Rounds of Lloyd's algorithm: in one dimension, for a `rough` answer there, and in several.
+_ROUNDS_1D, _ROUGH_ROUNDS, _ROUNDS_ND = 20, 4, 3
+# Values are binned before merging. With this many bins a point, none joins what k-means separates.
 _BINS_PER_POINT = 16
-# Up to this many points are split off one by one, with a tidying after each.
+# Up to this many points are split off one by one, with rounds of Lloyd's algorithm after each.
 _FEW_POINTS = 8
 
 
@@ -49,10 +49,10 @@ def nearest_sorted(values: Array, points: Array) -> Array:
     return np.searchsorted((points[1:] + points[:-1]) / 2, values)
 
 
-def lloyd_line(
+def lloyd_1d(
     values: Array, weights: Array, points: Array, n_rounds: int, levels: Levels | None = None
 ) -> Array:
-    """Lloyd's iteration on sorted values. With running totals a round costs O(G log n).
+    """Lloyd's algorithm on sorted values. With running totals a round costs O(G log n).
 
     `levels` is the factor, if there is a value for each of its levels.
     """
@@ -71,8 +71,8 @@ def lloyd_line(
     return np.sort(points)
 
 
-def ward_line(values: Array, weights: Array, n_points: int) -> Array:
-    """Merge sorted neighbours, the cheapest first, until `n_points` are left.
+def ward_1d(values: Array, weights: Array, n_points: int) -> Array:
+    """Ward's method: merge sorted neighbours, the cheapest first, until `n_points` are left.
 
     Unlike a start from quantiles, this never splits one well-separated group and joins two others.
     """
@@ -96,7 +96,7 @@ def ward_line(values: Array, weights: Array, n_points: int) -> Array:
     return values
 
 
-def _quantise_line(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
+def _quantise_1d(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
     order = np.argsort(values)
     ordered, mass = values[order], weights[order]
     # Narrow bins first, which spares most of the merging.
@@ -106,13 +106,13 @@ def _quantise_line(values: Array, weights: Array, n_points: int) -> tuple[Array,
     if len(firsts) < 2 * n_points:
         firsts = np.arange(len(values))
     bin_mass = np.add.reduceat(mass, firsts)
-    points = ward_line(np.add.reduceat(mass * ordered, firsts) / bin_mass, bin_mass, n_points)
-    points = lloyd_line(ordered, mass, points, _LINE_ROUNDS)
+    points = ward_1d(np.add.reduceat(mass * ordered, firsts) / bin_mass, bin_mass, n_points)
+    points = lloyd_1d(ordered, mass, points, _ROUNDS_1D)
     return points[:, None], nearest_sorted(values, points)
 
 
-def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
-    """Split the widest groups along their longest axes, tidying up after each round."""
+def _quantise_nd(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
+    """Split the widest groups along their principal axes, and refine them by Lloyd's algorithm."""
     members, n_groups = np.zeros(len(values), np.intp), 1
     identity = np.broadcast_to(np.eye(values.shape[1]), (*values.shape, values.shape[1]))
     closeness = quadratic(values, identity)
@@ -133,18 +133,18 @@ def _quantise_space(values: Array, weights: Array, n_points: int) -> tuple[Array
         members[moves] = new_group[members[moves]]
         n_groups += n_splits
         if n_points <= _FEW_POINTS or n_groups == n_points:
-            for _ in range(_SPACE_ROUNDS):
+            for _ in range(_ROUNDS_ND):
                 members = best_points(closeness, centres())
     return centres(), members
 
 
-def _sketch_line(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
+def _rough_1d(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
     """Start between quantiles and an even grid, which is near the best for a smooth density."""
     order, places = np.argsort(values), (np.arange(n_points) + 0.5) / n_points
     ordered = values[order]
     quantiles = ordered[(places * len(values)).astype(np.intp)]
     points = (quantiles + ordered[0] + places * (ordered[-1] - ordered[0])) / 2
-    points = lloyd_line(ordered, weights[order], points, _SKETCH_ROUNDS)
+    points = lloyd_1d(ordered, weights[order], points, _ROUGH_ROUNDS)
     return points[:, None], nearest_sorted(values, points)
 
 
@@ -153,11 +153,11 @@ def quantise(
 ) -> tuple[Array, Array]:
     """Points for (levels, width) values, and each level's point. Some points may be empty.
 
-    `rough` is enough for points that will be blurred.
+    `rough` is quicker, and is enough for the centres of overlapping normal components.
     """
     if n_points == len(values):
         return values.copy(), np.arange(n_points)
     weights = np.maximum(weights, tuning.LEAST_WEIGHT * weights.mean() + TINY)
     if values.shape[1] == 1:
-        return (_sketch_line if rough else _quantise_line)(values[:, 0], weights, n_points)
-    return _quantise_space(values, weights, n_points)
+        return (_rough_1d if rough else _quantise_1d)(values[:, 0], weights, n_points)
+    return _quantise_nd(values, weights, n_points)

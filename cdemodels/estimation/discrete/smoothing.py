@@ -16,19 +16,11 @@ from cdemodels.rows.problem import Problem
 _CHEBYSHEV_NODES, _NODES_PER_UNIT = 10, 2
 
 
-def softmax(heights: Array) -> Array:
-    """Rows of log-weights to probabilities, in place."""
-    heights -= heights.max(axis=1, keepdims=True)
-    np.exp(heights, out=heights)
-    heights /= heights.sum(axis=1, keepdims=True)
-    return heights
-
-
 class PseudoPosterior:
     """Each level's likelihood at each point of one factor, with the others at their points.
 
-    Along a line that likelihood is smooth, so its values at a few Chebyshev nodes give it at any
-    number of points, and the passes over rows do not grow with G.
+    For one effect that likelihood is a smooth curve. It is interpolated from a few Chebyshev
+    nodes, so that the number of passes over the rows does not grow with the number of points.
     """
 
     def __init__(self, problem: Problem, fit: DiscreteFit, k: int) -> None:
@@ -60,7 +52,11 @@ class PseudoPosterior:
 
     def probabilities(self, levels: slice = slice(None)) -> Array:
         heights = self._heights[levels]
-        return softmax(heights.copy() if self._to_points is None else heights @ self._to_points)
+        if self._to_points is not None:
+            heights = heights @ self._to_points
+        weights = heights - heights.max(axis=1, keepdims=True)
+        np.exp(weights, out=weights)
+        return np.divide(weights, weights.sum(axis=1, keepdims=True), out=weights)
 
     def moments(self) -> tuple[Array, Array]:
         """Each level's mean and covariance."""

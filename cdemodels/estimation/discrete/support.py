@@ -21,7 +21,7 @@ from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums, unit_sums
 from cdemodels.rows.shared_effects import SharedEffects
 
-# The ridge on each squared effect: to fix the locations, and to hold an unbounded point near 10.
+# Ridge penalties on the effects: one identifies their mean, and one holds infinite points near 10.
 _LOCATING_RIDGE, _BOUNDING_RIDGE = 1e-9, 1e-4
 
 
@@ -117,7 +117,7 @@ class Locations:
 class PointSystem:
     """The negative Hessian by the location coefficients, then every factor's points.
 
-    It is only ever multiplied by, so a solve costs O(N) whatever the number of points.
+    Conjugate gradients only multiply by it, so a solve costs O(N) whatever the number of points.
     """
 
     def __init__(

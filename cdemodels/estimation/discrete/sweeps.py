@@ -18,16 +18,16 @@ from cdemodels.rows.levels import group_totals
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
-# A level moves only for this much, so that rounding cannot send it back and forth.
+# A level moves only if it gains this much, so that rounding cannot send it back and forth.
 _SMALLEST_GAIN = 1e-9
 # With slopes, how many runners-up each level tries exactly before a sweep is the last.
 _RUNNERS_UP = 3
-# The default `tol` of a sweep for each row, and the fewest rows that it counts.
+# The default `tol` of a sweep is this much for each row, counting at least this many rows.
 _SWEEP_TOL, _SWEEP_TOL_ROWS = 1e-9, 100
-# A level's own Newton estimate is trusted this far from its point, and at a start this far.
+# A level's own Newton estimate is trusted this far from its point.
 _LONGEST_JUMP = 8.0
-# Rounds of points chasing members on the levels' quadratics, which cost no pass.
-_CHASING_ROUNDS = 50
+# Rounds of Lloyd's algorithm on quadratic approximations to the levels, which need no pass.
+_LLOYD_ROUNDS = 50
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class _Sweeps:
         return 0.0
 
     def _try_members(self, k: int, members: Array) -> None:
-        """Move those levels to these points that the exact objective confirms."""
+        """Move each level to its proposed point, if that raises the exact objective."""
         current, anywhere = self.supports[k], self.layout.factors[k].anywhere
         moving = members != current.members
         if not anywhere(moving):
@@ -142,9 +142,8 @@ class _Sweeps:
         (score, curvature), support = self._quadratics(k), self.supports[k]
         if score.shape[1] > 1:
             linear = score + blocks.apply(curvature, support.effects)
-            self._try_members(
-                k, quantise.best_points(quantise.quadratic(linear, curvature), support.points)
-            )
+            weights = quantise.quadratic(linear, curvature)
+            self._try_members(k, quantise.best_points(weights, support.points))
             return
         points, weights = support.points[:, 0], curvature[:, 0, 0]
         jumps = np.clip(score[:, 0] / weights, -_LONGEST_JUMP, _LONGEST_JUMP)
@@ -153,21 +152,19 @@ class _Sweeps:
         factor = self.layout.factors[k]
         if not factor.anywhere(members != support.members):
             return
-        # Points and members chase each other for many sweeps. Let them do that on the levels'
-        # quadratics, at no cost in rows, and keep the outcome if it holds up.
+        # Updating points and memberships in turn takes many sweeps to settle. So do that on the
+        # levels' quadratic approximations, and keep the outcome if the exact objective improves.
         order = np.argsort(estimates)
-        settled = quantise.lloyd_line(
-            estimates[order], weights[order], points, _CHASING_ROUNDS, factor
-        )
-        chased = Support(settled[:, None], quantise.nearest_sorted(estimates, settled))
-        supports, sums = self._with(k, chased)
+        settled = quantise.lloyd_1d(estimates[order], weights[order], points, _LLOYD_ROUNDS, factor)
+        proposed = Support(settled[:, None], quantise.nearest_sorted(estimates, settled))
+        supports, sums = self._with(k, proposed)
         if self._objective(sums, supports) > self.objective + _SMALLEST_GAIN:
             self.supports, self.sums = supports, sums
         else:
             self._try_members(k, members)
 
     def confirm(self, k: int) -> None:
-        """Try the runners-up exactly. If M is concave, on a line one neighbour settles it."""
+        """Try the next best points exactly. For one effect and a concave M, a neighbour will do."""
         support = self.supports[k]
         score, curvature = self._quadratics(k)
         if score.shape[1] == 1:
@@ -209,7 +206,7 @@ class _Sweeps:
 def first_supports(
     problem: Problem, start: State, sizes: Sequence[int], rng: np.random.Generator | None = None
 ) -> list[Support]:
-    """k-means of the starting effects, which `rng` first shakes by their own uncertainty."""
+    """k-means of the starting effects, which `rng` first perturbs by their standard errors."""
     rows, supports = problem.rows, {}
     sums = rows.sums(problem.family, start.coefficients, start.effects, by_coefficient=False)
     for k in rows.layout.order:

@@ -70,7 +70,7 @@ class VaryingFamily(CompiledFamily):
         score, information, cross = self.value_rows(y, values, rows)
         return ParameterTerms(
             np.array([weights @ own for own in score]),
-            np.array([[weights @ own for own in line] for line in information]),
+            np.array([[weights @ own for own in pairs] for pairs in information]),
             cross[0][:, None] if len(cross) == 1 else np.column_stack(cross),
         )
 

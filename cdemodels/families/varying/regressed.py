@@ -26,7 +26,7 @@ class Predictor:
         Where its orthonormal columns and its offset are in that array. No columns stand for an
         intercept alone.
     means, mean_offset
-        Theirs, over the rows.
+        The means of those columns and of the offset, over the rows.
     """
 
     span: slice
@@ -172,7 +172,8 @@ class _Evaluated(Evaluated):
                     block = np.dot(block, self.side[second.columns].T)  # type: ignore[index]
                 information[first.span, second.span] = block
                 information[second.span, first.span] = block.T
-        return ParameterTerms(self._totals(score, weights), information, self._spread(cross))
+        total = self._totals(score, weights)
+        return ParameterTerms(total, information, self._by_coefficient(cross))
 
     def parameter_score(self, weights: Array) -> Array:
         return self._totals(self.inner.value_rows(*self.given).score, weights)
@@ -181,10 +182,10 @@ class _Evaluated(Evaluated):
         return self.rows[3], self._totals(self.inner.curvature_rows(*self.given), weights)
 
     def value_scores(self) -> Array:
-        return self._spread(self.inner.value_rows(*self.given).score)
+        return self._by_coefficient(self.inner.value_rows(*self.given).score)
 
-    def _spread(self, parts: Iterable[Array]) -> Array:
-        """(rows, coefficients): derivatives by each parameter, as those by its coefficients."""
+    def _by_coefficient(self, parts: Iterable[Array]) -> Array:
+        """(rows, coefficients): the chain rule, from derivatives by each parameter."""
         columns = [p.times(part, self.side) for p, part in zip(self.predictors, parts, strict=True)]
         return (columns[0] if len(columns) == 1 else np.vstack(columns)).T
 

@@ -17,9 +17,9 @@ from cdemodels.families.varying.by_row import ValueRows, VaryingFamily, each
 from cdemodels.families.zeros import chain
 from cdemodels.families.zeros.truncated import Truncated
 
-# Rows of `out`, after the chain's: the score, information and cross term of the logit.
+# Three rows of `out` follow those of `chain`: the score, information and cross term of the logit.
 _N_OWN = chain.N_OWN + 3
-# A start takes at least this share of the zeros as extra. From none, the likelihood is too flat.
+# The start treats at least this share of the zeros as extra, as near none the likelihood is flat.
 _LEAST_FIRST_SHARE = 0.25
 
 

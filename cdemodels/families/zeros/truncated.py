@@ -78,7 +78,7 @@ class Truncated(VaryingFamily):
         return -(y <= 1).view(np.int8)
 
     def _log_chance_of_zero(self, eta: Array, values: Array) -> Array:
-        """Not by the kernel of `counts`, so that a prediction compiles nothing."""
+        """This avoids the kernel of `counts`, so that a prediction compiles nothing."""
         return -np.exp(eta)
 
     def _positive(self, eta: Array, values: Array) -> Array:
@@ -90,8 +90,8 @@ class Truncated(VaryingFamily):
 
     def variance(self, eta: Array, values: Array) -> Array:
         mean, before = self.mean(eta, values), np.exp(eta)
-        spread = self.counts.variance(eta, values) / self._positive(eta, values)
-        return np.maximum(spread - mean * (mean - before), 0.0)
+        scaled = self.counts.variance(eta, values) / self._positive(eta, values)
+        return np.maximum(scaled - mean * (mean - before), 0.0)
 
     def mean_before_truncation(self, values: Array, mean_response: float) -> float | None:
         """None if the counts are all ones, which no mean gives."""
@@ -116,7 +116,7 @@ class Truncated(VaryingFamily):
         return (y > 1) * np.maximum(1 - from_y / positive, 0.0), above / positive
 
     def _first_hazard(self, rng: np.random.Generator, eta: Array, values: Array) -> Array:
-        """Think of events in time. This is the hazard spent up to the first, given that it came."""
+        """For a count of events in time, the cumulative hazard at the first, given that it came."""
         return -np.log1p(-rng.random(len(eta)) * self._positive(eta, values))
 
 

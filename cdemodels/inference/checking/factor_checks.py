@@ -1,4 +1,4 @@
-"""Tests of what a pooled fit assumes of a factor: normal effects, unrelated to the covariates."""
+"""Tests of the normal mixed model's assumptions: normal effects, unrelated to the covariates."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,7 +25,7 @@ _MATERIAL_W = 0.98
 # The SD of what a gap in slopes adds to eta, over that of the effects. This share of the rows' own
 # variance is added to theirs, so that effects which are tiny cannot make a tiny gap count.
 _MATERIAL_GAP, _NOISE_SHARE = 0.1, 0.1
-# More rows than this find nothing more that matters. The test of shape holds for these levels.
+# The numbers of levels for which the Shapiro-Wilk test's p-value holds.
 _FEWEST_CHECKED_LEVELS, _MOST_CHECKED_LEVELS = 5, 5000
 
 _ENTRIES_AT_ONCE = 2**23
@@ -59,7 +59,7 @@ class SlopeGaps(NamedTuple):
 
 
 class _LevelMeans(NamedTuple):
-    """A column's, with what they add to the design: standardised, and its RMS."""
+    """A column's means by level, what they add to the design (standardised), and its RMS."""
 
     column: int
     means: Array

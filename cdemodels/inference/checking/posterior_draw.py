@@ -1,8 +1,9 @@
 """One draw of all the effects from their posterior.
 
-Residuals from *estimated* effects are too small, and lean with the fitted values, and estimated
-effects are shrunk out of shape. But the data and one posterior draw are together a draw from the
-model: under it the effects are exactly normal, and the rows are an ordinary regression given them.
+Residuals from *estimated* effects are too small, and correlated with the fitted values, and the
+estimated effects are distorted by shrinkage. But the data and one posterior draw are together a
+draw from the model. If that is right, the drawn effects are exactly normal, and given them the rows
+follow an ordinary regression.
 """
 
 from dataclasses import replace
@@ -23,7 +24,7 @@ _METROPOLIS_SWEEPS, _METROPOLIS_STEPS, _METROPOLIS_STRIDE = 3, 4, 2.4
 
 
 def with_drawn_effects(problem: LocalProblem, state: State, rng: np.random.Generator) -> State:
-    """Laplace's gaussian gives the draw, and Metropolis steps mend it where that is not exact."""
+    """Draw from Laplace's approximation, and if that is not exact, follow with Metropolis steps."""
     layout = problem.rows.layout
     if not layout.factors:
         return state
@@ -76,9 +77,8 @@ def _metropolis(
                 stride = _METROPOLIS_STRIDE / np.sqrt(factor.width)
                 factor.of(trial)[:] += stride * blocks.apply(scales[k], noise)
                 proposed = heights(trial, k)
-                is_taken = (
-                    proposed - current > -rng.standard_exponential(factor.total_levels)[factor.held]
-                )
+                log_uniform = -rng.standard_exponential(factor.total_levels)[factor.held]
+                is_taken = proposed - current > log_uniform
                 factor.of(whitened)[is_taken] = factor.of(trial)[is_taken]
                 current = np.where(is_taken, proposed, current)
     return whitened

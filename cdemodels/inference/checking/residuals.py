@@ -16,7 +16,8 @@ from cdemodels.rows.sorted_rows import Run
 
 # A summary notes a Pearson dispersion from this, if it is also so many standard errors above one.
 _GROSS_DISPERSION, _GROSS_ERRORS = 2.0, 4.0
-# One event where next to none were expected is no overdispersion. Rows count with this variance.
+# One event where next to none were expected is no overdispersion. So each row counts with at
+# least this variance.
 _LEAST_ROW_VARIANCE = 0.05
 
 
@@ -45,7 +46,7 @@ class Fitted:
         return np.square(gaps), trials * self.family.variance(self.eta, self.values)
 
     def quantile_residuals(self, rng: np.random.Generator) -> Array:
-        """Dunn and Smyth's: standard normal under the model, whatever the family."""
+        """Dunn and Smyth's randomised quantile residuals, standard normal under any family."""
         from scipy.special import ndtri
 
         given = self.y, self.eta, self.values, self.trials
@@ -64,9 +65,8 @@ class Fitted:
         escape = family.escape(y)
         escape = np.zeros(len(y)) if escape is None else escape
         # A row whose M rises for ever has reached its limit there.
-        limits = family.objective(
-            y, self.eta + escape * (np.abs(self.eta) + tuning.FAR_ETA), values
-        )
+        far = self.eta + escape * (np.abs(self.eta) + tuning.FAR_ETA)
+        limits = family.objective(y, far, values)
         signs = np.where(escape != 0, escape, np.sign(score))
         eta, height, reach = self.eta, start, np.where(escape != 0, 0.0, tuning.LONGEST_EFFECT_STEP)
         for _ in range(tuning.MAX_FIXED_STEPS):
@@ -87,13 +87,9 @@ def fitted_total(problem: LocalProblem, state: State, read: Callable[[Fitted], A
     rows, predict = problem.rows, problem.rows.predictor(state.coefficients, state.effects)
 
     def of_chunk(chunk: Run) -> Array:
-        counts = chunk.ones if rows.frequencies is None else rows.frequencies[chunk.rows]
-        return np.dot(read(Fitted(problem, state, chunk.rows, predict(chunk))), counts)
+        return read(Fitted(problem, state, chunk.rows, predict(chunk)))
 
-    def of_block(row_block: Run) -> list[Array]:
-        return [np.asarray(sum(map(of_chunk, rows.chunks(row_block))))]
-
-    return rows.add_up("total of fitted rows", of_block)[0]
+    return rows.add_up_observations("total of fitted rows", of_chunk)
 
 
 @dataclass(frozen=True)
@@ -116,11 +112,9 @@ def has_fixed_variance(problem: LocalProblem) -> bool:
 def gross_overdispersion(problem: LocalProblem, state: State) -> float | None:
     """Pearson's statistic over its degrees of freedom, if that is far too large to be chance."""
     rows, family = problem.rows, _Pearson(problem.family)
-    empty = (
-        0.0
-        if rows.trials is None
-        else float(fitted_total(problem, state, lambda own: own.trials == 0))
-    )
+    empty = 0.0
+    if rows.trials is not None:
+        empty = float(fitted_total(problem, state, lambda own: own.trials == 0))
     df = max(rows.nobs - empty - len(state.coefficients), 1.0)
     least = max(_GROSS_DISPERSION * df, df + _GROSS_ERRORS * np.sqrt(2 * df))
     at = state.coefficients, state.effects
@@ -128,8 +122,8 @@ def gross_overdispersion(problem: LocalProblem, state: State) -> float | None:
     if not pearson > least:
         return None
 
-    def tempered(own: Fitted) -> Array:
+    def with_least_variance(own: Fitted) -> Array:
         squares, variances = own.pearson_squares
         return squares / np.maximum(variances, _LEAST_ROW_VARIANCE)
 
-    return pearson / df if fitted_total(problem, state, tempered) > least else None
+    return pearson / df if fitted_total(problem, state, with_least_variance) > least else None

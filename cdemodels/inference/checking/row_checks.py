@@ -22,16 +22,16 @@ from cdemodels.rows.problem import LocalProblem
 _MATERIAL_SHAPE = 0.1
 # The ratio of the residuals' variance to one, at which standard errors are about 5% off.
 _MATERIAL_DISPERSION = 1.1
-# The RMS of a trend, in the residuals' SDs; and that of their spread, which is reached if one half
-# of the rows has a quarter more variance than the other.
-_MATERIAL_TREND, _MATERIAL_SPREAD = 0.05, 0.07
+# The RMS of a trend in the residuals' mean, in their SDs. And that of a trend in their variance,
+# which is reached if one half of the rows has a quarter more variance than the other.
+_MATERIAL_TREND, _MATERIAL_VARIANCE_TREND = 0.05, 0.07
 # The share of the rows that would have to be extra zeros.
 _MATERIAL_ZEROS = 0.02
-# Polynomials for location, spread, skewness and tails; and those that bend twice, for a trend.
+# The polynomials' degrees: for location, scale, skewness and tails; and a cubic for a trend.
 _SMOOTH_DEGREE, _TREND_DEGREE = 4, 3
 # Bins that are fine enough for a cubic, and the rows that are enough to place them.
 _BINS, _ROWS_FOR_BINS = 32, 20_000
-# More rows than this find nothing more that matters. The test of shape holds for these levels.
+# More rows than this find nothing more that matters.
 _MOST_CHECKED_ROWS = 1_000_000
 # The least share of the zeros' variance that the estimates are taken to leave.
 _LEAST_ZERO_VARIANCE = 0.05
@@ -111,12 +111,12 @@ class RowChecks:
         return Check(ratio, float(pvalue), abs(np.log(ratio)) > np.log(_MATERIAL_DISPERSION))
 
     def trends(self) -> list[Check]:
-        """Of the residuals' mean. A column of two values has its own coefficient, and so none."""
+        """Trends in the residuals' mean. A column of two values has a coefficient, and so none."""
         return list(self._along(0, 3, _MATERIAL_TREND))
 
-    def spreads(self) -> list[Check]:
-        """Of their spread, measured by a bounded function so that outliers cannot fake it."""
-        return list(self._along(1, 2, _MATERIAL_SPREAD))
+    def variance_trends(self) -> list[Check]:
+        """Trends in their variance, by a bounded function so that outliers cannot fake one."""
+        return list(self._along(1, 2, _MATERIAL_VARIANCE_TREND))
 
     def _along(self, moment: int, fewest_bins: int, material: float) -> Iterator[Check]:
         """Regress one of the scores on a cubic in each covariate's ranks, and give its RMS."""
@@ -135,7 +135,7 @@ class RowChecks:
 
     @cached_property
     def _binned_scores(self) -> list[tuple[int | None, Array, list[Array]]]:
-        """For each covariate, its bins' rows and their totals of the scores of mean and spread."""
+        """For each covariate, its bins' rows and their totals of the scores of mean and scale."""
         scores = [self.residuals, self.polynomials[:, 1]]
         scores = [(own - own.mean()) / (own.std() + TINY) for own in scores]
         found = []
@@ -169,9 +169,8 @@ class _AtZero(StandIn):
 
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
         chances = np.exp(self.family.loglike(0 * y, eta, values))
-        found = self.family.terms(
-            0 * y, eta, values, None if weights is None else weights * chances
-        )
+        weights = None if weights is None else weights * chances
+        found = self.family.terms(0 * y, eta, values, weights)
         return found._replace(score=found.score * chances)
 
 
@@ -184,8 +183,8 @@ def _zero_counts(own: Fitted) -> Array:
 def zeros(problem: LocalProblem, state: State, material: float = _MATERIAL_ZEROS) -> Check:
     """A score test of the number of zeros. The statistic is observed over expected.
 
-    Estimates give way to extra zeros, above all theta's, so both the excess and its variance
-    are taken net of what the estimates explain.
+    The estimates, above all theta, absorb some of any extra zeros. So both the excess and its
+    variance are taken net of what the estimates explain.
     """
     from scipy.special import gammainc, gammaincc
 
@@ -217,9 +216,9 @@ def gains_from_inflation(problem: LocalProblem, state: State) -> bool:
 
 def _binned(values: Array) -> Array:
     """Bins of about equal size, which keep values together that differ by rounding error."""
-    spread = values.std()
-    if spread <= tuning.NEGLIGIBLE * np.abs(values).max():
+    sd = values.std()
+    if sd <= tuning.NEGLIGIBLE * np.abs(values).max():
         return np.zeros(len(values), np.uint8)
     sample = np.sort(values[:: 1 + len(values) // _ROWS_FOR_BINS])
     edges = np.append(values.min(), sample[np.arange(1, _BINS) * len(sample) // _BINS])
-    return np.searchsorted(edges + tuning.ALIASED * spread, values).astype(np.uint8)
+    return np.searchsorted(edges + tuning.ALIASED * sd, values).astype(np.uint8)

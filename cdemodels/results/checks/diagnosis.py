@@ -193,7 +193,11 @@ def diagnose(
         add("trend", found.rows.trends(), partial(advice.on_trend, case))
         add("dispersion", dispersion, partial(advice.on_dispersion, case))
         if fit.family.dispersion_name:
-            add("equal dispersion", found.rows.spreads(), partial(advice.on_unequal_variance, case))
+            add(
+                "equal dispersion",
+                found.rows.variance_trends(),
+                partial(advice.on_unequal_variance, case),
+            )
         if has_plain_zeros:
             add("zeros", [zeros(problem, found.drawn)], partial(advice.on_zeros, case))
         for k, factor in enumerate(outline.levels):

@@ -94,7 +94,7 @@ def _responses(fit: Fit, table: Table) -> tuple[Array, Array, Array | None, Arra
     count.check("drop", weights)
     evaluate = Evaluator(rows, spec.context.restore(), dict(spec.learnt))
     response = read_response(outline, parts, evaluate, rows, trials)
-    has_response = rows.spread(np.ones(len(rows), bool), False)
+    has_response = rows.expand(np.ones(len(rows), bool), False)
     return has_response, response.values, rows.weights, response.trials
 
 

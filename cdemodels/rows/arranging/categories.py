@@ -1,4 +1,4 @@
-"""Orthonormal coordinates for columns of which many follow from a few codes."""
+"""Orthonormal coordinates for a design in which many columns code a few categorical terms."""
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
@@ -18,7 +18,7 @@ from cdemodels.rows.arranging.conditioning import (
     from_root,
 )
 
-# With fewer columns or entries, dense ones are as quick.
+# For a term with fewer columns or entries than these, dense columns are as quick as codes.
 _LEAST_COLUMNS, _LEAST_ENTRIES = 24, 500_000
 # A smaller eigenvalue of the raw columns' correlations is rounding error.
 _NO_VARIANCE = 1e-12
@@ -75,7 +75,7 @@ def condition_with_codes(
         return out
 
     def together(rows: slice) -> Array:
-        """How often each two indicators are."""
+        """How often each pair of indicators is one in the same row."""
         out, own = np.zeros(size**2), None if weights is None else weights[rows]
         for (first, one), (second, other) in combinations_with_replacement(hot, 2):
             out += np.bincount(one[first[rows]] * np.intp(size) + other[second[rows]], own, size**2)
@@ -90,10 +90,8 @@ def condition_with_codes(
     found = workers.over_rows("products with the dense columns", of_span, n_rows) / total
     gram = workers.over_rows("products of the indicators", together, n_rows) / total
     gram[:n_dense] = found[:, :size] + np.eye(n_dense, size)
-    by_column, centres = (
-        np.vstack([np.zeros((n_dense, len(columns))), *tables]),
-        np.zeros(len(columns)),
-    )
+    by_column = np.vstack([np.zeros((n_dense, len(columns))), *tables])
+    centres = np.zeros(len(columns))
     by_column[:n_dense, positions], centres[positions] = found[:, size:], dense.centres
     whole = from_root(_root(gram) @ by_column, centres, has_intercept)
     return whole, Split(others, dense, hot, by_column @ whole.rotation)
@@ -105,9 +103,8 @@ def _by_code(term: CodedColumns, columns: Sequence[Array]) -> tuple[Array, Array
     for rows in workers.row_spans(len(term.codes)):
         examples[term.codes[rows]] = np.r_[rows]
     occurs, values = examples >= 0, np.transpose([own[examples] for own in columns])
-    copies, totals = workers.total(
-        "columns of the codes", (occurs.astype(int), np.where(occurs[:, None], values, 0.0))
-    )
+    own = occurs.astype(int), np.where(occurs[:, None], values, 0.0)
+    copies, totals = workers.total("columns of the codes", own)
     return copies > 0, totals[copies > 0] / copies[copies > 0, None]
 
 

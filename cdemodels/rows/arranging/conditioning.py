@@ -12,7 +12,7 @@ from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.threads import map_threads, spans
 
 # A column counts as dependent if this little is left of it once earlier ones are taken out.
-_LEFT_OF_SPREAD = 1e-7
+_LEFT_OF_NORM = 1e-7
 _LEFT_OF_MAGNITUDE = 1e-13
 _LEFT_WITHOUT_CENTRING = 1e-11
 # Cross-products lose half the digits, so they are trusted only while this much is left.
@@ -70,7 +70,7 @@ def condition(
     """Find the dependent columns, and orthonormal coordinates for the others."""
     centres = np.zeros(len(columns))
     if has_intercept:
-        # Any value within a column's range cures the cancellation; the rotation does the rest.
+        # Any value within a column's range avoids cancellation. The rotation centres exactly.
         step = max(1, n_rows // _ROWS_FOR_CENTRE)
         centres[1:] = [column[::step].mean(dtype=float) for column in columns[1:]]
         centres = workers.gathered("centres of the columns", centres)[0]
@@ -103,7 +103,7 @@ def from_root(root: Array, centres: Array, has_intercept: bool) -> Conditioning:
     """`root` has the same cross-products as the centred columns, weighted to a mean."""
     norms = np.linalg.norm(root, axis=0)
     if has_intercept:
-        negligible = np.maximum(_LEFT_OF_SPREAD * norms, _LEFT_OF_MAGNITUDE * np.abs(centres))
+        negligible = np.maximum(_LEFT_OF_NORM * norms, _LEFT_OF_MAGNITUDE * np.abs(centres))
     else:
         negligible = _LEFT_WITHOUT_CENTRING * norms
     kept = _independent(root, negligible)

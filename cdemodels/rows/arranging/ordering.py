@@ -1,7 +1,7 @@
 """An order for levels and rows that depends on the data, but not on their order or labels.
 
-Random probes and starts are dealt out to levels in this order, which is why shuffling rows,
-renaming levels or changing units leaves a fit as it was.
+Random numbers (Hutchinson's probes, and starting values) go to the levels in this order, which is
+why shuffling rows, renaming levels or changing units leaves a fit as it was.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,12 +23,15 @@ _OUTCOME_STEPS, _WEIGHT_STEPS, _ODD_OFFSET = 61.3, 1024.0, 0.377
 
 @kernel
 def _refine(
-    own: Array, other: Array, marks: Array, y: Array, centre: float, spread: float,
+    own: Array, other: Array, marks: Array, y: Array, centre: float, scale: float,
     weights: Array, out: Array,
 ) -> None:  # fmt: skip
-    """Add a hash of each row's outcome and other level to its own. Integer sums have no order."""
+    """Add a hash of each row's outcome and of its other level to the hash of its own level.
+
+    This is a round of Weisfeiler-Leman refinement. Integer sums do not depend on the rows' order.
+    """
     for row in range(len(own)):
-        mark = np.uint64(np.int64(abs(y[row] - centre) / spread * _OUTCOME_STEPS + _ODD_OFFSET))
+        mark = np.uint64(np.int64(abs(y[row] - centre) / scale * _OUTCOME_STEPS + _ODD_OFFSET))
         mark = (mark * _MIX + at(marks, at(other, row)) + _HALF) * _MIX
         mark = (mark ^ (mark >> _HALF)) * _MIX
         weight = np.uint64(np.int64((weights[row] if len(weights) else 1.0) * _WEIGHT_STEPS + 0.5))
@@ -49,22 +52,16 @@ def level_ranks(
     `weights` may be empty. `tie_breaker` maps row numbers to a unit-free summary of covariates.
     With `runs`, the lead's levels change places only between these codes.
     """
-    centre = float(
-        workers.row_mean(
-            "centre of the hashed response",
-            y.__getitem__,
-            len(y),
-            weights if len(weights) else None,
-        )
-    )
+    given = weights if len(weights) else None
+    centre = float(workers.row_mean("centre of the hashed response", y.__getitem__, len(y), given))
     low, high = workers.extent("range of the hashed response", y)
-    spread = max(high - centre, centre - low) or 1.0
+    scale = max(high - centre, centre - low) or 1.0
     marks = [np.zeros(len(size), np.uint64) for size in sizes]
 
     def refined(k: int) -> Array:
         out = np.zeros_like(marks[k])
         for other in [j for j in range(len(codes)) if j != k] or [k]:
-            _refine(codes[k], codes[other], marks[other], y, centre, spread, weights, out)
+            _refine(codes[k], codes[other], marks[other], y, centre, scale, weights, out)
         return out
 
     def has_ties(k: int) -> bool:
@@ -72,9 +69,7 @@ def level_ranks(
 
     for _ in range(_MAX_ROUNDS):
         added = map_threads(refined, range(len(codes)))
-        workers.add_in_place(
-            "hashes of the levels", [own for k, own in enumerate(added) if k != lead]
-        )
+        workers.add_in_place("hashes of the levels", added[:lead] + added[lead + 1 :])
         marks = [mark * _MIX + own for mark, own in zip(marks, added, strict=True)]
         if not any(has_ties(k) for k in range(len(codes)) if k != lead):
             break
@@ -82,7 +77,7 @@ def level_ranks(
     def rank(k: int) -> Array:
         order = np.argsort(marks[k])
         same = np.diff(marks[k][order]) == 0
-        # The lead has no probes, and its levels that tie are many.
+        # The lead's ties are left, as it has many, and no probes are drawn for its levels.
         if k != lead and same.any():
             tied = np.zeros(len(order), bool)
             tied[order[1:][same]] = tied[order[:-1][same]] = True

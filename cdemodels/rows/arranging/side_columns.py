@@ -1,4 +1,7 @@
-"""From side formulas and precision weights to sorted, orthonormal columns and their family."""
+"""Arranges the columns of the *side* formulas, ``zi=`` and ``dispersion=``, and precision weights.
+
+They become sorted, orthonormal columns, and a family whose parameters depend on those.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -40,7 +43,7 @@ class SidePart:
     span
         Their coefficients, among the family's values.
     means, mean_offset
-        Those of the kept columns and of the formula's offset, over the fitted rows.
+        The means of the kept columns and of the formula's offset, over the fitted rows.
     aliases
         Each dropped column as a combination of the kept ones, if any was dropped.
     """
@@ -66,7 +69,7 @@ class SidePart:
         return self.spec is not None and bool(self.spec.variables or self.spec.offsets)
 
 
-def pose(
+def with_side_formulas(
     family: Family, design: Design, rows: Rows, units: Units
 ) -> tuple[LocalProblem, Units, tuple[SidePart, ...]]:
     """The problem for the estimators. Any side formulas join the arranged rows and their units."""
@@ -77,11 +80,8 @@ def pose(
     if "zi" in design.sides:
         builder.add("zi", design.sides["zi"], lambda rows: 0.0)
     if family.dispersion_name:
-        scale, sign, precisions = (
-            -2 * math.log(units.scale),
-            family.precision_sign,
-            design.var_weights,
-        )
+        scale, sign = -2 * math.log(units.scale), family.precision_sign
+        precisions = design.var_weights
 
         def known(rows: slice) -> Array | float:
             return scale if precisions is None else scale + sign * np.log(precisions[rows])
@@ -92,7 +92,7 @@ def pose(
         builder.add("dispersion", side, known)
     size = builder.parts[-1].span.stop
     basis, origin = np.zeros((size, size)), np.zeros(size)
-    for part, (own, absorbed) in zip(builder.parts, builder.ways_back, strict=True):
+    for part, (own, absorbed) in zip(builder.parts, builder.to_caller, strict=True):
         basis[part.span, part.span], origin[part.span] = own, -own @ absorbed
     regressed = Regressed(family, tuple(builder.predictors), bool(design.sides))
     problem = LocalProblem(replace(rows, side=builder.sorted_side()), regressed)
@@ -136,7 +136,7 @@ class _Builder:
         self.stored: list[Array] = []
         self.predictors: list[Predictor] = []
         self.parts: list[SidePart] = []
-        self.ways_back: list[tuple[Array, Array]] = []
+        self.to_caller: list[tuple[Array, Array]] = []
 
     def _mean(self, read: Callable[[slice], Any]) -> Any:
         return workers.row_mean("mean of side columns", read, self.rows.n_rows, self.frequencies)
@@ -156,9 +156,8 @@ class _Builder:
         if side is not None and not side.columns:
             columns, kept, basis = columns[:0], kept[:0], np.eye(0)
         elif side is not None and not is_constant:
-            found = condition(
-                side.columns, n_rows, self.frequencies, () in side.spec.fixed.products
-            )
+            has_intercept = () in side.spec.fixed.products
+            found = condition(side.columns, n_rows, self.frequencies, has_intercept)
             columns, kept, basis = large_zeros((len(found.kept), n_rows)), found.kept, found.basis
             for rows in workers.row_spans(n_rows):
                 columns[:, rows] = found.apply(side.columns, rows).T
@@ -179,7 +178,7 @@ class _Builder:
         absorbed = self._products(columns, offset)
         for rows in workers.row_spans(n_rows):
             offset[rows] -= absorbed @ columns[:, rows]
-        self.ways_back.append((basis, absorbed))
+        self.to_caller.append((basis, absorbed))
         place = None if is_constant else self._store(columns)
         is_left = np.abs(workers.extent("range of a side offset", offset)).max() > _NO_OFFSET
         at = self._store(offset[None]).start if is_left else None
