@@ -114,7 +114,7 @@ class Span:
 
     def coefficients(self, other: "Span") -> Array | None:
         """The columns of a span inside it, as combinations of its own. None with too few sums."""
-        sketches = other.member[:, None] if other.width == 1 else other.basis
+        sketches = other.combination[:, None] if other.width == 1 else other.basis
         depth = min(len(self.basis), len(sketches))
         return (
             np.linalg.lstsq(self.basis[:depth], sketches[:depth], rcond=None)[0]

@@ -49,22 +49,22 @@ class Levels:
         """The internal positions of the levels that are here."""
         return slice(0, self.n_levels)
 
-    def total(self, own: Any, label: str = "sum over levels") -> Any:
-        """From a sum over the levels that are here, or a tuple of them, to that over all."""
+    def _total(self, label: str, own: Any) -> Any:
+        """From a sum over the levels that are here, to that over all."""
         return own
 
-    def gathered(self, own: Any, label: str = "values of levels") -> list[Any]:
+    def _gathered(self, label: str, own: Any) -> list[Any]:
         """Something of the levels that are here, beside the same of any others."""
         return [own]
 
     def sum(self, by_level: Array) -> Any:
-        return self.total(np.einsum("l...->...", by_level))
+        return self._total("sum over levels", np.einsum("l...->...", by_level))
 
     def sum_by(self, groups: Array, n_groups: int, by_level: Array | None = None) -> Array:
         """For each group of levels, the sum of their values, or else their number."""
         if by_level is None:
-            return self.total(np.bincount(groups, minlength=n_groups), "counts by group")
-        return self.total(group_totals(groups, by_level, n_groups), "sums by group")
+            return self._total("counts by group", np.bincount(groups, minlength=n_groups))
+        return self._total("sums by group", group_totals(groups, by_level, n_groups))
 
     def sums_below(self, keys: Array, by_level: Array) -> Callable[[Array], Array]:
         """A function that gives, for each of some limits, the sum over the levels with lower keys.
@@ -73,7 +73,7 @@ class Levels:
         """
         running = np.zeros((len(keys) + 1, *by_level.shape[1:]))
         np.cumsum(by_level, axis=0, out=running[1:])
-        return lambda limits: self.total(running[keys.searchsorted(limits)], "running sums")
+        return lambda limits: self._total("running sums", running[keys.searchsorted(limits)])
 
     def mean(self, by_level: Array) -> Any:
         return self.sum(by_level) / self.total_levels
@@ -81,17 +81,18 @@ class Levels:
     def products(self, left: Array, right: Array) -> Any:
         """The sum over the levels of their outer products. For matrices, ``left.T @ right``."""
         is_plain = left.ndim < 3 and right.ndim < 3
-        return self.total(left.T @ right if is_plain else np.tensordot(left, right, (0, 0)))
+        own = left.T @ right if is_plain else np.tensordot(left, right, (0, 0))
+        return self._total("products over levels", own)
 
     def largest(self, by_level: Array) -> float:
-        return float(max(self.gathered(by_level.max())))
+        return float(max(self._gathered("maximum over levels", by_level.max())))
 
     def anywhere(self, by_level: Array) -> bool:
-        return any(self.gathered(by_level.any()))
+        return any(self._gathered("any level", by_level.any()))
 
     def whole(self, by_level: Array) -> Array:
         """For every level, here or not. That is slow, so no iteration should need it."""
-        first, *others = self.gathered(by_level)
+        first, *others = self._gathered("values of all levels", by_level)
         return np.concatenate([first, *others]) if others else first
 
     def every(self, step: int) -> slice:
@@ -113,8 +114,8 @@ class SplitLevels(Levels):
     def held(self) -> slice:
         return slice(self.first, self.first + self.n_levels)
 
-    def total(self, own: Any, label: str = "sum over levels") -> Any:
+    def _total(self, label: str, own: Any) -> Any:
         return workers.total(label, own)
 
-    def gathered(self, own: Any, label: str = "values of levels") -> list[Any]:
+    def _gathered(self, label: str, own: Any) -> list[Any]:
         return workers.gathered(label, own)

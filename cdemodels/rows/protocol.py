@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -170,7 +169,7 @@ class Sums:
             return np.tensordot(cross[levels], fitted, ([0, 1], [0, 1]))
 
         parts = over_levels(part, self.cross[factor.span], factor.width)
-        return factor.total(reduce(np.add, parts))
+        return factor.sum(np.stack(parts))
 
 
 class Components(NamedTuple):

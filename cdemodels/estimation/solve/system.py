@@ -15,6 +15,7 @@ from cdemodels._runtime import blocks
 from cdemodels._runtime.blocks import NOTHING, multiply_panels
 from cdemodels._runtime.matrices import symmetric
 from cdemodels._runtime.panels import panel_empty, panel_zeros
+from cdemodels._runtime.sharing import workers
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.probes import Probes
@@ -121,7 +122,7 @@ class Solver(ABC):
 
     @cached_property
     def lead_logdet(self) -> float:
-        return float(self.layout.factors[self.layout.lead].total(self._own_logdet))
+        return float(workers.total("log-determinant of the lead", self._own_logdet))
 
     @cached_property
     def level_inverses(self) -> list[Array]:
@@ -191,7 +192,7 @@ class Solver(ABC):
             return np.dot(rhs[rows].T, lead[rows])[:n, :n]
 
         of_lead = sum(blocks.over_levels(substitute, lead, len(lead_root)))
-        forms += self.layout.factors[self.layout.lead].total(of_lead)
+        forms += workers.total("quadratic forms of the lead", of_lead)
         return Solution(vectors[:, :n], symmetric(forms), rest, residual, converged)
 
     def leverages(self, inverse: SelectedInverse, **wanted: Any) -> Leverages:
