@@ -92,16 +92,18 @@ def linked_pairs(rows: SortedRows, share: float) -> Any:
     return reduce(operator.add, workers.gathered("linked pairs", pattern)).sorted_indices()
 
 
-def _scratch(layout: Layout) -> schur_kernels.Scratch:
-    size = layout.rest_size
-    return np.zeros(size, np.intp), np.zeros(size, np.intp), np.empty(size * layout.lead_width)
+def _scratch(layout: Layout) -> tuple[schur_kernels.Scratch, Array]:
+    """With room for one level's couplings."""
+    size, n_couplings = layout.rest_size, layout.rest_size * layout.lead_width
+    lists = np.full(size, -1), np.empty(size + 1, np.intp)
+    return (*lists, np.zeros(n_couplings)), np.empty(n_couplings)
 
 
 def schur_complement(
     rows: SortedRows, weights: Array, covariances: Array, pattern: Pattern, root: Array
 ) -> Array:
     def work(row_block: Run) -> list[Array]:
-        given = weights, covariances, tuple(pattern), root, _scratch(rows.layout)
+        given = weights, covariances, tuple(pattern), root, *_scratch(rows.layout)
         out = np.zeros(pattern.n_entries)
         schur_kernels.schur_complement(rows.structure(row_block), *given, out)
         return [out]
@@ -122,7 +124,7 @@ def row_variances(
     if isinstance(rest_covariance, SelectedEntries):
         (pattern, root, values), scratch = rest_covariance, _scratch(rows.layout)
         kernel = schur_kernels.leverages
-        given[2:] = tuple(pattern), root, values, scratch, np.empty_like(scratch[2])
+        given[2:] = tuple(pattern), root, *scratch, values, np.empty_like(scratch[1])
     return lambda run, *out: kernel(rows.structure(run), *given, *out)
 
 

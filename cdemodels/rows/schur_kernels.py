@@ -4,9 +4,12 @@ Eliminating a level of the lead factor links all the other effects that its rows
 loops visit each pair of those effects. `kernels` describes a `Structure`, and `protocol.Pattern`
 the order of the entries.
 
-`root` whitens a row's multipliers for the rest. `Scratch` describes one level at a time: the place
-of each effect in the level's list; that list; and the level's block of Z_rest'W Z_lead.
+`root` whitens a row's multipliers for the rest. `Scratch` serves one level at a time. It holds the
+last level in which each effect was seen, this level's list of effects, and Z_rest'W Z_lead, which
+is zero between levels.
 """
+
+import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import inlined, kernel
@@ -65,29 +68,31 @@ def _whiten(
 
 
 @inlined
-def _couple(
-    structure: Structure, weights: Array, root: Array, level: int, scratch: Scratch, z: Array
+def _list_and_couple(
+    structure: Structure, weights: Array, level: int, row: int, z: Array, scratch: Scratch, n: int
 ) -> int:
-    """Fill `scratch` for a level, and return the length of its list of effects."""
-    lead_shape, rest_shape, starts, index, multipliers, _, _ = structure
-    places, effects, couplings = scratch
-    n_lead, count = len(lead_shape), 0
-    for row in range(at(starts, level), at(starts, level + 1)):
-        _whiten(n_lead, rest_shape, multipliers, root, row, z)
-        for j in range(len(rest_shape)):
-            effect = position(index, j, row)
-            place = at(places, effect)
-            # A place that an earlier level left behind does not point back at its effect.
-            if place >= count or at(effects, place) != effect:
-                place = places[effect] = count
-                effects[place] = effect
-                for a in range(n_lead):
-                    couplings[place * n_lead + a] = 0.0
-                count += 1
-            for a in range(n_lead):
-                product = at(weights, row) * multiplier(multipliers, a, row) * at(z, j)
-                add_at(couplings, place * n_lead + a, product)
-    return count
+    """Add a row to `scratch`, whose list has n effects so far. Returns the list's new length."""
+    lead_shape, rest_shape, _, index, multipliers, _, _ = structure
+    last_seen, effects, couplings = scratch
+    for j in range(len(rest_shape)):
+        effect = effects[np.uintp(n)] = position(index, j, row)
+        # Counting by arithmetic avoids a branch that the processor cannot predict.
+        n += at(last_seen, effect) != level
+        last_seen[np.uintp(effect)] = level
+        for a in range(len(lead_shape)):
+            product = at(weights, row) * multiplier(multipliers, a, row) * at(z, j)
+            add_at(couplings, effect * len(lead_shape) + a, product)
+    return n
+
+
+@inlined
+def _take(n_lead: int, count: int, scratch: Scratch, out: Array) -> None:
+    """Move the listed effects' couplings to `out`, in the order of the list."""
+    _, effects, couplings = scratch
+    for p in range(count):
+        for a in range(n_lead):
+            place = np.uintp(at(effects, p) * n_lead + a)
+            out[np.uintp(p * n_lead + a)], couplings[place] = couplings[place], 0.0
 
 
 @kernel
@@ -98,23 +103,26 @@ def schur_complement(
     pattern: tuple[int, Array, Array],
     root: Array,
     scratch: Scratch,
+    couplings: Array,
     out: Array,
 ) -> None:
     """Add the whitened Z_rest'W Z_rest, less what the lead explains. Each pair is added once."""
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     keep_loops(lead_shape)
-    (size, row_starts, columns), (_, effects, couplings) = pattern, scratch
+    (size, row_starts, columns), (_, effects, _) = pattern, scratch
     n_lead, n_rest = len(lead_shape), len(rest_shape)
     z, solved = on_stack(n_rest), on_stack(n_lead)
     for level in range(first, last):
-        count = _couple(structure, weights, root, level, scratch, z)
+        count = 0
         for row in range(at(starts, level), at(starts, level + 1)):
             _whiten(n_lead, rest_shape, multipliers, root, row, z)
+            count = _list_and_couple(structure, weights, level, row, z, scratch, count)
             for j in range(n_rest):
                 for k in range(j, n_rest):
                     one, other = position(index, j, row), position(index, k, row)
                     entry = _entry(size, row_starts, columns, one, other)
                     add_at(out, entry, at(weights, row) * at(z, j) * at(z, k))
+        _take(n_lead, count, scratch, couplings)
         for p in range(count):
             for a in range(n_lead):
                 value = 0.0
@@ -122,12 +130,12 @@ def schur_complement(
                     covariance = at(covariances, (level * n_lead + a) * n_lead + b)
                     value += covariance * at(couplings, p * n_lead + b)
                 solved[a] = value
+            effect = at(effects, p)
             for q in range(p, count):
-                value = 0.0
+                value = -0.0
                 for a in range(n_lead):
                     value += at(solved, a) * at(couplings, q * n_lead + a)
-                entry = _entry(size, row_starts, columns, at(effects, p), at(effects, q))
-                add_at(out, entry, -value)
+                add_at(out, _entry(size, row_starts, columns, effect, at(effects, q)), -value)
 
 
 @kernel
@@ -137,8 +145,9 @@ def leverages(
     covariances: Array,
     pattern: tuple[int, Array, Array],
     root: Array,
-    inverse: Array,
     scratch: Scratch,
+    couplings: Array,
+    inverse: Array,
     products: Array,
     coupling_covariances: Array,
     chunk_variance: Array,
@@ -147,19 +156,23 @@ def leverages(
     """As `kernels.leverages`, from the entries of S^-1. `products` is room for S^-1 couplings."""
     lead_shape, rest_shape, starts, index, multipliers, first, last = structure
     keep_loops(lead_shape)
-    (size, row_starts, columns), (places, effects, couplings) = pattern, scratch
+    (size, row_starts, columns), (_, effects, _) = pattern, scratch
     n_lead, n_rest, origin = len(lead_shape), len(rest_shape), at(starts, first)
     z, solved = on_stack(n_rest), on_stack(n_lead)
     for level in range(first, last):
-        count = _couple(structure, weights, root, level, scratch, z)
-        block = level * n_lead * n_lead
+        count, block = 0, level * n_lead * n_lead
+        for row in range(at(starts, level), at(starts, level + 1)):
+            _whiten(n_lead, rest_shape, multipliers, root, row, z)
+            count = _list_and_couple(structure, weights, level, row, z, scratch, count)
+        _take(n_lead, count, scratch, couplings)
         for p in range(count):
+            effect = at(effects, p)
             for a in range(n_lead):
                 value = 0.0
                 for q in range(count):
-                    entry = _entry(size, row_starts, columns, at(effects, p), at(effects, q))
+                    entry = _entry(size, row_starts, columns, effect, at(effects, q))
                     value += at(inverse, entry) * at(couplings, q * n_lead + a)
-                products[p * n_lead + a] = value
+                products[np.uintp(effect * n_lead + a)] = value
                 for b in range(n_lead):
                     product = value * at(couplings, p * n_lead + b)
                     add_at(coupling_covariances, block + a * n_lead + b, product)
@@ -185,6 +198,6 @@ def leverages(
                     entry = _entry(size, row_starts, columns, effect, position(index, k, row))
                     value += at(inverse, entry) * at(z, k)
                 for a in range(n_lead):
-                    value -= 2 * at(products, at(places, effect) * n_lead + a) * at(solved, a)
+                    value -= 2 * at(products, effect * n_lead + a) * at(solved, a)
                 variance += value * at(z, j)
             add_at(chunk_variance, row - origin, variance)

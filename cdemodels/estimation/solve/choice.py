@@ -22,7 +22,7 @@ _ITERATIVE_OVERHEAD, _ITERATIVE_COST = 2e6, 40.0
 # They take this many times as long on designs with a sparse factor, which are badly conditioned.
 _SPARSE_DESIGN_SLOWDOWN = 4.0
 # Dense algebra: for each pair of effects that a row or a lead level links, and for the size cubed.
-_DENSE_PAIR_COST, _DENSE_CUBE_COST = 5.0, 0.2
+_DENSE_PAIR_COST, _DENSE_CUBE_COST = 10.0, 0.2
 # Sparse algebra: for each such pair, and for each multiplication in the factorisation.
 _SPARSE_PAIR_COST, _SPARSE_PRODUCT_COST = 15.0, 4.0
 # S is not examined if the lead's levels link many more pairs than the rows themselves do.
