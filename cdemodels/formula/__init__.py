@@ -1,4 +1,4 @@
-"""A formula and a data frame in; plain arrays and a replayable spec out."""
+"""Turns a formula and a data frame into plain arrays, and a `Spec` that reads new data alike."""
 
 from cdemodels.formula.arrays import design_from_arrays
 from cdemodels.formula.columns.coding import CodedColumns

@@ -22,7 +22,6 @@ def design_from_arrays(
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
-    force_intercept: bool = False,
     extras: Extras = NO_EXTRAS,
     is_binomial: bool = False,
 ) -> Design:
@@ -37,9 +36,7 @@ def design_from_arrays(
     groups
         One column of labels per factor: an array, Series, DataFrame or dict; or None.
     weights, offset, missing, extras, is_binomial
-        As in `build_design`. Side formulas use the names of the columns of `exog`.
-    force_intercept
-        Changes nothing, as there is always an intercept.
+        As in `plan_of`. Side formulas use the names of the columns of `exog`.
 
     Returns
     -------

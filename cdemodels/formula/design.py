@@ -8,9 +8,7 @@ from cdemodels._base.types import Array
 from cdemodels.families.response import Response
 from cdemodels.formula.columns.coding import CodedColumns
 from cdemodels.formula.columns.grouping import Term
-from cdemodels.formula.extras import (
-    Side,
-)
+from cdemodels.formula.extras import Side
 from cdemodels.formula.spec import Spec
 
 

@@ -11,14 +11,14 @@ from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError, OptionError
 from cdemodels.families.response import Response, snap_to_whole
 from cdemodels.formula.array_layout import ArrayLayout
-from cdemodels.formula.columns.coding import fit_coding
+from cdemodels.formula.columns.coding import CodedColumns, fit_coding
 from cdemodels.formula.columns.variables import describe_variables
 from cdemodels.formula.evaluation.context import Snapshot
-from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
+from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.reading import read_numbers
 from cdemodels.formula.evaluation.scope import Scope
 from cdemodels.formula.spec import Spec
-from cdemodels.formula.syntax.expression import Expression
+from cdemodels.formula.syntax.expression import Product
 from cdemodels.formula.syntax.parser import ParsedFormula, parse_one_sided
 from cdemodels.tables.gaps import CompleteRows, name_row
 from cdemodels.tables.table import Table
@@ -45,7 +45,7 @@ NO_EXTRAS = Extras()
 
 @dataclass(frozen=True)
 class Side:
-    """The fixed part of a *side* formula, ``zi=`` or ``dispersion=``, as in a `Design`."""
+    """The columns of a *side formula*, which is the formula of ``zi=`` or ``dispersion=``."""
 
     columns: tuple[Array, ...]
     offset: Array | None
@@ -53,28 +53,47 @@ class Side:
 
 
 class SideFormula(NamedTuple):
-    """One that has been parsed, with the caller's values that it uses."""
+    """A side formula that has been parsed, with the caller's values that it uses."""
 
     text: str
     parsed: ParsedFormula
     context: Mapping[str, Any]
 
     def read(self, rows: CompleteRows, layout: ArrayLayout | None, notes: list[str]) -> Side:
-        learnt: dict[Expression, Learnt] = {}
-        evaluate, offsets = Evaluator(rows, self.context, learnt), self.parsed.offsets
-        fixed, coded = fit_coding(self.parsed.fixed, evaluate, notes, None)
-        columns = tuple(fixed.columns(evaluate, coded))
-        parts = [read_numbers(evaluate(part), part.name) for part in offsets]
+        evaluate = Evaluator(rows, self.context, {})
+        spec, columns, _ = fit_fixed_part(self.text, self.parsed, evaluate, layout, notes)
+        offset = total_offset(self.parsed.offsets, evaluate)
         notes += evaluate.notes
-        described, context = describe_variables(fixed, coded, rows), Snapshot(self.context)
-        spec = Spec(self.text, fixed, (), offsets, None, described, learnt, context, layout)
-        return Side(columns, reduce(np.add, parts) if parts else None, spec)
+        return Side(columns, offset, replace(spec, context=spec.context.frozen()))
+
+
+def fit_fixed_part(
+    text: str | None,
+    parsed: ParsedFormula,
+    evaluate: Evaluator,
+    layout: ArrayLayout | None,
+    notes: list[str],
+) -> tuple[Spec, tuple[Array, ...], tuple[CodedColumns, ...]]:
+    """A formula's `Spec` without random terms, its columns, and those that categories determine.
+
+    The caller freezes the spec's context, once every expression has been evaluated.
+    """
+    fixed, coded = fit_coding(parsed.fixed, evaluate, notes, None)
+    columns = tuple(fixed.columns(evaluate, coded))
+    described, context = describe_variables(fixed, coded, evaluate.rows), Snapshot(evaluate.context)
+    read = described, evaluate.learnt, context, layout
+    return Spec(text, fixed, (), parsed.offsets, None, *read), columns, fixed.coded_columns(coded)
+
+
+def total_offset(parts: Product, evaluate: Evaluator) -> Array | None:
+    offsets = [read_numbers(evaluate(part), part.name) for part in parts]
+    return reduce(np.add, offsets) if offsets else None
 
 
 def parse_sides(
     extras: Extras, table: Table, context: Mapping[str, Any] | None, main: ParsedFormula
 ) -> dict[str, SideFormula]:
-    """The side formulas by their arguments' names. As in glmmTMB, ``zi="~ 0"`` is none."""
+    """The side formulas by their arguments' names. As in glmmTMB, ``zi="~ 0"`` means none."""
     sides = {}
     for name, text in {"zi": extras.zi, "dispersion": extras.dispersion}.items():
         if text is None:
@@ -91,7 +110,7 @@ def parse_sides(
 
 
 def is_proportion(values: Array) -> bool:
-    """Whether some lie strictly between 0 and 1."""
+    """Whether some values lie strictly between 0 and 1."""
     between = values[(values > 0) & (values < 1)]
     return bool((snap_to_whole(between) % 1).any())
 

@@ -18,12 +18,12 @@ _TOTAL_TOLERANCE = 0.01  # Weights that were scaled may since have been rounded 
 
 @dataclass(frozen=True)
 class RowCount:
-    """What became of a table's rows. Those of its partitions add up.
+    """How many of a table's rows are used or dropped. The counts of its partitions add up.
 
     Attributes
     ----------
     n_wanted
-        Those with a weight other than zero.
+        The number with a weight other than zero.
     gaps, first_gap
         How many of those lack each column, and the first that lacks any.
     total_weight, is_fractional
@@ -73,7 +73,7 @@ class RowCount:
 def select_rows(
     table: Table, names: tuple[str, ...], weights: str | None
 ) -> tuple[CompleteRows, RowCount]:
-    """Return the complete rows of some weight, which may be none."""
+    """Return the complete rows of positive weight, of which there may be none."""
     if table.n_rows == 0:
         return CompleteRows({}, table.index), RowCount()
     wanted = None if weights is None else _rows_with_weight(table, weights)

@@ -42,7 +42,7 @@ def level_design(
         column = take(table[name], positions, name)
         _check_constant(column, name, term, firsts)
         by_level[name] = take(column, firsts, name).reset_index(drop=True)
-    # Shares always have an intercept.
+    # The log odds of the groups always have an intercept.
     fixed = ((), *filter(None, products))
     parsed = ParsedFormula((Expression.of_column(_NO_RESPONSE),), fixed, (), ())
     levels = Table(pd.DataFrame(by_level).set_axis(term.labels))

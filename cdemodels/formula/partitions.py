@@ -1,7 +1,8 @@
 """Reads a table that comes in partitions, so that each gets the columns that the whole would.
 
-A `Census` of each partition is added up. That leaves a few example rows, which hold every category,
-and a `Reading` puts those after a partition's own rows while it makes their columns.
+A first pass summarises each partition in a `Census`, and adds those up. The total includes a few
+example rows that between them hold every category. In the second pass a `Reading` appends those
+examples to each partition while it makes the columns, so that all partitions are coded alike.
 """
 
 import operator
@@ -41,14 +42,17 @@ def _merged(first: Mapping[Any, Any], second: Mapping[Any, Any], merge: Merge) -
 
 @dataclass(frozen=True)
 class Census:
-    """Of one partition, or of several in order. While there are `questions`, it has no more.
+    """A summary of one partition, or of several in order.
+
+    If it has `questions`, its later fields are empty, and the pass is repeated with the answers.
 
     Attributes
     ----------
     sizes, checksums
         The number of usable rows in each, and their checksum.
     questions
-        By topic: the merged parts, and how to merge more. See `tables.whole`.
+        The statistics of the whole table that an expression is waiting for, such as a mean: for
+        each, its partial result and the function that merges two. See `tables.whole`.
     categories, levels
         The tallies of each categorical topic, and of each factor.
     ranges
@@ -100,7 +104,7 @@ def census(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Census
     # One evaluator serves the side formulas too, so it needs the caller's values that they use.
     for side in plan.sides.values():
         plan = replace(plan, context={**plan.context, **side.context})
-    if begun := attempt(plan.begin, replace(rows, whole=whole), {}):
+    if begun := attempt(plan.begin, replace(rows, whole=whole)):
         for expression in plan.expressions:
             attempt(begun[0], expression)
     if not found.questions:
@@ -111,10 +115,8 @@ def census(plan: Plan, partition: Any, whole: Whole, is_ordinal: bool) -> Census
 
 def _count(found: Census, plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> None:
     rows, ones = evaluate.rows, np.ones(len(evaluate.rows))
-    sums, examples = (
-        np.array([ones, ones if rows.weights is None else rows.weights]),
-        Rows(rows.columns, rows.index),
-    )
+    sums = np.array([ones, ones if rows.weights is None else rows.weights])
+    examples = Rows(rows.columns, rows.index)
     for topic in _categorical(plan, evaluate, is_ordinal):
         column = one_column(evaluate(topic), topic.name)
         found.categories[topic] = Tally(topic.name, [column], sums, examples).condensed()
@@ -163,7 +165,7 @@ def _categorical(plan: Plan, evaluate: Evaluator, is_ordinal: bool) -> set[Expre
 
 @dataclass(frozen=True)
 class Reading:
-    """All that it takes to read any partition. `levels` are the factors', without their slopes."""
+    """All that is needed to read any partition. `levels` has each factor's levels alone."""
 
     plan: Plan
     whole: Whole
@@ -171,7 +173,7 @@ class Reading:
     levels: list[Grouping]
 
     def design(self, rows: CompleteRows | None = None, notes: list[str] | None = None) -> Design:
-        """That of these rows followed by the examples."""
+        """The design of these rows followed by the examples."""
         joined = self.examples
         weights = None if self.plan.weights is None else np.ones(len(joined.index))
         if rows is not None:
@@ -182,17 +184,15 @@ class Reading:
 
 
 def conclude(plan: Plan, found: Census, whole: Whole) -> tuple[Reading, list[Array], list[str]]:
-    """Also returns the rows in each level of each factor, and the notes so far."""
+    """From the total census: the reading, each level's number of rows, and any notes."""
     notes = found.count.check(plan.missing, plan.weights)
     tallies = dict(sorted(found.categories.items(), key=lambda item: repr(item[0])))
     examples = stacked_rows([own.examples for own in tallies.values() if own.examples])
     counts, before = {}, 0
     for topic, tally in tallies.items():
         after = len(examples.index) - before - tally.sums.shape[1]
-        counts[topic], before = (
-            np.pad(tally.sums, ((0, 0), (before, after))),
-            len(examples.index) - after,
-        )
+        counts[topic] = np.pad(tally.sums, ((0, 0), (before, after)))
+        before = len(examples.index) - after
     levels, sizes = [], []
     for factor, tally in found.levels.items():
         grouping, codes = find_grouping(factor, tally.keys, notes)

@@ -3,7 +3,6 @@
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from itertools import zip_longest
 from typing import Any
 
@@ -12,42 +11,30 @@ import numpy as np
 from cdemodels.errors import check_choice, warn
 from cdemodels.families.response import Response
 from cdemodels.formula.array_layout import ArrayLayout
-from cdemodels.formula.columns.coding import fit_coding
 from cdemodels.formula.columns.grouping import Grouping, fit_grouping
-from cdemodels.formula.columns.variables import describe_variables
 from cdemodels.formula.design import Design
 from cdemodels.formula.evaluation import reading
-from cdemodels.formula.evaluation.context import Snapshot
-from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
+from cdemodels.formula.evaluation.evaluate import Evaluator
 from cdemodels.formula.evaluation.scope import Scope
 from cdemodels.formula.extras import (
     NO_EXTRAS,
     Extras,
     SideFormula,
+    fit_fixed_part,
     is_proportion,
     parse_sides,
+    total_offset,
     with_trials,
 )
 from cdemodels.formula.fitted_rows import read_precisions, select_rows
-from cdemodels.formula.spec import OFFSET_KEY, PRECISIONS_KEY, TRIALS_KEY, Spec
+from cdemodels.formula.spec import OFFSET_KEY, PRECISIONS_KEY, TRIALS_KEY
 from cdemodels.formula.syntax.expression import Expression, Product, variables_of
 from cdemodels.formula.syntax.parser import ParsedFormula, parse
 from cdemodels.tables.gaps import CompleteRows
 from cdemodels.tables.table import Table
 
 
-def build_design(
-    formula: str,
-    data: Any,
-    *,
-    weights: Any = None,
-    offset: Any = None,
-    missing: str = "drop",
-    context: Mapping[str, Any] | None = None,
-    force_intercept: bool = False,
-    extras: Extras = NO_EXTRAS,
-    is_binomial: bool = False,
-) -> Design:
+def build_design(formula: str, data: Any, **options: Any) -> Design:
     """Read a formula and its data into plain arrays.
 
     Parameters
@@ -56,19 +43,8 @@ def build_design(
         In lme4's syntax. It is code: take it only from a source that you trust.
     data
         A pandas or Polars DataFrame, a PyArrow table or a dict of arrays. It is never changed.
-    weights, offset
-        A column name, an array, or a Series on the data's index. Weights count repeats of a
-        row, and rows of weight zero are left out.
-    missing : {"drop", "raise"}
-        What to do about rows with a gap in a column that the model uses.
-    context
-        The caller's functions and variables; see `capture_context`.
-    force_intercept
-        Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
-    extras
-        Side formulas, precision weights and trials. Their columns too must be complete.
-    is_binomial
-        Whether the weights of a proportion are its trials, as in R.
+    **options
+        As in `plan_of`.
 
     Returns
     -------
@@ -84,22 +60,38 @@ def build_design(
     [7, 9]
     """
     table = Table(data)
-    given = weights, offset, missing, context, force_intercept, extras, is_binomial
-    return plan_of(formula, table, *given).read_table(table)
+    return plan_of(formula, table, **options).read_table(table)
 
 
 def plan_of(
     formula: str,
     table: Table,
-    weights: Any,
-    offset: Any,
-    missing: str,
-    context: Mapping[str, Any] | None,
-    force_intercept: bool,
-    extras: Extras,
-    is_binomial: bool,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    force_intercept: bool = False,
+    extras: Extras = NO_EXTRAS,
+    is_binomial: bool = False,
 ) -> "Plan":
-    """The arguments are those of `build_design`. Any that are arrays join the table."""
+    """Parse a formula against a table's column names. Arguments that are arrays join the table.
+
+    Parameters
+    ----------
+    weights, offset
+        A column name, an array, or a Series on the data's index. Weights count repeats of a
+        row, and rows of weight zero are left out.
+    missing : {"drop", "raise"}
+        What to do about rows with a gap in a column that the model uses.
+    context
+        The caller's functions and variables; see `capture_context`.
+    force_intercept
+        Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
+    extras
+        Side formulas, precision weights and trials. Their columns too must be complete.
+    is_binomial
+        Whether the weights of a proportion are its trials, as in R.
+    """
     scope = Scope(table, context)
     arguments = [name for name in (weights, offset, *extras[2:]) if isinstance(name, str)]
     columns = [name for name in table.names if name not in arguments]
@@ -185,11 +177,9 @@ class Plan:
         design = self.read(rows, count.check(self.missing, self.weights))
         return replace(design, input_index=table.index, n_missing=count.n_missing)
 
-    def begin(
-        self, rows: CompleteRows, learnt: dict[Expression, Learnt]
-    ) -> tuple[Evaluator, str | None]:
-        """Also returns the column of trials, which for a binomial proportion may be the weights."""
-        evaluate, (first, *others) = Evaluator(rows, self.context, learnt), self.parsed.response
+    def begin(self, rows: CompleteRows) -> tuple[Evaluator, str | None]:
+        """An evaluator, and the column of trials. For a proportion that may be the weights."""
+        evaluate, (first, *others) = Evaluator(rows, self.context, {}), self.parsed.response
         if self.is_binomial and self.weights and self.trials is None and not others:
             value = evaluate(first)
             is_share = not reading.is_categorical(value) and is_proportion(
@@ -202,26 +192,21 @@ class Plan:
 
     def read(self, rows: CompleteRows, notes: list[str], levels: Sequence[Grouping] = ()) -> Design:
         """Evaluate the parts on usable rows. Without `levels`, those are found there too."""
-        learnt: dict[Expression, Learnt] = {}
-        evaluate, trials = self.begin(rows, learnt)
+        evaluate, trials = self.begin(rows)
         rows, response = evaluate.rows, _response(self.parsed.response, evaluate, notes)
         if trials is not None:
             response = with_trials(response, rows, trials)
-        fixed, coded = fit_coding(self.parsed.fixed, evaluate, notes, None)
-        columns = fixed.columns(evaluate, coded)
+        spec, columns, coded = fit_fixed_part(
+            self.formula, self.parsed, evaluate, self.layout, notes
+        )
         parts = zip_longest(self.parsed.random, levels)
         random = [fit_grouping(part, evaluate, notes, known) for part, known in parts]
-        offset_parts = [reading.read_numbers(evaluate(part), part.name) for part in self._offsets]
-        spec = Spec(
-            formula=self.formula,
-            fixed=fixed,
+        offset = total_offset(self._offsets, evaluate)
+        spec = replace(
+            spec,
             groupings=tuple(grouping for grouping, _ in random),
-            offsets=self.parsed.offsets,
+            context=spec.context.frozen(),
             offset_argument=self.offset,
-            described=describe_variables(fixed, coded, rows),
-            learnt=learnt,
-            context=Snapshot(self.context),
-            layout=self.layout,
             trials_argument=trials,
             precisions_argument=self.precisions,
         )
@@ -231,11 +216,11 @@ class Plan:
             warn(note)
         return Design(
             response=response,
-            columns=tuple(columns),
-            names=fixed.names,
+            columns=columns,
+            names=spec.fixed.names,
             terms=tuple(term for _, term in random),
             weights=rows.weights,
-            offset=reduce(np.add, offset_parts) if offset_parts else None,
+            offset=offset,
             index=rows.index,
             input_index=rows.index,
             kept=rows.kept,
@@ -243,7 +228,7 @@ class Plan:
             spec=spec,
             notes=tuple(notes),
             sides=sides,
-            coded=fixed.coded_columns(coded),
+            coded=coded,
             var_weights=None if self.precisions is None else read_precisions(rows, self.precisions),
         )
 

@@ -51,7 +51,7 @@ class NewRows:
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """A replayable design. It holds no rows, and can be pickled.
+    """The recipe for making a fit's columns from new data. It holds no rows, and can be pickled.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class Spec:
     offset_argument
         The column named by the ``offset`` argument; `OFFSET_KEY` if that was an array.
     learnt
-        What each expression took from the fitted rows.
+        What each expression computed from the fitted rows, such as a spline's knots.
     context
         The caller's functions and variables that the formula uses.
     trials_argument, precisions_argument
@@ -92,19 +92,23 @@ class Spec:
         return self.fixed.variables
 
     @property
+    def codings(self) -> list[Coding]:
+        """That of the fixed part, and then those of the random terms."""
+        return [self.fixed, *(own for grouping in self.groupings for own in grouping.codings)]
+
+    @property
     def categories(self) -> dict[Expression, tuple[Any, ...]]:
-        """Those of each categorical expression, in the fixed part or a random slope."""
-        codings = [self.fixed, *(own for grouping in self.groupings for own in grouping.codings)]
-        return {part: known for own in codings for part, known in own.categories.items()}
+        """The categories of each categorical expression, in the fixed part or a random slope."""
+        return {part: known for own in self.codings for part, known in own.categories.items()}
 
     @property
     def all_offsets(self) -> Product:
-        """The formula's, and the ``offset`` argument as a column."""
+        """The formula's offsets, and the ``offset`` argument as a column."""
         name = self.offset_argument
         return self.offsets if name is None else (*self.offsets, Expression.of_column(name))
 
     def columns_read(self, effects: bool) -> set[str]:
-        """All that new rows may be asked for."""
+        """The names of all the columns that may be read from new rows."""
         products = [*self.fixed.products, self.offsets]
         for grouping in self.groupings if effects else ():
             products += [grouping.parts, *(p for own in grouping.codings for p in own.products)]
@@ -191,7 +195,7 @@ class Spec:
         name
             A variable of the fixed part, or a term of one variable.
         n
-            How many points to spread over a range.
+            The number of equally spaced points in a numeric range.
 
         Returns
         -------
@@ -225,11 +229,8 @@ class Spec:
 
         A categorical one has an indicator for each of its categories.
         """
-        evaluate, categories = (
-            self._evaluators(Table(columns))(variables_of([parts])),
-            self.categories,
-        )
-        found = {}
+        evaluate = self._evaluators(Table(columns))(variables_of([parts]))
+        categories, found = self.categories, {}
         for part in parts:
             if part in categories:
                 known = as_index(categories[part])

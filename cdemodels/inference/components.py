@@ -1,4 +1,4 @@
-"""Confidence limits for the effects' variances and correlations, and the residual variance."""
+"""Profile-likelihood and Wald limits for the variances and correlations of a mixed model."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,28 +23,28 @@ from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
-# A profile's penalty, in units of the component's own information. It holds the component within
-# about a percent of its target, and a stiffer one makes the search for a correlation crawl.
-_TETHER = 100.0
+# The weight of a profile's penalty, in units of the component's own information. It holds the
+# component within about a percent of its target. A heavier one slows the search for a correlation.
+_PENALTY_WEIGHT = 100.0
 # In standard errors: how far past a bound a target goes, and from where a limit is infinite.
 _OVERSHOOT, _FARTHEST_LIMIT = 3.0, 1e6
-# A residual variance this much smaller on the log scale is as good as none.
+# A residual variance that is this much smaller on the log scale counts as zero.
 _FARTHEST_LOG_VARIANCE = 12.0
 # The relative error in a limit's likelihood-ratio root, and the `tol` of the searches behind it.
 _PROFILE_ACCURACY, _PROFILE_TOL = 3e-4, 1e-5
-# A search for a limit multiplies its distance by at most the square of this.
+# While a limit is being bracketed, each try goes at most the square of this times as far out.
 _LONGEST_STRIDE = 2.0
-# A search from a neighbouring point that needs more iterations has lost its way.
+# A search that starts from a neighbouring point of the profile has failed if it needs more.
 _MAX_PROFILE_ITERATIONS = 200
-# Simpson's rule is far closer than its gap to the trapezoid, which may be this share of the rise.
+# Simpson's rule is accepted if it is within this share of the trapezoid rule, as its own error is
+# then far smaller. Otherwise the interval is bisected, up to this many times.
 _SIMPSON_GAP, _MOST_BISECTIONS = 0.02, 6
-
-# All the rows together say nothing of an effect if they have less information than this.
+# An effect's variance is not estimable if all the rows together have less information than this.
 _LEAST_INFORMATION = 0.25
 
 
 def evaluator_of(problem: Problem, fit: Estimate) -> Laplace:
-    """The likelihood that a pooled fit maximised."""
+    """The likelihood that a fit with normal effects maximised."""
     kind = EVALUATORS[fit.approximation or "laplace"]
     n_coefficients, settings = len(fit.state.coefficients), fit.settings
     return (Restricted if settings.reml else kind)(problem, n_coefficients, settings.seed)
@@ -120,7 +120,7 @@ class Share(NamedTuple):
 Profiled = Component | Share
 
 
-class _Tethered(Laplace):
+class _Penalised(Laplace):
     """A likelihood with a quadratic penalty that draws one component towards a target.
 
     Wherever its peak is, that is the highest point with that value of the component: a point of
@@ -148,9 +148,9 @@ class _Tethered(Laplace):
         sums: Sums | None = None,
     ) -> Evaluation | None:
         at = self.free.evaluate(parameters, effects, tol, near, sums)
-        return at and self.penalised(at, self.weight)
+        return at and self.with_penalty(at, self.weight)
 
-    def penalised(self, at: Evaluation, weight: float) -> Evaluation:
+    def with_penalty(self, at: Evaluation, weight: float) -> Evaluation:
         value, slope = self.component.at(self, at.parameters)
         return replace(
             at,
@@ -171,7 +171,7 @@ class _Point:
     converged: bool = True
 
 
-def _climb(laplace: Laplace, start: State, tol: float) -> Peak | None:
+def _try_to_maximise(laplace: Laplace, start: State, tol: float) -> Peak | None:
     # A far target may break the arithmetic down.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         return maximise(laplace, start, _MAX_PROFILE_ITERATIONS, tol)
@@ -186,7 +186,7 @@ class Limits:
             fit = estimate(problem, replace(fit.settings, reml=is_restricted), fit.restart)
         self.laplace = evaluator_of(problem, fit)
         self.tol = self.laplace.default_tol
-        peak = _climb(self.laplace, fit.restart, self.tol)
+        peak = _try_to_maximise(self.laplace, fit.restart, self.tol)
         if peak is None:
             raise DataError("The likelihood is not finite at the estimates. See the fit's notes.")
         self.peak, self.is_sure = peak, peak.converged
@@ -206,7 +206,7 @@ class Limits:
         return float(np.sqrt(slope @ positive_inverse(self.peak.at.information) @ slope))
 
     def error(self, component: Component) -> float:
-        """The standard error from the measured curvature, with each covariance's rank held."""
+        """The standard error from the finite-difference Hessian, with each covariance's rank held."""
         slope = component.at(self.laplace, self.peak.at.parameters)[1]
         return float(np.sqrt(slope @ self._covariance @ slope))
 
@@ -227,7 +227,7 @@ class Limits:
         bound, z = component.bounds[int(z > 0)], abs(z)
         error = self.rough_error(component)
         error = error if np.isinf(component.bounds[1]) else min(error, 1.0)
-        # The target goes past a bound, so as to pull the component all the way there.
+        # The target goes past a bound, so that the component can reach the bound itself.
         farthest = min(abs(bound - centre) / error + _OVERSHOOT, _FARTHEST_LIMIT)
         if component.k is None:
             farthest = _FARTHEST_LOG_VARIANCE / error
@@ -236,10 +236,10 @@ class Limits:
         def excess(distance: float) -> float:
             """By how much the root exceeds z, with the target this many standard errors out."""
             if distance not in points:
-                target, weight = centre + side * distance * error, _TETHER / error**2
+                target, weight = centre + side * distance * error, _PENALTY_WEIGHT / error**2
                 nearest = points[min(points, key=lambda known: abs(known - distance))]
-                tethered = _Tethered(self.laplace, component, target, weight)
-                points[distance] = self._point(tethered, nearest)
+                penalised = _Penalised(self.laplace, component, target, weight)
+                points[distance] = self._point(penalised, nearest)
             gap = np.sqrt(2 * max(points[distance].fall, 0.0)) - z
             return 0.0 if abs(gap) < _PROFILE_ACCURACY * z else float(gap)
 
@@ -253,11 +253,11 @@ class Limits:
         found = brentq(excess, inside, outside, rtol=_PROFILE_ACCURACY / 10)
         return points[found].value
 
-    def _point(self, tethered: _Tethered, near: _Point) -> _Point:
+    def _point(self, penalised: _Penalised, near: _Point) -> _Point:
         def loss(point: _Point) -> float:
-            return point.fall + tethered.weight * (point.value - tethered.target) ** 2 / 2
+            return point.fall + penalised.weight * (point.value - penalised.target) ** 2 / 2
 
-        best = min((self._search(tethered, near, start) for start in self._starts(near)), key=loss)
+        best = min((self._search(penalised, near, start) for start in self._starts(near)), key=loss)
         self.is_sure &= best.converged
         return best
 
@@ -272,12 +272,12 @@ class Limits:
         coefficients = np.append(near.state.coefficients[:n], first[n:])
         return [near.state, replace(near.state, coefficients=coefficients)]
 
-    def _search(self, tethered: _Tethered, near: _Point, start: State) -> _Point:
-        peak = _climb(tethered, start, max(self.tol / 10, _PROFILE_TOL))
+    def _search(self, penalised: _Penalised, near: _Point, start: State) -> _Point:
+        peak = _try_to_maximise(penalised, start, max(self.tol / 10, _PROFILE_TOL))
         if peak is None:
             return replace(near, fall=_FARTHEST_LIMIT, converged=False)
-        at = tethered.penalised(peak.at, -tethered.weight)
-        value = tethered.component.at(self.laplace, at.parameters)[0]
+        at = penalised.with_penalty(peak.at, -penalised.weight)
+        value = penalised.component.at(self.laplace, at.parameters)[0]
         fall = near.fall - self._rise(near.at, at, _MOST_BISECTIONS)
         return _Point(value, fall, at, peak.state, peak.converged)
 

@@ -1,8 +1,9 @@
 """Variances that no amount of data of this design could tell apart.
 
-Each free entry of a covariance adds a pattern V to the covariance of the rows. The entries are
-identified if those patterns are linearly independent, once the fixed part is taken out. That holds
-if it does for their products with random vectors, and for all the rows if it does for some.
+Let V be the derivative of the rows' covariance by one covariance parameter, at a typical value of
+the parameters. They are identified if those matrices are linearly independent once the fixed part
+is projected out. It is enough to show that for their products with random vectors, and for a sample
+of the rows.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from cdemodels.rows.problem import LocalProblem
 
 # The first sample has up to this many rows of so many lead levels. Each later one has more of both.
 _SAMPLE_ROWS, _SAMPLE_LEVELS, _SAMPLE_GROWTH = 12, 32, 4
-# Less is rounding error: of a pattern's size, and of an entry's part in one that vanishes.
+# A combination of the matrices V is zero if its relative size is below this.
 _NO_PATTERN = 1e-7
 
 
@@ -35,7 +36,7 @@ class _Sample(NamedTuple):
 
 
 def unidentified_factors(problem: LocalProblem, has_dispersion: bool) -> list[int]:
-    """The factors with such an entry. `has_dispersion` is whether the family has a variance too."""
+    """The factors with such a parameter. `has_dispersion`: does the family have a variance too?"""
     rows = problem.rows
     n_rows, n_levels = _SAMPLE_ROWS, _SAMPLE_LEVELS + rows.n_columns
     sizes, lead = np.diff(rows.starts), rows.layout.factors[rows.layout.lead]
@@ -75,7 +76,7 @@ def _unidentified(problem: LocalProblem, has_dispersion: bool, sample: _Sample) 
     def without_fixed(vectors: Array) -> Array:
         return vectors - fixed @ (inverse @ (fixed.T @ vectors))
 
-    # A handful of rows needs several probes to span as many directions as there are entries.
+    # A handful of rows needs several probes to span as many directions as there are parameters.
     left = max(len(copies) - fixed.shape[1], 1)
     n_probes = 1 + min(_SAMPLE_GROWTH * space.size // left, len(copies))
     derivatives = space.derivatives(space.typical())

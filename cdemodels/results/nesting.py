@@ -21,7 +21,7 @@ _SAME_COVARIANCE = 1e-5
 
 
 class TermSketch(NamedTuple):
-    """A factor's grouping of the rows, and the multipliers of a set of correlated effects."""
+    """A covariance term: a hash of its factor's grouping of the rows, and its multipliers' span."""
 
     partition: int
     multipliers: Span
@@ -61,7 +61,7 @@ class SideModel(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """A fit's predictors as sketches, so it holds no rows.
+    """A fit's predictors as sketches (see `sketches`), so that it holds no rows.
 
     Attributes
     ----------
@@ -140,7 +140,7 @@ def widest_span(fit: Fit) -> int:
 
 @needs_rows
 def structure_of(fit: Fit, prepared: PreparedRows, depth: int) -> Structure:
-    """With sketches of this depth, or of that with which the fit was saved."""
+    """Sketch a fit with this many sums a column, or return the sketches that it was saved with."""
     if isinstance(prepared, AbsentRows):
         return prepared.structure
     sketcher, rows, family = Sketcher(prepared, depth), prepared.problem.rows, fit.family
@@ -203,7 +203,7 @@ def _sides(
 
 
 def have_same_columns(fits: list[Fit], structures: list[Structure]) -> bool:
-    """The very columns and offset, in any order of the columns."""
+    """Whether the fits have the very same columns and offset, with the columns in any order."""
     (first, *others), depth = fits, min(len(own.fixed.basis) for own in structures)
     names = first.outline.exog_names
     if len({own.identity for own in structures}) > 1:

@@ -40,9 +40,10 @@ def variance_components(
     -------
     DataFrame
         With ``factor``, ``term``, ``estimate``, ``ci_lower`` and ``ci_upper``. Each factor has its
-        SDs, then its correlations, as ``corr(a, b)``. A gaussian fit without ``dispersion=`` ends
-        with its residual SD. The correlation with an effect of no variance is undefined: NaN,
-        between -1 and 1. An SD of which separation leaves no trace is between 0 and infinity.
+        SDs, then its correlations, as ``corr(a, b)``. A structured term has a row for each of its
+        parameters. A gaussian fit without ``dispersion=`` ends with its residual SD. The
+        correlation with an effect of no variance is undefined: NaN, between -1 and 1. If separation
+        leaves no information about an SD, its interval is from 0 to infinity.
 
     Examples
     --------
@@ -132,17 +133,17 @@ def _reported(fit: Fit, part: Component, value: float) -> float:
 
 
 def _wald(fit: Fit, limits: Limits, part: Component, value: float, z: float) -> tuple[float, float]:
-    reach = z * limits.error(part) * np.array([-1.0, 1.0])
+    margin = z * limits.error(part) * np.array([-1.0, 1.0])
     if part.a != part.b:
-        if 1 - abs(value) < tuning.DEAD_AXIS or (part.is_structured and reach[1] < tuning.NO_PART):
+        if 1 - abs(value) < tuning.DEAD_AXIS or (part.is_structured and margin[1] < tuning.NO_PART):
             return part.bounds
-        return tuple(np.tanh(np.arctanh(value) + reach / (1 - value**2)))
+        return tuple(np.tanh(np.arctanh(value) + margin / (1 - value**2)))
     if value == 0:
         return 0.0, _reported(fit, part, z * limits.rough_error(part))
     if part.k is not None:
-        reach /= (value / fit.outline.units.scale) ** 2
+        margin /= (value / fit.outline.units.scale) ** 2
     with np.errstate(over="ignore"):
-        return tuple(value * np.exp(reach / 2))
+        return tuple(value * np.exp(margin / 2))
 
 
 def effect_variance(fit: Fit) -> dict[str, float]:

@@ -70,7 +70,11 @@ class SharedLead(SplitLevels, Factor):
 
 @dataclass(frozen=True)
 class Layout:
-    """The factors in the caller's order. In the flat vector the lead factor comes first."""
+    """The factors in the caller's order.
+
+    The *lead* factor is the one with most effects, and comes first in the flat vector. The others
+    are the *rest*.
+    """
 
     factors: tuple[Factor, ...]
     lead: int
@@ -81,7 +85,7 @@ class Layout:
 
     @cached_property
     def total_size(self) -> int:
-        """With the lead's levels that are held elsewhere."""
+        """The number of effects, counting any of the lead's levels that other workers hold."""
         return sum(factor.total_levels * factor.width for factor in self.factors)
 
     @cached_property
@@ -134,7 +138,7 @@ class Layout:
         return cls(tuple(placed), by_size[0] if by_size else 0)
 
     def split_sums(self, lead: Array, rest: Array, n_head: int) -> list[tuple[Array, Array]]:
-        """Split a kernel's sums into each factor's leading columns and its square blocks."""
+        """Split a kernel's sums into each factor's first `n_head` columns and its diagonal blocks."""
         parts = []
         for k, factor in enumerate(self.factors):
             is_lead = k == self.lead
@@ -178,7 +182,7 @@ class Layout:
         return out
 
     def multiply(self, blocks: Sequence[Array], vectors: Array, n_columns: int = 0) -> Array:
-        """Multiply a level matrix by each factor's stack of blocks, and pad to `n_columns`."""
+        """Multiply columns of effects by each factor's stack of blocks, and pad to `n_columns`."""
         out = panel_empty(len(vectors), max(n_columns, vectors.shape[1]))
         for factor, stack in zip(self.factors, blocks, strict=True):
             multiply_panels(stack, vectors[factor.span], NOTHING, out[factor.span])

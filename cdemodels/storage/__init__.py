@@ -3,13 +3,13 @@
 | Module | Its job |
 |---|---|
 | `stored` | The records, which are the format |
-| `specs`, `models`, `fits`, `outside` | Between those records and today's classes |
-| `conversion`, `addresses` | From what released versions stored to those records |
+| `specs`, `models`, `fits`, `outside` | Converting the package's classes to and from those |
+| `conversion`, `addresses` | Converting what released versions stored |
 | `files`, `archive`, `schema`, `values`, `kinds`, `consistency` | Writing and reading a file |
 | `pickling`, `unpickling` | The same for a pickle |
 
-This part builds results and models, so it stands above them, and gives them the methods that lead
-here.
+This part builds results and models, so it imports them. It attaches `save` and the pickling methods
+to them when it is imported.
 """
 
 from cdemodels._base.arguments import with_pointers

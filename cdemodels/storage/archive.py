@@ -31,12 +31,12 @@ def is_archive(head: bytes) -> bool:
     return head.startswith(b"PK") and head[_NAME_IN_HEADER] == _DOCUMENT.encode()
 
 
-def _is_modest(member: zipfile.ZipInfo) -> bool:
+def _is_within_limit(member: zipfile.ZipInfo) -> bool:
     return member.file_size <= _MOST_INFLATION * member.compress_size + _ALLOWANCES[member.filename]
 
 
 def _digest(file: BinaryIO) -> bytes:
-    """Of all but its own place at the end, where this leaves the file."""
+    """The checksum of all the bytes before its own place, at the end of the file."""
     digest, left = hashlib.sha256(), file.seek(0, os.SEEK_END) - _DIGEST_LENGTH
     file.seek(0)
     for start in range(0, left, _CHUNK):
@@ -48,11 +48,11 @@ def write(path: str, document: dict[str, Any], arrays: list[Any]) -> None:
     """Replace the file whole, or not at all. `arrays` are buffers, to be laid end to end."""
     text = json.dumps({"version": VERSION} | document, allow_nan=False, separators=(",", ":"))
     members, target = {_DOCUMENT: [text.encode()], _ARRAYS: arrays}, os.path.realpath(path)
-    draft = os.path.join(os.path.dirname(target), f".cde-{secrets.token_hex(8)}.part")
+    temporary = os.path.join(os.path.dirname(target), f".cde-{secrets.token_hex(8)}.part")
     try:
-        with open(draft, "x+b") as file:
+        with open(temporary, "x+b") as file:
             with suppress(OSError):  # A private file stays private.
-                os.chmod(draft, os.stat(target).st_mode & 0o777)
+                os.chmod(temporary, os.stat(target).st_mode & 0o777)
             if not _pack(file, members, zipfile.ZIP_DEFLATED):
                 _pack(file, members, zipfile.ZIP_STORED)
             digest = _digest(file)
@@ -60,16 +60,16 @@ def write(path: str, document: dict[str, Any], arrays: list[Any]) -> None:
             file.write(digest)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(temporary, target)
     except OSError as error:
         raise type(error)(error.errno, error.strerror or str(error), path) from None
     finally:
         with suppress(OSError):
-            os.remove(draft)
+            os.remove(temporary)
 
 
 def _pack(file: BinaryIO, members: dict[str, list[Any]], compression: int) -> bool:
-    """Whether a reader will accept the result."""
+    """Write the zip, and return whether it is within the inflation that a reader accepts."""
     file.seek(0)
     file.truncate()
     # Harder compression gains a percent or two, which is worth its time only for a small file.
@@ -80,7 +80,7 @@ def _pack(file: BinaryIO, members: dict[str, list[Any]], compression: int) -> bo
             with archive.open(name, "w", force_zip64=True) as member:
                 for part in parts:
                     member.write(part)
-        return all(map(_is_modest, archive.infolist()))
+        return all(map(_is_within_limit, archive.infolist()))
 
 
 def read(file: BinaryIO, name: str) -> tuple[Any, Array]:
@@ -98,7 +98,7 @@ def read(file: BinaryIO, name: str) -> tuple[Any, Array]:
         if [member.filename for member in members] != [_DOCUMENT, _ARRAYS]:
             raise ValueError("its members are not the two of a saved fit")
         packed = sum(member.compress_size for member in members)
-        if not (packed < size < packed + _LONGEST_HEADERS and all(map(_is_modest, members))):
+        if not (packed < size < packed + _LONGEST_HEADERS and all(map(_is_within_limit, members))):
             raise ValueError("it is larger than its contents can be")
         if _digest(file) != claimed:
             raise ValueError("its checksum is wrong")

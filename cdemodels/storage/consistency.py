@@ -1,4 +1,4 @@
-"""Whether the records of a file fit together.
+"""Checks that the arrays in a file have shapes and ranges that agree with each other.
 
 A checksum stops accidents but not forgery, and the kernels do not check their indices.
 """
@@ -91,15 +91,12 @@ def _check_rows(model: stored.Model, rows: stored.Rows, n: int) -> None:
 
 def check_fit(fit: stored.Fit, data: stored.Data, outline: Outline) -> None:
     """The same for a fit, beside a model that has been checked and restored."""
-    n_params, n_columns, shapes = (
-        len(outline.param_names),
-        len(outline.exog_names),
-        _shapes(data.model),
-    )
+    n_params, n_columns = len(outline.param_names), len(outline.exog_names)
+    shapes = _shapes(data.model)
     _require(list(fit.names) == outline.param_names, "names")
     _numbers("coefficients", fit.coefficients, n_params)
     _numbers("covariances", fit.covariance.matrix, n_params, n_params)
-    # Those of a built-in family. One of the user's own has no kernels.
+    # A built-in family's kernels read this many parameters. A user's own family has no kernels.
     least = len(outline.threshold_names) + bool(outline.family.dispersion_name)
     least = sum(len(part.kept) for part in outline.sides) if outline.sides else least
     n_values = max(len(fit.family_parameters), least)
@@ -114,11 +111,9 @@ def check_fit(fit: stored.Fit, data: stored.Data, outline: Outline) -> None:
     _require(matrix is not None and matrix.shape[1] == n_columns, "columns")
     for point in filter(None, (fit.solution.estimate, fit.solution.start)):
         _numbers("coefficients", point.coefficients, n_columns + n_values)
-        for effects, covariance, shape in zip(
-            point.effects, point.covariances, shapes, strict=True
-        ):
+        for effects, cov, shape in zip(point.effects, point.covariances, shapes, strict=True):
             _numbers("effects", effects, *shape)
-            _numbers("covariances", covariance, shape[1], shape[1])
+            _numbers("covariances", cov, shape[1], shape[1])
     for effects, shape in zip(fit.solution.reported_effects, shapes, strict=False):
         _numbers("effects", effects, *shape)
     if (quadrature := fit.solution.quadrature) is not None:

@@ -21,7 +21,7 @@ from cdemodels.storage.values import Reader, Writer, needs_upgrade
 # A saved fit can be tested against one of about this many columns. It never keeps more sums than
 # half its rows, which they would otherwise give away.
 _SKETCH_DEPTH = 256
-# What a file may name under `requires`, because a reader that passed over it would go wrong.
+# The features that this reader knows, of those that a file may list under `requires`.
 _FEATURES: frozenset[str] = frozenset()
 
 

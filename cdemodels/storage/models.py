@@ -1,4 +1,4 @@
-"""The records of a model and of its rows, and the way back."""
+"""Converts a model and its rows to their stored records, and back."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,7 +16,7 @@ from cdemodels.model import CDE, SupportSizes, restored_model, support_sizes_of
 from cdemodels.results.nesting import GroupModel, SideModel, Structure, TermSketch
 from cdemodels.results.records import AbsentRows, Outline, PreparedRows
 from cdemodels.results.sketches import Span
-from cdemodels.rows.arranging.arrange import by_size
+from cdemodels.rows.arranging.arrange import by_size, run_starts
 from cdemodels.rows.arranging.side_columns import SidePart
 from cdemodels.rows.coded_terms import Indicators
 from cdemodels.rows.in_memory import Rows
@@ -25,11 +25,9 @@ from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.units import Units
 from cdemodels.storage import stored
 from cdemodels.storage.outside import Supplied, family_record, restore_family
+from cdemodels.storage.schema import copied
 from cdemodels.storage.specs import formula_record, restore_formula
 from cdemodels.storage.values import needs_upgrade
-
-# Without a factor to sort them by, the rows are passed over in runs of this length.
-_ROWS_PER_RUN = 1024
 
 
 def _term_record(effects: tuple[str, ...], factor: Factor) -> stored.Term:
@@ -44,9 +42,8 @@ def _term_record(effects: tuple[str, ...], factor: Factor) -> stored.Term:
 
 def _restore_structures(term: stored.Term) -> tuple[covariances.Structure, ...]:
     names, structures = term.structure.split("+"), []
-    for name, block in zip(
-        names if names[1:] else names * len(term.blocks), term.blocks, strict=True
-    ):
+    names *= len(term.blocks) if len(names) == 1 else 1
+    for name, block in zip(names, term.blocks, strict=True):
         if (kind := covariances.find(name)) is None:
             upgrade = needs_upgrade(f"the covariance structure {name!r}")
             raise CannotOpen(f"{upgrade} If the structure is your own, register it first.")
@@ -55,41 +52,22 @@ def _restore_structures(term: stored.Term) -> tuple[covariances.Structure, ...]:
 
 
 def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
-    units, factors = (
-        outline.units,
-        zip(outline.effect_names.values(), outline.layout.factors, strict=True),
-    )
-    return stored.Model(
+    units = outline.units
+    of_sides = {"side_basis": units.value_basis, "side_origin": units.value_origin}
+    return copied(
+        stored.Model,
+        outline,
         formula=formula_record(outline.spec, for_pickle),
         family=family_record(outline.family, for_pickle),
         response=outline.endog_names,
-        categories=outline.categories,
         kept=units.kept,
-        aliases=outline.aliases,
-        terms=tuple(_term_record(effects, factor) for effects, factor in factors),
+        terms=tuple(map(_term_record, outline.effect_names.values(), outline.layout.factors)),
         sides=tuple(
-            stored.Side(
-                name=part.name,
-                formula=formula_record(part.spec, for_pickle) if part.spec else None,
-                kept=part.kept,
-                aliases=part.aliases,
-                means=part.means,
-                mean_offset=part.mean_offset,
-            )
+            copied(stored.Side, part, formula=part.spec and formula_record(part.spec, for_pickle))
             for part in outline.sides
         ),
-        standardisation=stored.Standardisation(
-            basis=units.basis,
-            centre=units.centre,
-            scale=units.scale,
-            side_basis=units.value_basis,
-            side_origin=units.value_origin,
-        ),
-        nobs=outline.nobs,
-        df_model=outline.df_model,
+        standardisation=copied(stored.Standardisation, units, **of_sides),
         weights_column=outline.weights_argument,
-        missing=outline.missing,
-        notes=outline.notes,
     )
 
 
@@ -113,9 +91,7 @@ def restore_outline(
     for side in model.sides:
         own = restore_formula(side.formula, supplied) if side.formula else None
         span = slice(first, first := first + len(side.kept))
-        sides.append(
-            SidePart(side.name, own, side.kept, span, side.means, side.mean_offset, side.aliases)
-        )
+        sides.append(copied(SidePart, side, spec=own, span=span))
     of_sides = scaling.side_basis, scaling.side_origin
     return Outline(
         spec=spec,
@@ -160,10 +136,7 @@ def rows_record(prepared: PreparedRows) -> stored.Rows:
         columns, offset = (
             None if at is None else side[at] for at in (predictor.columns, predictor.offset)
         )
-        means, mean_offset = predictor.means, predictor.mean_offset
-        sides.append(
-            stored.SideRows(columns=columns, offset=offset, means=means, mean_offset=mean_offset)
-        )
+        sides.append(copied(stored.SideRows, predictor, columns=columns, offset=offset))
     coded = rows.indicators
     return stored.Rows(
         labels=prepared.index,
@@ -186,7 +159,7 @@ def _restore_rows(outline: Outline, record: stored.Rows) -> PreparedRows:
     layout, units, n_rows = outline.layout, outline.units, len(record.response)
     destination = record.positions.astype(np.uint32, copy=False)
     order: Any = slice(None)
-    starts = np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows)
+    starts = run_starts(n_rows)
     if layout.factors:
         lead = layout.factors[layout.lead].rank.take(record.terms[layout.lead].levels)
         if (lead[1:] < lead[:-1]).any():
@@ -244,21 +217,21 @@ def _restore_sides(outline: Outline, sides: tuple[stored.SideRows, ...]) -> tupl
     """The family as the estimators take it, and the columns that its parameters depend on."""
     if not sides:
         return outline.distribution, None
-    lines: list[Array] = []
+    stacked: list[Array] = []
     predictors = []
     for part, own in zip(outline.sides, sides, strict=True):
         columns = offset = None
         if own.columns is not None:
-            columns = slice(len(lines), len(lines) + len(own.columns))
-            lines += list(own.columns)
+            columns = slice(len(stacked), len(stacked) + len(own.columns))
+            stacked += list(own.columns)
         if own.offset is not None:
-            offset = len(lines)
-            lines.append(own.offset)
+            offset = len(stacked)
+            stacked.append(own.offset)
         predictors.append(Predictor(part.span, columns, offset, own.means, own.mean_offset))
     distribution: Any = outline.distribution
     has_formula = any(part.spec is not None for part in outline.sides)
     family = Regressed(distribution, tuple(predictors), has_formula)
-    return family, np.array(lines) if lines else None
+    return family, np.array(stacked) if stacked else None
 
 
 def _with_extreme_shares(rows: Rows, escape: Array | None) -> Layout:
@@ -277,12 +250,10 @@ def _sketches_record(structure: Structure) -> stored.Sketches:
     def span(own: Span) -> stored.Span:
         return stored.Span(columns=own.basis, combination=own.combination)
 
-    return stored.Sketches(
-        identity=structure.identity,
-        family=structure.family,
-        constant=structure.constant,
+    return copied(
+        stored.Sketches,
+        structure,
         fixed=span(structure.fixed),
-        offset=structure.offset,
         blocks=tuple((own.partition, span(own.multipliers)) for own in structure.blocks),
         groups={name: (own.shape, span(own.columns)) for name, own in structure.groups.items()},
         sides={name: (span(own.columns), own.values) for name, own in structure.sides.items()},
@@ -290,13 +261,8 @@ def _sketches_record(structure: Structure) -> stored.Sketches:
 
 
 def summary_record(prepared: Any, structure: Structure | None) -> stored.RowSummary:
-    return stored.RowSummary(
-        n_input_rows=prepared.n_input_rows,
-        has_trials=prepared.has_trials,
-        fingerprint=prepared.fingerprint,
-        sketches=_sketches_record(structure) if structure else None,
-        n_added=getattr(prepared, "n_added", 0),
-    )
+    sketches, n_added = structure and _sketches_record(structure), getattr(prepared, "n_added", 0)
+    return copied(stored.RowSummary, prepared, sketches=sketches, n_added=n_added)
 
 
 def _restore_sketches(record: stored.Sketches, layout: Layout) -> Structure:
@@ -305,12 +271,10 @@ def _restore_sketches(record: stored.Sketches, layout: Layout) -> Structure:
 
     spaces = [term_space(k, f, term) for k, f in enumerate(layout.factors) for term in f.terms]
     blocks = zip(record.blocks, spaces, strict=True)
-    return Structure(
-        identity=record.identity,
-        family=record.family,
-        constant=record.constant,
+    return copied(
+        Structure,
+        record,
         fixed=span(record.fixed),
-        offset=record.offset,
         blocks=[TermSketch(partition, span(own), space) for (partition, own), space in blocks],
         groups={name: GroupModel(size, span(own)) for name, (size, own) in record.groups.items()},
         sides={name: SideModel(span(own), values) for name, (own, values) in record.sides.items()},
@@ -324,20 +288,12 @@ def restore_data(record: stored.Data, supplied: Supplied | None) -> Any:
         return _restore_rows(outline, record.rows)
     assert summary is not None
     structure = _restore_sketches(summary.sketches, outline.layout) if summary.sketches else None
-    counts = summary.n_input_rows, summary.has_trials, summary.fingerprint
-    return AbsentRows(outline, *counts, structure, summary.n_added)
+    return copied(AbsentRows, summary, outline=outline, structure=structure)
 
 
 def sample_record(model: CDE) -> stored.Sample:
-    given = support_sizes_of(model)
-    return stored.Sample(
-        n_rows=model.n_rows,
-        n_missing=model.n_missing,
-        n_support=given.sizes,
-        open_sizes=given.open_sizes,
-        by_bic=given.by_bic,
-        notes=given.notes,
-    )
+    given, counts = support_sizes_of(model), {"n_rows": model.n_rows, "n_missing": model.n_missing}
+    return copied(stored.Sample, given, n_support=given.sizes, **counts)
 
 
 def restore_model(prepared: Any, sample: stored.Sample) -> CDE:

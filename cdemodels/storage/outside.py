@@ -17,6 +17,7 @@ from cdemodels import families
 from cdemodels.families.base import Family
 from cdemodels.formula.evaluation.context import Snapshot
 from cdemodels.storage import stored
+from cdemodels.storage.schema import copied
 from cdemodels.storage.values import MODULES, Reader, Unstorable, Writer, not_supplied
 
 # The bytes of a variable that is stored. A larger one may well be a column of some table.
@@ -76,21 +77,21 @@ def _is_plain_named_tuple(value: Any) -> bool:
     return "_fields" in own and all(name[0] == "_" or name in value._fields for name in own)
 
 
-def _same_types(value: Any, copied: Any) -> bool:
+def _same_types(value: Any, other: Any) -> bool:
     """Whether a copy has the types of the value, and of all that the value holds."""
-    if type(value) is not type(copied) and not _is_plain_named_tuple(value):
+    if type(value) is not type(other) and not _is_plain_named_tuple(value):
         return False
     if isinstance(value, dict):
-        return _same_types(list(value.items()), list(copied.items()))
-    if isinstance(value, pd.Series) and not _same_types(value.index, copied.index):
+        return _same_types(list(value.items()), list(other.items()))
+    if isinstance(value, pd.Series) and not _same_types(value.index, other.index):
         return False
     if isinstance(value, np.ndarray | pd.Series | pd.Index):
         if value.dtype == object:
-            return _same_types(list(np.ravel(value)), list(np.ravel(copied)))
-        return value.dtype.kind == copied.dtype.kind
+            return _same_types(list(np.ravel(value)), list(np.ravel(other)))
+        return value.dtype.kind == other.dtype.kind
     if isinstance(value, set | frozenset):
-        return set(map(type, value)) == set(map(type, copied))
-    return not isinstance(value, list | tuple) or all(map(_same_types, value, copied))
+        return set(map(type, value)) == set(map(type, other))
+    return not isinstance(value, list | tuple) or all(map(_same_types, value, other))
 
 
 def _survives_a_file(value: Any) -> bool:
@@ -103,13 +104,7 @@ def _survives_a_file(value: Any) -> bool:
 
 def context_record(snapshot: Snapshot, for_pickle: bool) -> stored.Context:
     if for_pickle:
-        pickled, with_tables = snapshot.pickled()
-        return stored.Context(
-            pickled=pickled,
-            with_tables=with_tables,
-            absent=snapshot.absent,
-            is_trusted=snapshot.is_trusted,
-        )
+        return copied(stored.Context, snapshot.for_pickle(), values={})
     values = snapshot.restore()
     plain = {name: value for name, value in values.items() if _survives_a_file(value)}
     absent = (*(name for name in values if name not in plain), *snapshot.absent)
@@ -118,9 +113,7 @@ def context_record(snapshot: Snapshot, for_pickle: bool) -> stored.Context:
 
 def restore_context(record: stored.Context, supplied: Supplied | None) -> Snapshot:
     if supplied is None:
-        return Snapshot.of_pickled(
-            record.pickled, record.with_tables, record.absent, record.is_trusted
-        )
+        return copied(Snapshot, record, live={})
     context = supplied.context
     # A formula can write to its variables, which must not share memory with the checked arrays.
     values = copy.deepcopy(record.values, {id(module): module for module in MODULES.values()})
@@ -131,4 +124,4 @@ def restore_context(record: stored.Context, supplied: Supplied | None) -> Snapsh
             values[name] = context[name]
     values |= {name: context[name] for name in record.absent if name in context}
     absent = tuple(name for name in record.absent if name not in context)
-    return Snapshot.of_loaded(values, absent, supplied.trusted)
+    return Snapshot(values, absent=absent, is_trusted=supplied.trusted)

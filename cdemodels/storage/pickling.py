@@ -58,7 +58,7 @@ KEPT = {
     "_ModelWithoutRows": ModelWithoutRows,
 }
 _KEYS = {kind: key for key, kind in KEPT.items()}
-# What a formula or model of a released version was. A fit further on in its pickle refers to that.
+# The old attributes of each converted formula or model. A fit later in the same pickle needs them.
 _CONVERTED: WeakKeyDictionary[Any, conversion.Old] = WeakKeyDictionary()
 # The rows of such models, by the identity of the old ones, for as long as those exist.
 _RESTORED: dict[int, Any] = {}
@@ -119,6 +119,10 @@ def _reduce_plain(own: Any) -> tuple[Any, ...]:
     return (*_call(_KEYS[kind], *parts), *rest)
 
 
+def _reduce_formula(spec: Spec) -> tuple[Any, ...]:
+    return _call("formula", encode(formula_record(spec, for_pickle=True), stored.Formula))
+
+
 def _reduce_data(prepared: Any) -> tuple[Any, ...]:
     record = stored.Data(model=models.model_record(prepared.outline, for_pickle=True))
     if isinstance(prepared, AbsentRows):
@@ -129,7 +133,7 @@ def _reduce_data(prepared: Any) -> tuple[Any, ...]:
 
 
 def _users_attributes(own: Any, state: dict[str, Any]) -> dict[str, Any]:
-    """Those that the user has set on a model or on results."""
+    """The attributes that the user has set on a model or on results."""
     kind = CDE if isinstance(own, CDE) else CDEResults
     ours = {*dir(kind), *kind.__annotations__}
     is_subclass = type(own) not in _KEYS
@@ -227,10 +231,7 @@ def install() -> None:
     for kind in _PLAIN.values():
         copyreg.pickle(kind, _reduce_plain)
     ways: dict[Any, Any] = {
-        Spec: (
-            lambda s: _call("formula", encode(formula_record(s, True), stored.Formula)),
-            _set_formula,
-        ),
+        Spec: (_reduce_formula, _set_formula),
         CDE: (_reduce_model, _set_model),
         CDEResults: (_reduce_results, _set_results),
         **dict.fromkeys(_HOLDING_A_FIT.values(), (_reduce_holder, _set_holder)),

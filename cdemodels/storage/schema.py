@@ -1,7 +1,7 @@
-"""Between records and plain dicts and lists, by the annotations of the records' fields.
+"""Converts records to plain dicts and lists and back, guided by their fields' annotations.
 
-`write` and `read` handle what is neither: arrays, labels and the like. A pickle holds those as they
-are.
+The `write` and `read` arguments handle all other values, such as arrays and labels. A pickle holds
+those as they are.
 """
 
 import dataclasses
@@ -10,13 +10,30 @@ import typing
 from collections.abc import Callable
 from functools import cache
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from cdemodels._base.types import Array
 
+if TYPE_CHECKING:
+    from typing_extensions import dataclass_transform
+else:
+
+    def dataclass_transform(**options):
+        return lambda kind: kind
+
+
+Copy = TypeVar("Copy")
 _SCALARS: dict[Any, Any] = {bool: bool | np.bool_, int: Integral, float: Real, str: str}
+
+
+@dataclass_transform(kw_only_default=True)
+class Record:
+    """Each subclass is a dataclass whose fields are given by keyword, so their order is free."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, kw_only=True)
 
 
 def as_it_is(value: Any) -> Any:
@@ -31,6 +48,15 @@ def fields_of(record: Any) -> dict[str, tuple[Any, Any]]:
         own.name: (hints[own.name], {} if own.default_factory is dict else own.default)
         for own in dataclasses.fields(record)
     }
+
+
+def copied(kind: type[Copy], source: Any, **given: Any) -> Copy:
+    """Make a dataclass. Each field that is not `given` is the attribute of that name in `source`.
+
+    A missing attribute is an error, so that renaming one cannot silently drop it from a file.
+    """
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    return kind(**{f.name: getattr(source, f.name) for f in fields if f.name not in given}, **given)
 
 
 @cache

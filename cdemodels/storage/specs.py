@@ -1,4 +1,4 @@
-"""A formula's record, and the way back."""
+"""Converts a formula's `Spec` to its stored record, and back."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -12,42 +12,26 @@ from cdemodels.formula.evaluation.evaluate import Learnt
 from cdemodels.formula.evaluation.functions import built_in_names
 from cdemodels.formula.evaluation.safety import check_safe
 from cdemodels.formula.syntax.expression import Expression
+from cdemodels.formula.syntax.translate import REVISION
 from cdemodels.storage import stored
 from cdemodels.storage.outside import Supplied, context_record, restore_context
+from cdemodels.storage.schema import copied
 from cdemodels.storage.values import is_storable, needs_upgrade, not_supplied
-
-_LATEST_REVISION = 2
 
 
 def _replayed(spec: Spec) -> Iterator[Expression]:
-    """All that a prediction may run, which leaves out the response."""
+    """Every expression that a prediction may evaluate. The response is not among them."""
     yield from spec.offsets
     for grouping in spec.groupings:
         yield from grouping.parts
-    for coding in (spec.fixed, *(own for grouping in spec.groupings for own in grouping.codings)):
+    for coding in spec.codings:
         yield from (part for product in coding.products for part in product)
         yield from (operand.expression for group in coding.groups for operand in group)
         yield from coding.categories
 
 
 def _expression_record(own: Expression, learnt: Learnt | None) -> stored.Expression:
-    record = stored.Expression(
-        name=own.name,
-        variables=own.variables,
-        source=own.source,
-        names=own.names,
-        labelled=own.labelled,
-        is_rowwise=own.is_rowwise,
-        revision=own.revision,
-    )
-    if learnt is not None:
-        record.learnt = stored.Learnt(
-            states=learnt.states,
-            summaries=learnt.summaries,
-            dtypes=learnt.dtypes,
-            is_rowwise=learnt.is_rowwise,
-        )
-    return record
+    return copied(stored.Expression, own, learnt=learnt and copied(stored.Learnt, learnt))
 
 
 def formula_record(spec: Spec, for_pickle: bool) -> stored.Formula:
@@ -62,12 +46,7 @@ def formula_record(spec: Spec, for_pickle: bool) -> stored.Formula:
         return tuple(position[part] for part in parts)
 
     def operand(own: Operand) -> stored.Operand:
-        return stored.Operand(
-            expression=position[own.expression],
-            columns=own.names,
-            indicated=own.indicated,
-            contrasts=own.contrasts,
-        )
+        return copied(stored.Operand, own, expression=position[own.expression], columns=own.names)
 
     def design(coding: Coding) -> stored.Design:
         return stored.Design(
@@ -87,9 +66,6 @@ def formula_record(spec: Spec, for_pickle: bool) -> stored.Formula:
             pairs=own.pairs,
         )
 
-    arrays = None
-    if (names := spec.layout) is not None:
-        arrays = stored.ArrayNames(exog=names.exog, groups=names.groups, constant=names.constant)
     return stored.Formula(
         text=spec.formula,
         expressions=tuple(_expression_record(own, spec.learnt.get(own)) for own in expressions),
@@ -99,21 +75,16 @@ def formula_record(spec: Spec, for_pickle: bool) -> stored.Formula:
         offset_column=spec.offset_argument,
         trials_column=spec.trials_argument,
         precision_column=spec.precisions_argument,
-        covariates={
-            name: stored.Covariate(typical=v.typical, low=v.low, high=v.high, values=v.values)
-            for name, v in spec.described.items()
-        },
+        covariates={name: copied(stored.Covariate, own) for name, own in spec.described.items()},
         context=context_record(spec.context, for_pickle),
-        arrays=arrays,
+        arrays=copied(stored.ArrayNames, spec.layout) if spec.layout else None,
     )
 
 
 def _restore_expression(own: stored.Expression) -> Expression:
-    if own.revision > _LATEST_REVISION:
+    if own.revision > REVISION:
         raise needs_upgrade(f"newer rules for calculating {own.name}")
-    return Expression(
-        own.name, own.source, own.names, own.variables, own.labelled, own.is_rowwise, own.revision
-    )
+    return copied(Expression, own)
 
 
 def restore_formula(
@@ -139,33 +110,27 @@ def restore_formula(
         levels = own.name, at(own.parts), own.part_levels, own.pairs, own.levels
         return Grouping(*levels, tuple(map(coding, own.blocks)), forms)
 
-    arrays = record.arrays
     return Spec(
         formula=record.text,
         fixed=coding(record.fixed),
         groupings=tuple(map(grouping, record.groupings, structures)),
         offsets=at(record.offsets),
         offset_argument=record.offset_column,
-        described={
-            name: Variable(own.typical, own.low, own.high, own.values)
-            for name, own in record.covariates.items()
-        },
+        described={name: copied(Variable, own) for name, own in record.covariates.items()},
         learnt={
-            expressions[j]: Learnt(
-                learnt.states, learnt.summaries, learnt.dtypes, learnt.is_rowwise
-            )
+            expressions[j]: copied(Learnt, own.learnt)
             for j, own in enumerate(record.expressions)
-            if (learnt := own.learnt)
+            if own.learnt
         },
         context=restore_context(record.context, supplied),
-        layout=ArrayLayout(arrays.exog, arrays.groups, arrays.constant) if arrays else None,
+        layout=copied(ArrayLayout, record.arrays) if record.arrays else None,
         trials_argument=record.trials_column,
         precisions_argument=record.precision_column,
     )
 
 
 def check_formulas(specs: list[Spec], trusted: bool) -> None:
-    """Raise at once what a prediction would raise later."""
+    """Raise on loading any error about unsafe or missing code that a prediction would raise."""
     lacking: dict[str, None] = {}
     for spec in specs:
         context = spec.context.restore()

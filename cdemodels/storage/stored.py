@@ -1,27 +1,27 @@
 """The records of format 2, which files and pickles hold. docs/format.md explains each field.
 
-They say what a fit is, whatever classes compute with it. A field that has a default may be absent,
-and a reader passes over fields that it does not know. So a new field needs a default, and no new
-version. A released field never changes its name or its meaning.
+They describe a fit without reference to the classes that compute it. A field that has a default
+may be absent, and a reader skips fields that it does not know. So a new field needs a default, but
+no new version. A released field never changes its name or its meaning.
 
 Arrays by level have the levels on their first axis, in the order of their labels.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 import pandas as pd
 
 from cdemodels._base.types import Array
+from cdemodels.storage.schema import Record
 
 VERSION = 2
 
 
-@dataclass(kw_only=True)
-class Learnt:
-    """What an expression took from the fitted rows, such as a spline's knots."""
+class Learnt(Record):
+    """What an expression computed from the fitted rows, such as a spline's knots."""
 
     states: Any
     summaries: Any
@@ -29,8 +29,7 @@ class Learnt:
     is_rowwise: bool
 
 
-@dataclass(kw_only=True)
-class Expression:
+class Expression(Record):
     """A column, or Python code over columns. Other records refer to one by its position."""
 
     name: str
@@ -43,8 +42,7 @@ class Expression:
     learnt: Learnt | None = None
 
 
-@dataclass(kw_only=True)
-class Operand:
+class Operand(Record):
     """The columns that an expression brings to a product."""
 
     expression: int
@@ -53,8 +51,7 @@ class Operand:
     contrasts: Array | None = None
 
 
-@dataclass(kw_only=True)
-class Design:
+class Design(Record):
     """How a sum of terms becomes the columns of a matrix."""
 
     terms: tuple[tuple[int, ...], ...]
@@ -63,8 +60,7 @@ class Design:
     categories: tuple[tuple[int, tuple[Any, ...]], ...] = ()
 
 
-@dataclass(kw_only=True)
-class Grouping:
+class Grouping(Record):
     """A random term's factor and levels, with a design for each block of correlated effects."""
 
     name: str
@@ -75,8 +71,7 @@ class Grouping:
     pairs: tuple[Array, ...] = ()
 
 
-@dataclass(kw_only=True)
-class Covariate:
+class Covariate(Record):
     """A typical value, and either the range or values that occur."""
 
     typical: Any
@@ -85,8 +80,7 @@ class Covariate:
     values: Array | None = None
 
 
-@dataclass(kw_only=True)
-class ArrayNames:
+class ArrayNames(Record):
     """The names that were given to the columns of a model built from arrays."""
 
     exog: tuple[tuple[str, str], ...]
@@ -94,8 +88,7 @@ class ArrayNames:
     constant: int | None = None
 
 
-@dataclass(kw_only=True)
-class Context:
+class Context(Record):
     """The user's own variables. Only a pickle has the last three fields."""
 
     values: dict[str, Any] = field(default_factory=dict)
@@ -105,8 +98,7 @@ class Context:
     is_trusted: bool = True
 
 
-@dataclass(kw_only=True)
-class Formula:
+class Formula(Record):
     """All that it takes to read new rows as the fitted ones were read."""
 
     text: str | None = None
@@ -122,8 +114,7 @@ class Formula:
     arrays: ArrayNames | None = None
 
 
-@dataclass(kw_only=True)
-class Family:
+class Family(Record):
     """A file names the family. A pickle holds it, as `instance`."""
 
     name: str = ""
@@ -133,9 +124,8 @@ class Family:
     instance: Any = None
 
 
-@dataclass(kw_only=True)
-class Term:
-    """A random term, beside the grouping at the same position."""
+class Term(Record):
+    """The effects of the grouping at the same position, and their covariance structures."""
 
     effects: tuple[str, ...]
     structure: str = "us"
@@ -143,8 +133,7 @@ class Term:
     basis: Array
 
 
-@dataclass(kw_only=True)
-class Side:
+class Side(Record):
     """The predictor of "zi" or "dispersion". Without a formula it has an intercept alone."""
 
     name: str
@@ -155,9 +144,8 @@ class Side:
     mean_offset: float
 
 
-@dataclass(kw_only=True)
-class Standardisation:
-    """What leads from orthonormal columns and a standardised response to the user's."""
+class Standardisation(Record):
+    """The transformation from orthonormal columns and a standardised response to the user's."""
 
     basis: Array
     centre: float
@@ -166,8 +154,7 @@ class Standardisation:
     side_origin: Array | None = None
 
 
-@dataclass(kw_only=True)
-class Model:
+class Model(Record):
     """What is known before the fit, apart from the rows."""
 
     formula: Formula
@@ -186,8 +173,7 @@ class Model:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(kw_only=True)
-class TermRows:
+class TermRows(Record):
     """Each row's level and standardised multipliers, and the levels' order in random draws."""
 
     levels: Array
@@ -196,8 +182,7 @@ class TermRows:
     extreme_share: float | None = None
 
 
-@dataclass(kw_only=True)
-class SideRows:
+class SideRows(Record):
     """A side predictor's standardised columns and offset, and their means."""
 
     columns: Array | None = None
@@ -206,8 +191,7 @@ class SideRows:
     mean_offset: float
 
 
-@dataclass(kw_only=True)
-class Rows:
+class Rows(Record):
     """The rows in use, in any order. The user's row i is the one at ``positions[i]``."""
 
     labels: pd.Index
@@ -225,16 +209,14 @@ class Rows:
     sides: tuple[SideRows, ...] = ()
 
 
-@dataclass(kw_only=True)
-class Span:
+class Span(Record):
     """Random sums over the rows of some columns, and of one combination of them."""
 
     columns: Array
     combination: Array
 
 
-@dataclass(kw_only=True)
-class Sketches:
+class Sketches(Record):
     """What `compare` judges nesting from, in the absence of rows."""
 
     identity: int
@@ -247,9 +229,8 @@ class Sketches:
     sides: dict[str, tuple[Span, Array]] = field(default_factory=dict)
 
 
-@dataclass(kw_only=True)
-class RowSummary:
-    """What takes the place of the rows."""
+class RowSummary(Record):
+    """What a fit that is saved without its rows keeps of them."""
 
     n_input_rows: int
     has_trials: bool
@@ -258,8 +239,7 @@ class RowSummary:
     n_added: int = 0
 
 
-@dataclass(kw_only=True)
-class Sample:
+class Sample(Record):
     """The counts of rows, and the support sizes that the model was given."""
 
     n_rows: int
@@ -270,8 +250,7 @@ class Sample:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(kw_only=True)
-class Options:
+class Options(Record):
     """The arguments of the fit."""
 
     method: str
@@ -290,8 +269,7 @@ class Options:
     shows_progress: bool = True
 
 
-@dataclass(kw_only=True)
-class DegreesOfFreedom:
+class DegreesOfFreedom(Record):
     """What gives any contrast its denominator degrees of freedom."""
 
     method: str
@@ -299,8 +277,7 @@ class DegreesOfFreedom:
     errors: Array
 
 
-@dataclass(kw_only=True)
-class Covariance:
+class Covariance(Record):
     """That of the coefficients. `joint` goes on to the family's parameters."""
 
     kind: str
@@ -311,8 +288,7 @@ class Covariance:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(kw_only=True)
-class Posterior:
+class Posterior(Record):
     """A term's effects given the coefficients, as a normal distribution."""
 
     covariances: Array
@@ -320,17 +296,15 @@ class Posterior:
     by_coefficient: Array
 
 
-@dataclass(kw_only=True)
-class Support:
+class Support(Record):
     """Support points, and each level's point."""
 
     points: Array
     members: Array
 
 
-@dataclass(kw_only=True)
-class Prior:
-    """The normal mixture under which a pooled fit reports its effects, which are ``root @ z``."""
+class Prior(Record):
+    """The normal mixture under which a mixed model reports its effects, which are ``root @ z``."""
 
     root: Array
     centres: Array
@@ -341,8 +315,7 @@ class Prior:
     covariances: Array
 
 
-@dataclass(kw_only=True)
-class WithinGroups:
+class WithinGroups(Record):
     """A root of the covariance within a mixture's groups, and each level's posterior under it."""
 
     root: Array
@@ -351,8 +324,7 @@ class WithinGroups:
     by_parameter: Array
 
 
-@dataclass(kw_only=True)
-class Groups:
+class Groups(Record):
     """A mixture's groups, and each level's probability of each."""
 
     points: Array
@@ -362,8 +334,7 @@ class Groups:
     within: WithinGroups | None = None
 
 
-@dataclass(kw_only=True)
-class Membership:
+class Membership(Record):
     """The formula that informs a factor's groups, and the levels' standardised covariates."""
 
     formula: Formula
@@ -373,8 +344,7 @@ class Membership:
     notes: tuple[str, ...] = ()
 
 
-@dataclass(kw_only=True)
-class TermFit:
+class TermFit(Record):
     """A term's estimates. A pickle lacks those that had not yet been computed."""
 
     covariance: Array
@@ -392,8 +362,7 @@ class TermFit:
     membership: Membership | None = None
 
 
-@dataclass(kw_only=True)
-class FirstStage:
+class FirstStage(Record):
     """The solution of Algorithm 1, from which the smoothed estimator goes on."""
 
     coefficients: Array
@@ -403,8 +372,7 @@ class FirstStage:
     converged: bool
 
 
-@dataclass(kw_only=True)
-class Mixture:
+class Mixture(Record):
     """A mixture's bound on the likelihood, and the covariance of all its parameters."""
 
     bound: float
@@ -412,8 +380,7 @@ class Mixture:
     covariance: Array
 
 
-@dataclass(kw_only=True)
-class Point:
+class Point(Record):
     """A value of all the parameters and effects, on the standardised scale."""
 
     coefficients: Array
@@ -421,8 +388,7 @@ class Point:
     covariances: tuple[Array, ...] = ()
 
 
-@dataclass(kw_only=True)
-class Quadrature:
+class Quadrature(Record):
     """The numbers of nodes that the effects needed."""
 
     root: Array
@@ -431,8 +397,7 @@ class Quadrature:
     other_nodes: tuple[tuple[int, int], ...] = ()
 
 
-@dataclass(kw_only=True)
-class Solution:
+class Solution(Record):
     """The fit on the scale of the stored rows, so that their residuals repeat to the last digit."""
 
     estimate: Point
@@ -444,8 +409,7 @@ class Solution:
     quadrature: Quadrature | None = None
 
 
-@dataclass(kw_only=True)
-class Fit:
+class Fit(Record):
     """The estimates, in the user's units."""
 
     names: tuple[str, ...]
@@ -469,8 +433,7 @@ class Fit:
     solution: Solution | None = None
 
 
-@dataclass(kw_only=True)
-class Data:
+class Data(Record):
     """A model with its rows, or with a summary of them."""
 
     model: Model
@@ -478,8 +441,7 @@ class Data:
     summary: RowSummary | None = None
 
 
-@dataclass(kw_only=True)
-class File:
+class File(Record):
     """The root of a file. A reader must know all that `requires` names, or refuse it."""
 
     requires: tuple[str, ...] = ()

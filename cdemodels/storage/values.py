@@ -1,4 +1,4 @@
-"""Values of any kind as JSON, with their arrays and indexes kept aside, each only once."""
+"""Writes and reads values as JSON. Arrays and indexes are stored apart, each only once."""
 
 import enum
 import hashlib
@@ -87,9 +87,7 @@ class Writer:
                 return {name: self(subclass.parts(value))}
         if isinstance(value, np.generic) and value.dtype.kind not in "SUV":
             return {"scalar": self._array(np.asarray(value))}
-        if isinstance(value, int | str):
-            return value
-        if isinstance(value, float) and math.isfinite(value):
+        if isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
             return value
         if isinstance(value, list):
             return list(map(self, value))
@@ -97,13 +95,8 @@ class Writer:
             if value.dtype.kind in "OSUT":
                 return {"objects": [list(value.shape), self(value.ravel().tolist())]}
             if _gains_by_shuffling(value):
-                return {
-                    "shuffled": [
-                        value.dtype.str,
-                        list(value.shape),
-                        self._array(_shuffled(value))[2],
-                    ]
-                }
+                offset = self._array(_shuffled(value))[2]
+                return {"shuffled": [value.dtype.str, list(value.shape), offset]}
             return {"array": self._array(value)}
         if isinstance(value, pd.Index):
             return {"index": [self._place(value)]}

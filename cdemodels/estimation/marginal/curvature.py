@@ -1,8 +1,9 @@
-"""The marginal likelihood's true curvature, measured where the working one is not enough.
+"""The marginal likelihood's Hessian by finite differences, where the working one is not enough.
 
-Outside the gaussian family the determinant bends the likelihood and ties the coefficients to the
-variances. That matters where the effects take many degrees of freedom, and under rare events,
-where a larger variance and a lower intercept give the same mean.
+The *working* curvature is the average information that comes with each evaluation. Outside the
+gaussian family it misses the curvature of the log-determinant, which also correlates the
+coefficients with the variances. That matters where the effects take many degrees of freedom, and
+under rare events, where a larger variance and a lower intercept give the same mean.
 """
 
 from collections.abc import Sequence
@@ -18,21 +19,25 @@ from cdemodels.estimation.solve.term_space import StructuredSpace, TermSpace
 
 # Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
 _AFFORDABLE_MEASURING = 1e5
-# The effects' share of the degrees of freedom from which all, or only the variances, are measured.
+# All directions are measured if the effects take the first share of the degrees of freedom and
+# measuring is cheap. If it is not cheap, only the variances are, from the second share.
 _SHARE_FOR_ALL, _SHARE_FOR_VARIANCES = 0.01, 0.06
 # The determinant moves some standard error by 3% or more from about this posterior variance of the
 # rows, or this much `_coupling`. All directions are then measured, whatever the cost.
-_BENDING_WIDTH, _BENDING_COUPLING = 0.2, 0.08
-# A measured curvature beyond these multiples of the working one is noise, or no peak's.
+_MATERIAL_VARIANCE, _MATERIAL_COUPLING = 0.2, 0.08
+# A measured curvature outside these multiples of the working one is noise, or is not at a maximum.
 _FLATTEST, _STEEPEST = 0.01, 1e4
-# Differences of the gradient are taken over these standard errors: if it is accurate to the `tol`
-# that comes third, and if it is noisy. None changes a variance's root by more than the last share.
-_FINE_STEP, _COARSE_STEP, _FINE_TOL, _LONGEST_DIFFERENCE = 0.01, 0.3, 1e-6, 0.1
+# The finite-difference step in standard errors: if the gradient is accurate, and if it is noisy.
+_FINE_STEP, _COARSE_STEP = 0.01, 0.3
+# The gradient counts as accurate in a small model that is fitted to a `tol` below this.
+_FINE_TOL = 1e-6
+# No such step changes a standard deviation by more than this share.
+_LONGEST_DIFFERENCE = 0.1
 # A level is taken to have at least this much information, so that it can be divided by.
 _LEAST_CURVATURE = 1e-8
 
 
-def level_noises(at: Evaluation) -> Array:
+def sampling_variances(at: Evaluation) -> Array:
     """For each factor, the sampling variance of an average level's own estimate of an effect."""
     return 1 / np.maximum(at.mean_curvature, _LEAST_CURVATURE)
 
@@ -57,10 +62,10 @@ class FixedRankCoordinates:
 
     def __init__(self, laplace: Laplace, at: Evaluation, nonzero: Sequence[Array]) -> None:
         n, self.laplace, self.origin = laplace.n_locations, laplace, at
-        spreads = slice(n, laplace.n_coefficients)
-        amounts, axes = np.linalg.eigh(at.information[spreads, spreads])
-        axes *= np.where(at.parameters[spreads] @ axes < 0, -1, 1) if len(axes) > 1 else 1
-        axes = np.eye(len(at.parameters))[:, spreads] @ axes
+        dispersions = slice(n, laplace.n_coefficients)
+        amounts, axes = np.linalg.eigh(at.information[dispersions, dispersions])
+        axes *= np.where(at.parameters[dispersions] @ axes < 0, -1, 1) if len(axes) > 1 else 1
+        axes = np.eye(len(at.parameters))[:, dispersions] @ axes
         is_held = amounts <= tuning.VANISHED_DISPERSION
         self.axes = np.hstack([np.eye(len(axes), n), axes[:, ~is_held]])
         self.held = axes[:, is_held] / np.sqrt(np.abs(amounts[is_held]).clip(tuning.ROUNDING))
@@ -85,7 +90,7 @@ class FixedRankCoordinates:
 
     def _add_face(self, term: StructuredSpace) -> None:
         n, at = self.laplace.n_coefficients, self.origin
-        free = term.face(at.parameters[n:][term.span], level_noises(at)[term.k])[1]
+        free = term.face(at.parameters[n:][term.span], sampling_variances(at)[term.k])[1]
         axes = np.zeros((len(at.parameters), free.shape[1]))
         axes[n:][term.span] = free
         self.axes = np.hstack([self.axes, axes])
@@ -116,7 +121,7 @@ class FixedRankCoordinates:
         steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
         is_fine = laplace.columns.is_small and tol < _FINE_TOL
         steps *= _FINE_STEP if is_fine else _COARSE_STEP
-        # A forward difference depends on its direction, which a column's sign must not set.
+        # A forward difference depends on its direction, so choose that whatever the columns' signs.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
         falls = np.empty_like(steps)
         for done, (step, fall) in enumerate(zip(steps.T, falls.T, strict=True)):
@@ -139,7 +144,7 @@ class FixedRankCoordinates:
 
 
 def _coupling(laplace: Laplace, at: Evaluation, nonzero: Sequence[Array], cov: Array) -> float:
-    """Roughly the share by which not knowing the variances widens `cov`, where it does so most."""
+    """Roughly the largest share by which uncertainty about the variances inflates `cov`."""
     slope = at.determinant_slope[: laplace.n_locations]
     pairs = zip(at.reliability_totals(2), nonzero, strict=True)
     squares = np.concatenate([own[mask] for own, mask in pairs])
@@ -155,11 +160,11 @@ def _first_measured(
     is_cheap = nobs * len(at.parameters) <= _AFFORDABLE_MEASURING
     if (
         (is_cheap and (at.edf >= _SHARE_FOR_ALL * nobs or laplace.problem.family.is_coupled))
-        or at.width > _BENDING_WIDTH
-        # Expectation propagation shows neither sign, but is meant for data that have them.
+        or at.width > _MATERIAL_VARIANCE
+        # Expectation propagation is used on data where the determinant matters, but hides that.
         or at.row_variances is not None
         or (at.sums.lead is not None and laplace.columns.is_small)
-        or _coupling(laplace, at, nonzero, cov) > _BENDING_COUPLING
+        or _coupling(laplace, at, nonzero, cov) > _MATERIAL_COUPLING
     ):
         return 0
     return laplace.n_locations if at.edf >= _SHARE_FOR_VARIANCES * nobs else None
@@ -171,15 +176,16 @@ def is_separated(laplace: Laplace, at: Evaluation) -> bool:
 
 
 def least_squares_covariance(laplace: Laplace, at: Evaluation) -> Array:
-    """The locations' covariance if the variances were known and the determinant flat."""
+    """The locations' covariance if the variances were known and the determinant constant."""
     return positive_inverse(at.information[: laplace.n_locations, : laplace.n_locations])
 
 
 def parameter_covariance(
     laplace: Laplace, at: Evaluation, nonzero: Sequence[Array] | None, tol: float
 ) -> Array:
-    """That of all the parameters, or of the coupled ones alone where the others count as known.
+    """The covariance of the estimates.
 
+    It covers all the parameters, or only the coupled ones where the others can be taken as known.
     `nonzero` marks the axes with variance, if the fit converged.
     """
     least_squares = least_squares_covariance(laplace, at)

@@ -1,4 +1,4 @@
-"""Chooses the approximation whose marginal fit a pooled table reports."""
+"""Chooses among Laplace's approximation, adaptive quadrature and expectation propagation."""
 
 from dataclasses import replace
 
@@ -19,10 +19,10 @@ from cdemodels.estimation.solve.start import State
 from cdemodels.rows.integrating.rules import MOST_AXES
 from cdemodels.rows.problem import Problem
 
-# Laplace's approximation is given up if it is off by this many standard errors. The promise is 0.2,
-# and the working curvature that they come from is rough.
+# Laplace's approximation is abandoned if it is off by this many standard errors. The docs promise
+# 0.2, and this leaves a margin because those errors come from the rough working curvature.
 _MATERIAL_ERROR = 0.17
-# It is checked from this `likely_error`, and passes at once if a first step is as short as this.
+# It is kept at once if the first step under a finer approximation is shorter than this.
 _NEAR_ERROR = 0.1
 # A check that needs more iterations is following a variance to infinity.
 _MAX_CHECK_ITERATIONS = 40
@@ -33,14 +33,14 @@ EVALUATORS = {kind.name: kind for kind in (Laplace, Quadrature, Propagation)}
 def maximise_reliably(
     problem: Problem, settings: Settings, start: State | None
 ) -> tuple[MultiStart, bool]:
-    """That of Laplace's approximation, which is lme4's, unless it is materially wrong here.
+    """Maximise Laplace's approximation, as lme4 does, or a finer one if that is materially wrong.
 
-    Also returns whether it may be wrong all the same.
+    Also returns whether the approximation that was used may still be poor.
     """
     if settings.approximation == "laplace" or problem.family.is_location_scale:
         return maximise_laplace(problem, settings, start), False
     kind = _finer_kind(problem, settings.approximation)
-    # Under wider posteriors Laplace's search is slow, and ends at a peak that is not there.
+    # Under wider posteriors Laplace's search is slow, and ends at a spurious peak.
     searches = maximise_laplace(problem, settings, start, tuning.MULTIMODAL_VARIANCE)
     finer, is_doubtful = _refined(searches, kind, settings)
     if finer is None and any(map(_is_multimodal, searches.peaks)):
@@ -65,7 +65,7 @@ def _finer_kind(problem: Problem, asked: str) -> type[Laplace]:
 def _refined(
     searches: MultiStart, kind: type[Laplace], settings: Settings
 ) -> tuple[MultiStart | None, bool]:
-    """None if it is not needed, or fails; and whether the fit that is left is in doubt."""
+    """The finer fit, or None if it is needless or fails, and whether the result is in doubt."""
     laplace, best, is_auto = searches.laplace, searches.best, settings.approximation == "auto"
     # Both are wrong by any amount under separation, which has its own warning.
     if is_auto and (is_separated(laplace, best.at) or not may_be_off(laplace, best)):
@@ -73,8 +73,8 @@ def _refined(
     evaluator = kind(laplace.problem, laplace.n_coefficients, settings.seed)
     if is_auto and len(searches.peaks) == 1 and _stays_near(evaluator, best):
         return None, False
-    patience = min(settings.maxiter, _MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
-    finer = MultiStart(evaluator, replace(settings, maxiter=patience))
+    maxiter = min(settings.maxiter, _MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
+    finer = MultiStart(evaluator, replace(settings, maxiter=maxiter))
     for peak in sorted(searches.peaks, key=lambda peak: peak.at.width):
         finer.search(peak.state if _is_sound(laplace, peak) else peak.start)
     if not finer.peaks or (is_auto and not finer.best.converged):
@@ -85,9 +85,9 @@ def _refined(
 
 
 def _is_sound(laplace: Laplace, peak: Peak) -> bool:
-    """Whether to go on from Laplace's peak: not at a flattered variance, or a vanished spread."""
-    is_spent = np.diag(peak.at.information)[laplace.owners == -1] < tuning.VANISHED_DISPERSION
-    return peak.converged and not _is_multimodal(peak) and not is_spent.any()
+    """Whether Laplace's peak is a good start: not spurious, and with no dispersion at its limit."""
+    is_at_limit = np.diag(peak.at.information)[laplace.owners == -1] < tuning.VANISHED_DISPERSION
+    return peak.converged and not _is_multimodal(peak) and not is_at_limit.any()
 
 
 def _stays_near(evaluator: Laplace, peak: Peak) -> bool:
@@ -101,11 +101,8 @@ def _stays_near(evaluator: Laplace, peak: Peak) -> bool:
 def _error(laplace: Laplace, peak: Peak, better: Peak) -> float:
     """The largest gap in standard errors: in any coefficient however coded, or any variance."""
     gap = laplace.parameters_of(better.state) - laplace.parameters_of(peak.state)
-    cov, n, size = (
-        positive_inverse(better.at.information),
-        laplace.n_locations,
-        laplace.n_coefficients,
-    )
+    cov = positive_inverse(better.at.information)
+    n, size = laplace.n_locations, laplace.n_coefficients
     squares = [gap[:n] @ positive_inverse(cov[:n, :n]) @ gap[:n], *(gap**2 / np.diag(cov))[n:size]]
     derivatives = laplace.space.derivatives(better.at.parameters[size:])
     for factor, units in zip(laplace.layout.factors, derivatives, strict=True):

@@ -21,11 +21,11 @@ from cdemodels.rows.protocol import Sums
 
 # A peak within this of the highest would pass a likelihood-ratio test on two parameters.
 _CLOSE_PEAK = 3.0
-# Iterations for a later search, beyond twice the first one's, unless it has got higher by then.
-_PATIENCE = 40
-# How often a new best peak is searched for signs of a still higher one.
+# A restart gets twice the first search's iterations plus these, and more only if it is then ahead.
+_EXTRA_ITERATIONS = 40
+# The most rounds of restarts. Each round starts from the best peak of the one before.
 _RESTART_ROUNDS = 3
-# Two points whose heights differ by less lie on one ridge.
+# Two points whose log-likelihoods differ by less lie on one ridge.
 _RIDGE_HEIGHT = 1e-3
 # The SD of the log of a variance among the starts of `n_starts`.
 _START_SCATTER = 1.5
@@ -50,7 +50,7 @@ class MultiStart:
     def search(self, start: State, sums: Sums | None = None) -> None:
         maxiter = limit = self.settings.maxiter
         if self.peaks:
-            limit = min(maxiter, _PATIENCE + 2 * len(self.peaks[0].history))
+            limit = min(maxiter, _EXTRA_ITERATIONS + 2 * len(self.peaks[0].history))
         peak = maximise(self.laplace, start, limit, self.tol, sums, self.peaks, self.widest)
         if peak and limit < min(len(peak.history), maxiter) and self._is_above(peak, self.best):
             further = maximise(self.laplace, peak.state, maxiter - limit, self.tol)
@@ -120,7 +120,7 @@ def maximise_laplace(
         searches.search(
             replace(start, covariances=list(map(np.multiply, start.covariances, scales)))
         )
-    # Any other choice would give Laplace's approximation up at a peak that it flatters.
+    # Any other choice would abandon Laplace's approximation at a spurious peak of this kind.
     is_sought = settings.approximation == "laplace" and problem.rows.total_rows <= tuning.FEW_ROWS
     finders = [alternative_starts] + [large_variance_starts] * is_sought
     for _ in range(_RESTART_ROUNDS):
@@ -129,7 +129,7 @@ def maximise_laplace(
         if is_over or best.at.has_flat_level or is_separated(laplace, best.at):
             break
         for finder in finders:
-            # A far start may break the arithmetic down. The peaks at hand still stand.
+            # A far start may break the arithmetic down. The peaks found so far are kept.
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 for other in finder(laplace, best):
                     searches.search(other)

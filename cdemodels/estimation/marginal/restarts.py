@@ -1,6 +1,6 @@
-"""Starts from which a search might find a higher peak than the one at hand.
+"""Alternative starts, from which a search might find a higher peak than the best so far.
 
-docs/method.md lists why the likelihood can have several, and the cheap sign of each cause.
+docs/method.md lists why the likelihood can have several, and a cheap test for each cause.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime.matrices import inverse_root
 from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal.curvature import level_noises
+from cdemodels.estimation.marginal.curvature import sampling_variances
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.marginal.scan import Scan
 from cdemodels.estimation.marginal.search import Peak
@@ -22,37 +22,40 @@ from cdemodels.families.base import Family, RowTerms
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Passes
 
-# A variance that leaves the effects all but free: on a link's scale, and over a gaussian sigma2.
+# A variance that leaves the effects all but unpenalised: on a link's scale, and as a multiple of a
+# gaussian residual variance.
 _FREE_VARIANCE, _FREE_RATIO = 25.0, 1e4
-# On a link's scale, the variance that Laplace's approximation flatters. No scan goes beyond it.
+# Laplace's approximation can have a spurious peak near this variance, on a link's scale. No scan
+# goes beyond it.
 _HUGE_VARIANCE = 100.0
-# The share of levels with no maximum of their own from which it may do so.
+# That peak is sought if this share of the levels have no finite estimate of their own.
 _EXTREME_SHARE = 0.4
-# From this variance in all, it may also flatter the same fit with eta this many times as large.
+# From this total variance, there may also be a peak at the same fit with eta scaled up by so much.
 _LARGE_VARIANCE, _INFLATION = 9.0, 2.5
-# Regressing the signs of eta on the columns has settled after this many rounds.
+# Regressing the signs of eta on the columns has converged after this many rounds.
 _SIGN_ROUNDS = 20
-# The share of a covariate's information from which the levels' means can outvote the rows.
+# If this share of a covariate's information comes from the levels' means, its slope between levels
+# and its slope within them can each have a peak.
 _BETWEEN_SHARE = 0.3
-# With fewer degrees of freedom on an axis, and few enough rows, a second search is the surer sign.
+# With fewer degrees of freedom on some axis, and few rows, restarts are tried without other signs.
 _FEW_LEVELS = 12
-# What may be left to gain from the effects at a start, for the first gradient to be a true one.
+# The tolerance of the effects' mode at a start, which makes the first gradient accurate.
 _RESTART_TOL = 0.01
-# What a start keeps of the variances that it gives up, so that they can grow back.
+# A start keeps this share of the variances that it removes, so that they can grow back.
 _LEFT_OVER = 0.01
-# With more effects than this for each row, no residuals are left to refit a spread to.
+# With more effects than this for each row, too few residuals are left to refit the dispersion.
 _SATURATED = 0.9
 # The size of the correlations from which a structured term is searched again.
 _RESTART_CORRELATION = 0.7
 
 
 def alternative_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
-    """Starts at the variances that other levels, or the slopes within levels, would ask for."""
+    """Starts at the variances that would suit other levels, or the slopes within levels."""
     problem, at, n = laplace.problem, peak.at, laplace.n_locations
     is_gaussian, whitening = problem.family.is_location_scale, inverse_root(at.information[:n, :n])
     covariances, between = laplace.covariances(at.parameters), np.zeros((n, n))
     state = replace(peak.state, covariances=covariances)
-    # There the effects are already free, and a search from still larger variances only wanders.
+    # Under such wide posteriors the effects are barely penalised, so larger variances are no help.
     is_multimodal = at.width > tuning.MULTIMODAL_VARIANCE
     for k, root in enumerate(at.roots):
         for axis, direction in enumerate(root.T):
@@ -66,33 +69,34 @@ def alternative_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
         return
     freedom = min(own.min() for own in at.reliability_totals())
     is_fragile = freedom < _FEW_LEVELS and problem.rows.total_rows <= tuning.FEW_ROWS
-    if is_fragile or _leans_on_level_means(problem.rows, at, between, whitening):
+    if is_fragile or _relies_on_level_means(problem.rows, at, between, whitening):
         yield _within_levels(problem, state)
     if is_fragile:
-        yield from _turned(laplace, peak, state)
+        yield from _rotated(laplace, peak, state)
     for term in laplace.space.structured:
         if is_fragile or not peak.nonzero[term.k][term.block[0]].all():
-            yield from _recorrelated(problem, state, term, level_noises(at)[term.k])
+            yield from _other_correlations(problem, state, term, sampling_variances(at)[term.k])
 
 
-def _recorrelated(problem: Problem, state: State, term: TermSpace, noise: float) -> Iterator[State]:
+def _other_correlations(
+    problem: Problem, state: State, term: TermSpace, noise: float
+) -> Iterator[State]:
     """Starts with positive and with alternating correlations.
 
     At a variance of zero the correlations have no gradient, though others might let it grow.
     """
-    own, width = state.covariances[term.k][term.block], len(term.basis)
-    variance, inward = np.trace(own) / width + noise, np.linalg.inv(term.basis)
+    inward = np.linalg.inv(term.basis)
+    root, width = inward / np.linalg.norm(inward, axis=0), len(inward)
     for signs in (np.ones(width), (-1.0) ** np.arange(width)):
-        root = inward / np.linalg.norm(inward, axis=0)
-        correlations = _RESTART_CORRELATION * np.outer(signs, signs)
-        np.fill_diagonal(correlations, 1.0)
+        correlations = np.where(np.eye(width), 1.0, _RESTART_CORRELATION * np.outer(signs, signs))
         covariance = state.covariances[term.k].copy()
+        variance = np.trace(covariance[term.block]) / width + noise
         covariance[term.block] = variance * root @ correlations @ root.T
         yield _with(problem, state, term.k, covariance)
 
 
-def _turned(laplace: Laplace, peak: Peak, state: State) -> Iterator[State]:
-    """A few levels can pin a covariance in several directions: without slopes, or turned."""
+def _rotated(laplace: Laplace, peak: Peak, state: State) -> Iterator[State]:
+    """With few levels a covariance can have several peaks: without its slopes, or rotated."""
     for k, factor in enumerate(laplace.layout.factors):
         for block in (term.positions for term in factor.terms):
             if len(block) > 1:
@@ -100,11 +104,11 @@ def _turned(laplace: Laplace, peak: Peak, state: State) -> Iterator[State]:
                 kept = np.where(np.isin(range(factor.width), block[1:]), _LEFT_OVER, 1.0)
                 yield _with(laplace.problem, state, k, state.covariances[k] * np.outer(kept, kept))
             if peak.nonzero[k][block[-1]] and not peak.nonzero[k][block[0]]:
-                dead, longest = peak.at.roots[k].T[[block[0], block[-1]]]
-                across = dead * np.linalg.norm(longest) / np.linalg.norm(dead)
+                null, longest = peak.at.roots[k].T[[block[0], block[-1]]]
+                across = null * np.linalg.norm(longest) / np.linalg.norm(null)
                 for axis in (longest + across, longest - across):
-                    turned = np.outer(axis, axis) + _LEFT_OVER * state.covariances[k]
-                    yield _with(laplace.problem, state, k, turned)
+                    rotated = np.outer(axis, axis) + _LEFT_OVER * state.covariances[k]
+                    yield _with(laplace.problem, state, k, rotated)
 
 
 def large_variance_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
@@ -119,8 +123,8 @@ def large_variance_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
             start = _with(problem, state, k, huge)
             yield start
             # The peak puts the mean level well to one side, where the determinant is small.
-            push = np.eye(1, len(start.coefficients))[0] * _HUGE_VARIANCE**0.5 / 2
-            for by in (push, -push) if is_binary and problem.rows.has_intercept else ():
+            shift = np.eye(1, len(start.coefficients))[0] * _HUGE_VARIANCE**0.5 / 2
+            for by in (shift, -shift) if is_binary and problem.rows.has_intercept else ():
                 yield _at_mode(problem, replace(start, coefficients=start.coefficients + by))
     if is_binary and sum(map(np.trace, covariances)) > _LARGE_VARIANCE:
         times = _INFLATION
@@ -142,12 +146,12 @@ def _with(problem: Problem, state: State, k: int, covariance: Array) -> State:
 
 
 def _within_levels(problem: Problem, state: State) -> State:
-    """The fit with free effects, whose slopes are those within levels, and its variances."""
+    """The fit with unpenalised effects, whose slopes are those within levels, and its variances."""
     family, layout = problem.family, problem.rows.layout
-    spreads = state.coefficients[problem.n_locations(state.coefficients) :]
+    dispersions = state.coefficients[problem.n_locations(state.coefficients) :]
     free = _FREE_VARIANCE
     if family.is_location_scale:
-        free = _FREE_RATIO * family.scale(spreads)
+        free = _FREE_RATIO * family.scale(dispersions)
     freed = [covariance + free * np.eye(len(covariance)) for covariance in state.covariances]
     within = _at_mode(problem, replace(state, covariances=freed), True)
     covariances = [
@@ -155,12 +159,12 @@ def _within_levels(problem: Problem, state: State) -> State:
         for factor, covariance in zip(layout.factors, state.covariances, strict=True)
     ]
     coefficients = within.coefficients
-    if len(spreads) and layout.lead_size < _SATURATED * problem.rows.nobs:
+    if len(dispersions) and layout.lead_size < _SATURATED * problem.rows.nobs:
         coefficients = fit_given_effects(problem, coefficients, within.effects, 1.0).coefficients
     return State(coefficients, within.effects, covariances)
 
 
-def _leans_on_level_means(rows: Passes, at: Evaluation, between: Array, whitening: Array) -> bool:
+def _relies_on_level_means(rows: Passes, at: Evaluation, between: Array, whitening: Array) -> bool:
     """Whether some covariate varies within levels, and yet is known largely from their means."""
     n, p = len(between), rows.n_columns
     whitened = whitening.T @ at.information[:n, :n]
@@ -189,8 +193,8 @@ class _Signs(Family):
 def _two_sided(rows: Passes, state: State) -> Array:
     """Coefficients that put eta's fixed part near plus or minus its mean size.
 
-    Under a huge variance the determinant punishes rows whose fixed part is near zero, so each way
-    of parting the rows into two sides has a peak. The cleanest parting tends to be the highest.
+    Under a huge variance the determinant penalises rows whose fixed part is near zero, so each way
+    of splitting the rows by its sign has a peak. The cleanest split tends to be the highest.
     """
     beta, values = np.split(state.coefficients, [rows.n_columns])
     first = sums = rows.sums(_Signs(), beta, None, by_level=False)

@@ -1,4 +1,10 @@
-"""Maximises the Laplace marginal likelihood: the coefficients and variances of the pooled step."""
+"""Maximises a marginal likelihood over the coefficients and the covariance parameters.
+
+It is a quasi-Newton method. Each step starts from the average information matrix, corrects that by
+BFGS updates from the earlier steps, and maximises the resulting quadratic model over the valid
+covariances. The *decrement* is Newton's: the step's squared length in standard errors, which is
+twice its expected gain. A *peak* is a local maximum.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,46 +16,43 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import positive_inverse, symmetric
 from cdemodels._runtime.progress import approach
 from cdemodels.estimation import tuning
-from cdemodels.estimation.marginal.curvature import (
-    FixedRankCoordinates,
-    is_separated,
-    level_noises,
-    with_curvature,
-)
+from cdemodels.estimation.marginal import curvature
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
 from cdemodels.estimation.solve.newton import damped, rounding, step_lengths
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.protocol import Sums
 
-# In units of an average level's sampling variance, the largest eigenvalue with which a covariance
-# still moves like a singular one.
+# A covariance is treated as singular along an axis with less than this variance, in units of an
+# average level's sampling variance.
 _SLIGHT_VARIANCE = 1e-3
-# A step that changes a variance by this share is beyond what the curvature here describes.
-_LONG_REACH = 0.8
-# A squared distance, in standard errors, within which there is no second peak.
+# The local curvature says little about a step that changes a variance by this share.
+_LARGE_CHANGE = 0.8
+# Two points within this squared distance, in standard errors, belong to the same peak.
 _SAME_PEAK = 0.1
-# The share of each variance that a later search's first steps keep, lest they leave its basin
-# before the coefficients have adapted, or jump its peak on the way to zero.
+# The share of each variance that a restart's first steps must keep. Otherwise they could leave its
+# basin before the coefficients have adapted, or jump over its peak on the way to zero.
 _CAUTION = (0.95, 0.95, 0.9, 0.5, 0.25)
-# Where no step gains, a search has converged if it expected to gain less than this many `tol`.
+# If no step gains anything, the search has converged provided the decrement is below so many `tol`.
 _STUCK_TOLS = 100
-# A search leaves its draft once that peak is this near, in squared standard errors.
+# Switch from the surrogate to the full objective below this decrement.
 _SURROGATE_DECREMENT = 9.0
-# After this many iterations the curvature is worth measuring.
+# After this many iterations it is worth computing the Hessian by finite differences.
 _SLOW_ITERATIONS = 12
-# A step that gains nothing after this many halvings is no way up.
+# A step is abandoned if it gains nothing after this many halvings.
 _SEARCH_HALVINGS = 16
-# The share of a step's expected gain that its mode may fall short by. After a failed step the mode
-# is polished to this share of `tol`. A value is as good as another within this many roundings.
-_POLISHED_SHARE, _ROUNDINGS = 1e-3, 10
-# The best rate of convergence that is believed, and the change in a variance that counts as none.
-_FASTEST_RATE, _SETTLED_CHANGE = 0.01, 0.01
-# Enough secants to learn the whole curvature of most models.
+# After a failed step, the effects' mode is found again to this share of `tol`.
+_POLISHED_SHARE = 1e-3
+# Two values of the likelihood count as equal within this many rounding errors.
+_ROUNDINGS = 10
+# The decrement is not assumed to shrink faster than by this factor in each step.
+_FASTEST_RATE = 0.01
+# A variance has settled once a step changes it by less than this share.
+_SETTLED_CHANGE = 0.01
+# This many secant pairs are enough to determine the Hessian of most models.
 _SECANTS_KEPT = 24
-# With this many secants, the curvature is trusted for a long step too.
+# With this many secant pairs, the Hessian is trusted for a long step too.
 _TRUSTED_SECANTS = 3
-# The share of its prior's precision below which a level is flat. A start may have such levels, so
-# they count only from this iteration.
+# A start may have levels with a nearly flat posterior. They end a search only from this iteration.
 _FLAT_FROM = 3
 
 
@@ -57,8 +60,8 @@ _FLAT_FROM = 3
 class Peak:
     """Where a search from `start` ended: at `state`, a last short step from `at`.
 
-    `nonzero` marks each factor's principal axes that have any variance. `history` adds up each
-    step's gain, as a value that is approximate can fall on a step that gains.
+    `nonzero` marks each factor's principal axes that have any variance. `history` accumulates the
+    steps' gains, because an approximate likelihood can fall on a step that truly gains.
     """
 
     start: State
@@ -86,30 +89,34 @@ class _Search:
         """A step that keeps at least this share of each variance, and twice its expected gain."""
         information = self.at.information
         for step, change in self.secants:
-            information = with_curvature(information, step[:, None], change[:, None])
+            information = curvature.with_curvature(information, step[:, None], change[:, None])
         step, decrement = self._maximise(information, keep)
-        if self.reach(step) < _LONG_REACH or len(self.secants) >= _TRUSTED_SECANTS:
+        if self.relative_change(step) < _LARGE_CHANGE or len(self.secants) >= _TRUSTED_SECANTS:
             return step, decrement
-        # How locations, spreads and variances follow each other holds only nearby.
+        # The cross terms between locations, dispersion and variances hold only nearby. Drop them.
         kinds = self.laplace.owners.clip(max=0)
         kinds[: self.laplace.n_coupled] = -2
         return self._maximise(self.at.information * (kinds == kinds[:, None]), keep)
 
     def _maximise(self, information: Array, keep: float) -> tuple[Array, float]:
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
-        self.floors = np.minimum(self.floors, tuning.VARIANCE_FLOOR * (noises := level_noises(at)))
+        noises = curvature.sampling_variances(at)
+        self.floors = np.minimum(self.floors, tuning.VARIANCE_FLOOR * noises)
+        # The coefficients have no bounds, so they are profiled out of the quadratic model.
         inverse = positive_inverse(information[:n, :n])
         follow, held = inverse @ information[:n, n:], inverse @ at.gradient[:n]
         slope = at.gradient[n:] - information[n:, :n] @ held
-        bend = information[n:, n:] - information[n:, :n] @ follow
-        change = laplace.space.best_step(at.parameters[n:], slope, bend, self.floors, noises, keep)
+        reduced = information[n:, n:] - information[n:, :n] @ follow
+        change = laplace.space.best_step(
+            at.parameters[n:], slope, reduced, self.floors, noises, keep
+        )
         step = np.concatenate([held - follow @ change, change])
         decrement = abs(2 * at.gradient @ step - step @ information @ step)
         step[laplace.n_coupled : n] = damped(step[laplace.n_coupled : n])
         return step, float(decrement)
 
     def take(self, step: Array, decrement: float, tol: float) -> bool:
-        """Move along the step if any part of it helps."""
+        """Backtrack along the step until the likelihood does not fall. False if it always does."""
         laplace, at, n = self.laplace, self.at, self.laplace.n_coefficients
         lengths = step_lengths(laplace.problem, at.parameters[:n], step[:n])
         for length in islice(lengths, _SEARCH_HALVINGS):
@@ -126,15 +133,15 @@ class _Search:
         return False
 
     def take_measured(self, tol: float) -> None:
-        """Take Newton's step with the true curvature, along which no covariance changes its rank.
+        """Take a Newton step with a finite-difference Hessian, keeping each covariance's rank.
 
-        That is dear, but follows flat and curved ridges, on which the usual steps crawl.
+        That is expensive, but follows flat and curved ridges, on which the usual steps are slow.
         """
         laplace, n = self.laplace, self.laplace.n_coefficients
         at = self._polished(tol) or self.at
         pairs = zip(at.roots, at.mean_curvature, strict=True)
         nonzero = [(root**2).sum(axis=0) * scale > _SLIGHT_VARIANCE for root, scale in pairs]
-        coordinates = FixedRankCoordinates(laplace, at, nonzero)
+        coordinates = curvature.FixedRankCoordinates(laplace, at, nonzero)
         measured = coordinates.measure(0, tol) if coordinates.size else None
         if measured is None:
             return
@@ -150,7 +157,7 @@ class _Search:
                 return
 
     def leave_surrogate(self, laplace: Laplace, step: Array, tol: float) -> bool:
-        """Take a short step on trust, onto the likelihood itself. The secants still hold."""
+        """Take a short step without checking it, and go on with the full objective."""
         n = laplace.n_coefficients
         length = next(step_lengths(laplace.problem, self.at.parameters[:n], step[:n]), 0.0)
         there = laplace.move(self.at, length * step, tol)
@@ -158,7 +165,7 @@ class _Search:
         return there is not None
 
     def start_afresh(self, tol: float) -> bool:
-        """After a failed step, drop what may have misled it. False if there is nothing to drop."""
+        """After a failed step, discard the secants and refine the mode. False if neither applies."""
         at, had_secants = self.at, bool(self.secants)
         self.secants.clear()
         if at.mode_error > _POLISHED_SHARE * tol:
@@ -172,20 +179,20 @@ class _Search:
         return self.laplace.move(self.at, 0 * self.at.parameters, tuning.MODE_SHARE * tol)
 
     def gain(self, start: Evaluation, end: Evaluation) -> float:
-        """Where the value is approximate, the gradients know better."""
+        """The rise in the likelihood. If its value is approximate, integrate the gradient."""
         if self.laplace.has_exact_value:
             return end.value - start.value
         return float((start.gradient + end.gradient) @ (end.parameters - start.parameters)) / 2
 
-    def reach(self, step: Array) -> float:
-        """The largest relative change that a step makes to a spread or a level's total variance."""
+    def relative_change(self, step: Array) -> float:
+        """The step's largest relative change to a dispersion or to a level's total variance."""
         laplace, at = self.laplace, self.at
-        reach = np.abs(step[laplace.n_locations : laplace.n_coefficients]).max(initial=0.0)
+        largest = np.abs(step[laplace.n_locations : laplace.n_coefficients]).max(initial=0.0)
         before, after = map(laplace.covariances, (at.parameters, at.parameters + step))
-        for old, new, curvature in zip(before, after, at.mean_curvature, strict=True):
-            total = old * curvature + np.eye(len(old))
-            reach = max(reach, np.abs(positive_inverse(total) @ (new - old) * curvature).max())
-        return float(reach)
+        for old, new, precision in zip(before, after, at.mean_curvature, strict=True):
+            total = old * precision + np.eye(len(old))
+            largest = max(largest, np.abs(positive_inverse(total) @ (new - old) * precision).max())
+        return float(largest)
 
     def is_last(self, step: Array, decrement: float, before: float, tol: float) -> bool:
         """Whether what would be left after this step, going by the rate so far, is below `tol`."""
@@ -194,16 +201,16 @@ class _Search:
             return False
         if max(decrement, at.mode_error) < tol:
             return True
-        # The covariance comes from the present point, so the variances must have settled.
+        # The standard errors come from the present point, so the variances must have settled.
         rate = min(max(decrement / before, _FASTEST_RATE), 1.0)
         left = max(decrement * rate, _FASTEST_RATE * at.mode_error)
         is_near = left < tol and not self.laplace.columns.is_small
-        return is_near and self.reach(step) < _SETTLED_CHANGE
+        return is_near and self.relative_change(step) < _SETTLED_CHANGE
 
     def _remember(self, trial: Evaluation, step: Array) -> None:
-        """Keep what a short step showed of the curvature. A long or rough one outdates that."""
+        """Keep a short step as a secant pair. A long or inexact step makes the old pairs stale."""
         size = step @ trial.information @ step
-        if self.reach(step) > _LONG_REACH / 2 or self.at.is_rough:
+        if self.relative_change(step) > _LARGE_CHANGE / 2 or self.at.is_rough:
             self.secants.clear()
         elif size > 2 * (self.at.mode_error + trial.mode_error) and size > 0:
             self.secants.append((step, self.at.gradient - trial.gradient))
@@ -221,9 +228,9 @@ def maximise(
 ) -> Peak | None:
     """Iterate until the next step's squared length, in standard errors, is below `tol`.
 
-    None if the likelihood is not finite at the start, or the search is bound for a `known` peak.
-    It gives up, unconverged, once the rows' posterior variance is beyond `widest`, or with any
-    such limit once a level is flat.
+    Returns None if the likelihood is not finite at the start, or the search nears a `known` peak.
+    If `widest` is finite, the search stops unconverged once the posterior variance of the rows'
+    linear predictors exceeds it, or once some level's posterior is nearly flat.
     """
     search = _begin(laplace.surrogate() or laplace, start, sums)
     if search is None:
@@ -240,8 +247,8 @@ def maximise(
         if decrement < tol and iteration < len(caution):
             step, decrement = search.propose(0.0)
         approach(decrement, tol, laplace.stage)
-        if iteration >= _SLOW_ITERATIONS and is_separated(laplace, search.at):
-            # There is no peak to find exactly, only a slope that flattens for ever.
+        if iteration >= _SLOW_ITERATIONS and curvature.is_separated(laplace, search.at):
+            # Under separation the likelihood has no maximum, so a loose tolerance is enough.
             tol = max(tol, tuning.LARGE_MODEL_TOL)
         if search.laplace is not laplace and decrement < max(_SURROGATE_DECREMENT, tol):
             before = max(decrement, tol)
@@ -251,7 +258,7 @@ def maximise(
         elif search.laplace is laplace and search.is_last(step, decrement, before, tol):
             return _end(laplace, start, search.at, history, step)
         elif search.take(step, decrement, tol):
-            # Measuring takes an evaluation for each parameter, so it is done that seldom.
+            # The Hessian costs an evaluation for each parameter, so it is computed that seldom.
             if iteration >= _SLOW_ITERATIONS and iteration % len(step) == 0:
                 search.take_measured(tol)
             history.append(history[-1] + max(search.gain(last, search.at), 0.0))
@@ -278,7 +285,7 @@ def _end(
     covariances, nonzero_axes, projections = [], [], []
     theta = (at.parameters + step)[n:]
     for term in laplace.space.structured:
-        theta[term.span] = term.face(theta[term.span], level_noises(at)[term.k])[0]
+        theta[term.span] = term.face(theta[term.span], curvature.sampling_variances(at)[term.k])[0]
     for k, covariance in enumerate(laplace.space.unpack(theta)):
         values, vectors = laplace.space.axes(k, covariance)
         nonzero = values * at.mean_curvature[k] > tuning.ZERO_VARIANCE

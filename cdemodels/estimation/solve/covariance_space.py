@@ -150,7 +150,10 @@ def _barrier(target: Array, room: Array, units: Array, point: Array) -> Array:
             step = np.linalg.solve(identity + weight * flat @ flat.T, slope)
         except np.linalg.LinAlgError:  # Rounding has swallowed the identity, on a flat likelihood.
             break
-        shrinkage = -np.linalg.eigvalsh((step @ flat).reshape(room.shape))[0]
+        change = step @ flat
+        # No eigenvalue is larger than the norm, so a short step needs no decomposition.
+        is_short = change @ change < _BARRIER_REACH**2
+        shrinkage = 0.0 if is_short else -np.linalg.eigvalsh(change.reshape(room.shape))[0]
         point = point + step * (_BARRIER_REACH / max(shrinkage, _BARRIER_REACH))
         if step @ slope < weight:
             if weight <= final:

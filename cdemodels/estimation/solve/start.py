@@ -16,11 +16,12 @@ from cdemodels.rows.levels import ByEffect
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
-# Bounds on a first variance: in units of an average level's sampling variance, and on eta's scale.
+# A first variance is at least this share of an average level's sampling variance, and at most the
+# second number, on eta's scale.
 _LEAST_FIRST_VARIANCE, _LARGEST_FIRST_VARIANCE = 0.05, 2.0
 # Reweighting a moment estimate more often than this changes nothing that matters.
 _MOMENT_ROUNDS = 3
-# A start need only be near: these tolerances are for each row, and for each effect.
+# The tolerance, for each row, of the fit without effects. A start need only be near.
 _PLAIN_START_TOL = 0.3
 # The first update changes a variance by at most this factor, and keeps this share of sigma2.
 _FIRST_UPDATE, _LEAST_FIRST_RESIDUAL = 5.0, 1e-3
@@ -36,7 +37,7 @@ class State:
 
 
 def moment_variance(factor: Factor, score: Array, curvature: Array) -> float:
-    """The variance of the effects behind these level sums, if the factor were alone."""
+    """A method-of-moments variance from the levels' sums, as if this factor were the only one."""
     informative = curvature > tuning.NEGLIGIBLE * factor.largest(curvature)
     if not factor.anywhere(informative):
         return _LARGEST_FIRST_VARIANCE
@@ -72,9 +73,10 @@ def cold_start(problem: Problem, coefficients: Array | None = None) -> tuple[Sta
 
 
 def _with_variances_updated(problem: Problem, mode: Mode) -> State:
-    """Cross-products over degrees of freedom.
+    """One Fellner-Schall update: the effects' cross-products over their degrees of freedom.
 
-    The first guess has no correlations, and a residual variance that still holds the effects'.
+    The first guess needs it, as it has no correlations, and its residual variance still includes
+    that of the effects.
     """
     rows, system, covariances, edf = problem.rows, mode.system, [], 0.0
     for k, (factor, root) in enumerate(zip(rows.layout.factors, system.roots, strict=True)):

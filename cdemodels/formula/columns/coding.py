@@ -16,16 +16,9 @@ import pandas as pd
 from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError
 from cdemodels.formula.columns.size import Width, check_size
-from cdemodels.formula.evaluation import ambiguity
+from cdemodels.formula.evaluation import ambiguity, reading
 from cdemodels.formula.evaluation.evaluate import Evaluator
-from cdemodels.formula.evaluation.reading import (
-    Coded,
-    Value,
-    columns_of,
-    is_categorical,
-    one_column,
-    read_numbers,
-)
+from cdemodels.formula.evaluation.reading import Coded, Value, columns_of, one_column, read_numbers
 from cdemodels.formula.syntax.expression import (
     INTERCEPT,
     Expression,
@@ -84,7 +77,7 @@ class Coding:
     groups
         In each, every column of each operand is multiplied by every column of the others.
     categories
-        Those of each categorical expression.
+        The categories of each categorical expression.
     """
 
     groups: tuple[tuple[Operand, ...], ...]
@@ -139,7 +132,7 @@ def fit_coding(
     `factor` is the name after the bar, or None for the fixed part.
     """
     values = {part: evaluate(part) for product in products for part in product}
-    coded = {e: evaluate.categories(e) for e, v in values.items() if is_categorical(v)}
+    coded = {e: evaluate.categories(e) for e, v in values.items() if reading.is_categorical(v)}
     widths = {part: Width(len(columns_of(value)), False) for part, value in values.items()}
     widths |= {part: Width(len(column.categories), True) for part, column in coded.items()}
     check_size(products, widths, len(evaluate.rows), factor)
@@ -180,7 +173,7 @@ def choose_coding(
 ) -> list[list[tuple[tuple[Expression, bool], ...]]]:
     """Say which categorical expressions give up a category, so that no column is redundant.
 
-    formulaic does it, on stand-in names, so that it never has to read R's spellings or the rows.
+    formulaic decides this on made-up names, so that it never has to read R's spellings or the rows.
 
     Returns
     -------
@@ -191,9 +184,9 @@ def choose_coding(
     if not categorical:
         return [[tuple((part, False) for part in product)] for product in products]
     parts = dict.fromkeys(part for product in products for part in product)
-    stand_ins = {part: f"{'c' if part in categorical else 'x'}{i}" for i, part in enumerate(parts)}
-    meanings = {name: part for part, name in stand_ins.items()}
-    terms = tuple(tuple(stand_ins[part] for part in product) for product in products)
+    aliases = {part: f"{'c' if part in categorical else 'x'}{i}" for i, part in enumerate(parts)}
+    meanings = {name: part for part, name in aliases.items()}
+    terms = tuple(tuple(aliases[part] for part in product) for product in products)
     return [
         [tuple((meanings[f.factor.expr], f.reduced) for f in g.factors) for g in term.scoped_terms]
         for term in _structure(terms)

@@ -23,7 +23,9 @@ _MAX_UNSEEN_NAMED = 5
 
 @dataclass(frozen=True)
 class Term:
-    """A factor and its row multipliers. All the bars on one factor make one term.
+    """A factor's columns of Z: each row's level, and what multiplies each of that level's effects.
+
+    All the bars on one factor share one such record.
 
     Attributes
     ----------
@@ -56,7 +58,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Grouping:
-    """What it takes to find a fitted term in new rows.
+    """All that is needed to make a fitted factor's `Term` from new rows.
 
     Attributes
     ----------

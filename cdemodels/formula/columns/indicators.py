@@ -123,10 +123,8 @@ def _expand(
 
 
 def _matrix(columns: list[dict[_Monomial, float]], monomials: list[_Monomial]) -> Array:
-    row_of, matrix = (
-        {m: i for i, m in enumerate(monomials)},
-        np.zeros((len(monomials), len(columns))),
-    )
+    row_of = {monomial: i for i, monomial in enumerate(monomials)}
+    matrix = np.zeros((len(monomials), len(columns)))
     for j, column in enumerate(columns):
         matrix[[row_of[monomial] for monomial in column], j] = list(column.values())
     return matrix

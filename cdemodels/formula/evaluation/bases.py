@@ -23,7 +23,10 @@ _MAX_COLUMNS = 200
 
 @dataclass(frozen=True)
 class Memory:
-    """What one call has learnt. All that it learns of the rows goes through `ask`."""
+    """The state that one call keeps from the fitted rows.
+
+    Every statistic of the rows goes through `ask`, which merges it over a table's partitions.
+    """
 
     state: dict[str, Any]
     weights: Array | None
@@ -54,7 +57,7 @@ class Memory:
         return least, -highest
 
     def n_distinct(self, values: Array) -> int:
-        """Up to more than any basis needs."""
+        """The count stops at a number that is larger than any basis needs."""
         return len(self.ask(np.unique(values)[: _MAX_COLUMNS + 1], np.union1d))
 
     def tally(self, column: pd.Series, counts: Array | None = None, **how: Any) -> Tally:
@@ -77,8 +80,8 @@ class Memory:
         near = self.tally(
             pd.Series(values[is_near]), None if counts is None else counts[is_near], most=None
         )
-        stand_ins = np.append(near.keys[0], edges[is_far]), np.append(near.sums, sizes[is_far])
-        return _quantile(stand_ins[0], probs, stand_ins[1])
+        merged = np.append(near.keys[0], edges[is_far]), np.append(near.sums, sizes[is_far])
+        return _quantile(merged[0], probs, merged[1])
 
 
 def finite_numbers(x: Any) -> Array:

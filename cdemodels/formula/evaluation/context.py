@@ -9,6 +9,7 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cdemodels.errors import FormulaError, warn
@@ -66,79 +67,57 @@ def _dumps(value: Any) -> tuple[bytes, bool]:
     return file.getvalue(), bool(tables)
 
 
+@dataclass(frozen=True, eq=False)
 class Snapshot:
     """The caller's values as they were at the fit, lambdas and modules included.
 
     Attributes
     ----------
+    live
+        The values that are held as they are: those of a loaded file, and any that do not pickle.
+    pickled, with_tables
+        The pickles of the others, and the names of those that refer to a whole table.
     absent
         Of a loaded fit: the names that were not supplied again, which only the response uses.
     is_trusted
         False if the formula came from a file, and must be checked before it runs.
     """
 
+    live: Mapping[str, Any]
+    pickled: dict[str, bytes] = field(default_factory=dict)
+    with_tables: tuple[str, ...] = ()
     absent: tuple[str, ...] = ()
-    _with_tables: tuple[str, ...] = ()
-    is_trusted = True
+    is_trusted: bool = True
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self._pickled: dict[str, bytes] = {}
-        self._live: dict[str, Any] = dict(values)
-        self._pickle_the_live()
-
-    @classmethod
-    def of_loaded(cls, values: dict[str, Any], absent: tuple[str, ...], trusted: bool) -> Snapshot:
-        """One that holds the values themselves, so that nothing is unpickled."""
-        snapshot = cls({})
-        vars(snapshot).update(_live=values, absent=absent, is_trusted=trusted)
-        return snapshot
-
-    @classmethod
-    def of_pickled(
-        cls,
-        pickled: dict[str, bytes],
-        with_tables: tuple[str, ...],
-        absent: tuple[str, ...],
-        trusted: bool,
-    ) -> Snapshot:
-        """The inverse of `pickled`."""
-        snapshot = cls.of_loaded({}, absent, trusted)
-        vars(snapshot).update(_pickled=pickled, _with_tables=with_tables)
-        return snapshot
-
-    def _pickle_the_live(self) -> None:
-        for name, value in list(self._live.items()):
+    def frozen(self) -> Snapshot:
+        """Pickle the live values, so that the caller's later changes cannot reach them."""
+        live, pickled, with_tables = dict(self.live), dict(self.pickled), self.with_tables
+        for name, value in self.live.items():
             # One that holds a lock or an open file is still good for predictions.
             with suppress(Exception):
-                self._pickled[name], has_table = _dumps(value)
-                self._with_tables += (name,) * has_table
-                del self._live[name]
+                pickled[name], has_table = _dumps(value)
+                with_tables += (name,) * has_table
+                del live[name]
+        return replace(self, live=live, pickled=pickled, with_tables=with_tables)
 
     def restore(self) -> dict[str, Any]:
-        values = {name: pickle.loads(value) for name, value in self._pickled.items()} | self._live
+        values = {name: pickle.loads(value) for name, value in self.pickled.items()} | {**self.live}
         return values if self.is_trusted else Untrusted(values)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Snapshot:
         return self
 
-    def pickled(self) -> tuple[dict[str, bytes], tuple[str, ...]]:
-        """Each value's pickle, and the names of those that hold a table."""
-        state = self.__getstate__()
-        return state["_pickled"], state.get("_with_tables", ())
-
-    def __getstate__(self) -> dict[str, Any]:
-        whole = Snapshot({})
-        vars(whole).update(vars(self), _pickled=dict(self._pickled), _live=dict(self._live))
-        Snapshot._pickle_the_live(whole)
-        state = vars(whole)
-        if state["_live"]:
+    def for_pickle(self) -> Snapshot:
+        """The same with every value pickled. It is an error if one cannot be."""
+        whole = self.frozen()
+        if whole.live:
             raise FormulaError(
-                f"The formula uses {next(iter(state['_live']))!r}, which cannot be pickled. "
+                f"The formula uses {next(iter(whole.live))!r}, which cannot be pickled. "
                 "Compute that column beforehand and fit again."
             )
-        for name in state.get("_with_tables", ()):
+        for name in whole.with_tables:
             warn(
                 f"The formula's {name!r} refers to a whole table, so the pickle holds that too, "
                 "with any columns that the model does not use. res.save(path) leaves it out."
             )
-        return state
+        return whole

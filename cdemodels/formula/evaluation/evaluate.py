@@ -11,27 +11,10 @@ import pandas as pd
 
 from cdemodels._base.types import Array
 from cdemodels.errors import CDEError, DataError, FormulaError, warn
-from cdemodels.formula.evaluation import ambiguity
+from cdemodels.formula.evaluation import ambiguity, functions, r_semantics, reading
 from cdemodels.formula.evaluation.bases import Memory
-from cdemodels.formula.evaluation.functions import (
-    FUNCTIONS_OF_REVISION_1,
-    WITH_MEMORY,
-    built_in_names,
-)
-from cdemodels.formula.evaluation.r_semantics import (
-    CALLED,
-    HELPERS,
-    HELPERS_OF_REVISION_1,
-    as_floats,
-    compile_source,
-)
-from cdemodels.formula.evaluation.reading import (
-    Categories,
-    Coded,
-    Value,
-    columns_of,
-    read_categories,
-)
+from cdemodels.formula.evaluation.functions import WITH_MEMORY, built_in_names
+from cdemodels.formula.evaluation.reading import Categories, Coded, Value, columns_of
 from cdemodels.formula.evaluation.safety import Untrusted, check_safe
 from cdemodels.formula.syntax.expression import Expression
 from cdemodels.tables.dtypes import as_series, has_wide_integers, is_number
@@ -45,7 +28,7 @@ _MAX_SUMMARY_SIZE = 1_000
 
 @dataclass
 class Learnt:
-    """What one expression took from the fitted rows.
+    """What one expression computed from the fitted rows, and must reuse on new ones.
 
     Attributes
     ----------
@@ -64,7 +47,7 @@ class Learnt:
 
 
 class Evaluator:
-    """Gives the values of expressions on some rows. One not yet in `learnt` is fitted to them.
+    """Evaluates expressions on some rows. One that is not yet in `learnt` is fitted to them.
 
     `notes` collects what a fit should warn of.
     """
@@ -72,7 +55,7 @@ class Evaluator:
     def __init__(
         self, rows: CompleteRows, context: Mapping[str, Any], learnt: dict[Expression, Learnt]
     ) -> None:
-        self.rows, self._context, self._learnt = rows, context, learnt
+        self.rows, self.context, self.learnt = rows, context, learnt
         self._values: dict[Expression, Value] = {}
         self.notes: list[str] = []
 
@@ -80,14 +63,14 @@ class Evaluator:
         if expression.source is None:
             return self.rows.columns[expression.variables[0]]
         if expression not in self._values:
-            known = expression in self._learnt
+            known = expression in self.learnt
             self._values[expression] = (self._replay if known else self._fit)(expression)
         return self._values[expression]
 
     def categories(self, expression: Expression) -> Coded:
         whole = self.rows.whole
         copies = None if whole is None else whole.stands_for(expression, len(self.rows))[0]
-        return read_categories(self(expression), expression.name, copies)
+        return reading.read_categories(self(expression), expression.name, copies)
 
     def _fit(self, expression: Expression) -> Value:
         learnt = Learnt()
@@ -95,17 +78,17 @@ class Evaluator:
             column = self.rows.columns[name]
             learnt.dtypes[name] = np.dtype(float) if has_wide_integers(column) else column.dtype
         value = self._run(expression, self.rows, learnt, is_fit=True)
-        self.notes += ambiguity.on_subscripts(expression, self._context)
+        self.notes += ambiguity.on_subscripts(expression, self.context)
         if not expression.is_rowwise:
-            probes = _probes([self.rows.columns[name] for name in expression.variables], value)
-            learnt.is_rowwise = all(self._agrees(expression, learnt, value, at) for at in probes)
+            trials = _trial_rows([self.rows.columns[name] for name in expression.variables], value)
+            learnt.is_rowwise = all(self._agrees(expression, learnt, value, at) for at in trials)
         if self.rows.whole is not None and not learnt.is_rowwise:
             raise needs_all_rows(expression)
-        self._learnt[expression] = learnt
+        self.learnt[expression] = learnt
         return value
 
     def _replay(self, expression: Expression) -> Value:
-        learnt = self._learnt[expression]
+        learnt = self.learnt[expression]
         if not learnt.is_rowwise:
             warn(
                 f"{expression.name} depends on all the rows that it is given, so it may mean "
@@ -137,17 +120,19 @@ class Evaluator:
     def _run(
         self, expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool
     ) -> Value:
-        is_untrusted = isinstance(self._context, Untrusted)
+        is_untrusted = isinstance(self.context, Untrusted)
         if is_untrusted:
-            check_safe(expression, self._context)
-        helpers, built_ins = HELPERS, built_in_names()
+            check_safe(expression, self.context)
+        helpers, built_ins = r_semantics.HELPERS, built_in_names()
         if expression.revision == 1:
-            helpers, built_ins = HELPERS_OF_REVISION_1, built_ins | FUNCTIONS_OF_REVISION_1
+            helpers = r_semantics.HELPERS_OF_REVISION_1
+            built_ins = built_ins | functions.FUNCTIONS_OF_REVISION_1
         names = {**helpers, "_cde_call": _caller(expression, rows, learnt, is_fit, self.notes)}
         for identifier, name in expression.names:
             built_in = built_ins.get(name)
-            own = self._context.get(name, built_in)
-            names[identifier], names[CALLED + identifier] = own, own if callable(own) else built_in
+            own = self.context.get(name, built_in)
+            names[identifier] = own
+            names[r_semantics.CALLED + identifier] = own if callable(own) else built_in
             if name in expression.variables and identifier != name:
                 # A copy, since the caller's function may write to its argument.
                 names[identifier] = rows.columns[name].copy(
@@ -155,7 +140,8 @@ class Evaluator:
                 )
         try:
             with np.errstate(all="ignore"):
-                result = eval(compile_source(str(expression.source), expression.names), names)
+                code = r_semantics.compile_source(str(expression.source), expression.names)
+                result = eval(code, names)
             value = _as_value(result, expression.name, len(rows))
         except CDEError:
             raise
@@ -166,11 +152,11 @@ class Evaluator:
         return value
 
 
-def _probes(columns: list[pd.Series], value: Value) -> list[Array]:
-    """Sets of rows on which to try whether an expression works row by row.
+def _trial_rows(columns: list[pd.Series], value: Value) -> list[Array]:
+    """Sets of rows on which to test whether an expression works row by row.
 
-    Beside the last few, they are a sample that is swamped by repeats of one extreme row. That moves
-    any mean, SD, quantile or count far enough for a cap or a threshold to take effect.
+    One is the last few rows. The others are a sample with many repeats of one extreme row, which
+    moves any mean, SD, quantile or count far enough for a cap or a threshold to take effect.
     """
     n_rows = len(columns[0])
     numeric = [own.to_numpy() for own in (*columns, *columns_of(value)) if is_number(own)]
@@ -191,7 +177,7 @@ def needs_all_rows(expression: Expression) -> FormulaError:
 def _caller(
     expression: Expression, rows: CompleteRows, learnt: Learnt, is_fit: bool, notes: list[str]
 ) -> Callable[..., Any]:
-    """Return what makes each call of an expression, with the memory that the call needs."""
+    """Return the function through which an expression makes its calls, and keeps their state."""
     ask = rows.asker(expression)
     name_of_built_in = {id(built_in_names().get(name)): name for _, name in expression.names}
 
@@ -205,7 +191,7 @@ def _caller(
         elif is_stateful:
             kwargs["_state"] = learnt.states.setdefault(number, {})
         elif expression.revision > 1:
-            args = as_floats(function, args)
+            args = r_semantics.as_floats(function, args)
         result = function(*args, **kwargs)
         notes.extend(
             ambiguity.on_call(expression.name, name_of_built_in.get(id(function)), args, result)

@@ -1,4 +1,4 @@
-"""The remarks on a singular fit, which name the effects that add nothing."""
+"""The notes on a singular fit, which name the effects that add nothing."""
 
 from collections.abc import Iterator
 

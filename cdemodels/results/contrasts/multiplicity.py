@@ -78,7 +78,6 @@ def _largest_t(covariance: Array, t: Array, df: Array, alpha: float) -> tuple[Ar
 
 def _tukey_critical_values(alpha: float, n_means: int, df: Array) -> Array:
     """Each quantile is slow, but its ratio to t's is smooth in 1 / df, and is interpolated."""
-    from scipy.interpolate import barycentric_interpolate
     from scipy.stats import studentized_range
 
     low, high = (1 / df).min(), (1 / df).max()
@@ -88,5 +87,5 @@ def _tukey_critical_values(alpha: float, n_means: int, df: Array) -> Array:
         at = 1 / nodes
     ratios = studentized_range.ppf(1 - alpha, n_means, at) / critical_values(alpha, at)
     if n_nodes > 1:
-        ratios = barycentric_interpolate(nodes, ratios, 1 / df)
+        ratios = np.polynomial.Chebyshev.fit(nodes, ratios, n_nodes - 1)(1 / df)
     return ratios * critical_values(alpha, df) / np.sqrt(2)

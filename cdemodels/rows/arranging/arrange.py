@@ -1,4 +1,4 @@
-"""From the caller's arrays to sorted, conditioned rows."""
+"""Copies the caller's arrays into rows sorted by the lead factor, with orthonormal columns."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -47,7 +47,7 @@ def _plain(values: Array, dtype: type) -> Array:
 
 
 class _Slopes:
-    """A term's multipliers, made orthonormal within each block."""
+    """A factor's multipliers, made orthonormal within each independent set of effects."""
 
     def __init__(self, term: Term, n_rows: int, weights: Array | None) -> None:
         self.columns = [np.broadcast_to(1.0, n_rows) if z is None else z for z in term.multipliers]
@@ -84,14 +84,12 @@ def _response_units(
     def net(rows: slice) -> Array:
         return y[rows] if offset is None else y[rows] - offset[rows]
 
+    def square(rows: slice) -> Array:
+        return np.square(net(rows) - centre)
+
     centre = float(workers.row_mean("mean of the response", net, len(y), weights))
-    spread = float(
-        workers.row_mean(
-            "variance of the response", lambda rows: np.square(net(rows) - centre), len(y), weights
-        )
-        ** 0.5
-    )
-    return (centre if has_intercept else 0.0), (spread or 1.0)
+    scale = float(workers.row_mean("variance of the response", square, len(y), weights) ** 0.5)
+    return (centre if has_intercept else 0.0), (scale or 1.0)
 
 
 def arrange(
@@ -107,9 +105,9 @@ def arrange(
 ) -> tuple[Rows, Units]:
     """Copy the data, once, into the form that the kernels read.
 
-    A member of a team has the lead's levels from the first of `runs` to the last, and counts its
-    codes from the first. Its rows come run by run, and stay in their runs, so that sorting them
-    does not jump about a file.
+    `runs` is for a Dask worker, which has the lead factor's levels from the first of `runs` to the
+    last, and counts its codes from the first. Its rows come grouped by those runs of levels, and
+    are sorted only within them, so that sorting does not jump about a file.
     """
     y, n_rows = _plain(response.values, np.float64), len(response.values)
     weights = row_weights(frequencies, response.trials)
@@ -121,12 +119,12 @@ def arrange(
     else:
         fixed, split = condition(columns, n_rows, weights, has_intercept), None
     slopes = [_Slopes(term, n_rows, weights) for term in terms]
-    centre, spread = _response_units(family, y, offset, weights, has_intercept)
+    centre, scale = _response_units(family, y, offset, weights, has_intercept)
 
     def leverage(rows: Array) -> Array:
         parts = [fixed.apply(columns, rows), *(s.values(rows, len(rows)).T for s in slopes)]
         summary = np.square(np.hstack(parts)).sum(axis=1)
-        return summary if offset is None else summary + np.square(offset[rows] / spread)
+        return summary if offset is None else summary + np.square(offset[rows] / scale)
 
     layout, counts = _lay_out(terms, codes, slopes, y, _escapes(family, y), weights, leverage, runs)
     starts, destination = _sort(layout, codes, counts, n_rows)
@@ -138,13 +136,13 @@ def arrange(
     dense, own = (stored, columns) if split is None else (split.dense, split.columns)
     x, n_columns = copies.columns(dense, own), stored.rotation.shape[1]
     indicators = split and copies.indicators(split, family.has_thresholds)
-    outcome, net_offset = copies.vector(y, centre, spread), copies.vector(offset, 0.0, spread)
+    outcome, net_offset = copies.vector(y, centre, scale), copies.vector(offset, 0.0, scale)
     counted, trials = copies.vector(frequencies), copies.vector(response.trials)
     copies.fill(chunk_rows(len(own)))
     has_intercept &= not family.has_thresholds
     given = layout, starts, index, z, x, n_columns, has_intercept, destination
     rows = Rows(*given, outcome, net_offset, counted, trials, indicators=indicators)
-    return rows, Units(fixed.kept, fixed.basis, centre, spread)
+    return rows, Units(fixed.kept, fixed.basis, centre, scale)
 
 
 def _escapes(family: Family, y: Array) -> Array:
@@ -180,11 +178,11 @@ class _Copies:
         out = overreadable(self.n_rows, conditioning.rotation.shape[1])
         return self._flat(out, partial(conditioning.apply, columns))
 
-    def vector(self, values: Array | None, centre: float = 0.0, spread: float = 1.0) -> Any:
+    def vector(self, values: Array | None, centre: float = 0.0, scale: float = 1.0) -> Any:
         if values is None:
             return None
         column, out = values[:, None], large_zeros(self.n_rows)
-        return self._flat(out, lambda rows: np.subtract(column[rows], centre, dtype=float) / spread)
+        return self._flat(out, lambda rows: np.subtract(column[rows], centre, dtype=float) / scale)
 
     def index(self, layout: Layout, codes: Sequence[Array]) -> Array:
         places = layout.rest_positions()
@@ -196,7 +194,7 @@ class _Copies:
         return Indicators(len(split.dense.kept), hot, split.mixing[:, first:].copy())
 
     def _looked_up(self, sources: Sequence[tuple[Array, Array]]) -> Array:
-        """A line for each pair of codes and the values that they stand for."""
+        """For each pair of codes and a table of values: every row's value, in sorted order."""
         index = large_zeros((len(sources), self.n_rows), np.int32)
 
         def filler(rows: slice, to: Array) -> None:
@@ -267,14 +265,18 @@ def _lay_out(
     return Layout.of(factors, order), [total[:, 0].astype(np.int64) for total in totals]
 
 
+def run_starts(n_rows: int) -> Array:
+    """In a model without factors, the first row of each run, and then the number of rows."""
+    return np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows)
+
+
 def _sort(
     layout: Layout, codes: Sequence[Array], counts: Sequence[Array], n_rows: int
 ) -> tuple[Array, Array]:
     """The first row of each lead level, and where each of the caller's rows goes."""
     require_countable(n_rows)
     if not codes:
-        starts = np.append(np.arange(0, n_rows, _ROWS_PER_RUN), n_rows)
-        return starts, np.arange(n_rows, dtype=np.uint32)
+        return run_starts(n_rows), np.arange(n_rows, dtype=np.uint32)
     rank = layout.factors[layout.lead].rank
     starts = np.zeros(len(rank) + 1, np.int64)
     starts[1:][rank] = counts[layout.lead]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cdemodels as cde
+from cdemodels.results.contrasts import multiplicity
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -220,3 +221,11 @@ def test_the_plot_shows_the_table_and_keeps_text_literal(markup):
 def test_bad_requests_name_the_cause(call, message):
     with pytest.raises(cde.CDEError, match=message):
         call(fitted("unbalanced"))
+
+
+def test_tukeys_intervals_repeat_exactly_and_leave_the_global_generator_alone():
+    df, before = np.array([5.0, 9.0, 40.0]), np.random.get_state()[1:3]
+    found = [multiplicity.adjusted("tukey", np.ones(3), df, 3, 0.05, None)[1] for _ in range(2)]
+    assert (found[0] == found[1]).all()
+    assert_allclose(found[0], stats.studentized_range.ppf(0.95, 3, df) / 2**0.5, rtol=1e-4)
+    assert all(map(np.array_equal, np.random.get_state()[1:3], before))
