@@ -206,7 +206,7 @@ class Limits:
         return float(np.sqrt(slope @ positive_inverse(self.peak.at.information) @ slope))
 
     def error(self, component: Component) -> float:
-        """The standard error from the finite-difference Hessian, with each covariance's rank held."""
+        """The standard error from a finite-difference Hessian, keeping each covariance's rank."""
         slope = component.at(self.laplace, self.peak.at.parameters)[1]
         return float(np.sqrt(slope @ self._covariance @ slope))
 

@@ -138,7 +138,7 @@ class Layout:
         return cls(tuple(placed), by_size[0] if by_size else 0)
 
     def split_sums(self, lead: Array, rest: Array, n_head: int) -> list[tuple[Array, Array]]:
-        """Split a kernel's sums into each factor's first `n_head` columns and its diagonal blocks."""
+        """Split a kernel's sums into each factor's first `n_head` columns and its square blocks."""
         parts = []
         for k, factor in enumerate(self.factors):
             is_lead = k == self.lead

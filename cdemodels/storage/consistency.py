@@ -50,11 +50,12 @@ def check_data(data: stored.Data, sample: stored.Sample) -> None:
     """Raise a ValueError unless every array has the shape and the range that the others imply."""
     model, shapes = data.model, _shapes(data.model)
     _require(len({own.name for own in model.formula.groupings}) == len(shapes), "factors")
+    for term, grouping in zip(model.terms, model.formula.groupings, strict=True):
+        widths = list(map(_width, grouping.blocks))
+        _require(all(widths) and sum(widths) == len(term.effects), "effects")
+        _require(widths == list(map(len, term.blocks)), "effects")
     for term, (n_levels, width), size in zip(model.terms, shapes, sample.n_support, strict=True):
-        _require(
-            width > 0 and all(term.blocks) and sum(term.blocks, ()) == tuple(range(width)),
-            "effects",
-        )
+        _require(width > 0, "effects")
         _require(0 < size <= n_levels, "support sizes")
         _numbers("effects", term.basis, width, width)
     size, n_side = len(model.kept), sum(len(side.kept) for side in model.sides)

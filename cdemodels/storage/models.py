@@ -8,7 +8,6 @@ import numpy as np
 from cdemodels import covariances
 from cdemodels._base.types import Array
 from cdemodels._runtime.panels import flattened
-from cdemodels.errors import CannotOpen
 from cdemodels.estimation.solve.term_space import term_space
 from cdemodels.families.varying.regressed import Predictor, Regressed
 from cdemodels.formula import INTERCEPT, Spec
@@ -27,7 +26,6 @@ from cdemodels.storage import stored
 from cdemodels.storage.outside import Supplied, family_record, restore_family
 from cdemodels.storage.schema import copied
 from cdemodels.storage.specs import formula_record, restore_formula
-from cdemodels.storage.values import needs_upgrade
 
 
 def _term_record(effects: tuple[str, ...], factor: Factor) -> stored.Term:
@@ -38,17 +36,6 @@ def _term_record(effects: tuple[str, ...], factor: Factor) -> stored.Term:
         blocks=tuple(term.positions for term in factor.terms),
         basis=factor.basis,
     )
-
-
-def _restore_structures(term: stored.Term) -> tuple[covariances.Structure, ...]:
-    names, structures = term.structure.split("+"), []
-    names *= len(term.blocks) if len(names) == 1 else 1
-    for name, block in zip(names, term.blocks, strict=True):
-        if (kind := covariances.find(name)) is None:
-            upgrade = needs_upgrade(f"the covariance structure {name!r}")
-            raise CannotOpen(f"{upgrade} If the structure is your own, register it first.")
-        structures.append(kind(tuple(term.effects[a] for a in block)))
-    return tuple(structures)
 
 
 def model_record(outline: Outline, for_pickle: bool) -> stored.Model:
@@ -86,7 +73,7 @@ def _restore_layout(model: stored.Model, spec: Spec, rows: stored.Rows | None) -
 def restore_outline(
     model: stored.Model, rows: stored.Rows | None, supplied: Supplied | None
 ) -> Outline:
-    spec = restore_formula(model.formula, supplied, list(map(_restore_structures, model.terms)))
+    spec = restore_formula(model.formula, supplied, model.terms)
     scaling, sides, first = model.standardisation, [], 0
     for side in model.sides:
         own = restore_formula(side.formula, supplied) if side.formula else None

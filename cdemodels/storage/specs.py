@@ -1,8 +1,10 @@
 """Converts a formula's `Spec` to its stored record, and back."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import starmap, zip_longest
 
-from cdemodels.covariances import Structure
+from cdemodels import covariances
+from cdemodels.errors import CannotOpen
 from cdemodels.formula import Spec
 from cdemodels.formula.array_layout import ArrayLayout
 from cdemodels.formula.columns.coding import Coding, Operand
@@ -87,12 +89,19 @@ def _restore_expression(own: stored.Expression) -> Expression:
     return copied(Expression, own)
 
 
+def _restore_structures(joined: str, codings: Sequence[Coding]) -> Iterator[covariances.Structure]:
+    names = joined.split("+") if "+" in joined else [joined] * len(codings)
+    for name, coding in zip(names, codings, strict=True):
+        if (kind := covariances.find(name)) is None:
+            upgrade = needs_upgrade(f"the covariance structure {name!r}")
+            raise CannotOpen(f"{upgrade} If the structure is your own, register it first.")
+        yield kind(coding.names)
+
+
 def restore_formula(
-    record: stored.Formula,
-    supplied: Supplied | None,
-    structures: Sequence[tuple[Structure, ...]] = (),
+    record: stored.Formula, supplied: Supplied | None, terms: Sequence[stored.Term] = ()
 ) -> Spec:
-    """`structures` has the covariance structures of each grouping."""
+    """Without the model's `terms` all are unstructured. That does not affect new rows."""
     expressions = dict(enumerate(map(_restore_expression, record.expressions)))
 
     def at(positions: Iterable[int]) -> tuple[Expression, ...]:
@@ -106,14 +115,16 @@ def restore_formula(
         categories = {expressions[position]: labels for position, labels in own.categories}
         return Coding(groups, categories, own.term_columns, tuple(map(at, own.terms)))
 
-    def grouping(own: stored.Grouping, forms: tuple[Structure, ...]) -> Grouping:
+    def grouping(own: stored.Grouping, term: stored.Term | None) -> Grouping:
+        codings = tuple(map(coding, own.blocks))
+        structures = tuple(_restore_structures(term.structure if term else "us", codings))
         levels = own.name, at(own.parts), own.part_levels, own.pairs, own.levels
-        return Grouping(*levels, tuple(map(coding, own.blocks)), forms)
+        return Grouping(*levels, codings, structures)
 
     return Spec(
         formula=record.text,
         fixed=coding(record.fixed),
-        groupings=tuple(map(grouping, record.groupings, structures)),
+        groupings=tuple(starmap(grouping, zip_longest(record.groupings, terms))),
         offsets=at(record.offsets),
         offset_argument=record.offset_column,
         described={name: copied(Variable, own) for name, own in record.covariates.items()},

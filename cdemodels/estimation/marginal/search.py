@@ -107,9 +107,8 @@ class _Search:
         follow, held = inverse @ information[:n, n:], inverse @ at.gradient[:n]
         slope = at.gradient[n:] - information[n:, :n] @ held
         reduced = information[n:, n:] - information[n:, :n] @ follow
-        change = laplace.space.best_step(
-            at.parameters[n:], slope, reduced, self.floors, noises, keep
-        )
+        theta = at.parameters[n:]
+        change = laplace.space.best_step(theta, slope, reduced, self.floors, noises, keep)
         step = np.concatenate([held - follow @ change, change])
         decrement = abs(2 * at.gradient @ step - step @ information @ step)
         step[laplace.n_coupled : n] = damped(step[laplace.n_coupled : n])
@@ -165,7 +164,7 @@ class _Search:
         return there is not None
 
     def start_afresh(self, tol: float) -> bool:
-        """After a failed step, discard the secants and refine the mode. False if neither applies."""
+        """After a failed step, discard the secants and refine the mode. False if neither helps."""
         at, had_secants = self.at, bool(self.secants)
         self.secants.clear()
         if at.mode_error > _POLISHED_SHARE * tol:
