@@ -93,6 +93,9 @@ def _common(copies: Sequence[Any], place: _Place) -> Any:
     if isinstance(first, pd.DataFrame | pd.Series):
         _merged([pd.DataFrame(own).to_dict("split") for own in copies], _common, place)
         return first
+    if hasattr(first, "__dict__") and type(first).__eq__ is object.__eq__ and not callable(first):
+        _merged([vars(own) for own in copies], _common, place)
+        return first
     _require_same([np.shape(own) for own in copies], place)
     are_equal: Callable[[Any], Any] = partial(np.array_equal, first)
     if np.asarray(first).dtype.kind == "f":

@@ -49,6 +49,11 @@ class Undeclared:
     means: Array
 
 
+class Plain:
+    def __init__(self, means):
+        self.means = means
+
+
 @dataclass
 class Declared:
     of_lead: ByLevel
@@ -62,6 +67,7 @@ def undeclared(prepared, kind):
     means = level_means(prepared)[prepared.outline.layout.lead]
     return {
         "record": Undeclared(means),
+        "object": Plain(means[:3]),
         "array": means[:3],
         "number": means.mean(),
         "table": pd.DataFrame({"name": "mean", "value": means[:2]}),
@@ -92,12 +98,24 @@ def misdeclared(prepared):
 
 
 @pytest.mark.parametrize(
-    "kind", ["record", "array", "number", "table", "text", "keys", "length", "type"]
+    "kind", ["record", "object", "array", "number", "table", "text", "keys", "length", "type"]
 )
 def test_a_result_that_differs_between_workers_is_refused(model, kind):
     named = "Undeclared.means" if kind == "record" else "the result"
     with pytest.raises(cde.CDEError, match=f"disagree on {named}"):
         undeclared(model.prepared, kind)
+
+
+@needs_rows
+def alike(prepared):
+    return Plain(level_means(prepared)[0]), pd.Series([1.0, np.nan]), slice(2), "text", None
+
+
+def test_a_result_that_is_the_same_on_all_workers_comes_back(model, data):
+    found, expected = map(alike, (model.prepared, cde.CDE.from_formula(FORMULA, data).prepared))
+    np.testing.assert_allclose(found[0].means, expected[0].means)
+    assert found[1].equals(expected[1])
+    assert found[2:] == expected[2:]
 
 
 def test_declared_fields_are_joined_and_cut(model, data):
