@@ -23,10 +23,8 @@ from cdemodels.errors import (
     warn,
 )
 from cdemodels.estimation.estimators import Feature, estimator_named
-from cdemodels.estimation.mixture.choice import Comparison
 from cdemodels.estimation.mixture.sizes import (
     Candidate,
-    Trial,
     count_parameters,
     n_surcharged,
     parameter_price,
@@ -244,9 +242,7 @@ def _among_mixtures(
 def _sizes_tried(res: CDEResults) -> pd.DataFrame:
     """A row for each candidate that a mixture tried, with its own first."""
     comparison, names = res.record.estimate.comparison, list(res.n_support)
-    if comparison is None:
-        normal = Candidate.normal(len(names))
-        comparison = Comparison(normal, {normal: Trial(0, 0, 0, res.n_params, res.converged)})
+    assert comparison is not None
     chosen, trials, _ = comparison
     candidates = sorted(trials, key=chosen.__ne__)
     index = pd.MultiIndex.from_tuples([own.sizes for own in candidates], names=names)

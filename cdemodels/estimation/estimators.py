@@ -3,7 +3,7 @@
 Other code asks an `Estimator` what it supports, and never compares a method's name.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
@@ -41,11 +41,12 @@ class Feature(Enum):
     PARAMETRIC = "cov_type='parametric'"
 
 
-_ROBUST = frozenset({Feature.SANDWICH, Feature.CLUSTER, Feature.BOOTSTRAP})
-_MODEL_BASED = frozenset({Feature.MARGINAL, Feature.PLUGIN})
+_ROBUST = {Feature.SANDWICH, Feature.CLUSTER, Feature.BOOTSTRAP}
+_OF_EVERY_METHOD = {Feature.MARGINAL, Feature.PLUGIN}
 # These need an estimate of the distribution that the effects come from.
-_FROM_DISTRIBUTION = frozenset({Feature.PARAMETRIC, Feature.UPDATE})
-_OF_NORMAL_EFFECTS = {Feature.REML, Feature.SMALL_SAMPLE_TESTS, Feature.VARIANCE_INTERVALS}
+_FROM_DISTRIBUTION = {Feature.PARAMETRIC, Feature.UPDATE}
+_OF_NORMAL_EFFECTS = {Feature.VARIANCE_INTERVALS, Feature.STRUCTURES}
+_FOR_SMALL_SAMPLES = {Feature.REML, Feature.SMALL_SAMPLE_TESTS}
 _OF_LATENT_GROUPS = {Feature.WITHIN_VARIANCE, Feature.MEMBERSHIP, Feature.CHOICE_OF_GROUPS}
 
 # What a refusal adds, beyond naming the methods that have the feature.
@@ -66,6 +67,8 @@ class Estimator:
     ----------
     fit
         Fits a model that has at least one factor, from an optional warm start.
+    features
+        What it supports, beyond those of every method. Ask `supports`.
     cov_type, resample
         The default covariance, and what its bootstrap gives weights to by default.
     title, points_heading
@@ -75,14 +78,14 @@ class Estimator:
 
     name: str
     fit: Callable[[Problem, Settings, State | None], Estimate]
-    features: frozenset[Feature]
+    features: Set[Feature]
     cov_type: str = "marginal"
     resample: str = "rows"
     title: str | None = None
     points_heading: str | None = None
 
     def supports(self, feature: Feature) -> bool:
-        return feature in self.features
+        return feature in self.features or feature in _OF_EVERY_METHOD
 
     def require(self, feature: Feature, advice: str = "") -> None:
         """Raise an error that names the methods with this feature, unless this is one of them."""
@@ -97,24 +100,20 @@ class Estimator:
 _PARTIALLY_POOLED = Estimator(
     "pooled",
     fit_normal_effects,
-    _MODEL_BASED
-    | _ROBUST
-    | _FROM_DISTRIBUTION
-    | _OF_NORMAL_EFFECTS
-    | {Feature.DASK, Feature.STRUCTURES},
+    _OF_NORMAL_EFFECTS | _FOR_SMALL_SAMPLES | _FROM_DISTRIBUTION | _ROBUST | {Feature.DASK},
     resample="levels",
 )
 _MIXTURE = Estimator(
     "mixture",
     fit_mixture,
-    _MODEL_BASED | _FROM_DISTRIBUTION | _OF_LATENT_GROUPS,
+    _OF_LATENT_GROUPS | _FROM_DISTRIBUTION,
     title="Latent Class Mixed Model",
     points_heading="Groups",
 )
 _DISCRETE = Estimator(
     "discrete",
     fit_discrete_effects,
-    _MODEL_BASED | _ROBUST | {Feature.DASK},
+    _ROBUST | {Feature.DASK},
     cov_type="plugin",
     title="Crossed Discretized Effects",
     points_heading="Support",
@@ -139,10 +138,7 @@ def estimator_for(settings: Settings) -> Estimator:
 
 def estimate(problem: Problem, settings: Settings, start: State | None = None) -> Estimate:
     """Fit by the method in `settings`. Without factors, all the methods give the same fit."""
-    for name in (
-        name for factor in problem.rows.layout.factors for name in factor.structured_names
-    ):
-        ESTIMATORS[settings.method].require(Feature.STRUCTURES, f"The formula has {name}().")
-    has_factors = bool(problem.rows.layout.factors)
-    run = ESTIMATORS[settings.method].fit if has_factors else fit_without_factors
-    return run(problem, settings, start)
+    estimator, factors = ESTIMATORS[settings.method], problem.rows.layout.factors
+    if structures := [name for factor in factors for name in factor.structured_names]:
+        estimator.require(Feature.STRUCTURES, f"The formula has {structures[0]}().")
+    return (estimator.fit if factors else fit_without_factors)(problem, settings, start)

@@ -18,6 +18,7 @@ from cdemodels.estimation.marginal.integration import EVALUATORS, maximise_relia
 from cdemodels.estimation.marginal.multistart import SecondPeak
 from cdemodels.estimation.marginal.quadrature import on_grid
 from cdemodels.estimation.mixture.choice import Choice, Comparison, NormalFit, choose, choose_exact
+from cdemodels.estimation.mixture.sizes import Candidate, Trial
 from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
@@ -54,7 +55,7 @@ class Estimate:
     joint_cov
         Under quadrature: the covariance of the coefficients and the variance parameters together.
     comparison
-        For the mixture estimator: the candidates that it tried.
+        For the mixture estimator: the candidates that it tried. It is not stored in files.
     is_normal, is_marginal
         Whether there are effects that are taken as normal, and effects that are integrated out.
     """
@@ -288,7 +289,9 @@ def fit_mixture(problem: Problem, settings: Settings, start: State | None) -> Es
         return _of_groups(problem, settings, choice)
     normal = fit_normal_effects(problem, replace(settings, sizes=(1,) * len(settings.sizes)), start)
     if not settings.open_sizes and max(settings.sizes) == 1:
-        return normal
+        only = Candidate.normal(len(settings.sizes))
+        trial = Trial(0.0, 0.0, 0.0, normal.n_params(problem.rows.layout), normal.converged)
+        return replace(normal, comparison=Comparison(only, {only: trial}))
     assert normal.marginal_cov is not None
     continuum = NormalFit(normal.state, normal.marginal_cov, lambda: normal.loglik(problem).value)
     choice = choose(problem, settings, continuum)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from cdemodels.estimation import tuning
-from cdemodels.estimation.estimators import ESTIMATORS, Feature
 from cdemodels.estimation.fit import Estimate, MixtureEstimate
 from cdemodels.estimation.mixture.choice import Comparison
 from cdemodels.estimation.mixture.sizes import Candidate, Form
@@ -44,11 +43,10 @@ def mixture_warnings(outline: Outline, fit: Estimate) -> Iterator[str]:
 
 
 def mixture_remarks(outline: Outline, fit: Estimate) -> Iterator[str]:
-    if not (outline.levels and ESTIMATORS[fit.settings.method].supports(Feature.CHOICE_OF_GROUPS)):
+    if fit.comparison is None:
         return
-    yield _finding(outline, fit)
-    if fit.comparison is not None:
-        yield from _on_the_choice(outline, fit, fit.comparison)
+    yield _finding(outline, fit, fit.comparison.chosen)
+    yield from _on_the_choice(outline, fit, fit.comparison)
     if not isinstance(fit, MixtureEstimate):
         return
     for name, groups in zip(outline.levels, fit.groups, strict=True):
@@ -77,9 +75,8 @@ def _described(outline: Outline, candidate: Candidate) -> str:
     return " and ".join(f"{_in_words(form)} for {name!r}" for name, form in pairs)
 
 
-def _finding(outline: Outline, fit: Estimate) -> str:
+def _finding(outline: Outline, fit: Estimate, chosen: Candidate) -> str:
     """What was found for each factor, and how sure its levels are of their groups."""
-    chosen = fit.comparison.chosen if fit.comparison else Candidate.normal(len(outline.levels))
     pairs = zip(outline.levels, chosen.forms, strict=True)
     found = "; ".join(f"{name}: {_in_words(form)}" for name, form in pairs)
     if not fit.groups:
