@@ -66,14 +66,18 @@ class Levels:
             return self._total("counts by group", np.bincount(groups, minlength=n_groups))
         return self._total("sums by group", group_totals(groups, by_level, n_groups))
 
-    def sums_below(self, keys: Array, by_level: Array) -> Callable[[Array], Array]:
-        """A function that gives, for each of some limits, the sum over the levels with lower keys.
+    def sums_below(self, keys: Array, *by_level: Array) -> Callable[[Array], tuple[Array, ...]]:
+        """A function from limits to the number of levels with lower keys, and each array's sums.
 
-        Both arrays must be in the order of the keys.
+        The arrays have one value for each level, and must all be in the order of the keys.
         """
-        running = np.zeros((len(keys) + 1, *by_level.shape[1:]))
-        np.cumsum(by_level, axis=0, out=running[1:])
-        return lambda limits: self._total("running sums", running[keys.searchsorted(limits)])
+        running = [np.concatenate([[0.0], np.cumsum(own)]) for own in by_level]
+
+        def below(limits: Array) -> tuple[Array, ...]:
+            counts = keys.searchsorted(limits)
+            return self._total("running sums", (counts, *[own[counts] for own in running]))
+
+        return below
 
     def mean(self, by_level: Array) -> Any:
         return self.sum(by_level) / self.total_levels

@@ -56,13 +56,12 @@ def lloyd_1d(
 
     `levels` is the factor, if there is a value for each of its levels.
     """
-    by_level = np.column_stack([np.ones(len(values)), weights, weights * values])
-    sums_below = (levels or Levels()).sums_below(values, by_level)
+    sums_below = (levels or Levels()).sums_below(values, weights, weights * values)
     limits, before, points = np.full(len(points) + 1, np.inf), None, points.copy()
     limits[0] = -np.inf
     for _ in range(n_rounds):
         limits[1:-1] = (points[1:] + points[:-1]) / 2
-        counts, masses, moments = sums_below(limits).T
+        counts, masses, moments = sums_below(limits)
         if before is not None and (counts == before).all():
             break
         least, before = tuning.ROUNDING * masses[-1], counts
