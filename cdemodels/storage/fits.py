@@ -38,6 +38,7 @@ from cdemodels.results.records import Covariance, Fit, Membership, Outline
 from cdemodels.rows.protocol import Grid
 from cdemodels.storage import stored
 from cdemodels.storage.outside import Supplied
+from cdemodels.storage.schema import copied
 from cdemodels.storage.specs import formula_record, restore_formula
 
 # Findings that are plain values in the user's units, by their names in `stored.Fit.statistics`.
@@ -59,11 +60,6 @@ BY_LEVEL = {
     "sizes": findings.level_sizes,
     "moments": level_posteriors,
 }
-# The fields that `stored.Options` and `Settings` both have, under one name and with one meaning.
-_OPTIONS = (
-    *("method", "n_starts", "maxiter", "tol", "seed", "approximation", "reml", "ddf"),
-    *("open_sizes", "by_bic"),
-)
 _WITHIN_VARIANCE: dict[str, bool | str] = {"auto": "auto", "always": True, "never": False}
 
 
@@ -157,22 +153,19 @@ def _term_record(
         record.first_support = stored.Support(**change.support(estimate.first_stage.supports[k]))
     if isinstance(reported, NormalEstimate) and reported.priors:
         prior = reported.priors[k]
-        record.prior = stored.Prior(
+        record.prior = copied(
+            stored.Prior,
+            prior,
             root=change.matrix @ prior.root,
-            centres=prior.centres,
-            shares=prior.shares,
-            within_variance=prior.within_variance,
             merged=prior.merged_into,
             means=change.levels(prior.means),
             covariances=change.levels(prior.variances),
         )
     if (membership := outline.membership_of(name)) is not None:
-        record.membership = stored.Membership(
-            formula=formula_record(membership.spec, for_pickle),
-            kept=membership.kept,
-            basis=membership.basis,
-            covariates=change.levels(dict(estimate.settings.membership)[k].T),
-            notes=membership.notes,
+        formula = formula_record(membership.spec, for_pickle)
+        covariates = change.levels(dict(estimate.settings.membership)[k].T)
+        record.membership = copied(
+            stored.Membership, membership, formula=formula, covariates=covariates
         )
     if estimate.groups:
         groups = estimate.groups[k]
@@ -194,9 +187,7 @@ def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> sto
 
     def point(state: State) -> stored.Point:
         effects, covariances = by_label(state.effects), tuple(state.covariances)
-        return stored.Point(
-            coefficients=state.coefficients, effects=effects, covariances=covariances
-        )
+        return copied(stored.Point, state, effects=effects, covariances=covariances)
 
     record = stored.Solution(
         estimate=point(estimate.state),
@@ -223,6 +214,7 @@ def fit_record(
     fit.findings.settle()
     outline, estimate = fit.outline, fit.estimate
     own, settings = fit.covariance, estimate.settings
+    freedom = own.freedom and copied(stored.DegreesOfFreedom, own.freedom)
     reported = _found(fit, findings.reported_estimate) if estimate.is_normal else estimate
     factors = range(len(outline.levels))
     record = stored.Fit(
@@ -230,17 +222,12 @@ def fit_record(
         coefficients=fit.params,
         family_parameters=fit.side_params,
         scale_correction=fit.scale_correction,
-        covariance=stored.Covariance(
-            kind=own.kind,
-            matrix=own.matrix,
-            joint=own.joint,
-            description=own.description,
-            notes=own.notes,
-        ),
+        covariance=copied(stored.Covariance, own, freedom=freedom),
         terms=tuple(_term_record(fit, k, reported, posterior, for_pickle) for k in factors),
         is_abridged=posterior is not None and posterior.is_abridged,
-        options=stored.Options(
-            **{name: getattr(settings, name) for name in _OPTIONS},
+        options=copied(
+            stored.Options,
+            settings,
             n_support=settings.sizes,
             within_variance={v: k for k, v in _WITHIN_VARIANCE.items()}[settings.within_variance],
             n_jobs=fit.n_jobs if for_pickle else None,
@@ -258,20 +245,14 @@ def fit_record(
         covariance_with_variances=estimate.joint_cov,
         solution=_solution_record(outline, estimate, reported) if has_rows else None,
     )
-    if (freedom := own.freedom) is not None:
-        record.covariance.freedom = stored.DegreesOfFreedom(
-            method=freedom.method, root=freedom.root, errors=freedom.errors
-        )
     if (likelihood := _found(fit, findings.likelihood)) is not None:
         record.llf, record.llf_deviations = likelihood.value, likelihood.deviations
     if isinstance(estimate, DiscreteEstimate):
         first = estimate.first_stage
-        record.first_stage = stored.FirstStage(
-            coefficients=outline.units.params(fit.family, first.coefficients),
-            family_parameters=outline.units.values(fit.family, first.coefficients),
-            objective=first.objective,
-            n_params=first.n_params,
-            converged=first.converged,
+        params = outline.units.params(fit.family, first.coefficients)
+        values = outline.units.values(fit.family, first.coefficients)
+        record.first_stage = copied(
+            stored.FirstStage, first, coefficients=params, family_parameters=values
         )
     if isinstance(estimate, MixtureEstimate):
         _add_mixture(record, outline, estimate.mixture)
@@ -285,9 +266,7 @@ def _add_mixture(record: stored.Fit, outline: Outline, mixture: MixtureFit) -> N
     jacobian = outline.jacobian(len(mixture.coefficients))
     change = _joint_change(len(mixture.covariance), jacobian, tables)
     covariance = change @ mixture.covariance @ change.T
-    record.mixture = stored.Mixture(
-        bound=mixture.bound, n_params=mixture.n_params, covariance=covariance
-    )
+    record.mixture = copied(stored.Mixture, mixture, covariance=covariance)
     for own, term, groups in parts:
         if term.groups and groups.levels and groups.root is not None:
             means, covariances, slopes = own.level_effects(*groups.levels)
@@ -333,8 +312,9 @@ class _Restorer:
     def _settings(self) -> Settings:
         own = self.record.options
         has_within = estimator_named(own.method).supports(Feature.WITHIN_VARIANCE)
-        return Settings(
-            **{name: getattr(own, name) for name in _OPTIONS},
+        return copied(
+            Settings,
+            own,
             sizes=own.n_support,
             within_variance=_WITHIN_VARIANCE[own.within_variance] if has_within else "auto",
             membership=tuple(
@@ -412,11 +392,10 @@ class _Restorer:
         if not isinstance(estimate, NormalEstimate):
             return estimate
         priors = [
-            ShapedPrior(
+            copied(
+                ShapedPrior,
+                own,
                 root=change.matrix @ own.root,
-                centres=own.centres,
-                shares=own.shares,
-                within_variance=own.within_variance,
                 merged_into=own.merged,
                 means=change.levels(own.means),
                 variances=change.levels(own.covariances),
@@ -484,13 +463,11 @@ def restore_fit(outline: Outline, record: stored.Fit, supplied: Supplied | None)
     if membership:
         outline = replace(outline, membership=membership)
     restorer, own, options = _Restorer(outline, record), record.covariance, record.options
-    freedom = None
-    if own.freedom is not None:
-        freedom = Freedom(own.freedom.method, own.freedom.root, own.freedom.errors)
+    freedom = own.freedom and copied(Freedom, own.freedom)
     fit = Fit(
         outline=outline,
         estimate=restorer.estimate(),
-        covariance=Covariance(own.kind, own.matrix, own.description, own.notes, freedom, own.joint),
+        covariance=copied(Covariance, own, freedom=freedom),
         scale_correction=record.scale_correction,
         notes=record.notes,
         n_jobs=options.n_jobs,
