@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import on_dask
 import pandas as pd
 import pytest
 import trial_structures
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import cho_factor, cho_solve, toeplitz
 from scipy.optimize import minimize
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import cdemodels as cde
 from cdemodels import covariances
@@ -24,6 +26,13 @@ def registered(monkeypatch):
     monkeypatch.setattr(covariances.catalogue, "_structures", {"us": covariances.Unstructured})
     for kind in trial_structures.ALL:
         covariances.register(kind)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_thread():
+    """The dense matrices are small, and BLAS's threads make them far slower on a busy machine."""
+    with threadpool_limits(1):
+        yield
 
 
 def visits(rho=0.6, sd=1.0, n_subjects=25, seed=0):
@@ -284,6 +293,16 @@ def test_a_stored_fit_names_its_structures(rows, tmp_path):
     del covariances.catalogue._structures["ar1"]
     with pytest.raises(cde.CDEError, match=r"covariance structure 'ar1'.*register it"):
         cde.load(path)
+
+
+def test_the_iterative_solver_and_dask_take_a_structure():
+    data = visits(n_subjects=3000)
+    data["rater"] = np.random.default_rng(0).integers(1500, size=len(data))
+    res = cde.fit(formula("ar1"), data)
+    covariance = res.cov_re["g"].to_numpy()
+    assert res.converged and abs(covariance[1, 0] / covariance[0, 0] - 0.6) < 0.05
+    with on_dask.local_client(2, processes=False):
+        on_dask.assert_close(cde.fit(formula("ar1"), on_dask.cut(data, 9000)), res, share=0.02)
 
 
 def test_only_parameters_of_the_structure_must_be_identified():
