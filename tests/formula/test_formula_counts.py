@@ -81,11 +81,11 @@ def test_the_note_on_weights_reaches_the_results(frame):
 
 
 @pytest.mark.parametrize(
-    "blur", [lambda w: w, lambda w: w * 1.0, lambda w: w * 0.1 * 10, lambda w: w * (1 + 1e-12)]
+    "rounding", [lambda w: w, lambda w: w * 1.0, lambda w: w * 0.1 * 10, lambda w: w * (1 + 1e-12)]
 )
-def test_whole_weights_are_silent(frame, assert_same, blur):
+def test_whole_weights_are_silent(frame, assert_same, rounding):
     frame.loc[0, "y"] = np.nan
-    weights = blur(frame["count"]).where(frame.index != 0, blur(frame["count"][0]) / 7)
+    weights = rounding(frame["count"]).where(frame.index != 0, rounding(frame["count"][0]) / 7)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         design = build_design("y ~ scale(x)", frame, weights=weights)
