@@ -25,6 +25,7 @@ from cdemodels.rows.tilting import tilt_of
 
 # Sparse products take several times the memory of their rows.
 _SPARSE_ROWS = 2**20
+_FIRST_LOOK = 4096
 
 
 def eliminate(
@@ -76,9 +77,8 @@ def _effects_by_level(rows: SortedRows, share: float) -> Iterator[tuple[Array, A
 
 def n_linked_pairs(rows: SortedRows) -> float:
     counts = (np.diff(ends).astype(float) for _, ends in _effects_by_level(rows, 1.0))
-    return float(
-        workers.total("number of linked pairs", sum(count @ (count + 1) / 2 for count in counts))
-    )
+    own = sum(count @ (count + 1) / 2 for count in counts)
+    return float(workers.total("number of linked pairs", own))
 
 
 def linked_pairs(rows: SortedRows, share: float) -> Any:
@@ -90,6 +90,22 @@ def linked_pairs(rows: SortedRows, share: float) -> Any:
         has = sparse.csr_matrix((np.ones(len(effects), bool), effects, ends), (len(ends) - 1, size))
         pattern += has.T @ has
     return reduce(operator.add, workers.gathered("linked pairs", pattern)).sorted_indices()
+
+
+def parents(rows: SortedRows, inner: int, outer: int) -> Array | None:
+    found = np.full(rows.layout.factors[inner].n_levels, -1)
+    # A short first span spares a crossed pair of factors the whole pass.
+    for span in [slice(_FIRST_LOOK), *rows.spans]:
+        own, other = rows.codes(inner, span), rows.codes(outer, span)
+        is_new = found[own] < 0
+        found[own[is_new]] = other[is_new]
+        if not (is_nested := np.array_equal(found[own], other)):
+            break
+    every = workers.gathered("parents of levels", found if is_nested else None)
+    if any(own is None for own in every):
+        return None
+    found = np.max(every, axis=0)
+    return found if all(((own == found) | (own < 0)).all() for own in every) else None
 
 
 def _scratch(layout: Layout) -> tuple[schur_kernels.Scratch, Array]:
@@ -104,7 +120,7 @@ def schur_complement(
 ) -> Array:
     def work(row_block: Run) -> list[Array]:
         given = weights, covariances, tuple(pattern), root, *_scratch(rows.layout)
-        out = np.zeros(pattern.n_entries)
+        out = np.zeros(pattern.n_entries + 1)
         schur_kernels.schur_complement(rows.structure(row_block), *given, out)
         return [out]
 
@@ -112,7 +128,7 @@ def schur_complement(
     own = rows.row_blocks
     step = math.ceil(len(own) * pattern.n_entries / max(rows.n_rows, 1))
     merged = [rows.run(own[part][0].first, own[part][-1].last) for part in spans(len(own), step)]
-    return rows.add_up("Schur complement", work, merged)[0]
+    return rows.add_up("Schur complement", work, merged)[0][:-1]
 
 
 def row_variances(

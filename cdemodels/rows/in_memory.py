@@ -29,6 +29,7 @@ class Rows(SortedRows):
     eliminated_blocks = elimination.eliminated_blocks
     n_linked_pairs = elimination.n_linked_pairs
     linked_pairs = elimination.linked_pairs
+    parents = elimination.parents
     schur_complement = elimination.schur_complement
     leverages = elimination.leverages
     fitting_grid = lead.fitting_grid

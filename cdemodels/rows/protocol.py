@@ -343,6 +343,9 @@ class Passes(Protocol):
     def linked_pairs(self, share: float) -> Any:
         """Those of this share of the lead's levels, as a symmetric sparse matrix."""
 
+    def parents(self, inner: int, outer: int) -> Array | None:
+        """For two of the rest's factors, the outer level of each inner one, if they are nested."""
+
     def schur_complement(
         self, weights: Handle, covariances: Array, pattern: Pattern, root: Array
     ) -> Array:

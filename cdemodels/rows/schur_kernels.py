@@ -38,22 +38,26 @@ def list_effects(
 
 @inlined
 def find(values: Array, low: int, high: int, wanted: int) -> int:
-    """Binary search between these positions, for a value that is known to be there."""
-    while at(values, low) != wanted:
-        middle = (low + 1 + high) >> 1
-        if at(values, middle) <= wanted:
-            low = middle
-        else:
-            high = middle
+    """Binary search, for the last position from `low` and before `high` with no greater value."""
+    length = high - low
+    while length > 1:
+        half = length >> 1
+        # Arithmetic avoids a branch that the processor cannot predict.
+        low += half * (at(values, low + half) <= wanted)
+        length -= half
     return low
 
 
 @inlined
 def _entry(size: int, starts: Array, columns: Array, i: int, j: int) -> int:
+    """An entry's position. Those that the pattern leaves out share one, after all the others."""
     if len(starts) == 0:
         return i * size + j
+    if i == j:
+        return at(starts, i)
     row, column = (i, j) if i < j else (j, i)
-    return find(columns, at(starts, row), at(starts, row + 1), column)
+    entry = find(columns, at(starts, row), at(starts, row + 1), column)
+    return entry if at(columns, entry) == column else len(columns)
 
 
 @inlined
@@ -76,7 +80,6 @@ def _list_and_couple(
     last_seen, effects, couplings = scratch
     for j in range(len(rest_shape)):
         effect = effects[np.uintp(n)] = position(index, j, row)
-        # Counting by arithmetic avoids a branch that the processor cannot predict.
         n += at(last_seen, effect) != level
         last_seen[np.uintp(effect)] = level
         for a in range(len(lead_shape)):

@@ -4,7 +4,7 @@ Costs are rough nanoseconds for one evaluation of the likelihood. They depend on
 the same data always get the same solver.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels.estimation.solve.cholesky import Dense, Factorisation, Sparse
 from cdemodels.estimation.solve.direct import DirectSolver
-from cdemodels.estimation.solve.iterative import IterativeSolver
+from cdemodels.estimation.solve.iterative import IterativeSolver, NestedSolver
 from cdemodels.estimation.solve.system import Solver
 from cdemodels.rows.protocol import Passes, Sums
 
@@ -29,6 +29,8 @@ _SPARSE_PAIR_COST, _SPARSE_PRODUCT_COST = 15.0, 4.0
 _MOST_PAIRS_RATIO = 2.0
 # With this many pairs for each effect, a sample of the levels shows that a random design fills in.
 _SAMPLED_PAIRS = 8
+# Nesting is used if it leaves no more blocks than this share of the rest's levels.
+_NESTED_SHARE = 0.9
 
 
 class Effort(NamedTuple):
@@ -61,10 +63,11 @@ def is_small(rows: Passes) -> bool:
 def make_solver(
     rows: Passes, sums: Sums, roots: Sequence[Array], level_weights: Array | None = None
 ) -> Solver:
-    plan = factorisation(rows, EVERY_ITERATION)
-    if plan is None:
-        return IterativeSolver(rows, sums, roots, level_weights)
-    return DirectSolver(plan, rows, sums, roots, level_weights)
+    system = rows, sums, roots, level_weights
+    if plan := factorisation(rows, EVERY_ITERATION):
+        return DirectSolver(plan, *system)
+    blocks = _cached(rows, "nested", lambda: _nested_blocks(rows))
+    return IterativeSolver(*system) if blocks is None else NestedSolver(blocks, *system)
 
 
 def exact_if_affordable(solver: Solver, effort: Effort = ONCE) -> Solver:
@@ -75,9 +78,22 @@ def exact_if_affordable(solver: Solver, effort: Effort = ONCE) -> Solver:
 
 def factorisation(rows: Passes, effort: Effort) -> Factorisation | None:
     """The cheapest, or None if conjugate gradients are cheaper still."""
-    if effort not in rows.cache:
-        rows.cache[effort] = _cheapest(rows, effort)
-    return rows.cache[effort]
+    return _cached(rows, effort, lambda: _cheapest(rows, effort))
+
+
+class _Costs:
+    """`products` is the most multiplications with which a sparse factor stays within a budget."""
+
+    def __init__(self, rows: Passes) -> None:
+        layout = rows.layout
+        width = sum(layout.factors[k].width for k in layout.rest)
+        self.iterative = _ITERATIVE_OVERHEAD + _ITERATIVE_COST * rows.total_rows * width
+        self.row_pairs = rows.total_rows * width * (width + 1) / 2
+        self.level_pairs = _cached(rows, "pairs", rows.n_linked_pairs)
+        self.pairs = self.row_pairs + self.level_pairs * layout.lead_width
+
+    def products(self, budget: float) -> float:
+        return (budget - _SPARSE_PAIR_COST * self.pairs) / _SPARSE_PRODUCT_COST
 
 
 def _cheapest(rows: Passes, effort: Effort) -> Factorisation | None:
@@ -85,32 +101,55 @@ def _cheapest(rows: Passes, effort: Effort) -> Factorisation | None:
     dense = _DENSE_CUBE_COST * layout.rest_size**3
     if is_accepted and dense < _ITERATIVE_OVERHEAD:
         return Dense(layout)
-    width = sum(layout.factors[k].width for k in layout.rest)
-    iterative = _ITERATIVE_OVERHEAD + _ITERATIVE_COST * rows.total_rows * width
-    row_pairs, level_pairs = rows.total_rows * width * (width + 1) / 2, rows.n_linked_pairs()
-    pairs = row_pairs + level_pairs * layout.lead_width
-    dense += _DENSE_PAIR_COST * pairs
-    is_accepted = is_accepted or dense < iterative
-    if level_pairs <= _MOST_PAIRS_RATIO * row_pairs + effort.spare_pairs:
-        budget = dense if is_accepted else _SPARSE_DESIGN_SLOWDOWN * iterative + effort.spare
-        products = (budget - _SPARSE_PAIR_COST * pairs) / _SPARSE_PRODUCT_COST
-        upper = _sparse_pattern(rows, _SAMPLED_PAIRS * layout.rest_size / level_pairs, products)
-        if upper is not None:
-            return Sparse(layout, upper)
+    costs = _Costs(rows)
+    dense += _DENSE_PAIR_COST * costs.pairs
+    is_accepted = is_accepted or dense < costs.iterative
+    budget = dense if is_accepted else _SPARSE_DESIGN_SLOWDOWN * costs.iterative + effort.spare
+    products = costs.products(budget)
+    if (
+        products > 0
+        and costs.level_pairs <= _MOST_PAIRS_RATIO * costs.row_pairs + effort.spare_pairs
+    ):
+        share = _SAMPLED_PAIRS * layout.rest_size / costs.level_pairs
+        may_serve = share > 0.5 or _can_factorise(rows.linked_pairs(share), products)
+        if may_serve and _can_factorise(_pattern(rows), products):
+            return Sparse(layout, _pattern(rows))
     return Dense(layout) if is_accepted else None
 
 
-def _sparse_pattern(rows: Passes, share: float, products: float) -> Any:
-    """The upper triangle of S, or None if factorising it would take more multiplications.
-
-    This share of the lead's levels is tried first.
-    """
-    from scipy import sparse
-
-    if products <= 0 or (share < 0.5 and not _can_factorise(rows.linked_pairs(share), products)):
+def _nested_blocks(rows: Passes) -> Sparse | None:
+    """That of S without its entries between the levels of the outermost nested factors."""
+    layout, n_levels = rows.layout, 0
+    # Each of the rest's effects gets the number of its outermost level.
+    outermost = np.empty(layout.rest_size, np.intp)
+    for position, k in reversed(list(enumerate(layout.rest))):
+        factor = layout.factors[k]
+        own, n_levels = n_levels + np.arange(factor.n_levels), n_levels + factor.n_levels
+        for outer in layout.rest[position + 1 :]:
+            if (parents := rows.parents(k, outer)) is not None:
+                own = outermost[layout.rest_span(outer)][parents * layout.factors[outer].width]
+                break
+        outermost[layout.rest_span(k)] = np.repeat(own, factor.width)
+    if len(np.unique(outermost)) > _NESTED_SHARE * n_levels:
         return None
-    pattern = rows.linked_pairs(1.0)
-    return sparse.triu(pattern, format="csr") if _can_factorise(pattern, products) else None
+    costs = _Costs(rows)
+    products = costs.products(_SPARSE_DESIGN_SLOWDOWN * costs.iterative)
+    if products <= 0:
+        return None
+    pattern = _pattern(rows).copy()
+    pattern.data = np.repeat(outermost, np.diff(pattern.indptr)) == outermost[pattern.indices]
+    pattern.eliminate_zeros()
+    return Sparse(layout, pattern) if _can_factorise(pattern, products) else None
+
+
+def _pattern(rows: Passes) -> Any:
+    return _cached(rows, "pattern", lambda: rows.linked_pairs(1.0))
+
+
+def _cached(rows: Passes, key: Any, compute: Callable[[], Any]) -> Any:
+    if key not in rows.cache:
+        rows.cache[key] = compute()
+    return rows.cache[key]
 
 
 def _can_factorise(pattern: Any, products: float) -> bool:

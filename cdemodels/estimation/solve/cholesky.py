@@ -13,7 +13,17 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.matrices import cholesky
-from cdemodels._runtime.panels import WIDTH, accumulate, add_at, at, fma, load, store, zero
+from cdemodels._runtime.panels import (
+    WIDTH,
+    accumulate,
+    add_at,
+    at,
+    fma,
+    load,
+    panel_empty,
+    store,
+    zero,
+)
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels.estimation import tuning
 from cdemodels.rows.layout import Layout
@@ -89,11 +99,13 @@ class _DenseCholesky:
 
 
 class Sparse(Factorisation):
-    """LDL' by qdldl, in its approximate minimum degree order. `upper` has S's upper triangle."""
+    """LDL' by qdldl, in its approximate minimum degree order. `links` is S's sparse pattern."""
 
-    def __init__(self, layout: Layout, upper: Any) -> None:
+    def __init__(self, layout: Layout, links: Any) -> None:
         from qdldl import Solver
+        from scipy.sparse import triu
 
+        upper = triu(links, format="csr")
         starts, columns = upper.indptr.astype(np.intp), upper.indices.astype(np.int32)
         super().__init__(layout, Pattern(upper.shape[0], starts, columns))
         self._arguments, self._lock = (layout, upper), threading.Lock()
@@ -112,7 +124,7 @@ class Sparse(Factorisation):
     def __reduce__(self) -> tuple[Any, ...]:
         return Sparse, self._arguments
 
-    def factorise(self, entries: Array) -> Cholesky:
+    def factorise(self, entries: Array) -> "SparseCholesky":
         with self._lock:
             self._matrix.data[:] = entries[self._by_column]
             self._solver.update(self._matrix, upper=True)
@@ -120,10 +132,10 @@ class Sparse(Factorisation):
         if not pivots.all():
             raise np.linalg.LinAlgError("The system of the effects is singular.")
         pivots = np.where(pivots < 0, np.maximum(-pivots, tuning.LEAST_PRECISION), pivots)
-        return _SparseCholesky(self, lower.data, pivots)
+        return SparseCholesky(self, lower.data, pivots)
 
 
-class _SparseCholesky:
+class SparseCholesky:
     def __init__(self, plan: Sparse, lower: Array, pivots: Array) -> None:
         self._plan, self.pivots = plan, pivots
         self._factor = plan.lower.starts, plan.lower.columns, lower, pivots
@@ -132,6 +144,15 @@ class _SparseCholesky:
         ordered = rhs[self._plan.order]
         _substitute(*self._factor, ordered)
         out[self._plan.order] = ordered
+
+    def root_times(self, vectors: Array) -> Array:
+        """R times the vectors, where R R' = S."""
+        from scipy.sparse import csc_matrix
+
+        starts, rows, lower, pivots = self._factor
+        scaled, out = np.sqrt(pivots)[:, None] * vectors, panel_empty(*vectors.shape)
+        out[self._plan.order] = scaled + csc_matrix((lower, rows, starts), (len(out),) * 2) @ scaled
+        return out
 
     @cached_property
     def inverse(self) -> Array:
@@ -170,7 +191,8 @@ def _invert_selected(starts: Array, rows: Array, lower: Array, pivots: Array, ou
             k, factor = at(rows, p), at(lower, p)
             value, entry = factor * at(out, diagonal + k), at(starts, k)
             for q in range(p + 1, end):
-                entry = find(rows, entry, at(starts, k + 1), at(rows, q))
+                if at(rows, entry) != at(rows, q):
+                    entry = find(rows, entry, at(starts, k + 1), at(rows, q))
                 value += at(lower, q) * at(out, entry)
                 add_at(out, q, -factor * at(out, entry))
                 entry += 1

@@ -17,7 +17,9 @@ from cdemodels._runtime.panels import WIDTH, panel_empty, panel_zeros
 from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels._runtime.threads import spans
 from cdemodels.estimation import tuning
+from cdemodels.estimation.solve.cholesky import Sparse
 from cdemodels.estimation.solve.conjugate_gradients import column_products, conjugate_gradients
+from cdemodels.estimation.solve.direct import DirectSolver
 from cdemodels.estimation.solve.probes import Probes
 from cdemodels.estimation.solve.system import SelectedInverse, Solution, Solver
 
@@ -45,9 +47,16 @@ class IterativeSolver(Solver):
         """As if S had nothing off its diagonal blocks."""
         return sum(logdet for _, logdet in self._diagonal.values())
 
-    def precondition(self, vectors: Array) -> Array:
-        """Block Jacobi."""
+    def _solve_blocks(self, vectors: Array) -> Array:
+        """With the diagonal blocks of S that `logdet` has, which is block Jacobi."""
         return self.multiply_rest(self.block_inverses, vectors)
+
+    def _root_of_blocks_times(self, vectors: Array) -> Array:
+        roots = [
+            inverses if k == self.layout.lead else _inverse_roots(inverses)
+            for k, inverses in enumerate(self.block_inverses)
+        ]
+        return self.multiply_rest(roots, vectors)
 
     @cached_property
     def _coarse_correction(self) -> tuple[Array, Array]:
@@ -74,7 +83,7 @@ class IterativeSolver(Solver):
         coarse = np.diag(shifts.sum(axis=1)) + lead.total_levels * root.T @ left @ root
         return shifts, shifts.T @ np.linalg.inv(coarse)
 
-    def _precondition_on_two_levels(self, vectors: Array) -> Array:
+    def _precondition(self, vectors: Array) -> Array:
         transposed, solved = self._coarse_correction
         out = panel_empty(*vectors.shape)
         np.dot(solved, transposed @ vectors, out=out)
@@ -121,9 +130,7 @@ class IterativeSolver(Solver):
         if probes.size:
             residual[:, n:n_all] += probes
         limits = np.concatenate([limits, probe_limits, np.ones(rest.shape[1] - n_all)])
-        converged = conjugate_gradients(
-            self.multiply, self._precondition_on_two_levels, rest, residual, limits
-        )
+        converged = conjugate_gradients(self.multiply, self._precondition, rest, residual, limits)
         return rest[:, :n_all], residual[:, :n_all], converged
 
     def logdet_draws(self, bits: Array) -> Array:
@@ -134,21 +141,50 @@ class IterativeSolver(Solver):
         """
         signs, solution = panel_zeros(*bits.shape), panel_zeros(*bits.shape)
         signs[:] = bits * 2 - 1
-        roots = [
-            inverses if k == self.layout.lead else _inverse_roots(inverses)
-            for k, inverses in enumerate(self.block_inverses)
-        ]
-        residual, limits = (
-            self.multiply_rest(roots, signs),
-            np.full(bits.shape[1], _LANCZOS_RESIDUAL),
-        )
+        residual = self._root_of_blocks_times(signs)
+        limits = np.full(bits.shape[1], _LANCZOS_RESIDUAL)
         steps: list[tuple[Array, Array]] = []
         conjugate_gradients(
-            self.multiply, self.precondition, solution, residual, limits, steps, scaled_limits=True
+            self.multiply, self._solve_blocks, solution, residual, limits, steps, scaled_limits=True
         )
         lengths, memories = np.array(steps).transpose(1, 2, 0)
         logs = list(map(_lanczos_quadrature, lengths, memories))
         return self.logdet + column_products(signs, signs) * logs
+
+
+class NestedSolver(IterativeSolver):
+    """For a rest whose factors are nested, such as teachers in schools in districts.
+
+    Its diagonal blocks of S are as large as a level of the outermost factor, with all that this
+    holds, and are factorised exactly. Little is left off them, so conjugate gradients take few
+    steps, and logdet(A) has little Monte Carlo error.
+    """
+
+    def __init__(self, blocks: Sparse, *system: Any) -> None:
+        super().__init__(*system)
+        self._plan = blocks
+
+    @cached_property
+    def _blocks(self) -> Any:
+        return DirectSolver(self._plan, self.rows, self.sums, self.roots, self._level_weights)
+
+    @cached_property
+    def block_inverses(self) -> list[Array]:
+        return self._blocks.block_inverses
+
+    @property
+    def logdet(self) -> float:
+        return self._blocks.logdet
+
+    def _solve_blocks(self, vectors: Array) -> Array:
+        out = panel_empty(*vectors.shape)
+        self._blocks.cholesky.solve(vectors, out)
+        return out
+
+    _precondition = _solve_blocks
+
+    def _root_of_blocks_times(self, vectors: Array) -> Array:
+        return self._blocks.cholesky.root_times(vectors)
 
 
 def _inverse_roots(inverses: Array) -> Array:
@@ -196,7 +232,8 @@ class _ProbedInverse:
         if off_diagonal:
             whole = panel_zeros(*right.shape)
             whole[:, : right.shape[1]] = right
-            left = left - self.solver.precondition(whole)[:, : right.shape[1]]
+            own = self.solver.multiply_rest(self.solver.block_inverses, whole)
+            left = left - own[:, : right.shape[1]]
         panels = spans(left.shape[1], WIDTH)
         pairs = panel_zeros(len(left), 2 * WIDTH * len(panels))
         for side, matrix in enumerate((left, right)):

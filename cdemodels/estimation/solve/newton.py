@@ -157,8 +157,9 @@ def mode_at(
     roots: Sequence[Array],
     level_weights: Array | None = None,
     sums: Sums | None = None,
+    same_system: Solver | None = None,
 ) -> Mode:
-    """`sums` spares the pass, if it was already made at this point.
+    """`sums` spares the pass, and `same_system` the factorisation, if they are at hand.
 
     A lead that is integrated out is put at its posterior means, where it has no slope.
     """
@@ -173,7 +174,11 @@ def mode_at(
     slope -= prior_term
     if sums.lead is not None:
         slope[: layout.lead_size] = 0.0
-    system = make_solver(rows, sums, roots, level_weights)
+    system = (
+        same_system.with_sums(sums)
+        if same_system
+        else make_solver(rows, sums, roots, level_weights)
+    )
     pairs = zip(layout.factors, system.level_inverses, strict=True)
     block_step = layout.join([blocks.apply(inverse, factor.of(slope)) for factor, inverse in pairs])
     objective = sums.objective - 0.5 * float(layout.dot(prior_term, whitened))
@@ -239,11 +244,13 @@ def find_mode(
             break
         step, change, decrement = _step(mode, n_free, tol)
         mode.system.sums.release()
+        # Gaussian rows have the same weights wherever the locations and the effects are.
+        same_system = mode.system if problem.family.is_location_scale else None
         layout = problem.rows.layout
         reach = layout.largest(np.abs(layout.transform(roots, change)))
         for length in step_lengths(problem, mode.coefficients, step, reach):
             moved = mode.coefficients + length * step, mode.whitened + length * change
-            trial = mode_at(problem, *moved, roots, level_weights)
+            trial = mode_at(problem, *moved, roots, level_weights, same_system=same_system)
             if trial.is_no_worse_than(mode):
                 break
         else:

@@ -4,6 +4,7 @@ The lead factor's part of A is block diagonal, so it is eliminated exactly, whic
 here. They differ in how they treat S, the Schur complement that is left for the other effects.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -106,6 +107,12 @@ class Solver(ABC):
         self, rhs: Array, given: Array, limits: Array, **options: Any
     ) -> tuple[Array, Array, bool]:
         """Solve with S, once the `given` lead effects are subtracted. See `Solution`."""
+
+    def with_sums(self, sums: Sums) -> "Solver":
+        """At another point with the same row weights, where what was factorised still holds."""
+        other = copy.copy(self)
+        other.sums = sums
+        return other
 
     def _floor(self, k: int) -> float | Array:
         """The least precision that each of factor k's levels is given."""

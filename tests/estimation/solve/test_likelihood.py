@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from samples import draw
-from scipy import sparse
 
 import cdemodels as cde
 from cdemodels.estimation.marginal import multistart
@@ -37,8 +36,8 @@ def test_the_sparse_determinant_is_the_dense_one(family, random, monkeypatch):
     res = cde.fit(f"y ~ x + {random}", layout(family), family, approximation="laplace")
     factorise_by(monkeypatch, lambda rows, effort: Dense(rows.layout))
     dense = res.llf
-    upper = sparse.triu(res.model.prepared.problem.rows.linked_pairs(1.0), format="csr")
-    factorise_by(monkeypatch, lambda rows, effort: Sparse(rows.layout, upper))
+    links = res.model.prepared.problem.rows.linked_pairs(1.0)
+    factorise_by(monkeypatch, lambda rows, effort: Sparse(rows.layout, links))
     again = res.get_robustcov_results("marginal")
     assert again.llf_error == 0
     assert again.llf == pytest.approx(dense, abs=1e-6)

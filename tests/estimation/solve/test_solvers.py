@@ -14,7 +14,7 @@ from cdemodels._runtime.panels import panel_zeros
 from cdemodels.estimation.solve import choice
 from cdemodels.estimation.solve.cholesky import Dense, Sparse
 from cdemodels.estimation.solve.direct import DirectSolver
-from cdemodels.estimation.solve.iterative import IterativeSolver
+from cdemodels.estimation.solve.iterative import IterativeSolver, NestedSolver
 from cdemodels.estimation.solve.probes import Probes
 from cdemodels.inference.small_sample import traces
 
@@ -44,14 +44,20 @@ def whitened_design(rows, roots):
 def make(kind, rows, *given):
     if kind == "iterative":
         return IterativeSolver(rows, *given)
+    if kind == "nested" and rows.layout.rest:
+        # Any blocks will do that hold whole levels.
+        layout, links = rows.layout, rows.linked_pairs(1.0).toarray()
+        halves = layout.join([np.arange(f.n_levels).repeat(f.width) % 2 for f in layout.factors])
+        links &= halves[layout.lead_size :] == halves[layout.lead_size :, None]
+        return NestedSolver(Sparse(layout, sparse.csr_matrix(links)), rows, *given)
     if kind == "dense" or not rows.layout.rest:
         return DirectSolver(Dense(rows.layout), rows, *given)
-    plan = Sparse(rows.layout, sparse.triu(rows.linked_pairs(1.0), format="csr"))
+    plan = Sparse(rows.layout, rows.linked_pairs(1.0))
     return DirectSolver(pickle.loads(pickle.dumps(plan)), rows, *given)
 
 
 @pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
-@pytest.mark.parametrize("kind", ["dense", "sparse", "iterative"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "iterative", "nested"])
 @pytest.mark.parametrize("seed", range(25))
 def test_each_solver_agrees_with_dense_algebra(kind, seed):
     rng = np.random.default_rng(seed)
@@ -166,3 +172,22 @@ def test_degrees_of_freedom_by_differences_are_those_by_every_column(random, ddf
     exact = res.get_robustcov_results("marginal")
     assert not res.ddf.equals(exact.ddf)
     assert_allclose(res.ddf, exact.ddf, rtol=1e-5)
+
+
+def test_nested_factors_cut_the_monte_carlo_error_of_the_likelihood(monkeypatch):
+    rng, pupil = np.random.default_rng(0), np.tile(np.arange(4000), 3)
+    school = np.where(rng.random(12_000) < 0.03, rng.integers(40, size=12_000), pupil % 40)
+    columns = {"pupil": pupil, "school": school, "district": school // 4}
+    columns |= {
+        "teacher": school * 15 + rng.integers(15, size=12_000),
+        "year": np.arange(12_000) // 2000,
+    }
+    y = sum(0.5 * rng.normal(size=4000)[codes] for codes in columns.values())
+    data = pd.DataFrame(columns).assign(y=rng.normal(y, 0.5))
+    formula = "y ~ " + " + ".join(f"(1|{name})" for name in columns)
+    exact = cde.fit(formula, data).llf
+    monkeypatch.setattr(choice, "factorisation", lambda rows, effort: None)
+    nested = cde.fit(formula, data)
+    assert nested.llf == pytest.approx(exact, abs=4 * nested.llf_error + 0.02)
+    monkeypatch.setattr(choice, "_NESTED_SHARE", 0)
+    assert 0 < nested.llf_error < cde.fit(formula, data).llf_error / 3
