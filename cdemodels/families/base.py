@@ -274,17 +274,19 @@ class CompiledFamily(Family):
         if {"objective", "derivatives"} & vars(cls).keys():
             for name in _FROM_THE_KERNEL - vars(cls).keys():
                 setattr(cls, name, getattr(Family, name))
+        if (_FROM_THE_KERNEL - {"value_scores"}) & vars(cls).keys():
+            cls.evaluated_at = vars(cls).get("evaluated_at", Family.evaluated_at)  # type: ignore
 
     def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
         """Write M, the score, the curvature and its slope into the first four rows of `out`."""
         raise NotImplementedError
 
-    def _parameter_terms(
+    def parameter_terms_from(
         self, y: Array, values: Array, weights: Array, rows: Array
     ) -> ParameterTerms:
         raise NotImplementedError
 
-    def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
+    def curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         return np.empty(0)
 
     def evaluate(self, y: Array, eta: Array, values: Array) -> Array:
@@ -300,18 +302,40 @@ class CompiledFamily(Family):
         rows = self.evaluate(y, eta, values)
         return rows[1], rows[2]
 
+    def evaluated_at(self, y: Array, eta: Array, values: Array) -> Evaluated:
+        return _KernelRun(self, y, eta, values)
+
     def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
-        rows = self.evaluate(y, eta, values)
-        parameters = None if weights is None else self._parameter_terms(y, values, weights, rows)
-        return RowTerms(rows[0], rows[1], rows[2], parameters)
+        run = _KernelRun(self, y, eta, values)
+        parameters = None if weights is None else run.parameter_terms(weights)
+        return RowTerms(run.rows[0], run.rows[1], run.rows[2], parameters)
 
     def parameter_terms(
         self, y: Array, eta: Array, values: Array, weights: Array
     ) -> ParameterTerms:
-        return self._parameter_terms(y, values, weights, self.evaluate(y, eta, values))
+        return _KernelRun(self, y, eta, values).parameter_terms(weights)
 
     def curvature_slopes(
         self, y: Array, eta: Array, values: Array, weights: Array
     ) -> tuple[Array, Array]:
-        rows = self.evaluate(y, eta, values)
-        return rows[3], self._curvature_by_values(y, values, weights, rows)
+        return _KernelRun(self, y, eta, values).curvature_slopes(weights)
+
+
+class _KernelRun(Evaluated):
+    """Runs the family's kernel once, and takes everything from its rows."""
+
+    family: CompiledFamily
+
+    def __init__(self, family: CompiledFamily, y: Array, eta: Array, values: Array) -> None:
+        super().__init__(family, y, eta, values)
+        self.rows, self.given = family.evaluate(y, eta, values), (y, values)
+
+    def terms(self) -> RowTerms:
+        return RowTerms(self.rows[0], self.rows[1], self.rows[2])
+
+    def parameter_terms(self, weights: Array) -> ParameterTerms:
+        return self.family.parameter_terms_from(*self.given, weights, self.rows)
+
+    def curvature_slopes(self, weights: Array) -> tuple[Array, Array]:
+        by_values = self.family.curvature_by_values(*self.given, weights, self.rows)
+        return self.rows[3], by_values

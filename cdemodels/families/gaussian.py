@@ -48,7 +48,7 @@ class Gaussian(VaryingFamily):
     def curvature_rows(self, y: Array, values: Array, rows: Array) -> Sequence[Array]:
         return [-rows[2]]
 
-    def _parameter_terms(
+    def parameter_terms_from(
         self, y: Array, values: Array, weights: Array, rows: Array
     ) -> ParameterTerms:
         """With one variance, a single sum will do."""

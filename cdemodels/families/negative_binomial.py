@@ -11,7 +11,7 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp, log1p
 from cdemodels.families import latent
-from cdemodels.families.poisson import Poisson, by_count
+from cdemodels.families.poisson import Poisson
 from cdemodels.families.stirling import remainder
 from cdemodels.families.varying.by_row import ValueRows, each
 
@@ -50,15 +50,34 @@ def _fill_rising(y: Array, thetas: Any, out: Array) -> None:
         )
 
 
-def _rising_factorial(y: Array, theta: Any, orders: int | slice) -> Array:
-    """lgamma(y + theta) - lgamma(theta) - y log(theta), or its derivatives by log(theta)."""
+@kernel
+def _add_by_count(table: Array, y: Array, out: Array) -> None:
+    for order in range(len(table)):
+        for row in range(len(y)):
+            out[order, row] += table[order, np.uintp(y[row])]
 
-    def evaluate(counts: Array) -> Array:
-        out = np.empty((3, len(counts)))
-        _fill_rising(np.ascontiguousarray(counts, float), theta, out)
-        return out[orders]
 
-    return evaluate(y) if np.ndim(theta) else by_count(evaluate, y)
+def _add_rising_factorial(y: Array, theta: Any, orders: slice, out: Array) -> None:
+    """Add lgamma(y + theta) - lgamma(theta) - y log(theta), or its derivatives by log(theta)."""
+    # Small counts repeat, so they go through a table.
+    has_table = not np.ndim(theta) and len(y) and 0 <= y.min() <= (largest := y.max()) < len(y)
+    counts = np.arange(largest + 1.0) if has_table else y
+    values = np.empty((3, len(counts)))
+    _fill_rising(counts, theta, values)
+    if has_table:
+        _add_by_count(values[orders], y, out)
+    else:
+        out += values[orders]
+
+
+@kernel
+def _by_log_theta(y: Array, thetas: Any, rows: Array, out: Array) -> None:
+    """Two derivatives of M without its rising factorial, and minus that of the score."""
+    for row in range(len(y)):
+        theta, share, growth = each(thetas, row), rows[4, row], rows[5, row]
+        out[0, row] = (y[row] + theta) * share - theta * growth
+        out[1, row] = theta * (2 * share - growth) - rows[2, row]
+        out[2, row] = -rows[1, row] * share
 
 
 @dataclass(frozen=True)
@@ -73,15 +92,13 @@ class NegativeBinomial(Poisson):
     def fill(self, y: Array, eta: Array, values: Array, out: Array) -> None:
         theta = np.exp(values[0])
         _negative_binomial(y, eta, theta, out)
-        out[0] += _rising_factorial(y, theta, 0)
+        _add_rising_factorial(y, theta, slice(0, 1), out[:1])
 
     def value_rows(self, y: Array, values: Array, rows: Array) -> ValueRows:
-        theta = np.exp(values[0])
-        _, score, curvature, _, share, growth = rows
-        first, second = _rising_factorial(y, theta, slice(1, 3))
-        first += (y + theta) * share - theta * growth
-        information = curvature - theta * (2 * share - growth) - second
-        return ValueRows.of_one(first, information, -score * share)
+        y, theta, out = np.ascontiguousarray(y, float), np.exp(values[0]), np.empty((3, len(y)))
+        _by_log_theta(y, theta, np.ascontiguousarray(rows[:6]), out)
+        _add_rising_factorial(y, theta, slice(1, 3), out[:2])
+        return ValueRows.of_one(out[0], np.negative(out[1], out=out[1]), out[2])
 
     def curvature_rows(self, y: Array, values: Array, rows: Array) -> Sequence[Array]:
         theta = np.exp(values[0])

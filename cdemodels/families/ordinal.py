@@ -70,7 +70,7 @@ class Ordinal(CompiledFamily):
         ordinal_kernels.threshold_sums(np.asarray(y, float), weights, rows, sums, cross)
         return sums[1:-1].T
 
-    def _parameter_terms(
+    def parameter_terms_from(
         self, y: Array, values: Array, weights: Array, rows: Array
     ) -> ParameterTerms:
         cross = np.zeros((len(y), len(values)))
@@ -83,7 +83,7 @@ class Ordinal(CompiledFamily):
         ordinal_kernels.threshold_scores(np.asarray(y, float), rows, scores)
         return scores
 
-    def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
+    def curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         if len(values) == 0:
             return values
         return self._sums(y, values, weights, rows, np.empty((len(y), 0)))[3]

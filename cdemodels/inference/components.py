@@ -34,6 +34,8 @@ _FARTHEST_LOG_VARIANCE = 12.0
 _PROFILE_ACCURACY, _PROFILE_TOL = 3e-4, 1e-5
 # While a limit is being bracketed, each try goes at most the square of this times as far out.
 _LONGEST_STRIDE = 2.0
+# A limit is extrapolated by at most this share of its distance from the estimate.
+_LONGEST_EXTRAPOLATION = 0.08
 # A search that starts from a neighbouring point of the profile has failed if it needs more.
 _MAX_PROFILE_ITERATIONS = 200
 # Simpson's rule is accepted if it is within this share of the trapezoid rule, as its own error is
@@ -162,13 +164,28 @@ class _Penalised(Laplace):
 
 @dataclass(frozen=True)
 class _Point:
-    """A point of a profile, `fall` below the peak."""
+    """A point of a profile, `fall` below the peak. `slope` is the derivative of `fall`."""
 
     value: float
     fall: float
     at: Evaluation
     state: State
     converged: bool = True
+    slope: float = 0.0
+
+
+def _extrapolated(point: _Point, centre: float, z: float) -> float | None:
+    """The limit by a Newton step on the likelihood-ratio root, if that is accurate enough."""
+    distance = point.value - centre
+    if not (point.converged and point.fall > 0 and point.slope * distance > 0):
+        return None
+    # The root's slope over its mean slope since the peak. It is one if the profile is a parabola.
+    ratio = point.slope * distance / (2 * point.fall)
+    step = (z / np.sqrt(2 * point.fall) - 1) / ratio
+    is_accurate = (
+        abs(step) < _LONGEST_EXTRAPOLATION and abs(ratio - 1) * step**2 < _PROFILE_ACCURACY
+    )
+    return point.value + step * distance if is_accurate else None
 
 
 def _try_to_maximise(laplace: Laplace, start: State, tol: float) -> Peak | None:
@@ -241,7 +258,12 @@ class Limits:
                 penalised = _Penalised(self.laplace, component, target, weight)
                 points[distance] = self._point(penalised, nearest)
             gap = np.sqrt(2 * max(points[distance].fall, 0.0)) - z
-            return 0.0 if abs(gap) < _PROFILE_ACCURACY * z else float(gap)
+            if abs(gap) < _PROFILE_ACCURACY * z:
+                return 0.0
+            if (limit := _extrapolated(points[distance], centre, z)) and side * (bound - limit) > 0:
+                points[distance] = replace(points[distance], value=limit, fall=z**2 / 2)
+                return 0.0
+            return float(gap)
 
         inside, outside = 0.0, min(z, farthest)
         while excess(outside) < 0:
@@ -279,7 +301,10 @@ class Limits:
         at = penalised.with_penalty(peak.at, -penalised.weight)
         value = penalised.component.at(self.laplace, at.parameters)[0]
         fall = near.fall - self._rise(near.at, at, _MOST_BISECTIONS)
-        return _Point(value, fall, at, peak.state, peak.converged)
+        # At the penalised peak, the penalty's slope balances the profile's.
+        reached = penalised.component.at(self.laplace, self.laplace.parameters_of(peak.state))[0]
+        slope = penalised.weight * (penalised.target - reached)
+        return _Point(value, fall, at, peak.state, peak.converged, slope)
 
     def _rise(self, start: Evaluation, end: Evaluation, depth: int) -> float:
         """Where the value is approximate, integrate the gradient by Simpson's adaptive rule."""

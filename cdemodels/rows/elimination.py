@@ -101,7 +101,7 @@ def parents(rows: SortedRows, inner: int, outer: int) -> Array | None:
         found[own[is_new]] = other[is_new]
         if not (is_nested := np.array_equal(found[own], other)):
             break
-    every = workers.gathered("parents of levels", found if is_nested else None)
+    every: list[Any] = workers.gathered("parents of levels", found if is_nested else None)
     if any(own is None for own in every):
         return None
     found = np.max(every, axis=0)

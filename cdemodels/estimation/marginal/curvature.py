@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels._runtime.matrices import positive_inverse, symmetric
+from cdemodels._runtime.matrices import inverse_root, positive_inverse, symmetric
 from cdemodels._runtime.progress import reach
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace
@@ -19,6 +19,10 @@ from cdemodels.estimation.solve.term_space import StructuredSpace, TermSpace
 
 # Each direction costs an evaluation. Up to this many rows x parameters, that is no concern.
 _AFFORDABLE_MEASURING = 1e5
+# With more columns than this, and more rows x columns, only a sample of directions is measured.
+_FEW_COLUMNS, _SAMPLED_FROM = 5, 4e5
+# The ratios that such a sample may give.
+_SAMPLED_RATIOS = 0.5, 2.0
 # All directions are measured if the effects take the first share of the degrees of freedom and
 # measuring is cheap. If it is not cheap, only the variances are, from the second share.
 _SHARE_FOR_ALL, _SHARE_FOR_VARIANCES = 0.01, 0.06
@@ -116,9 +120,39 @@ class FixedRankCoordinates:
 
         With a `stage`, it reports its progress.
         """
+        return self._measure_along(np.eye(self.size)[:, first:], tol, stage)
+
+    def measure_sample(self, tol: float, stage: str) -> tuple[Array, Array] | None:
+        """As `measure`, but a few combinations of the columns' coefficients stand for them all.
+
+        The intercept and the linear predictor have curvatures of their own. For other combinations,
+        the true curvature is the working one times a ratio that is nearly the same for all those
+        that vary within levels, and for all those that vary between levels. `information` is
+        multiplied by these two ratios.
+        """
+        p, at, identity = self.laplace.problem.rows.n_columns, self.origin, np.eye(self.size)
+        working, given_effects = self.information[:p, :p], at.sums.information[:p, :p]
+        root, special = inverse_root(working), np.column_stack([identity[:p, 0], at.parameters[:p]])
+        special, others = np.hsplit(root @ np.linalg.svd(root.T @ working @ special)[0], [2])
+        ratios, axes = np.linalg.eigh(others.T @ given_effects @ others)
+        others = others @ axes
+        others *= np.where(at.parameters[:p] @ given_effects @ others < 0, -1, 1)
+        absorbed = np.sqrt((1 - 1 / ratios).clip(0))
+        is_between = absorbed > (absorbed.min() + absorbed.max()) / 2
+        kinds = np.unique(is_between) == is_between[:, None]
+        sampled = identity[:, :p] @ others @ kinds
+        directions = np.hstack([identity[:, :p] @ special, sampled, identity[:, p:]])
+        measured = self._measure_along(directions, tol, stage)
+        if measured is not None:
+            falls = measured[1] @ np.linalg.lstsq(measured[0], sampled, rcond=None)[0]
+            ratios = kinds @ (np.einsum("ij,ij->j", sampled, falls) / kinds.sum(axis=0))
+            duals = working @ others
+            working += duals * (ratios.clip(*_SAMPLED_RATIOS) - 1) @ duals.T
+        return measured
+
+    def _measure_along(self, axes: Array, tol: float, stage: str) -> tuple[Array, Array] | None:
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
-        steps = np.zeros((self.size, self.size - first))
-        steps[first:] = np.linalg.cholesky(positive_inverse(self.information[first:, first:]))
+        steps = axes @ np.linalg.cholesky(positive_inverse(axes.T @ self.information @ axes))
         is_fine = laplace.columns.is_small and tol < _FINE_TOL
         steps *= _FINE_STEP if is_fine else _COARSE_STEP
         # A forward difference depends on its direction, so choose that whatever the columns' signs.
@@ -197,13 +231,15 @@ def parameter_covariance(
     # On integrated rows even the working curvature ties the locations to the lead's variance.
     if first is None and at.sums.lead is None and not laplace.problem.family.is_coupled:
         return least_squares
-    surrogate = None if first is None else laplace.surrogate()
-    at_surrogate = surrogate and surrogate.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
-    coordinates = (
-        FixedRankCoordinates(surrogate, at_surrogate, nonzero)
-        if surrogate and at_surrogate
-        else FixedRankCoordinates(laplace, at, nonzero)
-    )
-    return coordinates.covariance(
-        None if first is None else coordinates.measure(first, tol, "standard errors")
-    )
+    if first is None:
+        return FixedRankCoordinates(laplace, at, nonzero).covariance(None)
+    rows, measured = laplace.problem.rows, laplace.surrogate() or laplace
+    is_sampled = first == 0 and rows.n_columns > max(_FEW_COLUMNS, _SAMPLED_FROM / rows.total_rows)
+    # A sample needs the gradient at the origin to be as accurate as at the ends of the steps.
+    if is_sampled or measured is not laplace:
+        origin = measured.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
+        laplace, at = (measured, origin) if origin else (laplace, at)
+    coordinates, stage = FixedRankCoordinates(laplace, at, nonzero), "standard errors"
+    if is_sampled:
+        return coordinates.covariance(coordinates.measure_sample(tol, stage))
+    return coordinates.covariance(coordinates.measure(first, tol, stage))

@@ -15,12 +15,17 @@ from cdemodels.rows.protocol import Nodes1D
 # The number of nodes for a factor whose wider posterior variances are below each limit. `llf` takes
 # at least the second.
 _NODES_BY_VARIANCE = ((0.05, 3), (1.0, 5), (2.5, 9), (6.0, 17), (float("inf"), 25))
+# Integrating a factor moves the estimates by at most about a fifth of the norm of its levels' posterior
+# variances, in standard errors. A large fit skips it if that norm is below this.
+_NEGLIGIBLE_VARIANCES = 0.1
 
 
-def n_nodes_needed(root: Array, curvature: Array, for_llf: bool) -> int:
-    """The nodes that a factor needs, going by its wider posteriors."""
+def n_nodes_needed(root: Array, curvature: Array, for_llf: bool, may_skip: bool) -> int:
+    """The nodes that a factor needs, going by its wider posteriors. It may be none."""
     precisions = np.eye(len(root)) + blocks.congruence(root.T, curvature)
     variances = np.einsum("laa->l", blocks.congruence(root, blocks.invert(precisions)[0]))
+    if may_skip and np.linalg.norm(variances) < _NEGLIGIBLE_VARIANCES:
+        return 0
     wide, choices = variances @ variances / (variances.sum() + TINY), _NODES_BY_VARIANCE[for_llf:]
     return next((size for limit, size in choices if wide < limit), choices[-1][1])
 

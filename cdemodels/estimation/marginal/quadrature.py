@@ -17,6 +17,7 @@ from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.columns import Columns
 from cdemodels.estimation.marginal.laplace import Evaluation, Laplace, Posterior
 from cdemodels.estimation.marginal.level_integrals import LevelIntegrals, n_nodes_needed
+from cdemodels.estimation.solve import choice
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.estimation.solve.determinant import (
     Likelihood,
@@ -31,6 +32,8 @@ from cdemodels.rows.protocol import Grid
 # The error allowed in the sum of the lead's log integrals for `llf`. A search allows the second
 # figure times the root of the number of levels.
 _LLF_ERROR, _SEARCH_ERROR = 5e-3, 5e-3
+# From this many levels, the error allowed in `llf` grows with their root too.
+_MANY_LEVELS = 2000
 # A small model allows at most this for each level, because under a huge variance a level says
 # little.
 _LEVEL_ERROR = 1e-5
@@ -66,8 +69,9 @@ def fitting_grid(problem: Problem, state: State, error: float, shift: float | No
         information = squares * _VARIANCE_INFORMATION
         tol[1:] = shift * np.sqrt(information) + tuning.ROUNDING * lead.total_levels
     grid = rows.fitting_grid(at, root, tol)
-    sizes = {k: n_nodes_needed(roots[k], curvatures[k], for_llf) for k in layout.rest}
-    return grid._replace(rest_sizes=sizes)
+    may_skip = not (for_llf or choice.is_small(rows))
+    sizes = {k: n_nodes_needed(roots[k], curvatures[k], for_llf, may_skip) for k in layout.rest}
+    return grid._replace(rest_sizes={k: size for k, size in sizes.items() if size})
 
 
 def on_grid(problem: Posed, grid: Grid, covariances: list[Array]) -> Posed:
@@ -122,7 +126,8 @@ class Quadrature(Laplace):
 
     @classmethod
     def _loglik(cls, problem: Problem, state: State, seed: int, n_probes: int) -> Likelihood:
-        grid = fitting_grid(problem, state, _LLF_ERROR)
+        n_levels = problem.rows.layout.factors[problem.rows.layout.lead].total_levels
+        grid = fitting_grid(problem, state, _LLF_ERROR * max(1, n_levels / _MANY_LEVELS) ** 0.5)
         mode, found = around_mode(on_grid(problem, grid, state.covariances), state, seed, n_probes)
         gain = _gain(mode, LevelIntegrals(problem.family, mode, grid.rest_sizes))
         return found._replace(value=found.value + gain)
@@ -171,7 +176,7 @@ class Quadrature(Laplace):
         squares, slope = factor.sum(lead.covariances), -integrals.shifts
         if layout.rest:
             # The integrals take over from S's diagonal blocks.
-            covariance = inverse.for_rows(off_diagonal=self.integrates_rest)
+            covariance = inverse.for_rows(off_diagonal=sizes)
             given = integrals.nodes, integrals.masses, system.lead_covariance, covariance
             found = system.rows.integral_slopes(integrals.at, system.sums, *given)
             by_effect = np.concatenate([np.zeros(layout.lead_size), found.by_effect])

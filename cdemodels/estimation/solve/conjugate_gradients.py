@@ -8,7 +8,8 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.panels import WIDTH, accumulate, fma, load, panel_zeros, store
 
-# Conjugate gradients give up after this many products. A column rests at this share of its limit.
+# Conjugate gradients give up after this many products. A column stops changing once its squared
+# residual is below this share of its limit.
 _MAX_PRODUCTS, _DONE_SHARE = 2000, 1e-8
 
 
@@ -60,13 +61,14 @@ def conjugate_gradients(
     """
     direction, energy = panel_zeros(*residual.shape), np.zeros(residual.shape[1])
     has_failed = np.zeros(len(energy), bool)
-    for _ in range(_MAX_PRODUCTS):
+    for n_products in range(_MAX_PRODUCTS):
         scaled = precondition(residual)
         energy, before = column_products(residual, scaled), energy
         squares = energy if scaled_limits else column_products(residual, residual)
-        if not ((squares > limits) & ~has_failed).any():
+        # One step is always taken, so that a warm start responds to even a small change.
+        if n_products and not ((squares > limits) & ~has_failed).any():
             return not (squares > limits).any()
-        # A column that is done many times over would go on to chase rounding error.
+        # Further steps on such a column would only amplify rounding error.
         energy[(squares <= _DONE_SHARE * limits) | has_failed] = 0.0
         memory = _ratio(energy, before)
         _combine(memory, direction, scaled, direction)

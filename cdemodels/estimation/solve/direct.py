@@ -1,6 +1,6 @@
 """The direct solver, which forms the Schur complement S and factorises it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,10 +91,8 @@ class _ExactInverse:
     def block_total(self, k: int) -> Array:
         return self.blocks(k).sum(axis=0)
 
-    def for_rows(self, off_diagonal: bool = False) -> SelectedEntries:
-        solver, entries = self.solver, self.entries
-        if off_diagonal:
-            entries = entries.copy()
-            for k, places in solver.factorisation.blocks.items():
-                entries[places] = self.blocks(k) - solver.block_inverses[k]
+    def for_rows(self, off_diagonal: Collection[int] = ()) -> SelectedEntries:
+        solver, entries = self.solver, self.entries.copy() if off_diagonal else self.entries
+        for k in off_diagonal:
+            entries[solver.factorisation.blocks[k]] = self.blocks(k) - solver.block_inverses[k]
         return SelectedEntries(solver.factorisation.pattern, solver.row_root, entries)

@@ -4,6 +4,7 @@ It solves by preconditioned conjugate gradients, estimates S^-1 by Hutchinson's 
 estimates logdet(S) by stochastic Lanczos quadrature.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -227,13 +228,13 @@ class _ProbedInverse:
         )
         return self.blocks(k).sum(axis=0) + np.einsum("rac,rbc->ab", *own)
 
-    def for_rows(self, off_diagonal: bool = False) -> Array:
+    def for_rows(self, off_diagonal: Collection[int] = ()) -> Array:
         left, right = self.solved, self.probes.matrix
         if off_diagonal:
             whole = panel_zeros(*right.shape)
             whole[:, : right.shape[1]] = right
-            own = self.solver.multiply_rest(self.solver.block_inverses, whole)
-            left = left - own[:, : right.shape[1]]
+            stacks = [own * (k in off_diagonal) for k, own in enumerate(self.solver.block_inverses)]
+            left = left - self.solver.multiply_rest(stacks, whole)[:, : right.shape[1]]
         panels = spans(left.shape[1], WIDTH)
         pairs = panel_zeros(len(left), 2 * WIDTH * len(panels))
         for side, matrix in enumerate((left, right)):

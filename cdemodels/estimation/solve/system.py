@@ -6,7 +6,7 @@ here. They differ in how they treat S, the Schur complement that is left for the
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -54,8 +54,8 @@ class SelectedInverse(Protocol):
     def block_total(self, k: int) -> Array:
         """Their sum."""
 
-    def for_rows(self, off_diagonal: bool = False) -> RestCovariance:
-        """For a pass. With `off_diagonal`, the inverses of S's diagonal blocks are subtracted."""
+    def for_rows(self, off_diagonal: Collection[int] = ()) -> RestCovariance:
+        """For a pass. The factors in `off_diagonal` have their `block_inverses` subtracted."""
 
 
 class Solver(ABC):

@@ -64,7 +64,7 @@ class VaryingFamily(CompiledFamily):
     def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
         return np.column_stack(self.value_rows(y, values, self.evaluate(y, eta, values)).score)
 
-    def _parameter_terms(
+    def parameter_terms_from(
         self, y: Array, values: Array, weights: Array, rows: Array
     ) -> ParameterTerms:
         score, information, cross = self.value_rows(y, values, rows)
@@ -74,5 +74,5 @@ class VaryingFamily(CompiledFamily):
             cross[0][:, None] if len(cross) == 1 else np.column_stack(cross),
         )
 
-    def _curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
+    def curvature_by_values(self, y: Array, values: Array, weights: Array, rows: Array) -> Array:
         return np.array([weights @ own for own in self.curvature_rows(y, values, rows)])

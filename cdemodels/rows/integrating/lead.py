@@ -19,6 +19,9 @@ from cdemodels.rows.sorted_rows import Run, SortedRows
 _STEADY_ROWS, _CHEAP_ROWS = 10, 50_000
 # The share of a level's curvatures that is taken to be left when their signs differ.
 _UNCANCELLED = 0.25
+# Large data choose the nodes from a sample of about this many rows, or one level in so many if that
+# is more. Each chunk gives at least this many levels.
+_SAMPLED_ROWS, _LONGEST_SAMPLING_STEP, _FEW_LEVELS = 100_000, 6, 24
 
 
 def fitting_grid(rows: SortedRows, at: Point, root: Array, tol: Array) -> Grid:
@@ -26,16 +29,23 @@ def fitting_grid(rows: SortedRows, at: Point, root: Array, tol: Array) -> Grid:
     centres = Centres.empty(*integrand.guesses.shape)
     sizes = large_zeros(integrand.guesses.shape, int)
     n_levels = rows.layout.factors[rows.layout.lead].total_levels
+    step = min(1 + rows.total_rows // _SAMPLED_ROWS, _LONGEST_SAMPLING_STEP)
 
     def work(row_block: Run) -> list[Array]:
         errors = np.zeros(1)
         for chunk in rows.chunks(row_block):
-            batch = Batch(integrand, chunk)
+            # The levels are in the order of a hash, so the first ones are a random sample.
+            count = chunk.last - chunk.first
+            sample = rows.run(
+                chunk.first, chunk.first + min(count, max(count // step, _FEW_LEVELS))
+            )
+            batch = Batch(integrand, sample)
             batch.find_centres(centres)
             # The error comes from the levels, and the cost from the rows.
             share = (len(batch.guesses) / n_levels + len(batch.y) / rows.total_rows) / 2
-            sizes[batch.levels], error = _enough_nodes(integrand, chunk, centres, share * tol)
-            errors += error
+            found, error = _enough_nodes(integrand, sample, centres, share * tol)
+            sizes[chunk.first : chunk.last] = found
+            errors += error * count / len(batch.guesses)
         return [errors]
 
     return Grid(root, sizes, float(rows.add_up("quadrature error", work)[0][0]), {})
