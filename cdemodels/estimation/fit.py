@@ -17,7 +17,13 @@ from cdemodels.estimation.discrete.sweeps import DiscreteFit, first_supports, fi
 from cdemodels.estimation.marginal.integration import EVALUATORS, maximise_reliably
 from cdemodels.estimation.marginal.multistart import SecondPeak
 from cdemodels.estimation.marginal.quadrature import on_grid
-from cdemodels.estimation.mixture.choice import Choice, Comparison, NormalFit, choose, choose_exact
+from cdemodels.estimation.mixture.candidates import (
+    Choice,
+    Comparison,
+    NormalFit,
+    choose,
+    choose_exact,
+)
 from cdemodels.estimation.mixture.sizes import Candidate, Trial
 from cdemodels.estimation.mixture.solution import FittedGroups, MixtureFit
 from cdemodels.estimation.settings import Settings

@@ -8,7 +8,7 @@ number here depends on the user's units.
 # Its size in a number near one, and relative to a sum over rows.
 ROUNDING, ROUNDING_OF_SUMS = 1e-12, 1e-13
 # A square, or the length of an axis, counts as zero below this share of the largest of its kind.
-NEGLIGIBLE, DEAD_AXIS = 1e-10, 1e-7
+NEGLIGIBLE, ZERO_AXIS = 1e-10, 1e-7
 # A multiplier is a combination of the columns if no more than this share of its squares is left.
 UNEXPLAINED = 1e-11
 # A combination of columns this small beside its parts is rounding error.

@@ -22,6 +22,7 @@ def design_from_arrays(
     weights: Any = None,
     offset: Any = None,
     missing: str = "drop",
+    force_intercept: bool = False,
     extras: Extras = NO_EXTRAS,
     is_binomial: bool = False,
 ) -> Design:
@@ -36,7 +37,9 @@ def design_from_arrays(
     groups
         One column of labels per factor: an array, Series, DataFrame or dict; or None.
     weights, offset, missing, extras, is_binomial
-        As in `plan_of`. Side formulas use the names of the columns of `exog`.
+        As in `build_design`. Side formulas use the names of the columns of `exog`.
+    force_intercept
+        Changes nothing, as there is always an intercept.
 
     Returns
     -------

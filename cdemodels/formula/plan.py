@@ -34,7 +34,18 @@ from cdemodels.tables.gaps import CompleteRows
 from cdemodels.tables.table import Table
 
 
-def build_design(formula: str, data: Any, **options: Any) -> Design:
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    force_intercept: bool = False,
+    extras: Extras = NO_EXTRAS,
+    is_binomial: bool = False,
+) -> Design:
     """Read a formula and its data into plain arrays.
 
     Parameters
@@ -43,8 +54,19 @@ def build_design(formula: str, data: Any, **options: Any) -> Design:
         In lme4's syntax. It is code: take it only from a source that you trust.
     data
         A pandas or Polars DataFrame, a PyArrow table or a dict of arrays. It is never changed.
-    **options
-        As in `plan_of`.
+    weights, offset
+        A column name, an array, or a Series on the data's index. Weights count repeats of a
+        row, and rows of weight zero are left out.
+    missing : {"drop", "raise"}
+        What to do about rows with a gap in a column that the model uses.
+    context
+        The caller's functions and variables; see `capture_context`.
+    force_intercept
+        Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
+    extras
+        Side formulas, precision weights and trials. Their columns too must be complete.
+    is_binomial
+        Whether the weights of a proportion are its trials, as in R.
 
     Returns
     -------
@@ -60,7 +82,8 @@ def build_design(formula: str, data: Any, **options: Any) -> Design:
     [7, 9]
     """
     table = Table(data)
-    return plan_of(formula, table, **options).read_table(table)
+    given = weights, offset, missing, context, force_intercept, extras, is_binomial
+    return plan_of(formula, table, *given).read_table(table)
 
 
 def plan_of(
@@ -74,24 +97,7 @@ def plan_of(
     extras: Extras = NO_EXTRAS,
     is_binomial: bool = False,
 ) -> "Plan":
-    """Parse a formula against a table's column names. Arguments that are arrays join the table.
-
-    Parameters
-    ----------
-    weights, offset
-        A column name, an array, or a Series on the data's index. Weights count repeats of a
-        row, and rows of weight zero are left out.
-    missing : {"drop", "raise"}
-        What to do about rows with a gap in a column that the model uses.
-    context
-        The caller's functions and variables; see `capture_context`.
-    force_intercept
-        Add the intercept even under ``0 +``, as an ordinal model's thresholds stand in for it.
-    extras
-        Side formulas, precision weights and trials. Their columns too must be complete.
-    is_binomial
-        Whether the weights of a proportion are its trials, as in R.
-    """
+    """Parse a formula. The arguments are as in `build_design`, and arrays join the table."""
     scope = Scope(table, context)
     arguments = [name for name in (weights, offset, *extras[2:]) if isinstance(name, str)]
     columns = [name for name in table.names if name not in arguments]

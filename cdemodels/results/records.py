@@ -420,7 +420,11 @@ class PreparedRows:
                 own = np.linalg.inv(factor.basis)[:, a] @ rows.multipliers[factor.slots]  # type: ignore[index]
                 multipliers[a] = self.in_input_order(own)
             columns = self.outline.effect_names[name]
-            terms.append(Term(name, codes, labels, columns, tuple(multipliers), factor.terms))
+            blocks, structures = zip(
+                *((t.positions, t.structure) for t in factor.terms), strict=True
+            )
+            given = name, codes, labels, columns, tuple(multipliers), blocks
+            terms.append(Term(*given, structures=structures))
         return tuple(terms)
 
     @cached_property

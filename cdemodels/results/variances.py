@@ -135,7 +135,7 @@ def _reported(fit: Fit, part: Component, value: float) -> float:
 def _wald(fit: Fit, limits: Limits, part: Component, value: float, z: float) -> tuple[float, float]:
     margin = z * limits.error(part) * np.array([-1.0, 1.0])
     if part.a != part.b:
-        if 1 - abs(value) < tuning.DEAD_AXIS or (part.is_structured and margin[1] < tuning.NO_PART):
+        if 1 - abs(value) < tuning.ZERO_AXIS or (part.is_structured and margin[1] < tuning.NO_PART):
             return part.bounds
         return tuple(np.tanh(np.arctanh(value) + margin / (1 - value**2)))
     if value == 0:

@@ -101,10 +101,11 @@ def test_workers_with_no_memory_to_spare_give_the_same_fit(monkeypatch):
     assert_close(*fits(models(FORMULA, data, "binomial"), approximation="quadrature"), 0.01)
 
 
-def test_an_iteration_sends_nothing_for_each_of_the_leads_levels():
+@pytest.mark.parametrize("n_others", [60, 1000], ids=["direct", "iterative"])
+def test_an_iteration_sends_nothing_for_each_of_the_leads_levels(n_others):
     bytes_by_round = []
     for n_levels in (2000, 16_000):
-        data = crossed(n=48_000, levels=(n_levels, 100))
+        data = crossed(n=48_000, levels=(n_levels, n_others))
         model = cde.CDE.from_formula(FORMULA, cut(data), "gaussian")
         model.fit()
         bytes_by_round.append(max(own.sent / own.rounds for own in model.prepared.traffic))

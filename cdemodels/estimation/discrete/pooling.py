@@ -178,7 +178,7 @@ def pool_effects(
     priors = {}
     for k in layout.order:
         factor, lengths = layout.factors[k], np.linalg.norm(roots[k], axis=0)
-        root = roots[k][:, lengths > tuning.DEAD_AXIS * lengths.max()]
+        root = roots[k][:, lengths > tuning.ZERO_AXIS * lengths.max()]
         sums = rows.sums(problem.family, state.coefficients, effects, by_coefficient=False)
         if sums.lead is not None:
             layout.factors[layout.lead].of(effects)[:] = sums.lead.means @ roots[layout.lead].T

@@ -15,8 +15,8 @@ from cdemodels.rows.protocol import Nodes1D
 # The number of nodes for a factor whose wider posterior variances are below each limit. `llf` takes
 # at least the second.
 _NODES_BY_VARIANCE = ((0.05, 3), (1.0, 5), (2.5, 9), (6.0, 17), (float("inf"), 25))
-# Integrating a factor moves the estimates by at most about a fifth of the norm of its levels' posterior
-# variances, in standard errors. A large fit skips it if that norm is below this.
+# Integrating a factor moves the estimates by at most about a fifth of the norm of its levels'
+# posterior variances, in standard errors. A large fit skips it if that norm is below this.
 _NEGLIGIBLE_VARIANCES = 0.1
 
 

@@ -177,7 +177,7 @@ def _relies_on_level_means(rows: Passes, at: Evaluation, between: Array, whiteni
     absorbed = [np.eye(n)[:, p:]]
     for k in range(len(rows.layout.factors)):
         shares, axes = np.linalg.eigh(unit.T @ at.sums.explained(k)[:p, :p] @ unit)
-        absorbed.append(np.eye(n, p) @ unit @ axes[:, shares > 1 - tuning.DEAD_AXIS])
+        absorbed.append(np.eye(n, p) @ unit @ axes[:, shares > 1 - tuning.ZERO_AXIS])
     axes, lengths, _ = np.linalg.svd(whitened @ np.hstack(absorbed))
     others = axes[:, (lengths > tuning.NEGLIGIBLE * lengths.max(initial=0.0)).sum() :]
     return bool((np.linalg.eigvalsh(others.T @ between @ others) > _BETWEEN_SHARE).any())

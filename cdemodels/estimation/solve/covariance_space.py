@@ -120,7 +120,7 @@ class CovarianceSpace:
 def inverse(root: Array) -> Array:
     """The pseudo-inverse of one of the `roots`, whose columns are at right angles."""
     squares = (root * root).sum(axis=0)
-    return (root / np.where(squares > tuning.DEAD_AXIS**2 * squares.max(), squares, np.inf)).T
+    return (root / np.where(squares > tuning.ZERO_AXIS**2 * squares.max(), squares, np.inf)).T
 
 
 def _block_diagonal(parts: Sequence[Array]) -> Array:

@@ -1,14 +1,14 @@
 """The factors of random terms: their levels, and the multipliers of their effects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._base.types import Array
-from cdemodels.covariances import CovarianceTerm, Structure, consecutive_terms
+from cdemodels.covariances import CovarianceTerm, Structure, Unstructured, consecutive_terms
 from cdemodels.errors import FormulaError
 from cdemodels.formula.columns.coding import Coding, fit_coding
 from cdemodels.formula.evaluation.evaluate import Evaluator
@@ -39,21 +39,24 @@ class Term:
         The names of each level's effects: ``("Intercept", "Days")``.
     multipliers
         One float64 array per column, or None for the intercept.
-    covariances
-        The independent sets of its effects, each with its covariance structure.
+    blocks
+        The positions in `columns` of each independent set of effects.
+    structures
+        The covariance structure of each of those sets. By default they are unstructured.
     """
 
     factor: str
     codes: Array
     labels: pd.Index
-    columns: tuple[str, ...]
-    multipliers: tuple[Array | None, ...]
-    covariances: tuple[CovarianceTerm, ...]
+    columns: tuple[str, ...] = (INTERCEPT,)
+    multipliers: tuple[Array | None, ...] = (None,)
+    blocks: tuple[tuple[int, ...], ...] = ((0,),)
+    structures: tuple[Structure, ...] = field(default=(), kw_only=True)
 
     @property
-    def blocks(self) -> tuple[tuple[int, ...], ...]:
-        """The positions in `columns` of each independent set of effects."""
-        return tuple(own.positions for own in self.covariances)
+    def covariances(self) -> tuple[CovarianceTerm, ...]:
+        plain = (Unstructured(tuple(self.columns[j] for j in block)) for block in self.blocks)
+        return consecutive_terms(self.structures or plain)
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,9 @@ class Grouping:
             None if name == INTERCEPT else column.astype(np.float64, copy=False)
             for name, column in zip(names, columns, strict=True)
         )
-        covariances = consecutive_terms(self.structures)
-        return Term(self.name, codes, self.labels, names, multipliers, covariances)
+        blocks = tuple(term.positions for term in consecutive_terms(self.structures))
+        given = self.name, codes, self.labels, names, multipliers, blocks
+        return Term(*given, structures=self.structures)
 
     def number_levels(self, evaluate: Evaluator) -> Array:
         """Return a code for each new row, from the levels that occur in those rows alone."""

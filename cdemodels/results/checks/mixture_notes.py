@@ -6,7 +6,7 @@ import numpy as np
 
 from cdemodels.estimation import tuning
 from cdemodels.estimation.fit import Estimate, MixtureEstimate
-from cdemodels.estimation.mixture.choice import Comparison
+from cdemodels.estimation.mixture.candidates import Comparison
 from cdemodels.estimation.mixture.sizes import Candidate, Form
 from cdemodels.results.records import Outline
 from cdemodels.tables.labels import show

@@ -356,3 +356,30 @@ def test_the_nodes_serve_a_variance_of_which_a_level_says_little(terms, within, 
     monkeypatch.setattr("cdemodels.estimation.marginal.quadrature._SEARCH_ERROR", 1e-8)
     finer = model.fit(approximation="quadrature", tol=1e-5)
     np.testing.assert_allclose((res.params - finer.params) / res.bse, 0, atol=within)
+
+
+@pytest.mark.parametrize("approximation", ["laplace", "quadrature"])
+def test_a_sample_of_directions_gives_the_errors_of_them_all(approximation, monkeypatch):
+    rng, data = np.random.default_rng(0), crossed("logit", 12_000, (3000, 600), (1.5, 0.8))
+    for j in range(3):
+        data[f"row{j}"], data[f"level{j}"] = rng.normal(size=12_000), rng.normal(size=3000)[data.a]
+    formula = FORMULA + " + row0 + row1 + row2 + level0 + level1 + level2"
+    model = cde.CDE.from_formula(formula, data, "logit")
+    every = model.fit(approximation=approximation)
+    monkeypatch.setattr("cdemodels.estimation.marginal.curvature._SAMPLED_FROM", 0)
+    sampled = model.fit(approximation=approximation)
+    assert not sampled.bse.equals(every.bse)
+    np.testing.assert_allclose(sampled.bse, every.bse, rtol=0.015)
+
+
+def test_nodes_from_a_sample_of_levels_give_the_same_fit(monkeypatch):
+    model = cde.CDE.from_formula(
+        "y ~ x + (1|a)", crossed("logit", 12_000, (3000, 5), (2, 0)), "logit"
+    )
+    every = model.fit()
+    llf = every.llf
+    monkeypatch.setattr("cdemodels.rows.integrating.lead._SAMPLED_ROWS", 1)
+    sampled = model.fit()
+    assert sampled.approximation == "quadrature"
+    assert sampled.llf == pytest.approx(llf, abs=0.02)
+    np.testing.assert_allclose((sampled.params - every.params) / every.bse, 0, atol=0.01)

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import log_softmax, logsumexp, softmax, xlogy
 
 import cdemodels as cde
-from cdemodels.estimation.mixture import choice
+from cdemodels.estimation.mixture import candidates
 
 ONE, TWO = "y ~ x + trait + (1|a)", "y ~ x + trait + (1|a) + (1|b)"
 
@@ -35,8 +35,8 @@ def mixture(formula, data, family="gaussian", n_support=2, within_variance=True,
 @pytest.fixture
 def plain_errors(monkeypatch):
     """Standard errors from the chosen fit's information alone."""
-    monkeypatch.setattr(choice, "corrected_covariance", lambda _, covariance: covariance)
-    monkeypatch.setattr(choice, "_plausible_others", lambda *_: [])
+    monkeypatch.setattr(candidates, "corrected_covariance", lambda _, covariance: covariance)
+    monkeypatch.setattr(candidates, "_plausible_others", lambda *_: [])
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "negative_binomial", "ordered_logit"])
@@ -196,8 +196,8 @@ def test_the_covariance_has_hubers_correction_and_allows_for_the_choice(monkeypa
     u, trait = rng.normal(rng.choice([-0.9, 0.9], 120), 0.5), rng.normal(size=120)
     data = pd.DataFrame({"a": level, "trait": trait[level], "y": rng.normal(u[level], 0.5)})
     res, normal = mixture("y ~ trait + (1|a)", data), cde.fit("y ~ trait + (1|a)", data)
-    monkeypatch.setattr(choice, "corrected_covariance", lambda _, covariance: covariance)
-    monkeypatch.setattr(choice, "_plausible_others", lambda *_: [])
+    monkeypatch.setattr(candidates, "corrected_covariance", lambda _, covariance: covariance)
+    monkeypatch.setattr(candidates, "_plausible_others", lambda *_: [])
     plain = mixture("y ~ trait + (1|a)", data).bse["trait"] ** 2
 
     # Minus the second derivative of each level's log-likelihood, by its mean.
