@@ -264,7 +264,33 @@ class StandIn(Family):
 
 
 @dataclass(frozen=True)
-class CompiledFamily(Family):
+class SingleRunFamily(Family):
+    """A family that takes its terms from one `run` of a kernel, rather than method by method."""
+
+    def run(self, y: Array, eta: Array, values: Array) -> Evaluated:
+        raise NotImplementedError
+
+    def evaluated_at(self, y: Array, eta: Array, values: Array) -> Evaluated:
+        return self.run(y, eta, values)
+
+    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
+        run = self.run(y, eta, values)
+        parameters = None if weights is None else run.parameter_terms(weights)
+        return RowTerms(*run.terms()[:3], parameters)
+
+    def parameter_terms(
+        self, y: Array, eta: Array, values: Array, weights: Array
+    ) -> ParameterTerms:
+        return self.run(y, eta, values).parameter_terms(weights)
+
+    def curvature_slopes(
+        self, y: Array, eta: Array, values: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        return self.run(y, eta, values).curvature_slopes(weights)
+
+
+@dataclass(frozen=True)
+class CompiledFamily(SingleRunFamily):
     """A family with one kernel that gives M and all its derivatives by eta together."""
 
     n_outputs = 4
@@ -302,23 +328,8 @@ class CompiledFamily(Family):
         rows = self.evaluate(y, eta, values)
         return rows[1], rows[2]
 
-    def evaluated_at(self, y: Array, eta: Array, values: Array) -> Evaluated:
+    def run(self, y: Array, eta: Array, values: Array) -> Evaluated:
         return _KernelRun(self, y, eta, values)
-
-    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
-        run = _KernelRun(self, y, eta, values)
-        parameters = None if weights is None else run.parameter_terms(weights)
-        return RowTerms(run.rows[0], run.rows[1], run.rows[2], parameters)
-
-    def parameter_terms(
-        self, y: Array, eta: Array, values: Array, weights: Array
-    ) -> ParameterTerms:
-        return _KernelRun(self, y, eta, values).parameter_terms(weights)
-
-    def curvature_slopes(
-        self, y: Array, eta: Array, values: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        return _KernelRun(self, y, eta, values).curvature_slopes(weights)
 
 
 class _KernelRun(Evaluated):

@@ -17,16 +17,15 @@ def check_options(family: Family, given: Collection[str]) -> None:
             f'trials= is for family="binomial", not {family.name}. For an exposure write '
             "offset(log(n)), and for means of n rows pass var_weights=."
         )
+    # A subclass that writes its own M does not use the kernels that these options need.
+    has_kernels = isinstance(family, VaryingFamily) and type(family).terms is CompiledFamily.terms
+    takes = {
+        "zi": family.kind == "count",
+        "dispersion": family.dispersion_name,
+        "var_weights": getattr(family, "precision_sign", 0),
+    }
     for option in sorted(set(given) - {"trials"}):
-        # A subclass that writes its own M does not use the kernels that these options need.
-        if not (isinstance(family, VaryingFamily) and type(family).terms is CompiledFamily.terms):
-            raise _refusal(option, family)
-        takes = {
-            "zi": family.kind == "count",
-            "dispersion": family.dispersion_name,
-            "var_weights": family.precision_sign,
-        }
-        if not takes[option]:
+        if not (has_kernels and takes[option]):
             raise _refusal(option, family)
 
 

@@ -1,7 +1,6 @@
 """Counts."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +10,6 @@ from cdemodels._runtime.compiler import kernel
 from cdemodels._runtime.elementary import exp
 from cdemodels.families.response import Response, require_numbers, require_whole
 from cdemodels.families.varying.by_row import VaryingFamily
-
-
-def by_count(function: Callable[[Array], Array], y: Array) -> Array:
-    """Apply a slow function to counts, through a table where they are small."""
-    if len(y) and (largest := int(y.max())) < len(y):
-        return function(np.arange(largest + 1.0)).take(y.astype(np.intp), axis=-1)
-    return function(y)
 
 
 @kernel
@@ -52,7 +44,10 @@ class Poisson(VaryingFamily):
     def log_constant(self, y: Array, trials: Array | None) -> Array:
         from scipy.special import gammaln
 
-        return by_count(lambda counts: -gammaln(counts + 1), y)
+        # Small counts repeat, so they go through a table.
+        if len(y) and (largest := int(y.max())) < len(y):
+            return (-gammaln(np.arange(largest + 1.0) + 1)).take(y.astype(np.intp))
+        return -gammaln(y + 1)
 
     def start(self, y: Array, weights: Array | None) -> tuple[float, Array]:
         return math.log(np.average(y, weights=weights)), np.empty(0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels.families.base import Evaluated, Family, ParameterTerms, RowTerms
+from cdemodels.families.base import Evaluated, Family, ParameterTerms, RowTerms, SingleRunFamily
 from cdemodels.families.varying.by_row import VaryingFamily
 
 # On a log or logit scale nothing changes beyond this, and the exponential stays finite.
@@ -53,7 +53,7 @@ class Predictor:
 
 
 @dataclass(frozen=True, eq=False)
-class Regressed(Family):
+class Regressed(SingleRunFamily):
     """``values`` are the coefficients of one `Predictor` for each of the family's parameters.
 
     A pass calls `on_rows` with its chunk of the side array, and then uses it as any other family.
@@ -92,26 +92,11 @@ class Regressed(Family):
     def derivatives(self, y: Array, eta: Array, values: Array) -> tuple[Array, Array]:
         return self.family.derivatives(y, eta, self.by_row(values))
 
-    def evaluated_at(self, y: Array, eta: Array, values: Array) -> Evaluated:
+    def run(self, y: Array, eta: Array, values: Array) -> Evaluated:
         return _Evaluated(self, y, eta, values)
 
-    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
-        at = self.evaluated_at(y, eta, values)
-        parameters = None if weights is None else at.parameter_terms(weights)
-        return at.terms()._replace(parameters=parameters)
-
-    def parameter_terms(
-        self, y: Array, eta: Array, values: Array, weights: Array
-    ) -> ParameterTerms:
-        return self.evaluated_at(y, eta, values).parameter_terms(weights)
-
-    def curvature_slopes(
-        self, y: Array, eta: Array, values: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        return self.evaluated_at(y, eta, values).curvature_slopes(weights)
-
     def value_scores(self, y: Array, eta: Array, values: Array) -> Array:
-        return self.evaluated_at(y, eta, values).value_scores()
+        return self.run(y, eta, values).value_scores()
 
     def log_constant(self, y: Array, trials: Array | None) -> Array:
         return self.family.log_constant(y, trials)
