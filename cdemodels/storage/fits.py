@@ -38,7 +38,7 @@ from cdemodels.results.records import Covariance, Fit, Membership, Outline
 from cdemodels.rows.protocol import Grid
 from cdemodels.storage import stored
 from cdemodels.storage.outside import Supplied
-from cdemodels.storage.schema import copied
+from cdemodels.storage.schema import Copy, copied
 from cdemodels.storage.specs import formula_record, restore_formula
 
 # Findings that are plain values in the user's units, by their names in `stored.Fit.statistics`.
@@ -92,10 +92,13 @@ class _Change:
         turned = self.effects(means), self.covariances(covariances), self.effects(slopes)
         return LevelEffects(*map(self.levels, turned))
 
-    def support(self, own: Any) -> dict[str, Array]:
-        return {"points": self.effects(own.points), "members": self.levels(own.members)}
+    def support(self, kind: type[Copy], own: Any) -> Copy:
+        return copied(kind, own, points=self.effects(own.points), members=self.levels(own.members))
 
-    def table(self, membership: Membership | stored.Membership | None) -> Array:
+    def prior(self, kind: type[Copy], own: Any, **given: Any) -> Copy:
+        return copied(kind, own, root=self.matrix @ own.root, means=self.levels(own.means), **given)
+
+    def table(self, membership: stored.Membership | None) -> Array:
         """The matrix for a group's point and the coefficients of its log odds."""
         basis, width = np.eye(1) if membership is None else membership.basis, len(self.matrix)
         matrix = np.pad(self.matrix, (0, len(basis)))
@@ -104,14 +107,16 @@ class _Change:
 
 
 def _joint_change(
-    size: int, of_coefficients: Array, tables: Sequence[tuple[Array, Array]]
+    size: int, of_coefficients: Array, terms: Sequence[tuple[_Change, stored.TermFit]]
 ) -> Array:
-    """The change of units of a mixture's parameters. `tables` has pairs of positions and matrix."""
-    change, n = np.eye(size), len(of_coefficients)
-    change[:n, :n] = of_coefficients
-    for positions, matrix in tables:
-        change[positions[:, :, None], positions[:, None]] = matrix
-    return change
+    """The change of units of all a mixture's parameters."""
+    matrix, n = np.eye(size), len(of_coefficients)
+    matrix[:n, :n] = of_coefficients
+    for change, term in terms:
+        assert term.groups is not None
+        positions = term.groups.positions
+        matrix[positions[:, :, None], positions[:, None]] = change.table(term.membership)
+    return matrix
 
 
 def _found(fit: Fit, finder: Any) -> Any:
@@ -149,16 +154,14 @@ def _term_record(
             by_coefficient=change.levels(change.effects(change.factor.of(slopes))),
         )
     if isinstance(estimate, DiscreteEstimate):
-        record.support = stored.Support(**change.support(estimate.supports[k]))
-        record.first_support = stored.Support(**change.support(estimate.first_stage.supports[k]))
+        record.support = change.support(stored.Support, estimate.supports[k])
+        record.first_support = change.support(stored.Support, estimate.first_stage.supports[k])
     if isinstance(reported, NormalEstimate) and reported.priors:
         prior = reported.priors[k]
-        record.prior = copied(
+        record.prior = change.prior(
             stored.Prior,
             prior,
-            root=change.matrix @ prior.root,
             merged=prior.merged_into,
-            means=change.levels(prior.means),
             covariances=change.levels(prior.variances),
         )
     if (membership := outline.membership_of(name)) is not None:
@@ -169,7 +172,7 @@ def _term_record(
         )
     if estimate.groups:
         groups = estimate.groups[k]
-        table = groups.table @ change.table(membership).T
+        table = groups.table @ change.table(record.membership).T
         record.groups = stored.Groups(
             points=table[:, : groups.width],
             log_odds=table[:, groups.width :],
@@ -201,9 +204,7 @@ def _solution_record(outline: Outline, estimate: Estimate, reported: Any) -> sto
         record.groups = tuple(own.table for own in estimate.groups)
     if isinstance(estimate, NormalEstimate) and (grid := estimate.grid):
         nodes, others = grid.sizes[factors[outline.layout.lead].rank], grid.rest_sizes.items()
-        record.quadrature = stored.Quadrature(
-            root=grid.root, nodes=nodes, error=grid.error, other_nodes=tuple(others)
-        )
+        record.quadrature = copied(stored.Quadrature, grid, nodes=nodes, other_nodes=tuple(others))
     return record
 
 
@@ -260,14 +261,12 @@ def fit_record(
 
 
 def _add_mixture(record: stored.Fit, outline: Outline, mixture: MixtureFit) -> None:
-    changes = [_Change(outline, k, is_outward=True) for k in range(len(record.terms))]
-    parts = list(zip(changes, record.terms, mixture.groups, strict=True))
-    tables = [(groups.positions, own.table(term.membership)) for own, term, groups in parts]
+    terms = [(_Change(outline, k, is_outward=True), term) for k, term in enumerate(record.terms)]
     jacobian = outline.jacobian(len(mixture.coefficients))
-    change = _joint_change(len(mixture.covariance), jacobian, tables)
+    change = _joint_change(len(mixture.covariance), jacobian, terms)
     covariance = change @ mixture.covariance @ change.T
     record.mixture = copied(stored.Mixture, mixture, covariance=covariance)
-    for own, term, groups in parts:
+    for (own, term), groups in zip(terms, mixture.groups, strict=True):
         if term.groups and groups.levels and groups.root is not None:
             means, covariances, slopes = own.level_effects(*groups.levels)
             term.groups.within = stored.WithinGroups(
@@ -325,7 +324,7 @@ class _Restorer:
         )
 
     def _discrete(self, shared: dict[str, Any], own: stored.FirstStage) -> DiscreteEstimate:
-        first = [Support(**change.support(term.first_support)) for change, term in self.terms]
+        first = [change.support(Support, term.first_support) for change, term in self.terms]
         start = shared.pop("restart")
         if self.record.solution is None:
             coefficients = self._coefficients(own.coefficients, own.family_parameters)
@@ -336,30 +335,27 @@ class _Restorer:
             **shared,
             restart=start,
             first_stage=DiscreteFit(start.coefficients, first, *outcome),
-            supports=[Support(**change.support(term.support)) for change, term in self.terms],
+            supports=[change.support(Support, term.support) for change, term in self.terms],
         )
 
     def _mixture(self, settings: Settings, coefficients: Array, own: stored.Mixture) -> MixtureFit:
-        groups, tables = [], []
+        inverse, groups = np.linalg.inv(self.outline.jacobian(len(coefficients))), []
+        change_all = _joint_change(len(own.covariance), inverse, self.terms)
         for k, (change, term) in enumerate(self.terms):
             assert term.groups is not None
-            matrix, positions = change.table(term.membership), term.groups.positions
-            table = np.hstack([term.groups.points, term.groups.log_odds]) @ matrix.T
+            table = np.hstack([term.groups.points, term.groups.log_odds])
+            table = table @ change.table(term.membership).T
             if (solution := self.record.solution) and solution.groups:
                 table = solution.groups[k].reshape(table.shape)
             columns = dict(settings.membership).get(k, CONSTANT)
             masses = change.levels(term.groups.probabilities).T.copy()
             # What is left at zero here served only for the notes, which are stored as text.
-            groups.append(FittedGroups(table, columns, masses, positions, False, False))
-            tables.append((positions, matrix))
-        inverse = np.linalg.inv(self.outline.jacobian(len(coefficients)))
-        change_all = _joint_change(len(own.covariance), inverse, tables)
-        covariance = change_all @ own.covariance @ change_all.T
-        for k, (change, term) in enumerate(self.terms):
-            if term.groups and (within := term.groups.within):
+            groups.append(FittedGroups(table, columns, masses, term.groups.positions, False, False))
+            if within := term.groups.within:
                 slopes = within.by_parameter @ np.linalg.inv(change_all)
                 levels = change.level_effects(within.means, within.covariances, slopes)
                 groups[k] = replace(groups[k], levels=levels, root=change.matrix @ within.root)
+        covariance = change_all @ own.covariance @ change_all.T
         return MixtureFit(coefficients, groups, own.bound, own.n_params, covariance, 0.0)
 
     def estimate(self) -> Estimate:
@@ -392,13 +388,8 @@ class _Restorer:
         if not isinstance(estimate, NormalEstimate):
             return estimate
         priors = [
-            copied(
-                ShapedPrior,
-                own,
-                root=change.matrix @ own.root,
-                merged_into=own.merged,
-                means=change.levels(own.means),
-                variances=change.levels(own.covariances),
+            change.prior(
+                ShapedPrior, own, merged_into=own.merged, variances=change.levels(own.covariances)
             )
             for change, term in self.terms
             if (own := term.prior)

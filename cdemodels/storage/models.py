@@ -80,7 +80,9 @@ def restore_outline(
         span = slice(first, first := first + len(side.kept))
         sides.append(copied(SidePart, side, spec=own, span=span))
     of_sides = scaling.side_basis, scaling.side_origin
-    return Outline(
+    return copied(
+        Outline,
+        model,
         spec=spec,
         family=restore_family(model.family, supplied),
         units=Units(model.kept, scaling.basis, scaling.centre, scaling.scale, *of_sides),
@@ -88,15 +90,10 @@ def restore_outline(
         levels={own.name: own.labels for own in spec.groupings},
         effect_names={g.name: t.effects for g, t in zip(spec.groupings, model.terms, strict=True)},
         endog_names=model.response,
-        categories=model.categories,
         design_names=list(spec.fixed.names),
-        nobs=model.nobs,
-        df_model=model.df_model,
-        notes=model.notes,
-        aliases=model.aliases,
+        membership=(),
         sides=tuple(sides),
         weights_argument=model.weights_column,
-        missing=model.missing,
     )
 
 

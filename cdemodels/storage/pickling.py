@@ -78,10 +78,10 @@ def _fit_alone(model: Any, fit: Any) -> Fit:
     return fits.restore_fit(outline, decode(fit, stored.Fit), None)
 
 
-def _as_subclass(kind: type, key: str, *parts: Any) -> Any:
-    own: Any = object.__new__(kind)
-    vars(own).update(vars(_MAKERS[key](*parts)))
-    return own
+def _copy(own: Any, kind: type | None = None) -> Any:
+    other: Any = object.__new__(kind or type(own))
+    vars(other).update(vars(own))
+    return other
 
 
 _MAKERS: dict[str, Callable[..., Any]] = {
@@ -90,7 +90,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "model": _model,
     "results": _results,
     "fit": _fit_alone,
-    "subclass": _as_subclass,
+    "subclass": lambda kind, key, *parts: _copy(_MAKERS[key](*parts), kind),
 }
 
 
@@ -212,12 +212,6 @@ def _set_results(res: CDEResults, state: dict[str, Any]) -> None:
         record = conversion.pickled_fit(old, isinstance(model.prepared, PreparedRows))
         vars(res).update(vars(_results(model, record)))
     vars(res).update(_users_attributes(res, state))
-
-
-def _copy(own: Any) -> Any:
-    other = object.__new__(type(own))
-    vars(other).update(vars(own))
-    return other
 
 
 def _deep_copy(own: Any, memo: dict[int, Any]) -> Any:

@@ -59,14 +59,9 @@ def formula_record(spec: Spec, for_pickle: bool) -> stored.Formula:
         )
 
     def grouping(own: Grouping) -> stored.Grouping:
-        return stored.Grouping(
-            name=own.name,
-            levels=own.labels,
-            blocks=tuple(map(design, own.codings)),
-            parts=positions(own.parts),
-            part_levels=own.part_labels,
-            pairs=own.pairs,
-        )
+        levels = {"levels": own.labels, "part_levels": own.part_labels}
+        blocks = tuple(map(design, own.codings))
+        return copied(stored.Grouping, own, blocks=blocks, parts=positions(own.parts), **levels)
 
     return stored.Formula(
         text=spec.formula,
