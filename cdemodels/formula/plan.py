@@ -141,15 +141,13 @@ class Plan:
     ) -> "Plan":
         """`caller` has all the caller's values."""
         check_choice("missing", missing, ("drop", "raise"))
-        given = {
-            "weights=": weights,
-            OFFSET_KEY: offset,
-            TRIALS_KEY: extras.trials,
-            PRECISIONS_KEY: extras.var_weights,
-        }
-        weights, offset, trials, precisions = (
-            None if own is None else table.argument(key, own) for key, own in given.items()
-        )
+
+        def column(key: str, given: Any) -> str | None:
+            return None if given is None else table.argument(key, given)
+
+        weights, offset = column("weights=", weights), column(OFFSET_KEY, offset)
+        trials = column(TRIALS_KEY, extras.trials)
+        precisions = column(PRECISIONS_KEY, extras.var_weights)
         sides = parse_sides(extras, table, caller, parsed)
         return cls(parsed, sides, weights, offset, trials, precisions, missing, is_binomial)
 

@@ -218,11 +218,7 @@ class Spec:
         variable = self.variable_of(name)
         values = self.described[variable].grid(n)
         columns = {key: [other.typical] * len(values) for key, other in self.described.items()}
-        return values, self.design_at({**columns, variable: values})
-
-    def design_at(self, columns: Mapping[str, Any]) -> Array:
-        """Return the fixed part's rows for these values of all its variables."""
-        return _matrix(self.fixed, self._evaluators(Table(columns)))
+        return values, _matrix(self.fixed, self._evaluators(Table({**columns, variable: values})))
 
     def values_at(self, parts: Product, columns: Mapping[str, Any]) -> dict[Expression, Array]:
         """Each expression's numbers at these values of its variables, as rows by columns.
@@ -255,11 +251,9 @@ class Spec:
         for term, variables in terms.items():
             if not is_spelling_of(name, term):
                 continue
-            if len(variables) > 1:
-                raise OptionError(
-                    f"The term {term!r} has several variables. Name one of {variables}."
-                )
-            return variables[0]
+            if len(variables) == 1:
+                return variables[0]
+            raise OptionError(f"The term {term!r} has several variables. Name one of {variables}.")
         raise OptionError(
             f"{name!r} is not a variable or term of the fixed part."
             f"{suggest(name, [*self.described, *terms])} Its variables are {self.variables}."
@@ -295,10 +289,10 @@ class Spec:
                 "change that column instead."
             )
         column = self.offset_argument if given is None else table.argument(OFFSET_KEY, given)
-        parts = [*self.offsets, *([] if column is None else [Expression.of_column(column)])]
+        parts = self.offsets if column is None else (*self.offsets, Expression.of_column(column))
         if not parts:
             return None
-        evaluate = on_complete_rows(variables_of([tuple(parts)]))
+        evaluate = on_complete_rows(variables_of([parts]))
         total = np.zeros(len(evaluate.rows))
         for part in parts if len(total) else ():
             total += read_numbers(evaluate(part), part.name)

@@ -1,5 +1,6 @@
 """The fixed terms with an indicator for every category, which is the same under any coding."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -134,9 +135,6 @@ def _treatment_first(coding: Coding, term: Product, sizes: list[int]) -> Array:
     """R drops a categorical's first column from a term, if the model has that term without it."""
     present = [set(), *map(set, coding.products)]
     is_reduced = [part in coding.categories and set(term) - {part} in present for part in term]
-    cells = cross(*map(range, reversed(sizes)))
-    is_dropped = [
-        any(reduced and i == 0 for reduced, i in zip(is_reduced, cell[::-1], strict=True))
-        for cell in cells
-    ]
+    cells = np.indices(sizes).reshape(len(term), math.prod(sizes), order="F")
+    is_dropped = (cells[np.flatnonzero(is_reduced)] == 0).any(axis=0)
     return np.argsort(is_dropped, kind="stable")

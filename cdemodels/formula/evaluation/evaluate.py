@@ -135,9 +135,8 @@ class Evaluator:
             names[r_semantics.CALLED + identifier] = own if callable(own) else built_in
             if name in expression.variables and identifier != name:
                 # A copy, since the caller's function may write to its argument.
-                names[identifier] = rows.columns[name].copy(
-                    is_untrusted or not expression.is_rowwise
-                )
+                is_deep = is_untrusted or not expression.is_rowwise
+                names[identifier] = rows.columns[name].copy(is_deep)
         try:
             with np.errstate(all="ignore"):
                 code = r_semantics.compile_source(str(expression.source), expression.names)

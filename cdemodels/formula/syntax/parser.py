@@ -226,14 +226,10 @@ def _read_bar(bar: Token, read: Read) -> tuple[tuple[ParsedTerm, ...], list[Prod
     if not effects:
         raise bar.error("This random term has no effects. Write '(1|...)' for an intercept.")
     structure = covariances.find(bar.text.partition("(")[0].strip())
-    if symbol.text == "|":
-        terms: tuple[ParsedTerm, ...] = (
-            ParsedTerm(effects, structure or covariances.Unstructured),
-        )
-    elif structure is None:
-        terms = tuple(ParsedTerm((product,)) for product in effects)
-    else:
+    if symbol.text == "||" and structure is not None:
         raise symbol.error(f"{structure.name}() sets the correlations itself. Write one bar.")
+    blocks = [effects] if symbol.text == "|" else [(product,) for product in effects]
+    terms = tuple(ParsedTerm(block, structure or covariances.Unstructured) for block in blocks)
     return terms, _factors(right, read, bar)
 
 
