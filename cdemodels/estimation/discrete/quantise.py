@@ -95,19 +95,22 @@ def ward_1d(values: Array, weights: Array, n_points: int) -> Array:
     return values
 
 
-def _quantise_1d(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
-    order = np.argsort(values)
-    ordered, mass = values[order], weights[order]
+def _merged_start(ordered: Array, mass: Array, n_points: int) -> Array:
     # Narrow bins first, which spares most of the merging.
     n_bins = _BINS_PER_POINT * n_points
     bins = np.floor((ordered - ordered[0]) * (n_bins / (ordered[-1] - ordered[0] or 1.0)))
     firsts = np.concatenate([[0], np.flatnonzero(np.diff(bins)) + 1])
     if len(firsts) < 2 * n_points:
-        firsts = np.arange(len(values))
+        firsts = np.arange(len(ordered))
     bin_mass = np.add.reduceat(mass, firsts)
-    points = ward_1d(np.add.reduceat(mass * ordered, firsts) / bin_mass, bin_mass, n_points)
-    points = lloyd_1d(ordered, mass, points, _ROUNDS_1D)
-    return points[:, None], nearest_sorted(values, points)
+    return ward_1d(np.add.reduceat(mass * ordered, firsts) / bin_mass, bin_mass, n_points)
+
+
+def _rough_start(ordered: Array, n_points: int) -> Array:
+    """Between quantiles and an even grid, which is near the best for a smooth density."""
+    places = (np.arange(n_points) + 0.5) / n_points
+    quantiles = ordered[(places * len(ordered)).astype(np.intp)]
+    return (quantiles + ordered[0] + places * (ordered[-1] - ordered[0])) / 2
 
 
 def _quantise_nd(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
@@ -137,16 +140,6 @@ def _quantise_nd(values: Array, weights: Array, n_points: int) -> tuple[Array, A
     return centres(), members
 
 
-def _rough_1d(values: Array, weights: Array, n_points: int) -> tuple[Array, Array]:
-    """Start between quantiles and an even grid, which is near the best for a smooth density."""
-    order, places = np.argsort(values), (np.arange(n_points) + 0.5) / n_points
-    ordered = values[order]
-    quantiles = ordered[(places * len(values)).astype(np.intp)]
-    points = (quantiles + ordered[0] + places * (ordered[-1] - ordered[0])) / 2
-    points = lloyd_1d(ordered, weights[order], points, _ROUGH_ROUNDS)
-    return points[:, None], nearest_sorted(values, points)
-
-
 def quantise(
     values: Array, weights: Array, n_points: int, rough: bool = False
 ) -> tuple[Array, Array]:
@@ -157,6 +150,10 @@ def quantise(
     if n_points == len(values):
         return values.copy(), np.arange(n_points)
     weights = np.maximum(weights, tuning.LEAST_WEIGHT * weights.mean() + TINY)
-    if values.shape[1] == 1:
-        return (_rough_1d if rough else _quantise_1d)(values[:, 0], weights, n_points)
-    return _quantise_nd(values, weights, n_points)
+    if values.shape[1] > 1:
+        return _quantise_nd(values, weights, n_points)
+    order = np.argsort(values[:, 0])
+    ordered, mass = values[order, 0], weights[order]
+    start = _rough_start(ordered, n_points) if rough else _merged_start(ordered, mass, n_points)
+    points = lloyd_1d(ordered, mass, start, _ROUGH_ROUNDS if rough else _ROUNDS_1D)
+    return points[:, None], nearest_sorted(values[:, 0], points)

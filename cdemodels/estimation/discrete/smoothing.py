@@ -1,7 +1,5 @@
 """The paper's Algorithm 2: each effect becomes its mean under a pseudo-posterior on the support."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from cdemodels._base.types import Array
@@ -24,14 +22,13 @@ class PseudoPosterior:
     """
 
     def __init__(self, problem: Problem, fit: DiscreteFit, k: int) -> None:
-        self._problem, self._fit, self._k = problem, fit, k
+        rows, family = problem.rows, problem.family
         self.points = points = fit.supports[k].points
-        self.n_levels = len(fit.supports[k].members)
         nodes, self._to_points = points, None
         low, high = points.min(), points.max()
-        reach = (high - low) * problem.rows.largest_multiplier(k)
+        reach = (high - low) * rows.largest_multiplier(k)
         n_nodes = int(_CHEBYSHEV_NODES + _NODES_PER_UNIT * reach)
-        if problem.family.is_location_scale:
+        if family.is_location_scale:
             n_nodes = 3  # The likelihood is a parabola.
         if points.shape[1] == 1 and n_nodes < len(points) and high > low:
             angles = np.pi * (np.arange(n_nodes) + 0.5) / n_nodes
@@ -40,15 +37,12 @@ class PseudoPosterior:
             degrees = np.arange(n_nodes)
             to_series = np.cos(np.outer(angles, degrees)) * np.where(degrees, 2, 1) / n_nodes
             self._to_points = to_series @ np.cos(np.outer(degrees, targets))
-        self._heights = np.column_stack(list(self._evaluate(nodes)))
-
-    def _evaluate(self, nodes: Array) -> Iterator[Array]:
-        rows, family = self._problem.rows, self._problem.family
-        effects = rows.layout.join([support.effects for support in self._fit.supports])
+        effects, heights = rows.layout.join([support.effects for support in fit.supports]), []
         for node in nodes:
-            rows.layout.factors[self._k].of(effects)[:] = node
-            sums = rows.sums(family, self._fit.coefficients, effects, by_coefficient=False)
-            yield sums.level_objective[self._k]
+            rows.layout.factors[k].of(effects)[:] = node
+            sums = rows.sums(family, fit.coefficients, effects, by_coefficient=False)
+            heights.append(sums.level_objective[k])
+        self._heights = np.column_stack(heights)
 
     def probabilities(self, levels: slice = slice(None)) -> Array:
         heights = self._heights[levels]
@@ -61,7 +55,7 @@ class PseudoPosterior:
     def moments(self) -> tuple[Array, Array]:
         """Each level's mean and covariance."""
         features, width = with_products(self.points), self.points.shape[1]
-        chunks = level_blocks(self.n_levels, len(self.points))
+        chunks = level_blocks(len(self._heights), len(self.points))
         both = np.vstack(map_threads(lambda levels: self.probabilities(levels) @ features, chunks))
         means = both[:, :width]
         return means, both[:, width:].reshape(-1, width, width) - means[:, :, None] * means[:, None]

@@ -18,13 +18,7 @@ from cdemodels.estimation.mixture import louis
 from cdemodels.estimation.mixture.averaging import averaged_sums
 from cdemodels.estimation.mixture.coupling import Coupling
 from cdemodels.estimation.mixture.groups import Groups, Parabolas, normalised
-from cdemodels.estimation.mixture.posterior import (
-    Posterior,
-    Variational,
-    integrate,
-    starting_variational,
-    updated,
-)
+from cdemodels.estimation.mixture.posterior import Posterior, Variational, best_variational
 from cdemodels.estimation.mixture.redundancy import Redundancy, table_positions
 from cdemodels.estimation.mixture.within import times, transposed, with_proper_posterior
 from cdemodels.estimation.solve.newton import rounding
@@ -82,7 +76,8 @@ class Context:
     def first_guess(self, groups: Groups, parabolas: Parabolas) -> Variational:
         if groups.root is None:
             return Variational(self.masses(groups, parabolas))
-        return starting_variational(groups, parabolas)
+        centres, score, curvature = (own[None] for own in parabolas)
+        return best_variational(groups, Components(np.ones(1), centres), 0.0, score, curvature)
 
     def masses(self, groups: Groups, parabolas: Parabolas, known: Array | None = None) -> Array:
         """The levels' probabilities of each group, with zeros where they are too small to matter.
@@ -256,7 +251,7 @@ def _expected_deviations(
         curvature = curvature * np.exp(-change[-1])
     elif not own.family.is_concave and moved.root is not None:
         curvature = with_proper_posterior(moved.root, curvature)
-    return updated(moved, *integrate(moved, own.around, heights, score, curvature))
+    return best_variational(moved, own.around, heights, score, curvature)
 
 
 @dataclass(frozen=True)

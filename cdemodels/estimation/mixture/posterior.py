@@ -72,16 +72,11 @@ def integrate(
     return height + integral.rise, integral
 
 
-def starting_variational(groups: Groups, parabolas: Parabolas) -> Variational:
-    """For groups with variation within them, from one parabola for each level."""
-    centres = Components(np.ones(1), parabolas.centres[None])
-    heights, integral = integrate(
-        groups, centres, 0.0, parabolas.score[None], parabolas.curvature[None]
-    )
-    return updated(groups, heights, integral)
-
-
-def updated(groups: Groups, heights: Array, integral: Integral) -> Variational:
+def best_variational(
+    groups: Groups, around: Components, height: Array | float, score: Array, curvature: Array
+) -> Variational:
+    """For groups with variation within them. The arguments are as in `integrate`."""
+    heights, integral = integrate(groups, around, height, score, curvature)
     masses = normalised(heights + groups.log_priors)[0]
     return Variational(np.maximum(masses, tuning.LEAST_MASS), integral.deviations)
 

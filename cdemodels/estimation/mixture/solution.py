@@ -116,20 +116,15 @@ class MixtureFit:
         """Whether every group is needed and finite, so that the covariance means something."""
         return not any(own.has_redundant_group or own.has_infinite_point for own in self.groups)
 
-    def table_covariance(self, k: int) -> Array:
-        """The covariance of factor k's table, as (points, columns, points, columns)."""
-        positions = self.groups[k].positions
-        return self.covariance[positions[:, :, None, None], positions]
-
     def point_covariance(self, k: int) -> Array:
         """The covariance of factor k's points, as (points, width, points, width)."""
-        width = self.groups[k].width
-        return self.table_covariance(k)[:, :width, :, :width]
+        positions = self.groups[k].positions[:, : self.groups[k].width]
+        return self.covariance[positions[:, :, None, None], positions]
 
     def odds_covariance(self, k: int) -> Array:
         """The same for the coefficients of its groups' log odds."""
-        width = self.groups[k].width
-        return self.table_covariance(k)[:, width:, :, width:]
+        positions = self.groups[k].positions[:, self.groups[k].width :]
+        return self.covariance[positions[:, :, None, None], positions]
 
     def share_variances(self, k: int) -> Array:
         """The variance of each group's estimated share, by the delta method."""

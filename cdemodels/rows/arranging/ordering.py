@@ -64,14 +64,12 @@ def level_ranks(
             _refine(codes[k], codes[other], marks[other], y, centre, scale, weights, out)
         return out
 
-    def has_ties(k: int) -> bool:
-        return not np.diff(np.sort(marks[k])).all()
-
     for _ in range(_MAX_ROUNDS):
         added = map_threads(refined, range(len(codes)))
         workers.add_in_place("hashes of the levels", added[:lead] + added[lead + 1 :])
         marks = [mark * _MIX + own for mark, own in zip(marks, added, strict=True)]
-        if not any(has_ties(k) for k in range(len(codes)) if k != lead):
+        # Stop once no factor but the lead has ties.
+        if all(np.diff(np.sort(own)).all() for k, own in enumerate(marks) if k != lead):
             break
 
     def rank(k: int) -> Array:
