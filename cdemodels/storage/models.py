@@ -172,7 +172,7 @@ def _restore_rows(outline: Outline, record: stored.Rows) -> PreparedRows:
         indicators = Indicators(record.columns.shape[1], hot, record.mixing)
     if outline.family.is_location_scale:
         y, exact = (y - units.centre) / units.scale, record.response.take(record.positions)
-    family, side = _restore_sides(outline, record.sides)
+    family, side = _restore_sides(outline, record)
     rows = Rows(
         layout=layout,
         starts=starts,
@@ -197,13 +197,13 @@ def _restore_rows(outline: Outline, record: stored.Rows) -> PreparedRows:
     return PreparedRows(outline, LocalProblem(rows, family), *labels, is_intercept, exact, None)
 
 
-def _restore_sides(outline: Outline, sides: tuple[stored.SideRows, ...]) -> tuple[Any, Any]:
+def _restore_sides(outline: Outline, rows: stored.Rows) -> tuple[Any, Any]:
     """The family as the estimators take it, and the columns that its parameters depend on."""
-    if not sides:
+    if not rows.sides:
         return outline.distribution, None
     stacked: list[Array] = []
     predictors = []
-    for part, own in zip(outline.sides, sides, strict=True):
+    for part, own in zip(outline.sides, rows.sides, strict=True):
         columns = offset = None
         if own.columns is not None:
             columns = slice(len(stacked), len(stacked) + len(own.columns))
@@ -215,7 +215,10 @@ def _restore_sides(outline: Outline, sides: tuple[stored.SideRows, ...]) -> tupl
     distribution: Any = outline.distribution
     has_formula = any(part.spec is not None for part in outline.sides)
     family = Regressed(distribution, tuple(predictors), has_formula)
-    return family, np.array(stacked) if stacked else None
+    if all(own.columns is None and own.offset is None for own in predictors):
+        return family, None
+    # A formula with an offset of zeros and no terms leaves an array without columns.
+    return family, np.reshape(stacked, (len(stacked), len(rows.response)))
 
 
 def _with_extreme_shares(rows: Rows, escape: Array | None) -> Layout:

@@ -200,6 +200,13 @@ def test_every_type_of_label(reopened, kind):
     assert_equal(loaded.fittedvalues, res.fittedvalues)
 
 
+def test_a_side_formula_without_columns_keeps_its_rows(reopened):
+    data = crossed("negative_binomial").assign(nothing=0.0)
+    res = cde.fit(FORMULA, data, "negative_binomial", dispersion="~ 0 + offset(nothing)")
+    for twin in (reopened(res, rows=True), pickle.loads(pickle.dumps(res))):
+        assert_equal(twin.model.fit().params, res.params)
+
+
 def test_a_slope_on_a_covariate_far_from_zero(reopened):
     data = crossed(slopes=0.3).assign(x=lambda d: d["x"] + 1e8)
     res = cde.fit("y ~ x + (x|a)", data)
