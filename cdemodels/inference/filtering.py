@@ -15,6 +15,7 @@ import numpy as np
 
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
+from cdemodels._runtime.matrices import square_root
 from cdemodels.errors import ConvergenceWarning, DataError, warn
 from cdemodels.rows.levels import group_totals
 from cdemodels.tables.labels import encode_integers
@@ -79,7 +80,7 @@ class Filter:
     def __init__(self, factors: Sequence[FactorRows], covariances: Sequence[Array]) -> None:
         self.factors, self.covariances = factors, covariances
         # The unknowns are the effects scaled to unit prior variance.
-        self._roots = list(map(roots_of, covariances))
+        self._roots = list(map(square_root, covariances))
         self._ends = np.cumsum([root.shape[0] * root.shape[1] for root in self._roots])
         self._design = _design(factors, self._roots)
         self._transposed = self._design.T
@@ -179,7 +180,9 @@ class Filter:
         stacks, found = self.posterior_covariances(), []
         if len(stacks) == 1:
             return stacks
-        pairs = [(factor, roots_of(own)) for factor, own in zip(self.factors, stacks, strict=True)]
+        pairs = [
+            (factor, square_root(own)) for factor, own in zip(self.factors, stacks, strict=True)
+        ]
         for k, (factor, root) in enumerate(pairs):
             others, width = zip(*pairs[:k], *pairs[k + 1 :], strict=True), root.shape[1]
             coupling = _design([factor], [root]).T @ (_design(*others) * self.weights[:, None])
@@ -216,10 +219,3 @@ def _design(factors: Sequence[FactorRows], roots: Sequence[Array]) -> Any:
     starts = np.arange(0, entries.size + 1, entries.shape[1])
     given = entries.ravel(), np.hstack(columns).ravel(), starts
     return sparse.csr_array(given, shape=(len(entries), size))
-
-
-def roots_of(covariances: Array) -> Array:
-    if covariances.shape[1] == 1:
-        return np.sqrt(covariances.clip(0))
-    values, vectors = np.linalg.eigh(covariances)
-    return vectors * np.sqrt(values.clip(0))[:, None]

@@ -12,10 +12,11 @@ import numpy as np
 
 from cdemodels._base.types import TINY, Array
 from cdemodels._runtime import blocks
+from cdemodels._runtime.matrices import square_root
 from cdemodels.estimation.discrete.pooling import ShapedPrior
 from cdemodels.estimation.mixture.groups import moments, normalised
 from cdemodels.estimation.mixture.solution import FittedGroups, LevelEffects
-from cdemodels.inference.filtering import prior_weight, roots_of, times_quadratic
+from cdemodels.inference.filtering import prior_weight, times_quadratic
 from cdemodels.rows.protocol import Components
 
 # The share of a factor's variance that keeps the covariance within groups invertible.
@@ -84,7 +85,7 @@ class GroupedLevels:
         groups = self.groups
         mean, between = moments(Components(groups.masses[:, levels], groups.points[:, :, None]))
         inverse = np.linalg.pinv(groups.within + _LEAST_WITHIN * groups.covariance, hermitian=True)
-        roots = roots_of(known.covariances[levels])
+        roots = square_root(known.covariances[levels])
         values, vectors = np.linalg.eigh(roots.swapaxes(1, 2) @ inverse @ between @ inverse @ roots)
         roots = roots @ vectors * np.sqrt(2 / (1 + np.sqrt(1 + 4 * values.clip(0))))[:, None]
         # The new levels come last.
