@@ -44,9 +44,8 @@ def unidentified_factors(problem: LocalProblem, has_dispersion: bool) -> list[in
         levels = np.arange(len(sizes))[lead.every(max(lead.total_levels // n_levels, 1))]
         taken = np.minimum(sizes[levels], n_rows)
         firsts = np.repeat(rows.starts[levels] - np.cumsum(taken) + taken, taken)
-        found = _unidentified(
-            problem, has_dispersion, _sample(problem, firsts + np.arange(len(firsts)))
-        )
+        sample = _sample(problem, firsts + np.arange(len(firsts)))
+        found = _unidentified(problem, has_dispersion, sample)
         size = lead.sum(taken)
         if not found or size == rows.total_rows or size > rows.max_sample_size:
             return found

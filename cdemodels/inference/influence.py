@@ -44,10 +44,8 @@ def _shared(rows: Rows, k: int, by_level: Array) -> Array:
     Sharing it by their w, which for rare events or counts grows with the effects, would bias
     multi-way clustering and swamp it in noise.
     """
-    counts, codes = (
-        np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies,
-        rows.codes(k),
-    )
+    counts = np.ones(rows.n_rows) if rows.frequencies is None else rows.frequencies
+    codes = rows.codes(k)
     return by_level[codes] * (counts / np.bincount(codes, counts)[codes])[:, None]
 
 

@@ -69,16 +69,16 @@ def effect_and_rank_limits(
     """
     n_draws = int(np.clip(_ENTRIES // n_levels, _FEWEST_DRAWS, _MOST_DRAWS))
     n_draws = max(n_draws, math.ceil(2 * _FEWEST_IN_TAIL / alpha))
-    ranks, values, exact = _Tails(n_draws, alpha), _Tails(n_draws, alpha), effects.limits(alpha)
+    size, exact = int(alpha / 2 * (n_draws + 1)), effects.limits(alpha)
+    ranks = values = np.empty((0, n_levels))
     for span in spans(n_draws, max(_ENTRIES_AT_ONCE // n_levels, _FEWEST_AT_ONCE)):
         reach(span.start / n_draws)
         drawn = effects.draw(rng, span.stop - span.start)
-        ranks.add(_ranks(drawn, rng) + rng.uniform(-0.5, 0.5, drawn.shape))
+        ranks = _with_draws(ranks, _ranks(drawn, rng) + rng.uniform(-0.5, 0.5, drawn.shape), size)
         if exact is None:
-            values.add(drawn)
-    lower, upper = ranks.limits()
-    whole = np.array([np.ceil(lower), np.floor(upper)], np.int64)
-    return values.limits() if exact is None else exact, whole
+            values = _with_draws(values, drawn, size)
+    whole = np.array([np.ceil(ranks[size - 1]), np.floor(ranks[-size])], np.int64)
+    return values[[size - 1, -size]] if exact is None else exact, whole
 
 
 def _ranks(drawn: Array, rng: np.random.Generator) -> Array:
@@ -89,17 +89,7 @@ def _ranks(drawn: Array, rng: np.random.Generator) -> Array:
     return ranks
 
 
-class _Tails:
-    """Keeps only each level's lowest and highest draws, which are all that its limits need."""
-
-    def __init__(self, n_draws: int, alpha: float) -> None:
-        self.size, self.kept = int(alpha / 2 * (n_draws + 1)), list[Array]()
-
-    def add(self, drawn: Array) -> None:
-        ordered = np.sort(np.vstack([*self.kept, drawn]), axis=0)
-        if len(ordered) > 2 * self.size:
-            ordered = np.delete(ordered, np.s_[self.size : -self.size], axis=0)
-        self.kept = [ordered]
-
-    def limits(self) -> Array:
-        return self.kept[0][[self.size - 1, -self.size]]
+def _with_draws(tails: Array, drawn: Array, size: int) -> Array:
+    """Keep only so many of each level's lowest and highest draws, as its limits need no more."""
+    ordered = np.sort(np.vstack([tails, drawn]), axis=0)
+    return np.delete(ordered, np.s_[size:-size], axis=0)

@@ -51,13 +51,6 @@ def shapes(problem: LocalProblem, drawn: State, k: int) -> list[Check]:
     return [Check(float(w), float(p), w < _MATERIAL_W, a) for a, (w, p) in tests.items()]
 
 
-class SlopeGaps(NamedTuple):
-    """The tests, and whether the columns' level means tell how many rows a level has."""
-
-    checks: list[Check]
-    suggests_dropout: bool
-
-
 class _LevelMeans(NamedTuple):
     """A column's means by level, what they add to the design (standardised), and its RMS."""
 
@@ -67,10 +60,13 @@ class _LevelMeans(NamedTuple):
     length: float
 
 
-def slope_gaps(problem: LocalProblem, fit: Estimate, columns: Array, k: int) -> SlopeGaps:
+def slope_gaps(
+    problem: LocalProblem, fit: Estimate, columns: Array, k: int
+) -> tuple[list[Check], bool]:
     """Mundlak's test for each column: the score of its mean by level, were that a covariate too.
 
-    The statistic is the slope between the levels less that within them.
+    The statistic is the slope between the levels less that within them. Also returns whether the
+    columns' level means tell how many rows a level has, as under dropout.
     """
     rows, checks, suggests_dropout = problem.rows, [], False
     candidates, sizes = _level_means(rows, columns, k), np.bincount(rows.codes(k))
@@ -84,7 +80,7 @@ def slope_gaps(problem: LocalProblem, fit: Estimate, columns: Array, k: int) -> 
             for own, test in zip(batch, tests, strict=True)
         ]
         del batch
-    return SlopeGaps(checks, suggests_dropout)
+    return checks, suggests_dropout
 
 
 def _level_means(rows: Rows, columns: Array, k: int) -> Iterator[_LevelMeans]:

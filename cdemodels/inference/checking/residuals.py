@@ -1,16 +1,13 @@
 """Deviance, Pearson and quantile residuals, in the rows' internal order and units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cdemodels._base.types import TINY, Array
-from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels.estimation import tuning
 from cdemodels.estimation.solve.start import State
-from cdemodels.families.base import RowTerms, StandIn
 from cdemodels.rows.problem import LocalProblem
 from cdemodels.rows.sorted_rows import Run
 
@@ -37,13 +34,6 @@ class Fitted:
         at = state.coefficients, state.effects
         self.eta = rows.linear_predictor(*at)[taken] if eta is None else eta
         self.trials = None if rows.trials is None else rows.trials[taken]
-
-    @cached_property
-    def pearson_squares(self) -> tuple[Array, Array]:
-        """The squared residuals and the variances, of the counts or of the successes."""
-        trials = 1.0 if self.trials is None else self.trials
-        gaps = trials * (self.y - self.family.mean(self.eta, self.values))
-        return np.square(gaps), trials * self.family.variance(self.eta, self.values)
 
     def quantile_residuals(self, rng: np.random.Generator) -> Array:
         """Dunn and Smyth's randomised quantile residuals, standard normal under any family."""
@@ -92,13 +82,13 @@ def fitted_total(problem: LocalProblem, state: State, read: Callable[[Fitted], A
     return rows.add_up_observations("total of fitted rows", of_chunk)
 
 
-@dataclass(frozen=True)
-class _Pearson(StandIn):
-    """Turns a pass into the sum of the squared Pearson residuals."""
-
-    def terms(self, y: Array, eta: Array, values: Array, weights: Array | None) -> RowTerms:
-        gaps, variances = y - self.family.mean(eta, values), self.family.variance(eta, values)
-        return RowTerms(gaps**2 / np.maximum(variances, tuning.ROUNDING), y, y)
+def _pearson_terms(own: Fitted) -> Array:
+    """For each row: if it has no trials; its squared Pearson residual; and that, bounded."""
+    trials = np.ones(len(own.y)) if own.trials is None else own.trials
+    squares = trials * np.square(own.y - own.family.mean(own.eta, own.values))
+    variances = own.family.variance(own.eta, own.values)
+    bounded = trials * squares / np.maximum(trials * variances, _LEAST_ROW_VARIANCE)
+    return np.array([trials == 0, squares / np.maximum(variances, tuning.ROUNDING), bounded])
 
 
 def has_fixed_variance(problem: LocalProblem) -> bool:
@@ -111,19 +101,7 @@ def has_fixed_variance(problem: LocalProblem) -> bool:
 
 def gross_overdispersion(problem: LocalProblem, state: State) -> float | None:
     """Pearson's statistic over its degrees of freedom, if that is far too large to be chance."""
-    rows, family = problem.rows, _Pearson(problem.family)
-    empty = 0.0
-    if rows.trials is not None:
-        empty = float(fitted_total(problem, state, lambda own: own.trials == 0))
-    df = max(rows.nobs - empty - len(state.coefficients), 1.0)
+    empty, pearson, bounded = fitted_total(problem, state, _pearson_terms).tolist()
+    df = max(problem.rows.nobs - empty - len(state.coefficients), 1.0)
     least = max(_GROSS_DISPERSION * df, df + _GROSS_ERRORS * np.sqrt(2 * df))
-    at = state.coefficients, state.effects
-    pearson = rows.sums(family, *at, by_level=False, by_coefficient=False).objective
-    if not pearson > least:
-        return None
-
-    def with_least_variance(own: Fitted) -> Array:
-        squares, variances = own.pearson_squares
-        return squares / np.maximum(variances, _LEAST_ROW_VARIANCE)
-
-    return pearson / df if fitted_total(problem, state, with_least_variance) > least else None
+    return pearson / df if pearson > least and bounded > least else None

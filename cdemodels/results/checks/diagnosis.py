@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +15,10 @@ from cdemodels.estimation.fit import fit_normal_effects
 from cdemodels.estimation.settings import DEFAULT_MAXITER
 from cdemodels.estimation.solve.start import State
 from cdemodels.families.zeros.truncated import Truncated
-from cdemodels.inference.checking import factor_checks
+from cdemodels.inference.checking import factor_checks, row_checks
 from cdemodels.inference.checking.posterior_draw import with_drawn_effects
 from cdemodels.inference.checking.residuals import Fitted, gross_overdispersion, has_fixed_variance
-from cdemodels.inference.checking.row_checks import (
-    Check,
-    RowChecks,
-    gains_from_inflation,
-    worst_of,
-    zeros,
-)
+from cdemodels.inference.checking.row_checks import Check, RowChecks, gains_from_inflation, zeros
 from cdemodels.inference.diagnostics import centred_columns
 from cdemodels.report import check_plots
 from cdemodels.report.check_table import CheckTable
@@ -170,11 +163,11 @@ def diagnose(
     critical_value(alpha)
     outline, problem, table = fit.outline, prepared.problem, {}
 
-    def add(name: str, checks: list[Check], advise: Callable[[Check], str]) -> None:
+    def add(name: str, checks: list[Check], advise: Callable[..., str], *about: Any) -> None:
         if checks:
-            check = worst_of(checks, alpha)
+            check = row_checks.worst_of(checks, alpha)
             fails = check.matters and check.pvalue < alpha
-            table[name] = check.statistic, check.pvalue, advise(check) if fails else ""
+            table[name] = check.statistic, check.pvalue, advise(*about, check) if fails else ""
 
     with using_threads(fit.n_jobs), reporting(fit.progress, "checks"):
         found, is_count = _Examination(fit, prepared, seed), fit.family.kind == "count"
@@ -189,28 +182,24 @@ def diagnose(
             is_underdispersed=any(own.matters and own.statistic < 1 for own in dispersion),
             gains_from_inflation=has_plain_zeros and gains_from_inflation(problem, found.drawn),
         )
-        add("uniformity", [found.rows.uniformity()], partial(advice.on_uniformity, case))
-        add("trend", found.rows.trends(), partial(advice.on_trend, case))
-        add("dispersion", dispersion, partial(advice.on_dispersion, case))
+        add("uniformity", [found.rows.uniformity()], advice.on_uniformity, case)
+        add("trend", found.rows.trends(), advice.on_trend, case)
+        add("dispersion", dispersion, advice.on_dispersion, case)
         if fit.family.dispersion_name:
-            add(
-                "equal dispersion",
-                found.rows.variance_trends(),
-                partial(advice.on_unequal_variance, case),
-            )
+            add("equal dispersion", found.rows.variance_trends(), advice.on_unequal_variance, case)
         if has_plain_zeros:
-            add("zeros", [zeros(problem, found.drawn)], partial(advice.on_zeros, case))
+            add("zeros", [zeros(problem, found.drawn)], advice.on_zeros, case)
         for k, factor in enumerate(outline.levels):
             shapes = factor_checks.shapes(problem, found.drawn, k) * fit.estimate.is_normal
-            add(f"effects shape: {factor}", shapes, partial(advice.on_shape, outline, factor))
+            add(f"effects shape: {factor}", shapes, advice.on_shape, outline, factor)
         for k, factor in enumerate(outline.levels):
             reach((1 + k) / (1 + len(outline.levels)), "checks")
             gaps, suggests_dropout = factor_checks.slope_gaps(
                 problem, found.estimate, found.columns, k
             )
             gaps = [gap._replace(statistic=gap.statistic * outline.units.scale) for gap in gaps]
-            advise = partial(advice.on_slope_gap, outline, factor, suggests_dropout)
-            add(f"within-between: {factor}", gaps, advise)
+            about = outline, factor, suggests_dropout
+            add(f"within-between: {factor}", gaps, advice.on_slope_gap, *about)
     index = pd.Index(list(table), name="check")
     return CheckTable(list(table.values()), index, ["statistic", "pvalue", "advice"])
 
