@@ -235,7 +235,7 @@ def _among_mixtures(
     )
     cure = "A larger one may be better: leave out candidates, to search until none is."
     notes = () if candidates is None else _if_largest(table, cure)
-    table = Ranking.shown_as(table, size_report(table, ranking, ()))
+    table = Ranking(table).shown_as(size_report(table, ranking, ()))
     return SupportSelection(table, best, ranking, notes)
 
 

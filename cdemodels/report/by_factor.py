@@ -12,22 +12,21 @@ class ByFactor(dict[str, Any]):
     """A dict with a DataFrame or a Series for each factor."""
 
     def _frames(self) -> list[tuple[str, pd.DataFrame]]:
+        """Empty unless all the values are tables."""
+        if not all(isinstance(table, pd.DataFrame | pd.Series) for table in self.values()):
+            return []
         return [(str(name), pd.DataFrame(table)) for name, table in self.items()]
 
-    def _has_only_tables(self) -> bool:
-        return bool(self) and all(isinstance(v, pd.DataFrame | pd.Series) for v in self.values())
-
     def __repr__(self) -> str:
-        if not self._has_only_tables():
-            return super().__repr__()
-        return "\n\n".join(f"{name}:\n{t.to_string(**_SHORT)}" for name, t in self._frames())
+        parts = [f"{name}:\n{table.to_string(**_SHORT)}" for name, table in self._frames()]
+        return "\n\n".join(parts) or super().__repr__()
 
     def _repr_html_(self) -> str | None:
-        if not self._has_only_tables():
+        if not (frames := self._frames()):
             return None
         parts = [
             f"<div><b>{html.escape(name)}</b>{table.to_html(border=0, **_SHORT)}</div>"
-            for name, table in self._frames()
+            for name, table in frames
         ]
         style = "display: flex; flex-wrap: wrap; gap: 2em; align-items: flex-start"
         return f'<div class="tex2jax_ignore mathjax_ignore" style="{style}">{"".join(parts)}</div>'

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cdemodels.report.plots import LITERAL, ZERO_LINE, labelled, new_axes, percent
+from cdemodels.report.plots import LITERAL, draw_intervals, labelled, new_axes, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,14 +65,12 @@ def contrasts(ax: Any, table: pd.DataFrame, response: str, alpha: float, are_rat
     """Plot each comparison's interval in a row of its own, with a line at no difference."""
     (ax,) = new_axes(ax, 1, (6.0, min(max(2.2, 1.0 + 0.25 * len(table)), 60.0)))
     estimate, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
-    rows, by = np.arange(len(table)), table.index.names[1:]
-    ax.errorbar(estimate, rows, xerr=[estimate - lower, upper - estimate], fmt="o", markersize=4)
-    ax.axvline(float(are_ratios), **ZERO_LINE)
+    by = table.index.names[1:]
     labels = [
         f"{own[0]} | {', '.join(map(str, own[1:]))}" if by else str(own) for own in table.index
     ]
-    ax.set_yticks(rows, labels, **LITERAL)
-    ax.set_ylim(len(table) - 0.3, -0.7)
+    draw_intervals(ax, labels, estimate, np.abs([lower, upper] - estimate), float(are_ratios))
+    ax.invert_yaxis()
     if by:
         ax.set_ylabel(f"contrast | {', '.join(by)}", **LITERAL)
     kind = "Ratio of" if are_ratios else "Difference in"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,7 +28,7 @@ _SMALLEST_FONT, _TIGHT_LINES, _LOOSE_LINES = 6.0, 1.1, 1.3
 
 def coefficients(ax: Any, names: list[str], estimates: Array, margin: Array, alpha: float) -> Axes:
     (ax,) = new_axes(ax, 1, (6.0, _height_for(len(names))))
-    _draw_intervals(ax, names, estimates, margin)
+    draw_intervals(ax, names, estimates, margin)
     ax.invert_yaxis()
     return labelled(ax, xlabel=f"Coefficient, with {percent(alpha)} interval")
 
@@ -172,10 +171,10 @@ def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def _draw_intervals(ax: Axes, labels: Iterable[object], centres: Array, margin: Array) -> None:
+def draw_intervals(ax: Axes, labels: Any, centres: Array, margin: Array, zero: float = 0) -> None:
     positions = np.arange(len(centres))
     ax.errorbar(centres, positions, xerr=margin, fmt="o", markersize=4)
-    ax.axvline(0, **ZERO_LINE)
+    ax.axvline(zero, **ZERO_LINE)
     ax.set_yticks(positions, [str(label) for label in labels], **LITERAL)
     ax.set_ylim(-0.7, len(centres) - 0.3)
 
@@ -208,7 +207,7 @@ def _draw_caterpillar(ax: Axes, effects: pd.Series, margin: Array) -> None:
     centres, margin, labels = effects.to_numpy()[order], margin[order], effects.index[order]
     named, font_size = _named_levels(ax, len(order))
     if len(named) == len(order):
-        _draw_intervals(ax, labels, centres, margin)
+        draw_intervals(ax, labels, centres, margin)
         ax.tick_params(axis="y", labelsize=font_size)
         return
     # More bars than this would only be drawn over one another.

@@ -18,19 +18,9 @@ class Ranking(pd.DataFrame):
 
     _metadata = ["_shown"]  # noqa: RUF012
 
-    @classmethod
-    def of(cls, table: pd.DataFrame, models: Mapping[str, Sequence[str]]) -> "Ranking":
-        """`models` has each fit's formula, and then whatever else may tell it from the others."""
-        return cls.shown_as(table, _report(table, models))
-
-    @classmethod
-    def shown_as(cls, table: pd.DataFrame, report: Summary) -> "Ranking":
-        ranking = cls(table)
-        cls._remember(ranking, table.copy(), report)
-        return ranking
-
-    def _remember(self, table: pd.DataFrame, report: Summary) -> None:
-        self._shown = table, report
+    def shown_as(self, report: Summary) -> "Ranking":
+        self._shown = pd.DataFrame(self, copy=True), report
+        return self
 
     def _report(self) -> Summary | None:
         """None once the table has been changed in place."""
@@ -64,7 +54,8 @@ def _test(row: Any) -> list[str]:
     return [*start, format_criterion(row["lr_stat"]), format_pvalue(p)]
 
 
-def _report(table: pd.DataFrame, models: Mapping[str, Sequence[str]]) -> Summary:
+def comparison_report(table: pd.DataFrame, models: Mapping[str, Sequence[str]]) -> Summary:
+    """`models` has each fit's formula, and then whatever else may tell it from the others."""
     criterion, has_tests = table["ranked_by"].iloc[0], "lr_against" in table
     header = ["", "Params", _NAMES[criterion], "Delta", "Weight", "Delta BIC"]
     header += ["Tested against", "df", "Chi2", "P>Chi2"] * has_tests

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from cdemodels.families.base import Family
+
 
 @dataclass(frozen=True)
 class SideSheet:
@@ -41,10 +43,7 @@ class Sheet:
     formula: str | None
     response: str
     success: str | None
-    family: str
-    link: str
-    is_ordinal: bool
-    is_count: bool
+    family: Family
     family_params: dict[str, float]
     sides: list[SideSheet]
     has_mean_residual: bool

@@ -11,8 +11,9 @@ from cdemodels.errors import OptionError
 from cdemodels.formula import INTERCEPT
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
-from cdemodels.report.formatting import format_count, format_criterion, format_number
+from cdemodels.report.formatting import format_count, format_number
 from cdemodels.report.sheet import Sheet
+from cdemodels.report.summary import criteria
 
 _STAR_LEVELS = (0.05, 0.01, 0.001)
 
@@ -105,16 +106,14 @@ def _variances(fit: Sheet, digits: int) -> dict[str, str]:
 def _facts(fit: Sheet) -> dict[str, str]:
     return {
         "Dep. Variable": fit.response,
-        "Family": fit.family,
-        "Link": fit.link,
+        "Family": fit.family.name,
+        "Link": fit.family.link,
         "Method": fit.method_name,
         "Covariance": fit.cov_type,
         **({"Degrees of Freedom": fit.ddf_method.title()} if fit.ddf_method else {}),
         "Observations": format_count(fit.nobs),
         **{f"Levels: {f}": format_count(count) for f, count in fit.n_levels.items()},
-        "Log-Likelihood": format_criterion(fit.llf),
-        "AIC": format_criterion(fit.aic),
-        "BIC": format_criterion(fit.bic),
+        **criteria(fit),
     }
 
 

@@ -3,17 +3,17 @@
 import math
 from dataclasses import replace
 from itertools import compress, zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cdemodels._base.arguments import critical_value, critical_values, two_sided_pvalues
-from cdemodels._base.types import Array
 from cdemodels.errors import OptionError
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.report.document import Summary, Table
 from cdemodels.report.formatting import format_count, format_criterion, format_number, format_pvalue
-from cdemodels.report.sheet import Sheet, SideSheet
+from cdemodels.report.sheet import Sheet
 
 
 def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -> Summary:
@@ -23,7 +23,8 @@ def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -
         tables.append(_coefficients(fit, alpha))
     if exponentiate:
         tables.append(_ratios(fit, alpha))
-    tables += [_side(side, alpha) for side in fit.sides if len(side.params)]
+    sides = [side for side in fit.sides if len(side.params)]
+    tables += [estimates_table("coef", s.params, s.bse, alpha, title=s.title) for s in sides]
     if fit.cov_re:
         tables.append(_factors(fit))
     if fit.support:
@@ -39,54 +40,52 @@ def summarise(fit: Sheet, alpha: float, title: str | None, exponentiate: bool) -
 
 
 def _model_name(fit: Sheet) -> str:
-    kind = "Linear" if fit.family == "gaussian" else "Generalized Linear"
-    return f"{'Ordinal' if fit.is_ordinal else kind} {'Mixed ' * bool(fit.cov_re)}Model"
+    kind = "Linear" if fit.family.name == "gaussian" else "Generalized Linear"
+    kind = "Ordinal" if fit.family.kind == "ordinal" else kind
+    return f"{kind} {'Mixed ' * bool(fit.cov_re)}Model"
 
 
 def _overview(fit: Sheet) -> Table:
-    left = [
-        ("Dep. Variable", fit.response),
-        ("Family", fit.family),
-        ("Link Function", fit.link),
-        ("Method", fit.method_name),
-        ("Covariance Type", fit.cov_type),
-        ("Converged", "yes" if fit.converged else "NO"),
-        ("No. Iterations", str(fit.n_iter)),
-    ]
-    if fit.approximation is not None and fit.link != "identity":
-        left.insert(4, ("Approximation", fit.approximation))
-    if fit.ddf_method is not None:
-        left.insert(5, ("Degrees of Freedom", fit.ddf_method.title()))
-    if fit.success is not None:
-        left.insert(1, ("Success", fit.success))
-    left += [
-        (f"Fixed {name}" if fit.is_ordinal else name, format_number(value))
-        for name, value in fit.family_params.items()
-    ]
-    right = [("No. Observations", format_count(fit.nobs))]
-    if fit.nobs != fit.n_rows:
-        right.append(("Rows Used", format_count(fit.n_rows)))
-    right += [
-        ("Rows Dropped", format_count(fit.n_dropped)),
-        ("No. Parameters", format_count(fit.n_params)),
-    ]
+    """Two columns of facts. Those that are None do not apply to this fit."""
+    left = {
+        "Dep. Variable": fit.response,
+        "Success": fit.success,
+        "Family": fit.family.name,
+        "Link Function": fit.family.link,
+        "Method": fit.method_name,
+        "Approximation": None if fit.family.link == "identity" else fit.approximation,
+        "Covariance Type": fit.cov_type,
+        "Degrees of Freedom": fit.ddf_method and fit.ddf_method.title(),
+        "Converged": "yes" if fit.converged else "NO",
+        "No. Iterations": str(fit.n_iter),
+    }
+    for name, value in fit.family_params.items():
+        left[f"Fixed {name}" if fit.family.kind == "ordinal" else name] = format_number(value)
+    right = {
+        "No. Observations": format_count(fit.nobs),
+        "Rows Used": None if fit.nobs == fit.n_rows else format_count(fit.n_rows),
+        "Rows Dropped": format_count(fit.n_dropped),
+        "No. Parameters": format_count(fit.n_params),
+    }
     if not math.isnan(fit.llf):  # An updated fit has none.
-        right += [
-            ("Likelihood", "REML" if fit.reml else fit.likelihood_kind),
-            ("Log-Likelihood", format_criterion(fit.llf)),
-            ("AIC", format_criterion(fit.aic)),
-            ("BIC", format_criterion(fit.bic)),
-        ]
+        right["Likelihood"] = "REML" if fit.reml else fit.likelihood_kind
+        right |= criteria(fit)
     if fit.support_aic is not None:
-        right.append(("Support AIC", format_criterion(fit.support_aic)))
-    sides = ([(f"{label}:", value) for label, value in side] for side in (left, right))
+        right["Support AIC"] = format_criterion(fit.support_aic)
+    sides = ([(f"{k}:", v) for k, v in side.items() if v is not None] for side in (left, right))
     return Table((), [(*a, *b) for a, b in zip_longest(*sides, fillvalue=("", ""))], "lrlr")
 
 
+def criteria(fit: Sheet) -> dict[str, str]:
+    values = {"Log-Likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
+    return {label: format_criterion(value) for label, value in values.items()}
+
+
 def estimates_table(
-    heading: str, estimates: pd.Series, errors: Array, df: Array, alpha: float
+    heading: str, estimates: pd.Series, errors: Any, alpha: float, df: Any = np.inf, title: str = ""
 ) -> Table:
     """Estimates with their tests and intervals: by t if there are finite degrees of freedom."""
+    df = np.broadcast_to(df, len(estimates))
     rows, use_t = [], bool(np.isfinite(df).any())
     ratios = (estimates / errors).to_numpy()
     margin = critical_values(alpha, df) * errors
@@ -100,7 +99,7 @@ def estimates_table(
         cells = [format_number(estimate, error), format_number(error), *[f"{own:.1f}"] * use_t]
         rows.append([str(name), *cells, statistic, pvalue, *ends])
     tests = ("df", "t", "P>|t|") if use_t else ("z", "P>|z|")
-    header = ("", heading, "std err", *tests, *_interval_headings(alpha))
+    header = (title, heading, "std err", *tests, *_interval_headings(alpha))
     return Table(header, rows, "l".ljust(len(header), "r"))
 
 
@@ -109,7 +108,7 @@ def _interval_headings(alpha: float) -> tuple[str, str]:
 
 
 def _coefficients(fit: Sheet, alpha: float) -> Table:
-    table = estimates_table("coef", fit.params, fit.bse.to_numpy(), fit.ddf.to_numpy(), alpha)
+    table = estimates_table("coef", fit.params, fit.bse, alpha, fit.ddf)
     if not fit.threshold_names:
         return table
     rows, n_slopes = list(table.rows), len(fit.params) - len(fit.threshold_names)
@@ -117,17 +116,12 @@ def _coefficients(fit: Sheet, alpha: float) -> Table:
     return replace(table, rows=rows, rules=(n_slopes,) if n_slopes else ())
 
 
-def _side(side: SideSheet, alpha: float) -> Table:
-    errors = side.bse.to_numpy()
-    table = estimates_table("coef", side.params, errors, np.full(len(errors), np.inf), alpha)
-    return replace(table, header=(side.title, *table.header[1:]))
-
-
 def _ratios(fit: Sheet, alpha: float) -> Table:
-    by_link = {"logit": "odds", "log": "rate" if fit.is_count else "mean", "cloglog": "hazard"}
-    if fit.link not in by_link:
+    link, is_count = fit.family.link, fit.family.kind == "count"
+    by_link = {"logit": "odds", "log": "rate" if is_count else "mean", "cloglog": "hazard"}
+    if link not in by_link:
         raise OptionError(
-            f"Under the {fit.link} link an exponentiated coefficient is no ratio. Leave out "
+            f"Under the {link} link an exponentiated coefficient is no ratio. Leave out "
             "exponentiate, and see get_margeff or marginal_means."
         )
     estimates = fit.params.drop(fit.threshold_names)
@@ -138,7 +132,7 @@ def _ratios(fit: Sheet, alpha: float) -> Table:
         [str(name), *(format_number(value, error * value) for value in own)]
         for name, error, own in zip(estimates.index, fit.bse, numbers, strict=False)
     ]
-    return Table(("", f"{by_link[fit.link]} ratio", *_interval_headings(alpha)), rows, "lrrr")
+    return Table(("", f"{by_link[link]} ratio", *_interval_headings(alpha)), rows, "lrrr")
 
 
 def _factors(fit: Sheet) -> Table:
@@ -160,8 +154,8 @@ def _factors(fit: Sheet) -> Table:
             rows.append([*about, str(column), *sds, paired, of_total])
             about, of_total = ["", "", ""], ""  # Only a factor's first row has them.
     if residual is not None:
-        label = "Residual" if fit.link == "identity" else "Residual (latent)"
-        label = "Residual (mean)" if fit.has_mean_residual and label == "Residual" else label
+        label = "Residual (mean)" if fit.has_mean_residual else "Residual"
+        label = label if fit.family.link == "identity" else "Residual (latent)"
         rows.append([label, "", "", "", format_number(residual**0.5), "", "", share(residual)])
     size = fit.points_heading or ""
     header = ["Factor", "Levels", size, "Effect", "Std.Dev.", "SD Within", "Corr.", "Var. Share"]
@@ -198,9 +192,8 @@ def _log_odds(fit: Sheet, factor: str, alpha: float) -> Table:
     names = [f"{point} vs 0: {term}" for point in params.columns for term in params.index]
     estimates = pd.Series(params.to_numpy().T.ravel(), names)
     errors = fit.membership_bse[factor].to_numpy().T.ravel()
-    table = estimates_table("log odds", estimates, errors, np.full(len(names), np.inf), alpha)
-    header = (f"Membership of {factor}", *table.header[1:])
-    return replace(table, header=header, rules=range(len(params), len(names), len(params)))
+    table = estimates_table("log odds", estimates, errors, alpha, title=f"Membership of {factor}")
+    return replace(table, rules=range(len(params), len(names), len(params)))
 
 
 def _notes(fit: Sheet) -> list[str]:

@@ -184,7 +184,7 @@ class CDEResults(TableHooks):
 
     def _repr_html_(self) -> str:
         """The coefficients alone, as the rest of a summary may pass over the rows again."""
-        table = estimates_table("coef", self.params, self.bse.to_numpy(), self.ddf.to_numpy(), 0.05)
+        table = estimates_table("coef", self.params, self.bse, 0.05, self.ddf)
         notes = [*self.record.notes, "summary() has the factors, the criteria and all the notes."]
         title = self.model.formula or str(self.model.endog_names)
         return Summary(title, self._about(), [table] * bool(table.rows), notes).as_html()
@@ -449,10 +449,6 @@ def sheet_of(res: CDEResults) -> Sheet:
         "formula": model.formula,
         "response": str(model.endog_names),
         "success": str(categories[-1]) if family.kind == "binary" and categories else None,
-        "family": family.name,
-        "link": family.link,
-        "is_ordinal": family.kind == "ordinal",
-        "is_count": family.kind == "count",
         "ddf_method": freedom and freedom.method,
         "family_params": {k: v for k, v in own.items() if k not in res.threshold_names},
         "sides": side_values.sheets(res.record),

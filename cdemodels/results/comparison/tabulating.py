@@ -15,7 +15,7 @@ from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.estimation.solve.determinant import Likelihood
 from cdemodels.report.document import Summary
 from cdemodels.report.formatting import format_count
-from cdemodels.report.ranking import Ranking
+from cdemodels.report.ranking import Ranking, comparison_report
 from cdemodels.report.side_by_side import side_by_side
 from cdemodels.results.comparison import likelihood_ratio
 from cdemodels.results.comparison.refitting import finest_approximation, on_one_likelihood
@@ -98,7 +98,8 @@ def compare(
     with reporting(progress, "comparing"):
         table = _ranked(on_one_likelihood(fits), support_aic)
     by_sizes = table["ranked_by"].iloc[0] == "support_aic"
-    return Ranking.of(table, {name: _description(res, by_sizes) for name, res in fits.items()})
+    models = {name: _description(res, by_sizes) for name, res in fits.items()}
+    return Ranking(table).shown_as(comparison_report(table, models))
 
 
 def _description(res: CDEResults, has_own_sizes: bool) -> list[str]:

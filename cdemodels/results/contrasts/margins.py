@@ -76,7 +76,7 @@ class MarginalEffects:
         """Lay the effects out as a table that prints and exports like a fit's summary."""
         at, method = self.margeff_options["at"], self.margeff_options["method"]
         estimates = pd.Series(self.margeff, self.names)
-        table = estimates_table(_HEADINGS[method], estimates, self.margeff_se, self.df, alpha)
+        table = estimates_table(_HEADINGS[method], estimates, self.margeff_se, alpha, self.df)
         scale = "" if self.response is None else f"; on the scale of {self.response}"
         return Summary("Marginal Effects", f"at: {at}{scale}", [table])
 
