@@ -260,7 +260,10 @@ class Limits:
             gap = np.sqrt(2 * max(points[distance].fall, 0.0)) - z
             if abs(gap) < _PROFILE_ACCURACY * z:
                 return 0.0
-            if (limit := _extrapolated(points[distance], centre, z)) and side * (bound - limit) > 0:
+            # A small model's profile can be far from a parabola, and its searches are cheap.
+            is_small = self.laplace.columns.is_small
+            limit = None if is_small else _extrapolated(points[distance], centre, z)
+            if limit and side * (bound - limit) > 0:
                 points[distance] = replace(points[distance], value=limit, fall=z**2 / 2)
                 return 0.0
             return float(gap)
