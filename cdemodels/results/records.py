@@ -23,6 +23,7 @@ from cdemodels.families.base import Family
 from cdemodels.families.options import distribution_of
 from cdemodels.families.ordinal import threshold_names
 from cdemodels.formula import Spec, Term
+from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.inference.small_sample.freedom import Freedom
 from cdemodels.report.by_factor import ByFactor
 from cdemodels.rows.arranging.side_columns import SidePart
@@ -202,6 +203,10 @@ class Covariance:
         """`matrix`, or `joint` if these gradients include the family's own parameters."""
         is_wider = self.joint is not None and gradients.shape[-1] > len(self.matrix)
         return np.asarray(self.joint) if is_wider else self.matrix
+
+    def variances(self, gradients: Array) -> Array:
+        """The variance of each row's combination of the coefficients. It warns of rounding."""
+        return quadratic_form(gradients, self.covering(gradients))
 
     def ddf(self, contrasts: Array | None = None) -> Array:
         """The degrees of freedom of each row's combination of the coefficients, or of each one."""
@@ -420,11 +425,9 @@ class PreparedRows:
                 own = np.linalg.inv(factor.basis)[:, a] @ rows.multipliers[factor.slots]  # type: ignore[index]
                 multipliers[a] = self.in_input_order(own)
             columns = self.outline.effect_names[name]
-            blocks, structures = zip(
-                *((t.positions, t.structure) for t in factor.terms), strict=True
-            )
+            blocks = tuple(term.positions for term in factor.terms)
             given = name, codes, labels, columns, tuple(multipliers), blocks
-            terms.append(Term(*given, structures=structures))
+            terms.append(Term(*given, structures=tuple(t.structure for t in factor.terms)))
         return tuple(terms)
 
     @cached_property

@@ -12,7 +12,6 @@ from cdemodels._base.arguments import critical_values, pick_names, two_sided_pva
 from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice, check_flag, warn
 from cdemodels.estimation import tuning
-from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.report.document import Summary
 from cdemodels.report.summary import estimates_table
 from cdemodels.results.contrasts.fitted_grid import Contrast, FittedGrid
@@ -155,7 +154,7 @@ def get_margeff(
     base = grid.blocks_at()
     found = [_effect(grid, base, own, method, dummy, count) for own in moves.values()]
     covariance, gradients = grid.covariance(found)
-    quadratic_form(gradients, fit.covariance.covering(gradients))  # It warns of rounding.
+    fit.covariance.variances(gradients)  # It warns of rounding.
     blank = np.array([0.0 if own.is_estimable else np.nan for own in found])
     if lost := [name for name, own in zip(moves, found, strict=True) if not own.is_estimable]:
         warn(

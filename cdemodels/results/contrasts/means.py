@@ -14,7 +14,6 @@ import pandas as pd
 from cdemodels._base.arguments import critical_value, critical_values, pick_names
 from cdemodels._base.types import Array
 from cdemodels.errors import OptionError, check_choice, check_flag, warn
-from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.report import mean_plots
 from cdemodels.results.contrasts.formulas import Formula
 from cdemodels.results.contrasts.grid_predictions import GridPredictions, predictions_on
@@ -174,9 +173,8 @@ class MarginalMeans:
 
     def _errors(self, gradients: Array, other_errors: Array) -> tuple[Array, Array]:
         """Standard errors and degrees of freedom."""
-        covariance = self._fit.covariance
-        variance = quadratic_form(gradients, covariance.covering(gradients))
-        return np.sqrt(variance + np.square(other_errors).sum(axis=1)), covariance.ddf(gradients)
+        variance = self._fit.covariance.variances(gradients) + np.square(other_errors).sum(axis=1)
+        return np.sqrt(variance), self._fit.covariance.ddf(gradients)
 
     def __repr__(self) -> str:
         return repr(self.table)

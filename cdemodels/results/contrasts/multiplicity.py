@@ -41,10 +41,8 @@ def adjusted(
         critical = _tukey_critical_values(alpha, n_means, df)
     elif adjust == "dunnett" and covariance is not None and covariance.any():
         tails, limits = _largest_t(covariance, np.abs(t), df, alpha)
-        pvalues, critical = (
-            tails.clip(raw, pvalues),
-            limits.clip(critical_values(alpha, df), critical),
-        )
+        pvalues = tails.clip(raw, pvalues)
+        critical = limits.clip(critical_values(alpha, df), critical)
     return pvalues, critical
 
 

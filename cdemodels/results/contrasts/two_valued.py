@@ -1,9 +1,6 @@
 """Which numeric variables have only two values, and so count as categorical in marginal means."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +9,12 @@ from cdemodels.errors import CDEError, muted
 from cdemodels.estimation import tuning
 from cdemodels.formula import Spec
 from cdemodels.formula.syntax.expression import name_of, variables_of
+from cdemodels.results.contrasts.formulas import Formula
 from cdemodels.results.distant import needs_rows
 from cdemodels.results.findings import kept_in_fit
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.side_values import columns_at
 from cdemodels.rows.arranging.side_columns import SidePart
-from cdemodels.rows.sorted_rows import SortedRows
 
 
 @kept_in_fit
@@ -25,33 +22,19 @@ from cdemodels.rows.sorted_rows import SortedRows
 def two_valued(fit: Fit, prepared: PreparedRows) -> tuple[str, ...]:
     """The numeric variables that have only two values in the fitted rows."""
     outline, found = fit.outline, []
-    formulas: list[Any] = [(outline.spec, outline.exog_columns, prepared.exog_at)]
-    for part in (part for part in outline.sides if part.spec is not None):
-        formulas.append((part.spec, part.kept, partial(_side_columns, prepared, part)))
-    for spec, kept, read in formulas:
+    for side in (None, *(part for part in outline.sides if part.spec is not None)):
+        spec = Formula.of(outline, side).spec
         for name in (name for name, own in spec.described.items() if own.values is None):
             # The formula need not be defined where the other variables are at their means.
             with muted(), suppress(CDEError):
-                found += [name] * _has_two_values(spec, kept, read, prepared.problem.rows, name)
+                found += [name] * _has_two_values(prepared, spec, side, name)
     return tuple(found)
 
 
-def _side_columns(
-    prepared: PreparedRows, part: SidePart, positions: list[int], rows: slice
-) -> Array:
-    return columns_at(prepared, part, rows)[:, positions]
-
-
-def _has_two_values(
-    spec: Spec,
-    kept: Array,
-    read: Callable[[list[int], slice], Array],
-    rows: SortedRows,
-    name: str,
-) -> bool:
+def _has_two_values(prepared: PreparedRows, spec: Spec, side: SidePart | None, name: str) -> bool:
     """The variable itself is not kept, so this looks at the columns that it alone makes."""
-    names = spec.fixed.names
-    names = tuple(names[j] for j in kept)
+    kept = prepared.outline.exog_columns if side is None else side.kept
+    names = [spec.fixed.names[j] for j in kept]
     own = [name_of(p) for p in spec.fixed.products if variables_of([p]) == (name,)]
     positions = [names.index(c) for term in own for c in spec.term_columns[term] if c in names]
     if not positions:
@@ -60,7 +43,10 @@ def _has_two_values(
     reach = tuning.ALIASED * np.abs(high - low)
 
     def is_neither(span: slice) -> Array:
-        columns = read(positions, span)
+        if side is None:
+            columns = prepared.exog_at(positions, span)
+        else:
+            columns = columns_at(prepared, side, span)[:, positions]
         return ~(np.minimum(np.abs(columns - low), np.abs(columns - high)) <= reach)
 
-    return not rows.largest(is_neither)
+    return not prepared.problem.rows.largest(is_neither)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels._base.types import TINY, Array
+from cdemodels._runtime.matrices import square_root
 from cdemodels.estimation.mixture.groups import Groups
 from cdemodels.estimation.solve.covariance_space import CovarianceSpace
 from cdemodels.formula import UNSEEN, Term
@@ -130,14 +131,12 @@ def variance_gradients(
         )
         across, own = joint[-space.size :, :size], joint[-space.size :, -space.size :]
         regression = np.linalg.solve(joint[:size, :size], across.T).T
-        left, axes = np.linalg.eigh(own - regression @ across.T)
         by_coefficient = slopes @ regression @ np.linalg.inv(outline.jacobian(size))
-        return by_coefficient, slopes @ axes * np.sqrt(left.clip(0))
+        return by_coefficient, slopes @ square_root(own - regression @ across.T)
     # Otherwise each covariance is about Wishart, with a level counting by its reliability squared.
     parts = []
     for k, prior in enumerate(estimate.state.covariances):
-        variances, axes = np.linalg.eigh(prior)
-        root = axes * np.sqrt(variances.clip(0))
+        root = square_root(prior)
         unknown = np.einsum("laa->l", level_covariances(fit, prepared)[k]) / (prior.trace() + TINY)
         df = np.square((1 - unknown).clip(0)).sum() + TINY
         parts.append((root.T @ moments[k] @ root).reshape(-1, root.size) * np.sqrt(2 / df))

@@ -13,7 +13,6 @@ from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import OptionError
 from cdemodels.estimation.fit import MixtureEstimate
 from cdemodels.formula import UNSEEN
-from cdemodels.inference.predictor_variance import quadratic_form
 from cdemodels.results import side_values
 from cdemodels.results.findings import reported_estimate
 from cdemodels.results.prediction.counts import count_quantiles
@@ -154,7 +153,7 @@ class PredictionResults:
         if self._variance_gradients is not None and by_variance is not None:
             shared, own = (by_variance[:, None] * part for part in self._variance_gradients)
             gradient, variance = gradient + shared, variance + np.square(own).sum(axis=1)
-        return np.sqrt(quadratic_form(gradient, self._fit.covariance.covering(gradient)) + variance)
+        return np.sqrt(self._fit.covariance.variances(gradient) + variance)
 
     def _mean(self, z: Array | float) -> list[Array]:
         eta, own = self._eta, self._values

@@ -110,8 +110,7 @@ class ResponseScale:
 
     def _normal_probabilities(self, eta: Array, values: Array, variance: Array) -> Array:
         if self._thresholds is None:
-            function = self.fit.family.probabilities
-            return by_quadrature(function, eta, values, variance)
+            return by_quadrature(self.fit.family.probabilities, eta, values, variance)
         below, above = self._normal_tails(eta[:, None] - self._thresholds, variance)
         inner = np.where(below[:, :-1] > 0.5, -np.diff(above), np.diff(below))
         return np.column_stack([below[:, 0], inner, above[:, -1]])
@@ -147,10 +146,8 @@ class ResponseScale:
         def square(at: Array, own: Array) -> Array:
             return fit.response_variance(at, own) + fit.response_mean(at, own) ** 2
 
-        def normal(at: Array, own: Array, variance: Array) -> Array:
-            return by_quadrature(square, at, own, variance)
-
-        return (self.deviations.average(normal, eta, values) - self.mean(eta, values) ** 2).clip(0)
+        mean_square = self.deviations.average(partial(by_quadrature, square), eta, values)
+        return (mean_square - self.mean(eta, values) ** 2).clip(0)
 
     @property
     def step(self) -> float:
