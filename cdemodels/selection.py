@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,13 +15,7 @@ from cdemodels._base.arguments import pick_names
 from cdemodels._runtime.parallel import run_repeated
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
-from cdemodels.errors import (
-    ConvergenceWarning,
-    OptionError,
-    check_integer,
-    muted,
-    warn,
-)
+from cdemodels.errors import ConvergenceWarning, OptionError, check_integer, muted, warn
 from cdemodels.estimation.estimators import Feature, estimator_named
 from cdemodels.estimation.mixture.sizes import (
     Candidate,
@@ -230,9 +224,8 @@ def _among_mixtures(
     table = table[~table.index.duplicated()]
     delta, weight = akaike_weights(table[ranking])
     table = table.assign(delta=delta, weight=weight, converged=table.pop("converged"))
-    _warn_if_unconverged(
-        table.index[1:][~table["converged"].to_numpy()[1:]].tolist(), "criteria are"
-    )
+    others = table.iloc[1:]
+    _warn_if_unconverged(others.index[~others["converged"]].tolist(), "criteria are")
     cure = "A larger one may be better: leave out candidates, to search until none is."
     notes = () if candidates is None else _if_largest(table, cure)
     table = Ranking(table).shown_as(size_report(table, ranking, ()))
@@ -300,7 +293,11 @@ def _support_sizes(model: CDE, candidates: Any) -> list[tuple[int, ...]]:
 def _listed(model: CDE, candidates: Any) -> list[Any]:
     """Return the candidates as values of ``n_support``."""
     if isinstance(candidates, Mapping):
-        candidates = _expand_grid(candidates, list(model.levels))
+        names = pick_names("factor", list(candidates), list(model.levels))
+        axes = [list(own) if isinstance(own, Iterable) else [own] for own in candidates.values()]
+        for size in itertools.chain(*axes):
+            check_integer("n_support", size, 1)
+        candidates = [dict(zip(names, point, strict=True)) for point in itertools.product(*axes)]
     elif isinstance(candidates, str) or not isinstance(candidates, Iterable):
         raise OptionError(
             f"candidates={candidates!r} must be a list such as [(3, 4), (5, 5)], "
@@ -309,11 +306,3 @@ def _listed(model: CDE, candidates: Any) -> list[Any]:
     if not (listed := list(candidates)):
         raise OptionError("candidates is empty. Give at least one size for each factor.")
     return listed
-
-
-def _expand_grid(grid: Mapping[str, Any], factors: Sequence[str]) -> list[dict[str, int]]:
-    names = pick_names("factor", list(grid), factors)
-    axes = [list(axis) if isinstance(axis, Iterable) else [axis] for axis in grid.values()]
-    for size in itertools.chain(*axes):
-        check_integer("n_support", size, 1)
-    return [dict(zip(names, point, strict=True)) for point in itertools.product(*axes)]

@@ -118,9 +118,8 @@ class CovarianceRequest:
         prepared, notes = self.prepared, list[str]()
         with using_threads(self.options["n_jobs"]):
             internal, description = self._internal(fit, notes)
-            notes += (
-                [] if self._allows_for_effects(fit) else _between_level_notes(prepared, self.kind)
-            )
+            if not self._allows_for_effects(fit):
+                notes += _between_level_notes(prepared, self.kind)
         if self.kind in ("bootstrap", "cluster") and fit.approximation == "ep":
             notes.append(
                 f"The {self.kind} covariance holds the variances at their estimates. With so "

@@ -116,11 +116,9 @@ class Span:
         """The columns of a span inside it, as combinations of its own. None with too few sums."""
         sketches = other.combination[:, None] if other.width == 1 else other.basis
         depth = min(len(self.basis), len(sketches))
-        return (
-            np.linalg.lstsq(self.basis[:depth], sketches[:depth], rcond=None)[0]
-            if depth >= self.width
-            else None
-        )
+        if depth < self.width:
+            return None
+        return np.linalg.lstsq(self.basis[:depth], sketches[:depth], rcond=None)[0]
 
     def holds(self, sketch: Array, rounding: float = 0.0) -> bool:
         """Whether the column lies in the span, but for `rounding` in each of its sums."""

@@ -62,10 +62,9 @@ def variance_components(
         for part, (_, _, value) in rows.items():
             reach(len(ends) / len(rows))
             deviations = [Component(part.k, j, j) for j in (part.a, part.b)]
-            if part.a != part.b and not all(ends[own][0] for own in deviations if own in ends):
-                # If either SD may be zero, any correlation fits as well.
-                ends[part] = part.bounds
-            elif limits.is_flat(part):
+            # If either SD may be zero, any correlation fits as well.
+            is_free = part.a != part.b and not all(ends[sd][0] for sd in deviations if sd in ends)
+            if is_free or limits.is_flat(part):
                 ends[part] = part.bounds
             elif method == "wald":
                 ends[part] = _wald(fit, limits, part, value, z)

@@ -23,8 +23,6 @@ def as_series(values: Any, name: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series | pd.Index):
-        if isinstance(values, pd.MultiIndex):
-            values = values.to_flat_index()
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     elif type(values).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals"):
         values = _from_foreign(values, name)

@@ -8,10 +8,6 @@ from cdemodels.results.sketches import SPARE
 from cdemodels.rows.integrating.rules import MOST_AXES
 
 
-def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
-    return _on_one_approximation(_unrestricted(fits))
-
-
 def finest_approximation(fits: dict[str, CDEResults]) -> tuple[str, list[str]]:
     """The most accurate approximation in use, and the fits that have another."""
     used = {
@@ -26,8 +22,12 @@ def finest_approximation(fits: dict[str, CDEResults]) -> tuple[str, list[str]]:
     return finest, [name for name in used if used[name] not in (None, finest)]
 
 
-def _on_one_approximation(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
-    """An approximation's error in `llf` can dwarf any difference, so all take the finest in use."""
+def on_one_likelihood(fits: dict[str, CDEResults]) -> dict[str, CDEResults]:
+    """The fits, all restricted or none, and with the finest approximation that any has.
+
+    An approximation's error in `llf` can dwarf any difference between them.
+    """
+    fits = _unrestricted(fits)
     finest, others = finest_approximation(fits)
     _require_rows(fits, others, f"approximation={finest!r}")
     if forced := [n for n in others if fits[n].record.estimate.settings.approximation != "auto"]:

@@ -1,6 +1,7 @@
 """Reading a batch of new rows, response and all, as the fitted rows were read."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -104,12 +105,10 @@ def _argument_columns(
 def _appended(fitted: pd.Index, added: pd.Index, name: str) -> pd.Index:
     """Append labels, in the fitted ones' type if that keeps their meaning, as 7.0 does for 7."""
     if added.dtype != fitted.dtype:
-        try:
+        with suppress(TypeError, ValueError, OverflowError):
             cast = added.astype(fitted.dtype)
             if cast.is_unique and (match(cast, added, name) == np.arange(len(added))).all():
                 added = cast
-        except (TypeError, ValueError, OverflowError):
-            pass
     return fitted.append(added)
 
 
