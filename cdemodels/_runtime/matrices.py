@@ -16,6 +16,16 @@ def cholesky(matrix: Array) -> Array | None:
         return None
 
 
+def stacked_inverse(matrices: Array) -> tuple[Array, Array]:
+    """Each one's inverse and log-determinant. Both are NaN unless its determinant is positive."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices, np.log(matrices[:, 0, 0])
+    signs, logdets = np.linalg.slogdet(matrices)
+    if not (is_regular := signs > 0).all():
+        matrices = np.where(is_regular[:, None, None], matrices, np.nan)
+    return np.linalg.inv(matrices), np.where(is_regular, logdets, np.nan)
+
+
 def inverse_root(matrix: Array, floor: float = _ROUNDING) -> Array:
     """R with R R' the inverse, once the eigenvalues are made positive. Units do not matter."""
     scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-200))

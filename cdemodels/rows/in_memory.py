@@ -14,7 +14,7 @@ from cdemodels.families.base import Family
 from cdemodels.rows import elimination, outputs, summing
 from cdemodels.rows.integrating import combinations, lead, rest
 from cdemodels.rows.layout import Layout
-from cdemodels.rows.protocol import Grid, unit_sums
+from cdemodels.rows.protocol import Grid, WholeRows, unit_sums
 from cdemodels.rows.sorted_rows import SortedRows
 
 _INTEGRATED_BLOCK_ROWS, _MOST_CUTS = 16_384, 4
@@ -91,6 +91,22 @@ class Rows(SortedRows):
         ]
         other.grid = grid
         return other
+
+    def whole_rows(self) -> WholeRows | None:
+        if not workers.is_alone():
+            return None
+        layout, ones = self.layout, np.ones(self.n_rows)
+        return WholeRows(
+            self.codes(layout.lead) if layout.factors else np.zeros(self.n_rows, np.intp),
+            self.index,
+            np.tile(ones, (layout.lead_width + len(self.index), 1))
+            if self.multipliers is None
+            else self.multipliers,
+            self.columns(),
+            self.y,
+            0 * ones if self.offset is None else self.offset,
+            ones if self.weights is None else self.weights,
+        )
 
     def with_factors(self, kept: Sequence[int]) -> Rows:
         old, by_size = self.layout.factors, [kept.index(k) for k in self.layout.order if k in kept]

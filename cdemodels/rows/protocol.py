@@ -277,6 +277,28 @@ class Leverages(NamedTuple):
     variances: Handle = None
 
 
+class WholeRows(NamedTuple):
+    """All the rows, in their sorted order, for a model so small that it needs no passes.
+
+    Attributes
+    ----------
+    lead_codes, rest_positions
+        Each row's level of the lead factor, and the position of each of its effects in the rest.
+    multipliers
+        (a row's effects, rows), with the lead's first.
+    weights
+        Frequencies times trials.
+    """
+
+    lead_codes: Array
+    rest_positions: Array
+    multipliers: Array
+    x: Array
+    y: Array
+    offset: Array
+    weights: Array
+
+
 class Passes(Protocol):
     """Rows, wherever they are held.
 
@@ -405,6 +427,9 @@ class Passes(Protocol):
 
         Where components are normal, a row is averaged over `n_nodes` Gauss-Hermite nodes in eta.
         """
+
+    def whole_rows(self) -> WholeRows | None:
+        """None if the rows are shared between workers."""
 
     def with_factors(self, kept: Sequence[int]) -> Passes:
         """The same rows with only these factors."""
