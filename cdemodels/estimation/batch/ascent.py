@@ -44,14 +44,17 @@ def maximise(
 ) -> tuple[Points, Array]:
     """Search from `starts`, which are (responses, starts, parameters).
 
-    `inverses` and `effects` have each response's rough inverse Hessian and mode. Returns where each
+    `inverses` and `effects` have each start's rough inverse Hessian and mode. Returns where each
     search ended, and whether at a peak. One that comes near its response's best is given up.
     """
-    count, n_starts, size = starts.shape
+    count, n_starts = starts.shape[:2]
     owners = np.repeat(np.arange(count), n_starts)
-    now = likelihoods(owners, starts.reshape(len(owners), size).copy(), effects[owners])
+    starts, inverses, effects = (
+        own.reshape(len(owners), *own.shape[2:]) for own in (starts, inverses, effects)
+    )
+    now = likelihoods(owners, starts, effects)
     now.value[np.isnan(now.value + now.gradient.sum(axis=1))] = -np.inf
-    inverses, lengths = inverses[owners], np.ones(len(owners))
+    lengths = np.ones(len(owners))
     is_peak, active = np.zeros(len(owners), bool), np.flatnonzero(now.value > -np.inf)
     for _ in range(_MAX_ITERATIONS):
         gradient = now.gradient[active]

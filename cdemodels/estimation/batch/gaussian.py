@@ -85,10 +85,10 @@ class GaussianLikelihoods:
         return Points(parameters, *self.profile(which, parameters)[:2], effects)
 
     def position(self, parameters: Array) -> Array:
-        return self.roots.canonical(parameters) * np.sqrt(self.roots.n_levels)
+        return self.roots.position(parameters)
 
     def search(self, tol: float = _TOL) -> tuple[Points, Array]:
         """See `maximise`."""
-        count, starts = len(self.scale), self.roots.starts()
-        inverses = np.tile(np.diag(1 / self.roots.n_levels), (count, 1, 1))
-        return maximise(self, np.tile(starts, (count, 1, 1)), inverses, np.empty((count, 0)), tol)
+        starts = np.tile(self.roots.starts(), (len(self.scale), 1, 1))
+        inverses = np.tile(np.diag(1 / self.roots.n_levels), (*starts.shape[:2], 1, 1))
+        return maximise(self, starts, inverses, starts[..., :0], tol)

@@ -39,12 +39,12 @@ class Roots:
         by_entry = (slopes @ roots)[:, self.rows, self.columns]
         return by_entry * np.cosh(parameters) * self.units[which]
 
-    def canonical(self, parameters: Array) -> Array:
-        """With no negative diagonal entry. A column's sign does not change the covariance."""
+    def position(self, parameters: Array) -> Array:
+        """In rough standard errors, and without the columns' signs, which change nothing."""
         signs = np.ones((*parameters.shape[:-1], self.width))
         is_diagonal = self.rows == self.columns
         signs[..., self.rows[is_diagonal]] = np.where(parameters[..., is_diagonal] < 0, -1, 1)
-        return parameters * signs[..., self.columns]
+        return parameters * signs[..., self.columns] * np.sqrt(self.n_levels)
 
     def starts(self) -> Array:
         """Moderate variances; then large ones, small ones, and each one large by itself."""
