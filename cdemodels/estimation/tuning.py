@@ -54,10 +54,17 @@ ZERO_VARIANCE = 3e-6
 MODE_SHARE = 0.1
 # From this posterior variance of the rows, Laplace's approximation has many spurious peaks.
 MULTIMODAL_VARIANCE = 4.0
+# It may have one if this share of a factor's levels have no finite estimate of their own, or if the
+# effects of binary rows have this total variance.
+EXTREME_SHARE, LARGE_VARIANCE = 0.4, 9.0
 # Up to this many rows a restart costs little, so it is tried on weaker evidence.
 FEW_ROWS = 20_000
 # Two searches that found the same peak differ in log-likelihood by less than this.
 HIGHER_PEAK = 0.01
+# A peak within this of the highest would pass a likelihood-ratio test on two parameters.
+CLOSE_PEAK = 3.0
+# Two points whose log-likelihoods differ by less lie on one ridge.
+RIDGE_HEIGHT = 1e-3
 # A dispersion parameter with less information than this has run off to its limit.
 VANISHED_DISPERSION = 1e-2
 # A variance of an orthonormal coefficient beyond this means that the outcomes are separated.

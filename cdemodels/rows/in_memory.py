@@ -106,6 +106,7 @@ class Rows(SortedRows):
             self.y,
             0 * ones if self.offset is None else self.offset,
             ones if self.weights is None else self.weights,
+            self.side,
         )
 
     def with_factors(self, kept: Sequence[int]) -> Rows:

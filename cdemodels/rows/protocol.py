@@ -288,6 +288,8 @@ class WholeRows(NamedTuple):
         (a row's effects, rows), with the lead's first.
     weights
         Frequencies times trials.
+    side
+        For `Family.on_rows`.
     """
 
     lead_codes: Array
@@ -297,6 +299,7 @@ class WholeRows(NamedTuple):
     y: Array
     offset: Array
     weights: Array
+    side: Array | None
 
 
 class Passes(Protocol):

@@ -15,8 +15,8 @@ _LEAST_CURVATURE = 0.2
 # Two searches within this squared distance, in rough standard errors, lead to the same peak.
 _SAME_PEAK = 0.5
 _MAX_ITERATIONS = 150
-# Two values count as equal within this.
-_VALUE_ERROR = 1e-9
+# A step may lose this many `tol`, which is within the error of the values.
+_SLACK = 10
 
 
 class Points(NamedTuple):
@@ -31,6 +31,17 @@ class Points(NamedTuple):
         return Points(*(field[index] for field in self))
 
 
+class Searches(NamedTuple):
+    """Where each search ended, and whether at a peak, as (responses, starts).
+
+    `history` has each response's best value after every step.
+    """
+
+    ends: Points
+    is_peak: Array
+    history: list[Array]
+
+
 class Likelihoods(Protocol):
     def __call__(self, which: Array, parameters: Array, effects: Array) -> Points:
         """Those of the responses numbered `which`. A value that cannot be computed is NaN."""
@@ -40,52 +51,55 @@ class Likelihoods(Protocol):
 
 
 def maximise(
-    likelihoods: Likelihoods, starts: Array, inverses: Array, effects: Array, tol: float
-) -> tuple[Points, Array]:
+    likelihoods: Likelihoods,
+    which: Array,
+    starts: Array,
+    inverses: Array,
+    effects: Array,
+    tol: float,
+) -> Searches:
     """Search from `starts`, which are (responses, starts, parameters).
 
-    `inverses` and `effects` have each start's rough inverse Hessian and mode. Returns where each
-    search ended, and whether at a peak. One that comes near its response's best is given up.
+    `inverses` and `effects` have each start's rough inverse Hessian and mode. A search that comes
+    near its response's best is given up.
     """
     count, n_starts = starts.shape[:2]
     owners = np.repeat(np.arange(count), n_starts)
     starts, inverses, effects = (
         own.reshape(len(owners), *own.shape[2:]) for own in (starts, inverses, effects)
     )
-    now = likelihoods(owners, starts, effects)
+    now = likelihoods(which[owners], starts, effects)
     now.value[np.isnan(now.value + now.gradient.sum(axis=1))] = -np.inf
-    lengths = np.ones(len(owners))
+    lengths, values, history = np.ones(len(owners)), now.value.reshape(count, n_starts), []
     is_peak, active = np.zeros(len(owners), bool), np.flatnonzero(now.value > -np.inf)
     for _ in range(_MAX_ITERATIONS):
+        history.append(values.max(axis=1))
         gradient = now.gradient[active]
         steps = np.einsum("nab,nb->na", inverses[active], gradient)
         is_peak[active] = np.einsum("na,na->n", steps, gradient) < tol
         goes_on = ~is_peak[active] & (lengths[active] > _LEAST_LENGTH)
         if n_starts > 1:
-            goes_on &= _is_apart(likelihoods, now, active, n_starts)
+            best = (n_starts * np.arange(count) + values.argmax(axis=1))[owners[active]]
+            own, other = likelihoods.position(now.parameters[np.array([active, best])])
+            goes_on &= (best == active) | (np.square(own - other).sum(axis=1) > _SAME_PEAK)
         active, steps, gradient = active[goes_on], steps[goes_on], gradient[goes_on]
         if not len(active):
             break
         scales = lengths[active] / np.maximum(np.abs(steps).max(axis=1) / _LONGEST_STEP, 1.0)
         steps *= scales[:, None]
-        trial = likelihoods(owners[active], now.parameters[active] + steps, now.effects[active])
+        trial = likelihoods(
+            which[owners[active]], now.parameters[active] + steps, now.effects[active]
+        )
         falls, believed = gradient - trial.gradient, gradient * scales[:, None]
         is_finite = np.isfinite(trial.value + falls.sum(axis=1))
-        gains = is_finite & (trial.value > now.value[active] - _VALUE_ERROR)
+        gains = is_finite & (trial.value > now.value[active] - _SLACK * tol)
         falls = np.where(is_finite[:, None], falls, believed)
         inverses[active] = _updated(inverses[active], steps, falls, believed)
         lengths[active] = np.where(gains, 1.0, _CUT * lengths[active] ** 0.5 * scales**0.5)
         for kept, found in zip(now, trial, strict=True):
             kept[active[gains]] = found[gains]
     ends = Points(*(field.reshape(count, n_starts, *field.shape[1:]) for field in now))
-    return ends, is_peak.reshape(count, n_starts)
-
-
-def _is_apart(likelihoods: Likelihoods, now: Points, active: Array, n_starts: int) -> Array:
-    firsts = active - active % n_starts
-    best = firsts + now.value[firsts[:, None] + np.arange(n_starts)].argmax(axis=1)
-    own, other = likelihoods.position(now.parameters[np.stack([active, best])])
-    return (best == active) | (np.square(own - other).sum(axis=1) > _SAME_PEAK)
+    return Searches(ends, is_peak.reshape(count, n_starts), history)
 
 
 def _updated(inverses: Array, steps: Array, falls: Array, believed: Array) -> Array:

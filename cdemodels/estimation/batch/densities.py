@@ -79,7 +79,9 @@ class _ByProblem(Densities):
     def value_gradient(self, by_objective: Array, by_score: Array, by_curvature: Array) -> Array:
         def gradient(own: Any, j: int) -> Array:
             terms = own.parameter_terms(by_objective[j])
-            return terms.score - by_score[j] @ terms.cross + own.curvature_slopes(by_curvature[j])[1]
+            return (
+                terms.score - by_score[j] @ terms.cross + own.curvature_slopes(by_curvature[j])[1]
+            )
 
         return self._stacked(gradient, self._n_values)
 

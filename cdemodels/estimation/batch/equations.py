@@ -13,6 +13,7 @@ from scipy import sparse
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import stacked_inverse
+from cdemodels._runtime.sharing.lockless import cached_property
 from cdemodels.rows.layout import Layout
 from cdemodels.rows.protocol import WholeRows
 
@@ -36,6 +37,7 @@ class Design:
         self.width, self.rest_size = w, q = layout.lead_width, layout.rest_size
         self.n_levels = n = layout.lead_size // w if w else 1
         z, codes, index = rows.multipliers, rows.lead_codes, rows.rest_positions
+        self.lead_codes, self._index = codes, index
         lead = np.arange(w)[:, None] * n + codes
         self.z = _by_row(np.vstack([lead, w * n + index]), z, layout.size)
         # K has three parts: the lead's diagonal blocks, its ties to the rest, and the rest's own.
@@ -62,6 +64,22 @@ class Design:
         """Z' times each vector over the rows."""
         flat = values.reshape(-1, values.shape[-1]) @ self.z
         return np.ascontiguousarray(flat).reshape(*values.shape[:-1], self.layout.size)
+
+    def level_sums(self, values: Array) -> list[Array]:
+        """For each factor, the sums of each vector over its levels' rows."""
+        flat = values.reshape(-1, values.shape[-1])
+        return [(flat @ own).reshape(*values.shape[:-1], -1) for own in self._indicators]
+
+    @cached_property
+    def _indicators(self) -> list[Any]:
+        layout, found = self.layout, []
+        for k, factor in enumerate(layout.factors):
+            codes = self.lead_codes
+            if k != layout.lead:
+                positions = self._index[factor.slots.start - self.width]
+                codes = (positions - layout.rest_span(k).start) // factor.width
+            found.append(_by_row(codes[None], np.ones((1, len(codes))), factor.n_levels))
+        return found
 
     def by_row(self, effects: Array) -> Array:
         """Z times each vector of effects."""
@@ -175,7 +193,9 @@ def _level_covariances(blocks: Array, roots: Array) -> tuple[Array, Array]:
     The levels run along the last axis, so Gaussian elimination takes one step for each column.
     """
     count, width, _, n_levels = blocks.shape
-    kronecker = (roots[:, :, None, :, None] * roots[:, None, :, None]).reshape(count, *[width**2] * 2)
+    kronecker = (roots[:, :, None, :, None] * roots[:, None, :, None]).reshape(
+        count, *[width**2] * 2
+    )
     left = (kronecker.swapaxes(1, 2) @ blocks.reshape(count, -1, n_levels)).reshape(blocks.shape)
     right = np.repeat(roots.swapaxes(1, 2)[..., None], n_levels, axis=-1)
     pivots = np.empty((count, width, n_levels))

@@ -10,11 +10,24 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import stacked_inverse
-from cdemodels.estimation.batch.ascent import Points, maximise
+from cdemodels.estimation import tuning
+from cdemodels.estimation.batch.ascent import Points, Searches, maximise
 from cdemodels.estimation.batch.equations import Design, Equations
+from cdemodels.estimation.batch.peaks import (
+    DECREMENT,
+    LEAST_INFORMATION,
+    BatchFits,
+    differences,
+    highest,
+    inverse_roots,
+    probes,
+    squared_length,
+)
 from cdemodels.estimation.batch.roots import Roots
 
 _TOL = 1e-9
+# A fit that leaves less than this share of the variance has lost too many digits.
+_LEAST_RESIDUAL = 1e-7
 
 
 class Profile(NamedTuple):
@@ -25,11 +38,11 @@ class Profile(NamedTuple):
     beta: Array
     covariance: Array
     variance: Array
-    roots: Array
+    parameters: Array
 
 
 class GaussianLikelihoods:
-    """`y` has a row for each response. `weights` and `nobs` have one for each, or one for all.
+    """`y` has a row for each response. `frequencies` and `precisions` may have one for all.
 
     Attributes
     ----------
@@ -41,8 +54,9 @@ class GaussianLikelihoods:
     """
 
     def __init__(
-        self, design: Design, y: Array, weights: Array, nobs: Array, is_restricted: bool
+        self, design: Design, y: Array, frequencies: Array, precisions: Array, is_restricted: bool
     ) -> None:
+        weights, nobs = frequencies * precisions, frequencies.sum(axis=1)
         self.design, self.is_restricted, x = design, is_restricted, design.x
         count, p, weighted = len(y), len(x), design.x * weights[:, None]
         self._gram = np.empty((count, p + 1, p + 1))
@@ -59,6 +73,8 @@ class GaussianLikelihoods:
         products = design.cross_products(weights)
         self._products = [np.broadcast_to(own, (count, *own.shape[1:])) for own in products]
         self.freedom = np.broadcast_to(nobs - p * is_restricted, count)
+        of_precisions = (frequencies * np.log(precisions)).sum(axis=1) / 2
+        self._constant = of_precisions - self.freedom * np.log(self.scale)
         self.roots = Roots(design.layout, np.broadcast_to(weights.sum(axis=1), count))
 
     def profile(self, which: Array, parameters: Array) -> Profile:
@@ -79,7 +95,15 @@ class GaussianLikelihoods:
         slopes = self.design.level_products(scores, weights @ scores) - equations.logdet_slopes()
         gradient = self.roots.gradient(which, parameters, roots, slopes)
         covariance = inverse * variance[:, None, None]
-        return Profile(-deviance / 2, gradient, -residual[:, :-1], covariance, variance, roots)
+        return Profile(-deviance / 2, gradient, -residual[:, :-1], covariance, variance, parameters)
+
+    def estimates(self, which: Array, at: Profile) -> tuple[Array, Array, Array]:
+        """For the responses as they were given: the coefficients, variances and log-likelihood."""
+        scale = self.scale[which]
+        beta, variance = self.origin[which] + scale[:, None] * at.beta, at.variance * scale**2
+        variances = self.roots.covariances(which, at.parameters) * variance[:, None, None]
+        value = at.value + self._constant[which]
+        return np.column_stack([beta, np.log(variance)]), variances, value
 
     def __call__(self, which: Array, parameters: Array, effects: Array) -> Points:
         return Points(parameters, *self.profile(which, parameters)[:2], effects)
@@ -87,8 +111,30 @@ class GaussianLikelihoods:
     def position(self, parameters: Array) -> Array:
         return self.roots.position(parameters)
 
-    def search(self, tol: float = _TOL) -> tuple[Points, Array]:
+    def search(self) -> Searches:
         """See `maximise`."""
         starts = np.tile(self.roots.starts(), (len(self.scale), 1, 1))
         inverses = np.tile(np.diag(1 / self.roots.n_levels), (*starts.shape[:2], 1, 1))
-        return maximise(self, starts, inverses, starts[..., :0], tol)
+        return maximise(self, np.arange(len(starts)), starts, inverses, starts[..., :0], _TOL)
+
+    def fits(self) -> BatchFits:
+        best, is_peak = highest(self.search())
+        count = len(is_peak)
+        probed = self.profile(*probes(best))
+        at = Profile(*(differences(field, count)[0] for field in probed))
+        directions, least = inverse_roots(
+            -differences(probed.gradient, count)[1], LEAST_INFORMATION
+        )
+        is_done = is_peak & (least > LEAST_INFORMATION)
+        is_done &= squared_length(at.gradient, directions) < DECREMENT
+        is_done &= at.variance * np.minimum(self.scale, 1.0) ** 2 > _LEAST_RESIDUAL
+
+        # Satterthwaite's method: how the covariance varies with the parameters, and with the scale.
+        whitening = inverse_roots(at.covariance, tuning.ROUNDING**2)[0]
+        slopes = differences(probed.covariance, count)[1]
+        slopes = whitening.swapaxes(1, 2)[:, None] @ slopes @ whitening[:, None]
+        of_scale = np.sqrt(2 / self.freedom)[:, None, None, None] * np.eye(len(self.design.x))
+        errors = np.concatenate([np.einsum("nje,njab->neab", directions, slopes), of_scale], axis=1)
+        root = self.scale[:, None, None] * at.covariance @ whitening
+        estimates = self.estimates(np.arange(count), at)
+        return BatchFits(is_done, *np.zeros((2, count), bool), *estimates, root, errors)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import stacked_inverse
-from cdemodels.estimation.batch.ascent import Points, maximise
+from cdemodels.estimation.batch.ascent import Points, Searches, maximise
 from cdemodels.estimation.batch.densities import Densities, densities
 from cdemodels.estimation.batch.equations import Design, Equations
 from cdemodels.estimation.batch.roots import Roots
@@ -29,6 +29,7 @@ class Mode(NamedTuple):
     """The effects' mode, with the rows' weighted curvature. `scores` is Z' times the rows'."""
 
     effects: Array
+    eta: Array
     scores: Array
     rows: Densities
     curvature: Array
@@ -43,6 +44,7 @@ class LaplaceLikelihoods:
     ) -> None:
         self.design, self.family, self.y, self.weights = design, family, y, weights
         self.offset, self.n_columns, self.n_coefficients = offset, len(design.x), first.shape[1]
+        self.n_locations = self.n_coefficients if family.has_thresholds else self.n_columns
         self.first, eta = first, first[:, : self.n_columns] @ design.x + offset
         curvature = densities(family, y, eta, first[:, self.n_columns :]).curvature
         self.roots = Roots(design.layout, (weights * curvature).sum(axis=1))
@@ -54,7 +56,7 @@ class LaplaceLikelihoods:
         rows = densities(self.family, self.y[which], eta, coefficients[:, self.n_columns :])
         curvature = weights * rows.curvature
         equations = Equations(design, design.cross_products(curvature), roots)
-        return Mode(effects, design.totals(weights * rows.score), rows, curvature, equations)
+        return Mode(effects, eta, design.totals(weights * rows.score), rows, curvature, equations)
 
     def _newton_step(self, at: Mode) -> Array:
         working = at.scores + self.design.totals(at.curvature * self.design.by_row(at.effects))
@@ -77,8 +79,14 @@ class LaplaceLikelihoods:
         return self._at(which, coefficients, effects, roots)
 
     def __call__(self, which: Array, parameters: Array, effects: Array) -> Points:
-        design, weights, own = self.design, self.weights[which], parameters[:, self.n_coefficients :]
-        at = self.mode(which, parameters, effects)
+        return self.at_mode(which, parameters, self.mode(which, parameters, effects))
+
+    def at_mode(self, which: Array, parameters: Array, at: Mode) -> Points:
+        design, weights, own = (
+            self.design,
+            self.weights[which],
+            parameters[:, self.n_coefficients :],
+        )
         # The mode is not quite exact. This step finishes it, and s = Σ^-1 u is exact after it.
         working = at.scores + design.totals(at.curvature * design.by_row(at.effects))
         by_curvature = -weights * at.equations.row_variances() / 2
@@ -129,11 +137,11 @@ class LaplaceLikelihoods:
         inverses[:, others, others] = np.diag(1 / np.append(of_values, self.roots.n_levels))
         return parameters, inverses, effects
 
-    def search(self) -> tuple[Points, Array]:
+    def search(self) -> Searches:
         """See `maximise`. Each start has the coefficients that suit its variances."""
         beginnings = zip(*map(self._beginning, self.roots.starts()), strict=True)
         starts, inverses, effects = (np.stack(own, axis=1) for own in beginnings)
-        return maximise(self, starts, inverses, effects, _TOL)
+        return maximise(self, np.arange(len(starts)), starts, inverses, effects, _TOL)
 
 
 def _damping(reach: Array) -> Array:

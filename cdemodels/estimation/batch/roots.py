@@ -7,6 +7,7 @@ a parameter is near the entry where that is small, and near its logarithm where 
 import numpy as np
 
 from cdemodels._base.types import Array
+from cdemodels.estimation import tuning
 from cdemodels.rows.layout import Layout
 
 # The parameters of small, moderate and large standard deviations at a start.
@@ -33,6 +34,11 @@ class Roots:
         roots = np.zeros((len(which), self.width, self.width))
         roots[:, self.rows, self.columns] = np.sinh(parameters) * self.units[which]
         return roots
+
+    def covariances(self, which: Array, parameters: Array) -> Array:
+        """Those that the roots give, with any entry that has all but vanished set to zero."""
+        roots = self.at(which, np.where(parameters**2 < tuning.ZERO_VARIANCE, 0.0, parameters))
+        return roots @ roots.swapaxes(1, 2)
 
     def gradient(self, which: Array, parameters: Array, roots: Array, slopes: Array) -> Array:
         """From twice the gradient by the covariance to that by the parameters."""

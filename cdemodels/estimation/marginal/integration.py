@@ -14,6 +14,7 @@ from cdemodels.estimation.marginal.multistart import MultiStart, maximise_laplac
 from cdemodels.estimation.marginal.propagation import Propagation
 from cdemodels.estimation.marginal.quadrature import Quadrature
 from cdemodels.estimation.marginal.search import Peak, maximise
+from cdemodels.estimation.marginal.small import verdict_on_laplace
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.integrating.rules import MOST_AXES
@@ -71,6 +72,13 @@ def _refined(
     if is_auto and (is_separated(laplace, best.at) or not may_be_off(laplace, best)):
         return None, False
     evaluator = kind(laplace.problem, laplace.n_coefficients, settings.seed)
+    if is_auto and (verdict := verdict_on_laplace(laplace.problem, settings)):
+        if not verdict.is_integrated:
+            return None, False
+        finer = MultiStart(evaluator, settings)
+        finer.search(verdict.state)
+        if finer.peaks and finer.best.converged:
+            return finer, _lacks_nodes(finer)
     if is_auto and len(searches.peaks) == 1 and _stays_near(evaluator, best):
         return None, False
     maxiter = min(settings.maxiter, _MAX_CHECK_ITERATIONS) if is_auto else settings.maxiter
@@ -81,7 +89,11 @@ def _refined(
         return None, True
     if is_auto and best.converged and _error(laplace, best, finer.best) < _MATERIAL_ERROR:
         return None, False
-    return finer, isinstance(evaluator, Quadrature) and evaluator.lacks_nodes(finer.best.at)
+    return finer, _lacks_nodes(finer)
+
+
+def _lacks_nodes(finer: MultiStart) -> bool:
+    return isinstance(finer.laplace, Quadrature) and finer.laplace.lacks_nodes(finer.best.at)
 
 
 def _is_sound(laplace: Laplace, peak: Peak) -> bool:

@@ -14,19 +14,16 @@ from cdemodels.estimation.marginal.laplace import Laplace
 from cdemodels.estimation.marginal.restarts import alternative_starts, large_variance_starts
 from cdemodels.estimation.marginal.restricted import Restricted
 from cdemodels.estimation.marginal.search import Peak, maximise
+from cdemodels.estimation.marginal.small import Shortlist, gaussian_peaks
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import Sums
 
-# A peak within this of the highest would pass a likelihood-ratio test on two parameters.
-_CLOSE_PEAK = 3.0
 # A restart gets twice the first search's iterations plus these, and more only if it is then ahead.
 _EXTRA_ITERATIONS = 40
 # The most rounds of restarts. Each round starts from the best peak of the one before.
 _RESTART_ROUNDS = 3
-# Two points whose log-likelihoods differ by less lie on one ridge.
-_RIDGE_HEIGHT = 1e-3
 # The SD of the log of a variance among the starts of `n_starts`.
 _START_SCATTER = 1.5
 
@@ -59,6 +56,17 @@ class MultiStart:
         if peak and not (self.peaks and self._fits_exactly(peak)):
             self.peaks.append(peak)
 
+    def confirm(self, found: Shortlist) -> bool:
+        """Search from peaks that are already known. False unless the highest is one indeed."""
+        for state in found.states:
+            self.search(state)
+        if not (self.peaks and self.peaks[0].converged):
+            return False
+        own = self.peaks[0].history
+        earlier = [value + own[0] - found.history[-1] for value in found.history[:-1]]
+        self.peaks[0] = replace(self.peaks[0], history=earlier + own)
+        return True
+
     def _fits_exactly(self, peak: Peak) -> bool:
         values = peak.state.coefficients[self.laplace.problem.rows.n_columns :]
         return self.laplace.problem.family.scale(values) < tuning.ROUNDING
@@ -83,7 +91,7 @@ class MultiStart:
             if best.converged and peak.converged and distance > 1:
                 shortfall = abs(self._height(best) - self._height(peak))
                 # Points of one height lie on a ridge, such as that of an infinite theta.
-                if _RIDGE_HEIGHT < shortfall < _CLOSE_PEAK:
+                if tuning.RIDGE_HEIGHT < shortfall < tuning.CLOSE_PEAK:
                     found.append(SecondPeak(peak.state, shortfall))
         return min(found, key=lambda peak: peak.shortfall, default=None)
 
@@ -107,8 +115,12 @@ def maximise_laplace(
     problem: Problem, settings: Settings, start: State | None, widest: float = np.inf
 ) -> MultiStart:
     """Search from the start, and then from wherever the best peak hints at a higher one."""
-    start, sums = cold_start(problem) if start is None else (start, None)
     kind = Restricted if settings.reml else Laplace
+    if start is None and (found := gaussian_peaks(problem, settings)):
+        searches = MultiStart(kind(problem, problem.rows.n_columns + 1, settings.seed), settings)
+        if searches.confirm(found):
+            return searches
+    start, sums = cold_start(problem) if start is None else (start, None)
     laplace = kind(problem, len(start.coefficients), settings.seed)
     searches = MultiStart(laplace, settings, widest)
     searches.search(start, sums)

@@ -28,10 +28,8 @@ _FREE_VARIANCE, _FREE_RATIO = 25.0, 1e4
 # Laplace's approximation can have a spurious peak near this variance, on a link's scale. No scan
 # goes beyond it.
 _HUGE_VARIANCE = 100.0
-# That peak is sought if this share of the levels have no finite estimate of their own.
-_EXTREME_SHARE = 0.4
-# From this total variance, there may also be a peak at the same fit with eta scaled up by so much.
-_LARGE_VARIANCE, _INFLATION = 9.0, 2.5
+# Under a large variance, there may also be a peak at the same fit with eta scaled up by so much.
+_INFLATION = 2.5
 # Regressing the signs of eta on the columns has converged after this many rounds.
 _SIGN_ROUNDS = 20
 # If this share of a covariate's information comes from the levels' means, its slope between levels
@@ -117,7 +115,7 @@ def large_variance_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     is_binary, state = problem.family.kind == "binary", replace(peak.state, covariances=covariances)
     for k, factor in enumerate(laplace.layout.factors):
         variance = np.trace(covariances[k])
-        if factor.extreme_share > _EXTREME_SHARE and variance < 2 * _HUGE_VARIANCE:
+        if factor.extreme_share > tuning.EXTREME_SHARE and variance < 2 * _HUGE_VARIANCE:
             huge = covariances[k].copy()
             huge[0, 0] += _HUGE_VARIANCE + variance
             start = _with(problem, state, k, huge)
@@ -126,7 +124,7 @@ def large_variance_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
             shift = np.eye(1, len(start.coefficients))[0] * _HUGE_VARIANCE**0.5 / 2
             for by in (shift, -shift) if is_binary and problem.rows.has_intercept else ():
                 yield _at_mode(problem, replace(start, coefficients=start.coefficients + by))
-    if is_binary and sum(map(np.trace, covariances)) > _LARGE_VARIANCE:
+    if is_binary and sum(map(np.trace, covariances)) > tuning.LARGE_VARIANCE:
         times = _INFLATION
         larger = [times**2 * covariance + np.eye(len(covariance)) for covariance in covariances]
         yield _at_mode(problem, State(times * state.coefficients, times * state.effects, larger))

@@ -1,0 +1,91 @@
+"""Whole fits for a batch of responses, and which models it serves."""
+
+import numpy as np
+
+from cdemodels._base.types import Array
+from cdemodels.estimation.batch.equations import Design
+from cdemodels.estimation.batch.gaussian import GaussianLikelihoods
+from cdemodels.estimation.batch.integration import integrated_fits
+from cdemodels.estimation.batch.laplace import LaplaceLikelihoods
+from cdemodels.estimation.batch.peaks import BatchFits, inverse_roots
+from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
+from cdemodels.estimation.solve.start import State
+from cdemodels.rows.problem import Problem
+from cdemodels.rows.protocol import WholeRows
+
+# The largest arrays of a batch should hold about this many numbers for each start.
+_BATCH_ENTRIES = 100_000
+# The rows that a response has must keep this share of each column's sum of squares.
+_LEAST_SPAN = 1e-7
+
+
+class Batch:
+    """A small model, ready for any responses. They are in the rows' sorted order.
+
+    Attributes
+    ----------
+    size
+        How many responses are best fitted together.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, rows: WholeRows) -> None:
+        self.family, self.settings, self.rows = problem.family, settings, rows
+        self.layout, (n_rows, n_columns) = problem.rows.layout, rows.x.shape
+        self.design = Design(self.layout, rows)
+        entries = n_rows + (self.layout.rest_size + n_columns + 1) * self.layout.size
+        self.size = max(_BATCH_ENTRIES // entries, 1)
+
+    def gaussian(self, y: Array, weights: Array, precisions: Array | float) -> GaussianLikelihoods:
+        """`precisions` multiply any that the model has."""
+        own = self.family.on_rows(self.rows.side).terms(y[0], y[0], np.zeros(1), None).curvature
+        given = weights, precisions * own, self.settings.reml
+        return GaussianLikelihoods(self.design, y, *given)
+
+    @np.errstate(all="ignore")
+    def fit(
+        self, y: Array, is_used: Array | bool = True, precisions: Array | float = 1.0
+    ) -> BatchFits:
+        """A gaussian `y` is standardised, and net of any offset. Unused rows need a valid value."""
+        rows, x = self.rows, self.design.x
+        weights = np.atleast_2d(is_used * rows.weights)
+        if self.family.is_location_scale:
+            fits = self.gaussian(y, weights, precisions).fits()
+        else:
+            weights = np.broadcast_to(weights, y.shape)
+            first = np.array(list(map(self._start, y, weights)))
+            laplace = LaplaceLikelihoods(self.design, self.family, y, weights, rows.offset, first)
+            fits = integrated_fits(laplace, self.settings.approximation)
+        least = inverse_roots(x * weights[:, None] @ x.T, 1.0)[1]
+        return fits._replace(is_done=fits.is_done & (least > _LEAST_SPAN * weights.sum(axis=1)))
+
+    def _start(self, y: Array, weights: Array) -> Array:
+        (level, values), shares = self.family.start(y, weights), weights / weights.sum()
+        offset = shares @ self.rows.offset
+        beta = (level - offset) * (self.design.x @ shares)
+        return np.concatenate([beta, np.add(values, offset * self.family.has_thresholds)])
+
+    def state(self, coefficients: Array, variances: Array) -> State:
+        """One response's estimates, as the start of a single fit."""
+        covariances = [variances[factor.slots, factor.slots] for factor in self.layout.factors]
+        return State(coefficients, np.zeros(self.layout.size), covariances)
+
+
+def batch_for(problem: Problem, settings: Settings, most_rest: int, most_rows: int) -> Batch | None:
+    """None unless the model is this small, and a batch gives what a single fit would."""
+    rows, family = problem.rows, problem.family
+    if (
+        settings.method != "pooled"
+        or settings.approximation not in ("auto", "laplace")
+        or (settings.n_starts, settings.tol) != (1, None)
+        or settings.maxiter < DEFAULT_MAXITER
+        or family.is_coupled
+        or not family.is_concave
+        or any(factor.structured_names for factor in rows.layout.factors)
+        or rows.layout.rest_size > most_rest
+        or rows.total_rows > most_rows
+    ):
+        return None
+    whole = rows.whole_rows()
+    if whole is None or (whole.side is not None and not family.is_location_scale):
+        return None
+    return Batch(problem, settings, whole)
