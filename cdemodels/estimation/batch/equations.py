@@ -49,8 +49,10 @@ class Design:
             self._edges[2] + index[:, None] * q + index,
         ]
         products = [z[:w, None] * z[:w], z[w:, None] * z[:w], z[w:, None] * z[w:]]
-        flat = (np.vstack([own.reshape(-1, len(codes)) for own in p]) for p in (places, products))
-        self._products = _by_row(*flat, self._edges[-1])
+        places, products = (
+            [own.reshape(-1, len(codes)) for own in parts] for parts in (places, products)
+        )
+        self._products = _by_row(np.vstack(places), np.vstack(products), self._edges[-1])
 
         self.slots, levels = np.empty((2, q), np.intp)
         for k in layout.rest:

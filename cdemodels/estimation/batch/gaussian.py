@@ -136,5 +136,5 @@ class GaussianLikelihoods:
         of_scale = np.sqrt(2 / self.freedom)[:, None, None, None] * np.eye(len(self.design.x))
         errors = np.concatenate([np.einsum("nje,njab->neab", directions, slopes), of_scale], axis=1)
         root = self.scale[:, None, None] * at.covariance @ whitening
-        estimates = self.estimates(np.arange(count), at)
-        return BatchFits(is_done, *np.zeros((2, count), bool), *estimates, root, errors)
+        estimates, none = self.estimates(np.arange(count), at), np.zeros(count, bool)
+        return BatchFits(is_done, none, none, *estimates, root, errors)

@@ -92,9 +92,9 @@ def _integrated(
 ) -> tuple[_Peaks, Array]:
     """These responses' peaks under quadrature, and how many standard errors off Laplace's are."""
     likelihoods, root = QuadratureLikelihoods(laplace), peaks.root[which]
-    given = start.parameters.copy(), root @ root.swapaxes(1, 2), start.effects
-    searches = maximise(likelihoods, which, *(own[:, None] for own in given), _QUADRATURE_TOL)
-    best, is_peak = highest(searches)
+    inverses, starts = root @ root.swapaxes(1, 2), start.parameters[:, None].copy()
+    given = starts, inverses[:, None], start.effects[:, None]
+    best, is_peak = highest(maximise(likelihoods, which, *given, _QUADRATURE_TOL))
     owners, points = probes(best)
     probed = likelihoods(which[owners], points, best.effects[owners])
     finer, n = _examined(laplace, best, probed), laplace.n_locations

@@ -64,7 +64,7 @@ def highest(searches: Searches) -> tuple[Points, Array]:
 
 def inverse_roots(matrices: Array, floor: float) -> tuple[Array, Array]:
     """Roots of the inverses, once no eigenvalue is below the floor, and the least eigenvalues."""
-    is_finite = np.isfinite(matrices).all(axis=(1, 2))
+    is_finite = np.isfinite(matrices.sum(axis=(1, 2)))
     values, vectors = np.linalg.eigh(symmetric(np.where(is_finite[:, None, None], matrices, 0.0)))
     least = np.where(is_finite, values.min(axis=1, initial=np.inf), np.nan)
     return vectors / np.sqrt(np.maximum(values, floor))[:, None], least
