@@ -10,6 +10,9 @@ from cdemodels.errors import (
     OptionError,
 )
 from cdemodels.model import CDE, fit
+from cdemodels.repeated.many import fit_many
+from cdemodels.repeated.many_results import ManyResults
+from cdemodels.repeated.power import power
 from cdemodels.results.comparison.tabulating import compare, regression_table
 from cdemodels.results.core import CDEResults
 from cdemodels.selection import select_support
@@ -26,12 +29,15 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "FormulaError",
+    "ManyResults",
     "OptionError",
     "compare",
     "datasets",
     "families",
     "fit",
+    "fit_many",
     "load",
+    "power",
     "regression_table",
     "select_support",
 ]

@@ -17,7 +17,7 @@ from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reporting
 from cdemodels._runtime.threads import using_threads
 from cdemodels.errors import CDEError, check_choice, warn
-from cdemodels.estimation.estimators import Feature, estimate, estimator_for
+from cdemodels.estimation.estimators import Feature, estimator_for
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.families.base import Family
@@ -32,13 +32,12 @@ from cdemodels.formula import (
     design_from_arrays,
 )
 from cdemodels.formula.plan import plan_of
-from cdemodels.inference.covariance import scale_correction
 from cdemodels.preparation.arranged import check_design, prepare
 from cdemodels.preparation.warm_start import starting_state
-from cdemodels.results.checks.notes import fit_notes
 from cdemodels.results.core import CDEResults, forwarded
-from cdemodels.results.cov_types import CovarianceRequest, check_small_sample
 from cdemodels.results.distant import DistantRows, check_offered, needs_rows, not_on_dask
+from cdemodels.results.fitting.cov_types import CovarianceRequest, check_small_sample
+from cdemodels.results.fitting.whole_fit import fit_prepared
 from cdemodels.results.membership import read_membership
 from cdemodels.results.records import AbsentRows, Fit, Outline, PreparedRows, refuse_if_updated
 from cdemodels.tables.lazy import collected_for, empty_like, is_dask
@@ -191,9 +190,7 @@ class CDE:
             )
         # A shallow copy costs nothing, and stays aligned if the caller sorts theirs in place.
         source = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
-        model = cls.__new__(cls)
-        cls._build(model, design, family, n_support, source, weights, missing)
-        return model
+        return model_of_design(design, family, n_support, source, weights, missing, cls)
 
     def _build(
         self,
@@ -230,8 +227,8 @@ class CDE:
         CDE._set_support(other, n_support, criterion == "bic")
         return other
 
-    def without_rows(self, rows: Any) -> CDE:
-        """For the package itself: this model with a stand-in for its rows, as after `update`."""
+    def with_rows(self, rows: Any) -> CDE:
+        """For the package itself: this model with another response, or a stand-in for its rows."""
         return restored_model(rows, self.n_rows, self.n_missing, support_sizes_of(self))
 
     @with_pointers
@@ -289,17 +286,24 @@ def _fit_rows(
     n_jobs: int | None,
     progress: bool | str,
 ) -> Fit:
-    check_small_sample(prepared, settings, cov_type)
     formulas, columns = read_membership(prepared, estimator_for(settings), membership)
-    outline = replace(prepared.outline, membership=formulas) if formulas else prepared.outline
     settings = replace(settings, membership=columns)
-    request = CovarianceRequest(prepared, settings, cov_type, cov_kwds, n_jobs, progress)
-    with using_threads(n_jobs):
-        found = estimate(prepared.problem, settings, start)
-        notes = (*(note for own in formulas for note in own.notes), *fit_notes(prepared, found))
-        covariance = request.compute(found)
-    correction, later = scale_correction(prepared.problem, found), "auto" if progress else False
-    return Fit(outline, found, covariance, correction, notes, n_jobs, later)
+    return fit_prepared(prepared, settings, cov_type, cov_kwds, formulas, start, n_jobs, progress)
+
+
+def model_of_design(
+    design: Design,
+    family: Family,
+    n_support: Any,
+    source: Any,
+    weights: Any,
+    missing: str,
+    kind: type[CDE] = CDE,
+) -> CDE:
+    """`source` is the caller's table, and `weights` and `missing` are the caller's arguments."""
+    model = kind.__new__(kind)
+    kind._build(model, design, family, n_support, source, weights, missing)  # noqa: SLF001
+    return model
 
 
 class ModelWithoutRows(CDE):
@@ -383,12 +387,31 @@ FIT_OPTIONS = dict(list(inspect.signature(CDE.fit).parameters.items())[1:])
 
 def _check_before_reading(options: Mapping[str, Any]) -> None:
     """Reading a Dask frame may take an hour, so a slip in the options must not wait for it."""
-    given = {name: options.get(name, own.default) for name, own in FIT_OPTIONS.items()}
-    check_offered(given["method"], given["cov_type"], given["membership"])
-    names = ({own.name for own in fields(Settings)} & given.keys()) - {"membership"}
-    estimator_for(Settings(sizes=(), **{name: given[name] for name in names}))
-    if given["cov_type"] is not None:
-        check_choice("cov_type", given["cov_type"], ("marginal", "plugin"))
+    check_offered(*map(options.get, ("method", "cov_type", "membership")))
+    _settings_of(options)
+    if options.get("cov_type") is not None:
+        check_choice("cov_type", options["cov_type"], ("marginal", "plugin"))
+
+
+def _settings_of(options: Mapping[str, Any], sizes: tuple[int, ...] = ()) -> Settings:
+    names = ({own.name for own in fields(Settings)} & FIT_OPTIONS.keys()) - {"membership"}
+    settings = Settings(sizes=sizes, **{n: options.get(n, FIT_OPTIONS[n].default) for n in names})
+    estimator_for(settings)
+    return settings
+
+
+def checked_settings(model: CDE, options: Mapping[str, Any]) -> Settings:
+    """Raise whatever `CDE.fit` would raise about these options, before many fits are begun."""
+    settings, cov_type = (
+        _settings_of(options, (*model.n_support.values(),)),
+        options.get("cov_type"),
+    )
+    check_small_sample(model.prepared, settings, cov_type)
+    read_membership(model.prepared, estimator_for(settings), options.get("membership"))
+    CovarianceRequest(
+        model.prepared, settings, cov_type, options.get("cov_kwds") or {}, None, False
+    )
+    return settings
 
 
 def collected_for_fit(

@@ -32,6 +32,8 @@ class Feature(Enum):
     CHOICE_OF_GROUPS = "criterion="
     STRUCTURES = "a covariance structure"
     UPDATE = "update"
+    POWER = "power"
+    BOOTSTRAP_TESTS = "compare(bootstrap=)"
     DASK = "a Dask frame"
     MARGINAL = "cov_type='marginal'"
     PLUGIN = "cov_type='plugin'"
@@ -44,8 +46,8 @@ class Feature(Enum):
 _ROBUST = {Feature.SANDWICH, Feature.CLUSTER, Feature.BOOTSTRAP}
 _OF_EVERY_METHOD = {Feature.MARGINAL, Feature.PLUGIN}
 # These need an estimate of the distribution that the effects come from.
-_FROM_DISTRIBUTION = {Feature.PARAMETRIC, Feature.UPDATE}
-_OF_NORMAL_EFFECTS = {Feature.VARIANCE_INTERVALS, Feature.STRUCTURES}
+_FROM_DISTRIBUTION = {Feature.PARAMETRIC, Feature.BOOTSTRAP_TESTS, Feature.UPDATE}
+_OF_NORMAL_EFFECTS = {Feature.VARIANCE_INTERVALS, Feature.STRUCTURES, Feature.POWER}
 _FOR_SMALL_SAMPLES = {Feature.REML, Feature.SMALL_SAMPLE_TESTS}
 _OF_LATENT_GROUPS = {Feature.WITHIN_VARIANCE, Feature.MEMBERSHIP, Feature.CHOICE_OF_GROUPS}
 
@@ -83,6 +85,10 @@ class Estimator:
     resample: str = "rows"
     title: str | None = None
     points_heading: str | None = None
+
+    @property
+    def has_normal_effects(self) -> bool:
+        return self.fit is fit_normal_effects
 
     def supports(self, feature: Feature) -> bool:
         return feature in self.features or feature in _OF_EVERY_METHOD

@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cdemodels._base.types import Array
 from cdemodels.errors import DataError, FormulaError, OptionError
@@ -124,7 +125,12 @@ def with_trials(response: Response, rows: CompleteRows, name: str) -> Response:
             f"With trials= the response must be a proportion, but {response.name!r} holds labels. "
             "To count a row several times, pass weights=."
         )
-    trials, shares = snap_to_whole(read_numbers(rows.columns[name], name)), response.values
+    trials = snap_to_whole(read_numbers(rows.columns[name], name))
+    return successes_of(response, trials, name, rows.index)
+
+
+def successes_of(response: Response, trials: Array, name: str, index: pd.Index) -> Response:
+    shares = response.values
     successes = np.rint(shares * trials) + 0.0
 
     def require(valid: Array, needs: str, cure: str) -> None:
@@ -132,7 +138,7 @@ def with_trials(response: Response, rows: CompleteRows, name: str) -> Response:
             at = int(np.argmin(valid))
             raise DataError(
                 f"{needs}, but {response.name!r} is {shares[at]:.10g} and {name!r} is "
-                f"{trials[at]:.10g} in {name_row(rows.index, at)}. {cure}"
+                f"{trials[at]:.10g} in {name_row(index, at)}. {cure}"
             )
 
     cure = 'For proportions that are not counts of trials, use family="beta".'

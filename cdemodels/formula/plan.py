@@ -14,7 +14,7 @@ from cdemodels.formula.array_layout import ArrayLayout
 from cdemodels.formula.columns.grouping import Grouping, fit_grouping
 from cdemodels.formula.design import Design
 from cdemodels.formula.evaluation import reading
-from cdemodels.formula.evaluation.evaluate import Evaluator
+from cdemodels.formula.evaluation.evaluate import Evaluator, Learnt
 from cdemodels.formula.evaluation.scope import Scope
 from cdemodels.formula.extras import (
     NO_EXTRAS,
@@ -112,7 +112,8 @@ def plan_of(
 class Plan:
     """A model's parts, before any row is read. Its arguments name columns of the table.
 
-    `context` has the caller's values that the formula uses.
+    `context` has the caller's values that the formula uses. `learnt` has any knots, centres and the
+    like that are to be taken from an earlier fit.
     """
 
     parsed: ParsedFormula
@@ -126,6 +127,7 @@ class Plan:
     formula: str | None = None
     context: Mapping[str, Any] = field(default_factory=dict)
     layout: ArrayLayout | None = None
+    learnt: Mapping[Expression, Learnt] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -183,7 +185,10 @@ class Plan:
 
     def begin(self, rows: CompleteRows) -> tuple[Evaluator, str | None]:
         """An evaluator, and the column of trials. For a proportion that may be the weights."""
-        evaluate, (first, *others) = Evaluator(rows, self.context, {}), self.parsed.response
+        evaluate, (first, *others) = (
+            Evaluator(rows, self.context, {**self.learnt}),
+            self.parsed.response,
+        )
         if self.is_binomial and self.weights and self.trials is None and not others:
             value = evaluate(first)
             is_share = not reading.is_categorical(value) and is_proportion(

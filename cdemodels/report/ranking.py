@@ -58,7 +58,12 @@ def comparison_report(table: pd.DataFrame, models: Mapping[str, Sequence[str]]) 
     """`models` has each fit's formula, and then whatever else may tell it from the others."""
     criterion, has_tests = table["ranked_by"].iloc[0], "lr_against" in table
     header = ["", "Params", _NAMES[criterion], "Delta", "Weight", "Delta BIC"]
-    header += ["Tested against", "df", "Chi2", "P>Chi2"] * has_tests
+    header += [
+        "Tested against",
+        "df",
+        "Chi2",
+        "P (bootstrap)" if "lr_n_boot" in table else "P>Chi2",
+    ] * has_tests
     rows = [
         [
             str(name),

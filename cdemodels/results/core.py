@@ -39,8 +39,9 @@ from cdemodels.results import (
 )
 from cdemodels.results.checks import diagnosis
 from cdemodels.results.contrasts import anova, margins, means
-from cdemodels.results.cov_types import other_covariance
 from cdemodels.results.distant import DistantRows, NeedsLocalRows, check_offered, not_on_dask
+from cdemodels.results.fitting.cov_types import other_covariance
+from cdemodels.results.fitting.whole_fit import refitted
 from cdemodels.results.interop import TableHooks
 from cdemodels.results.prediction import calibration, predicting, simulation, targets
 from cdemodels.results.records import Fit, NotAfterUpdate, PreparedRows, refuse_if_updated
@@ -131,6 +132,8 @@ class CDEResults(TableHooks):
     cov_description: str
     # `cdemodels.storage` gives the class this method, and its way of being pickled.
     save: ClassVar[Callable[..., None]]
+    # This one builds models of planned designs, so `cdemodels.repeated` gives it.
+    power: ClassVar[Callable[..., pd.DataFrame]]
 
     reml: bool = forwarded("record.estimate.settings.reml", "Whether the fit is by REML.")
     family: Family = forwarded("record.family", "The outcome's family.")
@@ -307,7 +310,33 @@ class CDEResults(TableHooks):
         given = {"weights": weights, "offset": offset, "trials": trials, "var_weights": var_weights}
         model = self.model
         fit, rows = updated(self.record, model.prepared, model.n_rows, data, given)
-        return CDEResults(model.without_rows(rows), fit)
+        return CDEResults(model.with_rows(rows), fit)
+
+    def refit(self, y: Any) -> CDEResults:
+        """Return the fit of another response, with the same rows, model and options.
+
+        The formula is not read again, and the design is shared. For many responses,
+        `cdemodels.fit_many` is far quicker.
+
+        Parameters
+        ----------
+        y : array-like
+            On the scale that `simulate` returns: after any transformation on the left of the
+            formula, in the response's own labels, and the successes for ``cbind``. It has a value
+            for each row in use, or for each row of the data.
+
+        Examples
+        --------
+        >>> import cdemodels as cde
+        >>> res = cde.fit("rating ~ age + (1|user) + (1|movie)", cde.datasets.simulate_ratings())
+        >>> res.refit(res.simulate(seed=0)).converged
+        True
+        """
+        refuse_if_updated(self.model.prepared, "refit")
+        if isinstance(self.model.prepared, DistantRows):
+            raise not_on_dask("refit", "Assign the response to a column, and fit that.")
+        fit, rows = refitted(self.record, self.model.prepared, y)
+        return CDEResults(self.model.with_rows(rows), fit)
 
     @property
     def n_added(self) -> int:

@@ -10,7 +10,7 @@ from cdemodels._base.arguments import critical_value
 from cdemodels._base.types import Array
 from cdemodels._runtime.progress import reach, reporting
 from cdemodels._runtime.threads import using_threads
-from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, warn
+from cdemodels.errors import ConvergenceWarning, OptionError, check_choice, check_integer, warn
 from cdemodels.estimation import tuning
 from cdemodels.estimation.estimators import Feature
 from cdemodels.inference.components import Component, Limits, Share
@@ -19,11 +19,19 @@ from cdemodels.results import findings
 from cdemodels.results.checks.advice import SIMPLIFY
 from cdemodels.results.distant import needs_rows
 from cdemodels.results.records import Fit, PreparedRows
+from cdemodels.results.refits.drawing import check_drawable
+from cdemodels.results.refits.parametric import Bootstrap, left_out_note, sound_refits
 
 
 @needs_rows
 def variance_components(
-    fit: Fit, prepared: PreparedRows, alpha: float = 0.05, method: str = "profile"
+    fit: Fit,
+    prepared: PreparedRows,
+    alpha: float = 0.05,
+    method: str = "profile",
+    *,
+    n_boot: int = 1000,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Tabulate the effects' standard deviations and correlations, with intervals.
 
@@ -31,10 +39,13 @@ def variance_components(
     ----------
     alpha : float
         The intervals have level ``1 - alpha``.
-    method : {"profile", "profile-reml", "wald"}
+    method : {"profile", "profile-reml", "wald", "bootstrap"}
         "profile" inverts the likelihood-ratio test, and reaches zero where the data allow that.
         As in lme4 it uses the full likelihood, also after REML. "profile-reml" uses the
         restricted one. "wald" is quick, and symmetric in log SD and in Fisher's z.
+        "bootstrap" takes percentiles over refits of simulated data, as lme4's "boot" does.
+    n_boot, seed : int
+        For "bootstrap": how many data sets to simulate, and their seed.
 
     Returns
     -------
@@ -53,8 +64,12 @@ def variance_components(
     ['user', 'movie', 'Residual']
     """
     z, settings = critical_value(alpha), fit.estimate.settings
-    _check(fit, method)
+    _check(fit, method, "bootstrap")
     rows = _estimates(fit)
+    if method == "bootstrap":
+        n_boot, seed = check_integer("n_boot", n_boot, 2), check_integer("seed", seed, 0)
+        how = Bootstrap(n_boot, seed, fit.n_jobs, fit.progress)
+        return _tabulated(rows, _percentiles(fit, prepared, list(rows), alpha, how))
     with using_threads(fit.n_jobs), reporting(fit.progress, "intervals"):
         is_restricted = settings.reml and method != "profile"
         limits = Limits(prepared.problem, fit.estimate, is_restricted)
@@ -72,10 +87,7 @@ def variance_components(
                 with reporting(False, ""):
                     low, high = (limits.profile_limit(part, side) for side in (-z, z))
                 ends[part] = _reported(fit, part, low), _reported(fit, part, high)
-    table = pd.DataFrame(
-        [(*rows[part], *ends[part]) for part in rows],
-        columns=["factor", "term", "estimate", "ci_lower", "ci_upper"],
-    )
+    table = _tabulated(rows, ends)
     _warn_unless_sure(limits)
     if settings.reml and not is_restricted and (table["estimate"] > table["ci_upper"]).any():
         warn(
@@ -85,14 +97,41 @@ def variance_components(
     return table
 
 
+def _tabulated(
+    rows: dict[Component, tuple[str, str, float]], ends: dict[Component, tuple[float, float]]
+) -> pd.DataFrame:
+    columns = ["factor", "term", "estimate", "ci_lower", "ci_upper"]
+    return pd.DataFrame([(*rows[part], *ends[part]) for part in rows], columns=columns)
+
+
+def _percentiles(
+    fit: Fit, prepared: PreparedRows, parts: list[Component], alpha: float, how: Bootstrap
+) -> dict[Component, tuple[float, float]]:
+    check_drawable(prepared, 'method="bootstrap"', 'Use "profile".')
+    refits = sound_refits(prepared, fit.estimate, how, 'use "profile"')
+    for note in left_out_note(len(refits.llf), how.n_boot, "the intervals may be too narrow"):
+        warn(note)
+    (deviations, correlations), ends = deviations_and_correlations(refits.cov_re), {}
+    for part in parts:
+        if part.k is None:
+            draws = np.exp(refits.side_params[:, -1] / 2)
+        else:
+            a, b = fit.outline.layout.factors[part.k].slots.start + np.array([part.a, part.b])
+            draws = deviations[:, a] if a == b else correlations[:, a, b].clip(-1, 1)
+        # Where an SD is zero any correlation fits, so that draw counts at both ends.
+        low, high = np.nan_to_num(draws, nan=-1.0), np.nan_to_num(draws, nan=1.0)
+        ends[part] = float(np.quantile(low, alpha / 2)), float(np.quantile(high, 1 - alpha / 2))
+    return ends
+
+
 def _warn_unless_sure(limits: Limits) -> None:
     if not limits.is_sure:
         message = "A search for these intervals did not converge, so they may be too narrow."
         warn(f"{message} {SIMPLIFY}", ConvergenceWarning)
 
 
-def _check(fit: Fit, method: str) -> None:
-    check_choice("method", method, ("profile", "profile-reml", "wald"))
+def _check(fit: Fit, method: str, *others: str) -> None:
+    check_choice("method", method, ("profile", "profile-reml", "wald", *others))
     if not fit.outline.levels:
         raise OptionError("The model has no factors, and so no variance components. See scale.")
     if not fit.estimate.is_normal:

@@ -97,7 +97,7 @@ class Rows(SortedRows):
             return None
         layout, ones = self.layout, np.ones(self.n_rows)
         return WholeRows(
-            self.codes(layout.lead) if layout.factors else np.zeros(self.n_rows, np.intp),
+            self.codes(layout.lead),
             self.index,
             np.tile(ones, (layout.lead_width + len(self.index), 1))
             if self.multipliers is None

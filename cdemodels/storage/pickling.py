@@ -17,6 +17,8 @@ from cdemodels.model import CDE, ModelWithoutRows
 from cdemodels.report.by_factor import ByFactor
 from cdemodels.report.check_table import CheckTable
 from cdemodels.report.document import Summary, Table
+from cdemodels.report.noted_table import NotedTable
+from cdemodels.report.power_table import PowerTable
 from cdemodels.report.ranking import Ranking
 from cdemodels.results.contrasts.margins import MarginalEffects
 from cdemodels.results.contrasts.means import MarginalMeans
@@ -39,7 +41,9 @@ _PLAIN: dict[str, type] = {
     "CheckTable": CheckTable,
     "MaketablesView": MaketablesView,
     "MarginalEffects": MarginalEffects,
+    "NotedTable": NotedTable,
     "OwnValues": OwnValues,
+    "PowerTable": PowerTable,
     "Ranking": Ranking,
     "Summary": Summary,
     "SupportSelection": SupportSelection,

@@ -44,6 +44,9 @@ class Partitioned:
             part.row_blocks = [Run(first, last, slice(rows.starts[first], rows.starts[last]))]
         return cls(parts)
 
+    def whole_rows(self):
+        return None
+
     def _each(self, name, handles, *given, **options):
         pairs = zip(self._parts, handles, strict=True)
         return [getattr(part, name)(handle, *given, **options) for part, handle in pairs]

@@ -131,7 +131,8 @@ def other_objects(fits, data):
 def other_numbers(objects, data):
     X = data[["x", "user", "item"]].head(4)
     found = {
-        "models": objects["models"][1].fit(reml=True).params,
+        # With its default `tol` spelt out, a small model takes the released search, step for step.
+        "models": objects["models"][1].fit(reml=True, tol=1e-7).params,
         "fits": [res.bse for res in objects["fits"]],
         "spec": objects["spec"].replay(data.head(4)).exog,
         "selection": [*objects["selection"].table["support_aic"], objects["selection"].best.llf],

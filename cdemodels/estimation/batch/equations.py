@@ -29,13 +29,13 @@ class Design:
     x
         X transposed.
     width, n_levels
-        The lead factor's. Without factors, it has one level with no effects.
+        The lead factor's.
     """
 
     def __init__(self, layout: Layout, rows: WholeRows) -> None:
         self.layout, self.x = layout, np.ascontiguousarray(rows.x.T)
         self.width, self.rest_size = w, q = layout.lead_width, layout.rest_size
-        self.n_levels = n = layout.lead_size // w if w else 1
+        self.n_levels = n = layout.lead_size // w
         z, codes, index = rows.multipliers, rows.lead_codes, rows.rest_positions
         self.lead_codes, self._index = codes, index
         lead = np.arange(w)[:, None] * n + codes
@@ -119,7 +119,7 @@ class Design:
 def _by_row(columns: Array, values: Array, n_columns: int) -> Any:
     """The matrix that has these entries, which are given as (entries of a row, rows)."""
     count, n_rows = columns.shape
-    if n_columns <= _DENSE_UP_TO * count or not count:
+    if n_columns <= _DENSE_UP_TO * count:
         matrix = np.zeros((n_rows, n_columns))
         matrix[np.arange(n_rows), columns] = values
         return matrix

@@ -6,7 +6,7 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import symmetric
-from cdemodels.estimation.batch.ascent import Points, Searches
+from cdemodels.estimation.batch.bfgs import Points, Searches
 
 _STEP = 1e-4
 # A search has converged if the Newton decrement under the finite-difference Hessian is below this.

@@ -25,7 +25,7 @@ class Roots:
             for a in term.positions
             for b in range(term.positions[0], a + 1)
         ]
-        self.rows, self.columns, self.n_levels = np.array(entries, np.intp).reshape(-1, 3).T
+        self.rows, self.columns, self.n_levels = np.array(entries).T
         self.size, self.width = len(entries), sum(factor.width for factor in layout.factors)
         self.units = np.sqrt(self.n_levels / information[:, None])
 
@@ -62,4 +62,4 @@ class Roots:
             for sign in 1, -1:
                 starts.append(np.where(self.columns == self.rows[entry], _SMALL, 2.0) * is_diagonal)
                 starts[-1][entry] = sign * 2.0
-        return np.array(starts if self.size else starts[:1])
+        return np.array(starts)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdemodels.estimation import tuning
-from cdemodels.estimation.batch.fits import Batch, batch_for
+from cdemodels.estimation.batch.batch_fits import Batch, batch_for
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem

@@ -45,6 +45,11 @@ class Learnt:
     dtypes: dict[str, Any] = field(default_factory=dict)
     is_rowwise: bool = True
 
+    @property
+    def depends_on_rows(self) -> bool:
+        """Whether other rows would have given other columns."""
+        return bool(any(self.states.values()) or self.summaries or not self.is_rowwise)
+
 
 class Evaluator:
     """Evaluates expressions on some rows. One that is not yet in `learnt` is fitted to them.

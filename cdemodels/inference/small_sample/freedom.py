@@ -41,12 +41,14 @@ class Freedom:
 
     def of_each(self, contrasts: Array) -> Array:
         """For each row, twice its variance squared, over the variance of that variance."""
-        return self._of_whitened(contrasts @ self.root)
+        return self.of_whitened(contrasts @ self.root)
 
-    def _of_whitened(self, rows: Array) -> Array:
-        rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)
-        variances = sum(((rows @ error) * rows).sum(axis=1) ** 2 for error in self.errors)
-        return 2 / (np.zeros(len(rows)) + variances + TINY)
+    def of_whitened(self, rows: Array) -> Array:
+        """As `of_each`, for contrasts times `root`. A first axis may run over several fits."""
+        rows = rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + TINY)
+        errors = np.moveaxis(self.errors, -3, 0)
+        variances = sum(((rows @ error) * rows).sum(axis=-1) ** 2 for error in errors)
+        return 2 / (np.zeros(rows.shape[:-1]) + variances + TINY)
 
     def of_all(self, contrasts: Array, rank: int) -> tuple[float, float]:
         """Those of the rows' joint F test, and what its statistic is to be multiplied by."""
@@ -55,11 +57,14 @@ class Freedom:
             matched = _match_moments(independent @ self.errors @ independent.T)
             if matched is not None:
                 return matched
-        each = self._of_whitened(independent)
-        if each.min() <= 2:
-            return min(float(each.mean()), 2.0), 1.0
-        # Fai and Cornelius: the F distribution with the mean that the squared t statistics have.
-        return float(2 + 1 / np.mean(1 / (each - 2))), 1.0
+        return float(joint_satterthwaite(self.of_whitened(independent))), 1.0
+
+
+def joint_satterthwaite(each: Array) -> Array:
+    """Fai and Cornelius: the F distribution with the mean that the squared t statistics have."""
+    has_mean = each.min(axis=-1) > 2
+    matched = 2 + 1 / np.mean(1 / np.where(has_mean[..., None], each - 2, 1.0), axis=-1)
+    return np.where(has_mean, matched, np.minimum(each.mean(axis=-1), 2.0))
 
 
 def _match_moments(errors: Array) -> tuple[float, float] | None:

@@ -18,16 +18,22 @@ from cdemodels.report.formatting import format_count
 from cdemodels.report.ranking import Ranking, comparison_report
 from cdemodels.report.side_by_side import side_by_side
 from cdemodels.results.comparison import likelihood_ratio
+from cdemodels.results.comparison.bootstrap_tests import check_bootstrap, with_bootstrap_tests
 from cdemodels.results.comparison.refitting import finest_approximation, on_one_likelihood
 from cdemodels.results.core import CDEResults, sheet_of
 from cdemodels.results.distant import hold_same_rows
 from cdemodels.results.nesting import Structure, structure_of, widest_span
 from cdemodels.results.records import Fit, PreparedRows, refuse_if_updated
+from cdemodels.results.refits.parametric import Bootstrap
 from cdemodels.results.sketches import LEAST_SPARE, SPARE
 
 
 def compare(
-    *results: Any, names: Sequence[str] | None = None, support_aic: bool = True
+    *results: Any,
+    names: Sequence[str] | None = None,
+    support_aic: bool = True,
+    bootstrap: int | None = None,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Rank fits of the same rows, best first.
 
@@ -40,6 +46,11 @@ def compare(
     support_aic : bool
         False leaves that column out, unless it ranks the fits. Under "pooled" and "mixture" it
         costs a run of Algorithm 1.
+    bootstrap : int, optional
+        Take each test's p-value from this many data sets, such as 999, that are simulated from the
+        smaller model and fitted by both. It holds in small samples, and for a variance.
+    seed : int
+        Seeds those data sets.
 
     Returns
     -------
@@ -54,7 +65,9 @@ def compare(
         - ``delta`` and ``weight``: that criterion less its best value, and the Akaike weight;
         - ``delta_bic``;
         - ``lr_against``, ``lr_stat``, ``lr_df`` and ``lr_pvalue``, if any fits are nested:
-          the likelihood-ratio test of each fit against the largest one nested in it.
+          the likelihood-ratio test of each fit against the largest one nested in it. With
+          `bootstrap`, ``lr_pvalue`` is the bootstrap's, ``lr_n_boot`` counts the data sets behind
+          it, and ``lr_pvalue_chi2`` is the usual one.
 
     Raises
     ------
@@ -71,7 +84,7 @@ def compare(
     sizes.
 
     A test that a variance or a constant zero inflation is zero lies on the boundary, so its p-value
-    is conservative.
+    is conservative unless it is from the bootstrap.
 
     Log-likelihoods with a Monte Carlo error are refined until that of each difference is below
     0.1. A test is withheld, with a warning, if that is out of reach, or if a fit is below one that
@@ -95,8 +108,22 @@ def compare(
             raise OptionError(f"{first!r} and {second!r} cannot be compared: {reason}")
     check_flag("support_aic", support_aic)
     progress = "auto" if any(res.record.progress for res in fits.values()) else False
+    if bootstrap is not None:
+        n_jobs = next(iter(fits.values())).record.n_jobs
+        how = Bootstrap(
+            check_integer("bootstrap", bootstrap, 1),
+            check_integer("seed", seed, 0),
+            n_jobs,
+            progress,
+        )
+        for res in fits.values():
+            check_bootstrap(res.record, res.model.prepared)
     with reporting(progress, "comparing"):
-        table = _ranked(on_one_likelihood(fits), support_aic)
+        alike = on_one_likelihood(fits)
+        table = _ranked(alike, support_aic)
+        if bootstrap is not None:
+            pairs = {name: (res.record, res.model.prepared) for name, res in alike.items()}
+            table = with_bootstrap_tests(table, pairs, how)
     by_sizes = table["ranked_by"].iloc[0] == "support_aic"
     models = {name: _description(res, by_sizes) for name, res in fits.items()}
     return Ranking(table).shown_as(comparison_report(table, models))

@@ -52,7 +52,7 @@ def anova(fit: Fit, prepared: PreparedRows, type: int | str = 3) -> pd.DataFrame
             "against another, use cde.compare."
         )
     has_f, rows = fit.covariance.freedom is not None, {}
-    for name, matrix in _hypotheses(fit.outline, _TYPES[type]).items():
+    for name, matrix in term_hypotheses(fit.outline, _TYPES[type]).items():
         test = wald_test(fit, matrix)
         rows[name] = test.statistic, len(matrix), *[test.df_denom] * has_f, float(test.pvalue)
     if rows and fit.family.is_location_scale:
@@ -62,7 +62,7 @@ def anova(fit: Fit, prepared: PreparedRows, type: int | str = 3) -> pd.DataFrame
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
 
 
-def _hypotheses(outline: Outline, kind: int) -> dict[str, Array]:
+def term_hypotheses(outline: Outline, kind: int) -> dict[str, Array]:
     """For each term, the combinations of ``params`` that are to be zero."""
     if not outline.exog_names:
         return {}

@@ -108,7 +108,7 @@ def simulate(
         raise OptionError(
             f"seed={seed!r} must be a whole number, 0 or more, or a NumPy Generator."
         ) from None
-    chosen = _chosen_params(fit, params)
+    chosen = chosen_params(fit.outline.param_names, fit.params, params)
     scale = ResponseScale(fit, None, transformation_of(fit.outline, back_transform))
     if data is not None:
         plan = _planned(fit, prepared, data, effects == "fitted", chosen, trials, offset, groups)
@@ -137,10 +137,10 @@ def simulate(
     return table.rename_axis(columns=scale_label(fit.outline, back_transform))
 
 
-def _chosen_params(fit: Fit, params: Any) -> Array:
+def chosen_params(names: list[str], estimates: Array, params: Any) -> Array:
+    """The estimates, with the caller's `params` in place of some or all."""
     if params is None:
-        return fit.params
-    names = fit.outline.param_names
+        return estimates
     try:
         given = pd.Series(params, None if isinstance(params, Mapping | pd.Series) else names, float)
     except (TypeError, ValueError):
@@ -151,7 +151,7 @@ def _chosen_params(fit: Fit, params: Any) -> Array:
         )
     if len(given):
         pick_names("coefficient", list(given.index), names)
-    return np.array([given.get(name, own) for name, own in zip(names, fit.params, strict=True)])
+    return np.array([given.get(name, own) for name, own in zip(names, estimates, strict=True)])
 
 
 def _shift(fit: Fit, exog: Array, chosen: Array) -> Array:
@@ -181,7 +181,7 @@ def _planned(
         eta -= part * (codes != UNSEEN)
         redrawn.append(replace(term, codes=codes, labels=pd.RangeIndex(codes.max(initial=0) + 1)))
     if prepared.has_trials:
-        trials = _planned_trials(fit, data, trials, rows.usable)
+        trials = planned_trials(fit, data, trials, rows.usable)
     elif trials is not None:
         raise OptionError("trials is for a fit with trials=, or cbind(successes, failures).")
     priors = _groups_to_draw_from(fit, redrawn, data, rows.usable)
@@ -210,7 +210,7 @@ def _groups_to_draw_from(
     return found
 
 
-def _planned_trials(fit: Fit, data: Any, given: Any, usable: Array) -> Array:
+def planned_trials(fit: Fit, data: Any, given: Any, usable: Array) -> Array:
     """Those given, or else the fit's column of trials, or the sum of the response's two."""
     given = fit.outline.spec.trials_argument if given is None else given
     try:

@@ -120,6 +120,7 @@ def test_a_model_below_one_nested_in_it_is_not_passed_over(monkeypatch):
     data = {"y": y, "x": x, "z": rng.normal(size=1000), "g": g}
     small = cde.fit("y ~ x + (1|g)", data)
     monkeypatch.setattr(multistart, "alternative_starts", lambda *given: [])
+    monkeypatch.setattr(multistart, "gaussian_peaks", lambda *given: None)
     large = cde.fit("y ~ x + z + (1|g)", data)
     with pytest.warns(cde.ConvergenceWarning, match="'model 2' contains 'model 1'.*start="):
         assert cde.compare(small, large)["lr_pvalue"].isna().all()

@@ -11,7 +11,7 @@ import numpy as np
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import stacked_inverse
 from cdemodels.estimation import tuning
-from cdemodels.estimation.batch.ascent import Points, Searches, maximise
+from cdemodels.estimation.batch.bfgs import Points, Searches, maximise
 from cdemodels.estimation.batch.equations import Design, Equations
 from cdemodels.estimation.batch.peaks import (
     DECREMENT,

@@ -16,11 +16,12 @@ from cdemodels.formula import read_groups
 from cdemodels.inference import covariance
 from cdemodels.inference.bootstrap import bootstrap
 from cdemodels.inference.diagnostics import between_level_columns
-from cdemodels.inference.parametric import check_drawable, parametric_bootstrap
 from cdemodels.inference.small_sample.freedom import degrees_of_freedom
 from cdemodels.inference.small_sample.restriction import final_covariance
 from cdemodels.results.distant import needs_rows
 from cdemodels.results.records import Covariance, Fit, PreparedRows
+from cdemodels.results.refits.drawing import check_drawable
+from cdemodels.results.refits.parametric import Bootstrap, left_out_note, parametric_covariance
 from cdemodels.tables.labels import show
 
 _MOST_NAMES = 8
@@ -32,6 +33,10 @@ _KEYWORDS = {
     "parametric": ("n_boot", "seed", "n_jobs", "progress"),
     "cluster": ("groups", "use_correction"),
 }
+
+
+def takes_options(kind: str) -> bool:
+    return bool(_KEYWORDS[kind])
 
 
 def check_small_sample(prepared: PreparedRows, settings: Settings, kind: str | None) -> None:
@@ -106,7 +111,7 @@ class CovarianceRequest:
             resample = options.setdefault("resample", estimator.resample)
             check_choice("resample", resample, ("rows", "levels"))
         if kind == "parametric":
-            check_drawable(prepared.problem.rows)
+            check_drawable(prepared, 'cov_type="parametric"', 'Use "bootstrap".')
         if "n_boot" in _KEYWORDS[kind]:
             options["n_boot"] = check_integer("n_boot", options.get("n_boot", 200), 2)
             options["seed"] = check_integer("seed", options.get("seed", settings.seed), 0)
@@ -148,13 +153,9 @@ class CovarianceRequest:
     def _internal(self, fit: Estimate, notes: list[str]) -> tuple[Array, str]:
         problem, options = self.prepared.problem, self.options
         if self.kind == "parametric":
-            matrix, n_failed = parametric_bootstrap(problem, fit, **options)
-            if n_failed:
-                notes.append(
-                    f"{n_failed} of {options['n_boot']} simulated data sets had no finite or "
-                    "converged fit and were left out, so the errors may be too small."
-                )
-            return matrix, f"parametric bootstrap ({options['n_boot'] - n_failed})"
+            matrix, n_kept = parametric_covariance(self.prepared, fit, Bootstrap(**options))
+            notes += left_out_note(n_kept, options["n_boot"], "the errors may be too small")
+            return matrix, f"parametric bootstrap ({n_kept})"
         if self.kind == "bootstrap":
             how = dict(options)
             by_level = how.pop("resample") == "levels" and bool(self.prepared.outline.levels)

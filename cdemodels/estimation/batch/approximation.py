@@ -6,9 +6,10 @@ import numpy as np
 
 from cdemodels._base.types import TINY, Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.batch.ascent import Points, maximise
+from cdemodels.estimation.batch.batch_laplace import LaplaceLikelihoods, Mode
+from cdemodels.estimation.batch.batch_quadrature import QuadratureLikelihoods
+from cdemodels.estimation.batch.bfgs import Points, maximise
 from cdemodels.estimation.batch.densities import densities
-from cdemodels.estimation.batch.laplace import LaplaceLikelihoods, Mode
 from cdemodels.estimation.batch.peaks import (
     DECREMENT,
     LEAST_INFORMATION,
@@ -19,7 +20,6 @@ from cdemodels.estimation.batch.peaks import (
     probes,
     squared_length,
 )
-from cdemodels.estimation.batch.quadrature import QuadratureLikelihoods
 
 # Laplace's approximation surely stands if its first neglected term moves the estimates by less than
 # this many standard errors.

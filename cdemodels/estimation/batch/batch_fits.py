@@ -3,10 +3,10 @@
 import numpy as np
 
 from cdemodels._base.types import Array
+from cdemodels.estimation.batch.approximation import integrated_fits
+from cdemodels.estimation.batch.batch_gaussian import GaussianLikelihoods
+from cdemodels.estimation.batch.batch_laplace import LaplaceLikelihoods
 from cdemodels.estimation.batch.equations import Design
-from cdemodels.estimation.batch.gaussian import GaussianLikelihoods
-from cdemodels.estimation.batch.integration import integrated_fits
-from cdemodels.estimation.batch.laplace import LaplaceLikelihoods
 from cdemodels.estimation.batch.peaks import BatchFits, inverse_roots
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
 from cdemodels.estimation.solve.start import State
@@ -71,10 +71,10 @@ class Batch:
 
 
 def batch_for(problem: Problem, settings: Settings, most_rest: int, most_rows: int) -> Batch | None:
-    """None unless the model is this small, and a batch gives what a single fit would."""
+    """None unless the model is this small, and a batch gives its fit under normal effects."""
     rows, family = problem.rows, problem.family
     if (
-        settings.method != "pooled"
+        not rows.layout.factors
         or settings.approximation not in ("auto", "laplace")
         or (settings.n_starts, settings.tol) != (1, None)
         or settings.maxiter < DEFAULT_MAXITER

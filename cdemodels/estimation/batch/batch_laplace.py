@@ -9,7 +9,7 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels._runtime.matrices import stacked_inverse
-from cdemodels.estimation.batch.ascent import Points, Searches, maximise
+from cdemodels.estimation.batch.bfgs import Points, Searches, maximise
 from cdemodels.estimation.batch.densities import Densities, densities
 from cdemodels.estimation.batch.equations import Design, Equations
 from cdemodels.estimation.batch.roots import Roots
@@ -66,7 +66,7 @@ class LaplaceLikelihoods:
         """By penalised iteratively reweighted least squares. It is NaN where that fails."""
         coefficients, left = parameters[:, : self.n_coefficients], np.arange(len(which))
         roots, effects = self.roots.at(which, parameters[:, self.n_coefficients :]), effects.copy()
-        for _ in range(_MAX_MODE_STEPS if effects.shape[1] else 0):
+        for _ in range(_MAX_MODE_STEPS):
             at = self._at(which[left], coefficients[left], effects[left], roots[left])
             step = self._newton_step(at)
             reach = np.abs(self.design.by_row(step)).max(axis=1)

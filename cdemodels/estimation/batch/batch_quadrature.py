@@ -3,9 +3,9 @@
 import numpy as np
 
 from cdemodels._base.types import Array
-from cdemodels.estimation.batch.ascent import Points
+from cdemodels.estimation.batch.batch_laplace import LaplaceLikelihoods
+from cdemodels.estimation.batch.bfgs import Points
 from cdemodels.estimation.batch.densities import densities
-from cdemodels.estimation.batch.laplace import LaplaceLikelihoods
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(17)
 # A level's integrand is divided by the normal density that the weights are for.

@@ -1,0 +1,1 @@
+"""The calls that fit one design thousands of times: `fit_many` and `power`."""

@@ -1,0 +1,1 @@
+"""From prepared rows and options to a `Fit` with its covariance."""

@@ -1,0 +1,1 @@
+"""Fits of many responses on one prepared design."""
