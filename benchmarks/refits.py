@@ -9,6 +9,7 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,8 @@ GENES = "~ treated + age + (1|donor) + offset(depth)"
 LOOP_IN_R = f"""
 library(glmmTMB); data <- read.csv(commandArgs(TRUE)[1]); data$donor <- factor(data$donor)
 genes <- grep("^gene", names(data), value = TRUE)
-one <- function(gene) try(summary(glmmTMB(y {GENES}, cbind(data, y = data[[gene]]), family = nbinom2)))
+with_gene <- function(gene) cbind(data, y = data[[gene]])
+one <- function(gene) try(summary(glmmTMB(y {GENES}, with_gene(gene), family = nbinom2)))
 invisible(one(genes[1]))
 cat(system.time(for (gene in genes) one(gene))[["elapsed"]] / length(genes))
 """
@@ -74,8 +76,8 @@ def counts(count=20_000):
             theirs = float(subprocess.run(command, capture_output=True, check=True).stdout)
         cde.fit_many(GENES, data, responses[:, :200], "negative_binomial")
         seconds, fits = timed(
-            lambda: cde.fit_many(GENES, data, responses, "negative_binomial"), 1, 1
-        )  # noqa: B023
+            partial(cde.fit_many, GENES, data, responses, "negative_binomial"), 1, 1
+        )
         row = {"donors": n_donors, "median count": np.exp(log_mean), "seconds": seconds}
         row |= {"glmmTMB, each": theirs, "times as fast": theirs * count / seconds}
         row |= {"by quadrature": (fits.approximation == "quadrature").mean()}
@@ -88,8 +90,7 @@ def _gaps(seed):
     right, data, family = design.formula[1:], design.data, design.family
     for approximation in ["laplace"] + ["auto"] * (family != "gaussian"):
         many = cde.fit_many(right, data, data[["y"]], family, approximation=approximation)
-        # An explicit `tol` keeps a single fit from taking its starts from a batch.
-        one = cde.fit(design.formula, data, family, approximation=approximation, tol=1e-7)
+        one = cde.fit(design.formula, data, family, approximation=approximation)
         if many.converged["y"]:
             gaps = {
                 "params": abs((many.params.loc["y"] - one.params) / one.bse).max(),

@@ -57,6 +57,8 @@ MULTIMODAL_VARIANCE = 4.0
 # It may have one if this share of a factor's levels have no finite estimate of their own, or if the
 # effects of binary rows have this total variance.
 EXTREME_SHARE, LARGE_VARIANCE = 0.4, 9.0
+# A variance is poorly determined if its effects have fewer degrees of freedom than this.
+FEW_LEVELS = 12
 # Up to this many rows a restart costs little, so it is tried on weaker evidence.
 FEW_ROWS = 20_000
 # Two searches that found the same peak differ in log-likelihood by less than this.

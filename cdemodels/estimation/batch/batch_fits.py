@@ -8,13 +8,17 @@ from cdemodels.estimation.batch.batch_gaussian import GaussianLikelihoods
 from cdemodels.estimation.batch.batch_laplace import LaplaceLikelihoods
 from cdemodels.estimation.batch.equations import Design
 from cdemodels.estimation.batch.peaks import BatchFits, inverse_roots
+from cdemodels.estimation.batch.roots import Roots
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import WholeRows
 
 # The largest arrays of a batch should hold about this many numbers for each start.
-_BATCH_ENTRIES = 100_000
+_BATCH_ENTRIES = 120_000
+# With more such numbers over all of a response's starts, the general search is the quicker. The
+# first is for gaussian rows.
+_MOST_WORK = 100_000, 50_000
 # The rows that a response has must keep this share of each column's sum of squares.
 _LEAST_SPAN = 1e-7
 
@@ -30,10 +34,8 @@ class Batch:
 
     def __init__(self, problem: Problem, settings: Settings, rows: WholeRows) -> None:
         self.family, self.settings, self.rows = problem.family, settings, rows
-        self.layout, (n_rows, n_columns) = problem.rows.layout, rows.x.shape
-        self.design = Design(self.layout, rows)
-        entries = n_rows + (self.layout.rest_size + n_columns + 1) * self.layout.size
-        self.size = max(_BATCH_ENTRIES // entries, 1)
+        self.layout, self.design = problem.rows.layout, Design(problem.rows.layout, rows)
+        self.size = max(int(_BATCH_ENTRIES / (_entries(problem) + len(rows.y))), 1)
 
     def gaussian(self, y: Array, weights: Array, precisions: Array | float) -> GaussianLikelihoods:
         """`precisions` multiply any that the model has."""
@@ -41,20 +43,21 @@ class Batch:
         given = weights, precisions * own, self.settings.reml
         return GaussianLikelihoods(self.design, y, *given)
 
+    def laplace(self, y: Array, weights: Array) -> LaplaceLikelihoods:
+        weights = np.broadcast_to(weights, y.shape)
+        first = np.array(list(map(self._start, y, weights)))
+        return LaplaceLikelihoods(self.design, self.family, y, weights, self.rows.offset, first)
+
     @np.errstate(all="ignore")
     def fit(
         self, y: Array, is_used: Array | bool = True, precisions: Array | float = 1.0
     ) -> BatchFits:
         """A gaussian `y` is standardised, and net of any offset. Unused rows need a valid value."""
-        rows, x = self.rows, self.design.x
-        weights = np.atleast_2d(is_used * rows.weights)
+        x, weights = self.design.x, np.atleast_2d(is_used * self.rows.weights)
         if self.family.is_location_scale:
             fits = self.gaussian(y, weights, precisions).fits()
         else:
-            weights = np.broadcast_to(weights, y.shape)
-            first = np.array(list(map(self._start, y, weights)))
-            laplace = LaplaceLikelihoods(self.design, self.family, y, weights, rows.offset, first)
-            fits = integrated_fits(laplace, self.settings.approximation)
+            fits = integrated_fits(self.laplace(y, weights), self.settings.approximation)
         least = inverse_roots(x * weights[:, None] @ x.T, 1.0)[1]
         return fits._replace(is_done=fits.is_done & (least > _LEAST_SPAN * weights.sum(axis=1)))
 
@@ -70,8 +73,20 @@ class Batch:
         return State(coefficients, np.zeros(self.layout.size), covariances)
 
 
-def batch_for(problem: Problem, settings: Settings, most_rest: int, most_rows: int) -> Batch | None:
-    """None unless the model is this small, and a batch gives its fit under normal effects."""
+def _entries(problem: Problem) -> float:
+    """About the size of one search's arrays. Gaussian rows are read once, and not in each step."""
+    rows, layout = problem.rows, problem.rows.layout
+    of_rows = rows.total_rows * (0.05 if problem.family.is_location_scale else 2.0)
+    return of_rows + (layout.rest_size + rows.n_columns + 2) * layout.total_size
+
+
+def _is_small(problem: Problem) -> bool:
+    n_starts = len(Roots(problem.rows.layout, np.ones(1)).starts())
+    return n_starts * _entries(problem) <= _MOST_WORK[not problem.family.is_location_scale]
+
+
+def batch_for(problem: Problem, settings: Settings) -> Batch | None:
+    """None unless the model is small, and a batch gives its fit under normal effects."""
     rows, family = problem.rows, problem.family
     if (
         not rows.layout.factors
@@ -81,8 +96,7 @@ def batch_for(problem: Problem, settings: Settings, most_rest: int, most_rows: i
         or family.is_coupled
         or not family.is_concave
         or any(factor.structured_names for factor in rows.layout.factors)
-        or rows.layout.rest_size > most_rest
-        or rows.total_rows > most_rows
+        or not _is_small(problem)
     ):
         return None
     whole = rows.whole_rows()

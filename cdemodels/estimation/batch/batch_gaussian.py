@@ -25,7 +25,7 @@ from cdemodels.estimation.batch.peaks import (
 )
 from cdemodels.estimation.batch.roots import Roots
 
-_TOL = 1e-9
+_TOL = 1e-8
 # A fit that leaves less than this share of the variance has lost too many digits.
 _LEAST_RESIDUAL = 1e-7
 

@@ -12,8 +12,8 @@ _LONGEST_STEP = 1.5
 _CUT, _LEAST_LENGTH = 0.3, 1e-4
 # Powell's damping: the curvature along a step falls to no less than this share in one update.
 _LEAST_CURVATURE = 0.2
-# Two searches within this squared distance, in rough standard errors, lead to the same peak.
-_SAME_PEAK = 0.5
+# A search leads to the best one's peak if it aims within this squared distance, in standard errors.
+_SAME_PEAK = 8.0
 _MAX_ITERATIONS = 150
 # A step may lose this many `tol`, which is within the error of the values.
 _SLACK = 10
@@ -80,7 +80,8 @@ def maximise(
         goes_on = ~is_peak[active] & (lengths[active] > _LEAST_LENGTH)
         if n_starts > 1:
             best = (n_starts * np.arange(count) + values.argmax(axis=1))[owners[active]]
-            own, other = likelihoods.position(now.parameters[np.array([active, best])])
+            aims = now.parameters[active] + steps, now.parameters[best]
+            own, other = likelihoods.position(np.array(aims))
             goes_on &= (best == active) | (np.square(own - other).sum(axis=1) > _SAME_PEAK)
         active, steps, gradient = active[goes_on], steps[goes_on], gradient[goes_on]
         if not len(active):

@@ -112,8 +112,13 @@ class Design:
     def level_products(self, left: Array, right: Array) -> Array:
         """The sum, over the levels and over pairs of vectors, of their effects' outer products."""
         n = self.layout.lead_size
-        lead = np.einsum("nval,nvbl->nab", self.by_level(left), self.by_level(right))
+        lead = _summed_products(self.by_level(left), self.by_level(right))
         return self.slot_totals(lead, left[..., n:].swapaxes(1, 2) @ right[..., n:])
+
+
+def _summed_products(left: Array, right: Array) -> Array:
+    """Of (problems, vectors, width, levels): the outer products, summed over vectors and levels."""
+    return (left @ right.swapaxes(2, 3)).sum(axis=1)
 
 
 def _by_row(columns: Array, values: Array, n_columns: int) -> Any:
@@ -171,12 +176,12 @@ class Equations:
     def logdet_slopes(self) -> Array:
         """By the covariance of a row's effects: the levels' blocks of (I + KΣ)^-1 K, summed."""
         design, own = self.design, self._own
-        absorbed = np.einsum("nabl,nbcl->nacl", own, self._given)
-        lead = own.sum(axis=-1) - np.einsum("nabl,nbcl->nac", absorbed, own)
+        absorbed = np.einsum("nabl,nbcl->nacl", self._given, own)
+        lead = own.sum(axis=-1) - _summed_products(absorbed, own)
         if not design.rest_size:
             return lead
         ties = self._ties - self._times(own, self._follow)
-        lead -= np.einsum("nval,nvbl->nab", *map(design.by_level, (ties, self._covariance @ ties)))
+        lead -= _summed_products(design.by_level(ties), design.by_level(self._covariance @ ties))
         return design.slot_totals(lead, self._shrinkage @ self._schur)
 
     def row_variances(self) -> Array:

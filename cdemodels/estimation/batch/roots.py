@@ -12,6 +12,8 @@ from cdemodels.rows.layout import Layout
 
 # The parameters of small, moderate and large standard deviations at a start.
 _SMALL, _MODERATE, _LARGE = 0.25, 1.3, 3.2
+# With fewer levels than this, two peaks can be within a standard error of each other.
+_FEW_LEVELS = 16
 
 
 class Roots:
@@ -35,6 +37,13 @@ class Roots:
         roots[:, self.rows, self.columns] = np.sinh(parameters) * self.units[which]
         return roots
 
+    def parameters(self, covariances: Array) -> Array:
+        """Those that give each problem this covariance, which may be singular."""
+        ridges = tuning.ROUNDING * np.square(self.units).max(axis=1)[:, None, None]
+        ridges = ridges + tuning.ROUNDING * covariances
+        roots = np.linalg.cholesky(covariances + ridges * np.eye(self.width))
+        return np.arcsinh(roots[:, self.rows, self.columns] / self.units)
+
     def covariances(self, which: Array, parameters: Array) -> Array:
         """Those that the roots give, with any entry that has all but vanished set to zero."""
         roots = self.at(which, np.where(parameters**2 < tuning.ZERO_VARIANCE, 0.0, parameters))
@@ -50,7 +59,7 @@ class Roots:
         signs = np.ones((*parameters.shape[:-1], self.width))
         is_diagonal = self.rows == self.columns
         signs[..., self.rows[is_diagonal]] = np.where(parameters[..., is_diagonal] < 0, -1, 1)
-        return parameters * signs[..., self.columns] * np.sqrt(self.n_levels)
+        return parameters * signs[..., self.columns] * np.sqrt(self.n_levels.clip(_FEW_LEVELS))
 
     def starts(self) -> Array:
         """Moderate variances; then large ones, small ones, and each one large by itself."""

@@ -192,8 +192,11 @@ def _first_measured(
     """The parameter from which on to measure the curvature, or None if there is no need."""
     nobs = laplace.problem.rows.nobs
     is_cheap = nobs * len(at.parameters) <= _AFFORDABLE_MEASURING
+    # However many rows there are, a variance that few levels inform moves the errors.
+    is_loose = any(own.min() < tuning.FEW_LEVELS for own in at.reliability_totals())
     if (
         (is_cheap and (at.edf >= _SHARE_FOR_ALL * nobs or laplace.problem.family.is_coupled))
+        or (is_loose and laplace.problem.rows.total_rows <= tuning.FEW_ROWS)
         or at.width > _MATERIAL_VARIANCE
         # Expectation propagation is used on data where the determinant matters, but hides that.
         or at.row_variances is not None

@@ -1,7 +1,10 @@
 """Searches from several starts, to find the highest peak of the marginal likelihood."""
 
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +14,19 @@ from cdemodels.errors import DataError
 from cdemodels.estimation import tuning
 from cdemodels.estimation.marginal.curvature import is_separated, parameter_covariance
 from cdemodels.estimation.marginal.laplace import Laplace
-from cdemodels.estimation.marginal.restarts import alternative_starts, large_variance_starts
+from cdemodels.estimation.marginal.restarts import (
+    alternative_starts,
+    at_mode,
+    large_variance_starts,
+)
 from cdemodels.estimation.marginal.restricted import Restricted
 from cdemodels.estimation.marginal.search import Peak, maximise
-from cdemodels.estimation.marginal.small import Shortlist, gaussian_peaks
+from cdemodels.estimation.marginal.small import (
+    Shortlist,
+    gaussian_peaks,
+    laplace_covariance,
+    laplace_peaks,
+)
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State, cold_start
 from cdemodels.rows.problem import Problem
@@ -80,8 +92,13 @@ class MultiStart:
 
     def covariance(self) -> Array:
         """See `parameter_covariance`."""
-        nonzero = self.best.nonzero if self.best.converged else None
-        return parameter_covariance(self.laplace, self.best.at, nonzero, self.tol)
+        laplace, best = self.laplace, self.best
+        if best.converged and laplace.name == Laplace.name:
+            found = laplace_covariance(laplace.problem, self.settings, best.state)
+            if found is not None:
+                return found
+        nonzero = best.nonzero if best.converged else None
+        return parameter_covariance(laplace, best.at, nonzero, self.tol)
 
     def second_peak(self) -> SecondPeak | None:
         """The highest peak that is nearly as high as the best, and a standard error off."""
@@ -107,8 +124,22 @@ class MultiStart:
         return self._heights[peak]
 
     def _is_above(self, peak: Peak, best: Peak) -> bool:
-        margin = tuning.HIGHER_PEAK * (-1 if peak.converged and not best.converged else 1)
+        is_precise = self.laplace.has_exact_value and self.tol <= tuning.SMALL_MODEL_TOL
+        margin = tuning.RIDGE_HEIGHT if is_precise else tuning.HIGHER_PEAK
+        margin = -tuning.HIGHER_PEAK if peak.converged and not best.converged else margin
         return self._height(peak) > self._height(best) + margin
+
+
+def _restarts(
+    of_batch: Callable[[], list[State] | None], laplace: Laplace, best: Peak
+) -> Iterable[State]:
+    """If there is any sign of another peak: a small model's peaks, or else starts near them."""
+    starts = alternative_starts(laplace, best)
+    if (first := next(starts, None)) is None:
+        return []
+    if (peaks := of_batch()) is None:
+        return chain([first], starts)
+    return (at_mode(laplace.problem, state) for state in peaks)
 
 
 def maximise_laplace(
@@ -134,7 +165,9 @@ def maximise_laplace(
         )
     # Any other choice would abandon Laplace's approximation at a spurious peak of this kind.
     is_sought = settings.approximation == "laplace" and problem.rows.total_rows <= tuning.FEW_ROWS
-    finders = [alternative_starts] + [large_variance_starts] * is_sought
+    finders = [partial(_restarts, cache(partial(laplace_peaks, problem, settings)))] + [
+        large_variance_starts
+    ] * is_sought
     for _ in range(_RESTART_ROUNDS):
         best = searches.best
         is_over = len(best.history) > settings.maxiter or best.at.width > widest

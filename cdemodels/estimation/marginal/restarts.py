@@ -35,8 +35,6 @@ _SIGN_ROUNDS = 20
 # If this share of a covariate's information comes from the levels' means, its slope between levels
 # and its slope within them can each have a peak.
 _BETWEEN_SHARE = 0.3
-# With fewer degrees of freedom on some axis, and few rows, restarts are tried without other signs.
-_FEW_LEVELS = 12
 # The tolerance of the effects' mode at a start, which makes the first gradient accurate.
 _RESTART_TOL = 0.01
 # A start keeps this share of the variances that it removes, so that they can grow back.
@@ -66,7 +64,7 @@ def alternative_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
     if is_multimodal:
         return
     freedom = min(own.min() for own in at.reliability_totals())
-    is_fragile = freedom < _FEW_LEVELS and problem.rows.total_rows <= tuning.FEW_ROWS
+    is_fragile = freedom < tuning.FEW_LEVELS and problem.rows.total_rows <= tuning.FEW_ROWS
     if is_fragile or _relies_on_level_means(problem.rows, at, between, whitening):
         yield _within_levels(problem, state)
     if is_fragile:
@@ -123,16 +121,16 @@ def large_variance_starts(laplace: Laplace, peak: Peak) -> Iterator[State]:
             # The peak puts the mean level well to one side, where the determinant is small.
             shift = np.eye(1, len(start.coefficients))[0] * _HUGE_VARIANCE**0.5 / 2
             for by in (shift, -shift) if is_binary and problem.rows.has_intercept else ():
-                yield _at_mode(problem, replace(start, coefficients=start.coefficients + by))
+                yield at_mode(problem, replace(start, coefficients=start.coefficients + by))
     if is_binary and sum(map(np.trace, covariances)) > tuning.LARGE_VARIANCE:
         times = _INFLATION
         larger = [times**2 * covariance + np.eye(len(covariance)) for covariance in covariances]
-        yield _at_mode(problem, State(times * state.coefficients, times * state.effects, larger))
+        yield at_mode(problem, State(times * state.coefficients, times * state.effects, larger))
     if is_binary and peak.at.width > tuning.MULTIMODAL_VARIANCE:
-        yield _at_mode(problem, replace(state, coefficients=_two_sided(problem.rows, state)))
+        yield at_mode(problem, replace(state, coefficients=_two_sided(problem.rows, state)))
 
 
-def _at_mode(problem: Problem, state: State, move_locations: bool = False) -> State:
+def at_mode(problem: Problem, state: State, move_locations: bool = False) -> State:
     mode = normal_mode(problem, state, _RESTART_TOL, move_locations=move_locations)
     return State(mode.coefficients, mode.effects, state.covariances)
 
@@ -140,7 +138,7 @@ def _at_mode(problem: Problem, state: State, move_locations: bool = False) -> St
 def _with(problem: Problem, state: State, k: int, covariance: Array) -> State:
     """The locations and effects that go with another covariance of factor k."""
     covariances = [*state.covariances[:k], covariance, *state.covariances[k + 1 :]]
-    return _at_mode(problem, replace(state, covariances=covariances), True)
+    return at_mode(problem, replace(state, covariances=covariances), True)
 
 
 def _within_levels(problem: Problem, state: State) -> State:
@@ -151,7 +149,7 @@ def _within_levels(problem: Problem, state: State) -> State:
     if family.is_location_scale:
         free = _FREE_RATIO * family.scale(dispersions)
     freed = [covariance + free * np.eye(len(covariance)) for covariance in state.covariances]
-    within = _at_mode(problem, replace(state, covariances=freed), True)
+    within = at_mode(problem, replace(state, covariances=freed), True)
     covariances = [
         covariance + np.diag(factor.mean(np.square(factor.of(within.effects))))
         for factor, covariance in zip(layout.factors, state.covariances, strict=True)

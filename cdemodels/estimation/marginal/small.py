@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cdemodels._base.types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.batch.batch_fits import Batch, batch_for
+from cdemodels.estimation.batch.approximation import covariance_at
+from cdemodels.estimation.batch.batch_fits import batch_for
+from cdemodels.estimation.batch.bfgs import Searches
 from cdemodels.estimation.settings import Settings
 from cdemodels.estimation.solve.start import State
 from cdemodels.rows.problem import Problem
 
-# Beyond so many effects outside the lead factor, or so many rows, the general search is quicker.
-_MOST_REST, _MOST_ROWS = 64, 5000
 # With a smaller share of the variance left in the residuals, a batch loses too many digits.
 _LEAST_RESIDUAL = 1e-6
 
@@ -33,36 +34,67 @@ class Verdict(NamedTuple):
     state: State
 
 
-def _batch(problem: Problem, settings: Settings) -> Batch | None:
-    return batch_for(problem, settings, _MOST_REST, _MOST_ROWS)
-
-
-@np.errstate(all="ignore")
-def gaussian_peaks(problem: Problem, settings: Settings) -> Shortlist | None:
-    batch = _batch(problem, settings) if problem.family.is_location_scale else None
-    if batch is None:
-        return None
-    rows = batch.rows
-    likelihoods = batch.gaussian((rows.y - rows.offset)[None], rows.weights[None], 1.0)
-    ends, (is_peak,), history = likelihoods.search()
-    values = ends.value[0]
+def _contenders(searches: Searches) -> Array | None:
+    """The parameters of the distinct peaks that are nearly the highest, unless that is no peak."""
+    values, is_peak = searches.ends.value[0], searches.is_peak[0]
     order = np.argsort(-values, kind="stable")
     if not is_peak[order[0]]:
         return None
     order = order[is_peak[order] & (values[order] > values.max() - tuning.CLOSE_PEAK)]
-    order = order[np.diff(values[order], prepend=np.inf) < -tuning.RIDGE_HEIGHT]
-    only = np.zeros(len(order), np.intp)
-    at = likelihoods.profile(only, ends.parameters[0, order])
-    coefficients, variances, _ = likelihoods.estimates(only, at)
+    return searches.ends.parameters[
+        0, order[np.diff(values[order], prepend=np.inf) < -tuning.RIDGE_HEIGHT]
+    ]
+
+
+@np.errstate(all="ignore")
+def gaussian_peaks(problem: Problem, settings: Settings) -> Shortlist | None:
+    batch = batch_for(problem, settings) if problem.family.is_location_scale else None
+    if batch is None:
+        return None
+    rows = batch.rows
+    likelihoods = batch.gaussian((rows.y - rows.offset)[None], rows.weights[None], 1.0)
+    if (peaks := _contenders(searches := likelihoods.search())) is None:
+        return None
+    only = np.zeros(len(peaks), np.intp)
+    coefficients, variances, _ = likelihoods.estimates(only, likelihoods.profile(only, peaks))
     if not (coefficients[:, -1] > np.log(_LEAST_RESIDUAL)).all():
         return None
-    return Shortlist(list(map(batch.state, coefficients, variances)), np.ravel(history).tolist())
+    states = list(map(batch.state, coefficients, variances))
+    return Shortlist(states, np.ravel(searches.history).tolist())
+
+
+@np.errstate(all="ignore")
+def laplace_peaks(problem: Problem, settings: Settings) -> list[State] | None:
+    """For any other family. This costs more than one general search, but less than its restarts."""
+    batch = None if problem.family.is_location_scale else batch_for(problem, settings)
+    if batch is None:
+        return None
+    likelihoods = batch.laplace(batch.rows.y[None], batch.rows.weights[None])
+    if (peaks := _contenders(likelihoods.search())) is None:
+        return None
+    coefficients, others = np.hsplit(peaks, [likelihoods.n_coefficients])
+    variances = likelihoods.roots.covariances(np.zeros(len(peaks), np.intp), others)
+    return list(map(batch.state, coefficients, variances))
+
+
+@np.errstate(all="ignore")
+def laplace_covariance(problem: Problem, settings: Settings, state: State) -> Array | None:
+    """The locations' covariance outside the gaussian family, from the whole Hessian."""
+    batch = None if problem.family.is_location_scale else batch_for(problem, settings)
+    if batch is None:
+        return None
+    likelihoods = batch.laplace(batch.rows.y[None], batch.rows.weights[None])
+    variances = np.zeros((1, likelihoods.roots.width, likelihoods.roots.width))
+    for factor, covariance in zip(batch.layout.factors, state.covariances, strict=True):
+        variances[0, factor.slots, factor.slots] = covariance
+    others = likelihoods.roots.parameters(variances)[0]
+    return covariance_at(likelihoods, np.append(state.coefficients, others))
 
 
 def verdict_on_laplace(problem: Problem, settings: Settings) -> Verdict | None:
     """For a model with one effect a row. A batch of many responses decides in the same way."""
     layout = problem.rows.layout
-    batch = _batch(problem, settings) if layout.lead_width == 1 and not layout.rest else None
+    batch = batch_for(problem, settings) if layout.lead_width == 1 and not layout.rest else None
     fits = batch and batch.fit(batch.rows.y[None])
     if not (batch and fits and fits.is_done[0]):
         return None

@@ -24,8 +24,6 @@ from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.refits.other_response import standardised, with_response
 from cdemodels.results.refits.refit_table import CONSTANT, MISSING, UNFITTED, Refits
 
-# Beyond so many effects outside the lead factor, or so many rows, single fits are quicker.
-_MOST_REST, _MOST_ROWS = 128, 20_000
 # With more rows than this a single fit keeps the cores busy, and copies of the rows take memory.
 _MOST_COPIED_ROWS = 1_000_000
 
@@ -86,7 +84,7 @@ class Refitter:
         settings = self.settings
         is_plain = self.is_plain and settings.ddf != "kenward-roger"
         is_served = is_plain and ESTIMATORS[settings.method].has_normal_effects
-        self.batch = batch_for(problem, settings, _MOST_REST, _MOST_ROWS) if is_served else None
+        self.batch = batch_for(problem, settings) if is_served else None
 
     def run(
         self,
