@@ -36,11 +36,11 @@ def fits(pair, **options):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family(family):
-    found, expected = fits(models(FORMULA, crossed(family, n=1200, levels=(40, 30)), family))
+    pair = models(FORMULA, crossed(family, n=1200, levels=(40, 30)), family)
+    found, expected = fits(pair)
     assert_close(found, expected)
-    # A small gaussian model in memory gets there by another search.
-    found.n_iter = expected.n_iter if family == "gaussian" else found.n_iter
-    assert found.summary().as_text() == expected.summary().as_text()
+    # With its default `tol` spelt out, a small model in memory takes the same steps as on Dask.
+    assert found.summary().as_text() == pair[1].fit(tol=1e-7).summary().as_text()
 
 
 def test_large_sums_travel_in_pieces_and_in_several_rounds(monkeypatch):

@@ -57,6 +57,13 @@ USES = {
     ),
     Feature.STRUCTURES: with_structure,
     Feature.UPDATE: lambda method: fitted(method).update(DATA.head(50)).random_effects["shop"],
+    Feature.POWER: lambda method: fitted(method).power("x", n_sim=4),
+    Feature.BOOTSTRAP_TESTS: lambda method: cde.compare(
+        cde.fit("y ~ 1 + (1|shop)", DATA, n_support=3, method=method),
+        fitted(method),
+        support_aic=False,
+        bootstrap=3,
+    )["lr_n_boot"],
     Feature.DASK: on_dask,
     Feature.MARGINAL: with_covariance("marginal"),
     Feature.PLUGIN: with_covariance("plugin"),

@@ -57,24 +57,11 @@ def _examined(laplace: LaplaceLikelihoods, best: Points, probed: Points) -> _Pea
     return _Peaks(best.parameters, best.value, root, is_sound, is_separated)
 
 
-def _probed(laplace: LaplaceLikelihoods, best: Points) -> tuple[_Peaks, Array, Mode]:
-    """Laplace's peaks, with the owners and the modes of their `probes`."""
-    owners, points = probes(best)
-    modes = laplace.mode(owners, points, best.effects[owners])
-    return _examined(laplace, best, laplace.at_mode(owners, points, modes)), owners, modes
-
-
-def covariance_at(laplace: LaplaceLikelihoods, parameters: Array) -> Array | None:
-    """That of one response's locations, unless these parameters are no proper maximum."""
-    only, size = np.zeros(1, np.intp), laplace.design.layout.size
-    peaks = _probed(laplace, laplace(only, parameters[None], np.zeros((1, size))))[0]
-    root = peaks.root[0, : laplace.n_locations]
-    return root @ root.T if peaks.is_sound[0] and not peaks.is_separated[0] else None
-
-
 def integrated_fits(laplace: LaplaceLikelihoods, approximation: str) -> BatchFits:
     every, (best, is_done) = np.arange(len(laplace.y)), highest(laplace.search())
-    peaks, owners, probed = _probed(laplace, best)
+    owners, points = probes(best)
+    probed = laplace.mode(owners, points, best.effects[owners])
+    peaks = _examined(laplace, best, laplace.at_mode(owners, points, probed))
     mode = laplace.mode(every, best.parameters, best.effects)
     squares = (mode.curvature * mode.equations.row_variances() ** 2).sum(axis=1)
     is_done &= squares < _WIDEST**2 * mode.curvature.sum(axis=1)

@@ -19,6 +19,9 @@ from cdemodels.families.base import Family
 _MODE_TOL = 1e-7
 _MAX_MODE_STEPS = 40
 _TOL = 1e-7
+# With fewer rows than this for each effect, the effects may take over the rows' own dispersion. So
+# there is a start with large variances, and with the log of the precision higher by so much.
+_FEW_ROWS, _LITTLE_DISPERSION = 4, 5.0
 # The rounds of reweighted least squares that give the first coefficients.
 _FIRST_ROUNDS = 4
 # The information about each of the family's values that the search first assumes, for each row.
@@ -112,12 +115,16 @@ class LaplaceLikelihoods:
         return weighted @ self.design.x.T - cross @ follow.swapaxes(1, 2), follow
 
     def position(self, parameters: Array) -> Array:
-        return self.roots.position(parameters[..., self.n_coefficients :])
+        """The locations follow from the rest. A log dispersion's error is taken as a half."""
+        dispersions = 2 * parameters[..., self.n_locations : self.n_coefficients]
+        variances = self.roots.position(parameters[..., self.n_coefficients :])
+        return np.concatenate([dispersions, variances], axis=-1)
 
-    def _beginning(self, variances: Array) -> tuple[Array, Array, Array]:
+    def _beginning(self, variances: Array, shift: float = 0.0) -> tuple[Array, Array, Array]:
         """Parameters near the joint mode for these variances, their rough covariance, the mode."""
         design, p, which = self.design, self.n_columns, np.arange(len(self.y))
         parameters = np.hstack([self.first, np.tile(variances, (len(which), 1))])
+        parameters[:, self.n_locations : self.n_coefficients] += shift
         coefficients, effects = parameters[:, : self.n_coefficients], np.zeros(design.layout.size)
         effects = np.tile(effects, (len(which), 1))
         roots = self.roots.at(which, parameters[:, self.n_coefficients :])
@@ -139,8 +146,11 @@ class LaplaceLikelihoods:
 
     def search(self) -> Searches:
         """See `maximise`. Each start has the coefficients that suit its variances."""
-        beginnings = zip(*map(self._beginning, self.roots.starts()), strict=True)
-        starts, inverses, effects = (np.stack(own, axis=1) for own in beginnings)
+        variances = self.roots.starts()
+        beginnings = list(map(self._beginning, variances))
+        if self.family.dispersion_name and len(self.y[0]) < _FEW_ROWS * self.design.layout.size:
+            beginnings.append(self._beginning(variances[1], _LITTLE_DISPERSION))
+        starts, inverses, effects = (np.stack(own, axis=1) for own in zip(*beginnings, strict=True))
         return maximise(self, np.arange(len(starts)), starts, inverses, effects, _TOL)
 
 

@@ -37,13 +37,6 @@ class Roots:
         roots[:, self.rows, self.columns] = np.sinh(parameters) * self.units[which]
         return roots
 
-    def parameters(self, covariances: Array) -> Array:
-        """Those that give each problem this covariance, which may be singular."""
-        ridges = tuning.ROUNDING * np.square(self.units).max(axis=1)[:, None, None]
-        ridges = ridges + tuning.ROUNDING * covariances
-        roots = np.linalg.cholesky(covariances + ridges * np.eye(self.width))
-        return np.arcsinh(roots[:, self.rows, self.columns] / self.units)
-
     def covariances(self, which: Array, parameters: Array) -> Array:
         """Those that the roots give, with any entry that has all but vanished set to zero."""
         roots = self.at(which, np.where(parameters**2 < tuning.ZERO_VARIANCE, 0.0, parameters))

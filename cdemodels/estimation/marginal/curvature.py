@@ -35,10 +35,20 @@ _FLATTEST, _STEEPEST = 0.01, 1e4
 _FINE_STEP, _COARSE_STEP = 0.01, 0.3
 # The gradient counts as accurate in a small model that is fitted to a `tol` below this.
 _FINE_TOL = 1e-6
-# No such step changes a standard deviation by more than this share.
+# The mode then needs this tolerance, as a small variance's step changes the gradient very little.
+_FINE_MODE_TOL = 1e-14
+# No coarse step changes a standard deviation by more than this share.
 _LONGEST_DIFFERENCE = 0.1
 # A level is taken to have at least this much information, so that it can be divided by.
 _LEAST_CURVATURE = 1e-8
+
+
+def _is_fine(laplace: Laplace, tol: float) -> bool:
+    return laplace.columns.is_small and tol < _FINE_TOL
+
+
+def _mode_tol(laplace: Laplace, tol: float) -> float:
+    return min(tol, _FINE_MODE_TOL) if _is_fine(laplace, tol) else tuning.MODE_SHARE * tol
 
 
 def sampling_variances(at: Evaluation) -> Array:
@@ -153,18 +163,19 @@ class FixedRankCoordinates:
     def _measure_along(self, axes: Array, tol: float, stage: str) -> tuple[Array, Array] | None:
         laplace, at, n = self.laplace, self.origin, self.laplace.n_locations
         steps = axes @ np.linalg.cholesky(positive_inverse(axes.T @ self.information @ axes))
-        is_fine = laplace.columns.is_small and tol < _FINE_TOL
+        is_fine = _is_fine(laplace, tol)
         steps *= _FINE_STEP if is_fine else _COARSE_STEP
+        longest = _FINE_STEP if is_fine else _LONGEST_DIFFERENCE
         # A forward difference depends on its direction, so choose that whatever the columns' signs.
         steps *= np.where(at.parameters[:n] @ self.information[:n] @ steps < 0, -1, 1)
         falls = np.empty_like(steps)
         for done, (step, fall) in enumerate(zip(steps.T, falls.T, strict=True)):
             if stage:
                 reach(done / steps.shape[1], stage)
-            step /= max(np.abs(step[n:]).max(initial=0.0) / _LONGEST_DIFFERENCE, 1)
+            step /= max(np.abs(step[n:]).max(initial=0.0) / longest, 1)
             change, derivative = self.at(step)
             valid = laplace.problem.admits((at.parameters + change)[: laplace.n_coefficients])
-            moved = laplace.move(at, change, tuning.MODE_SHARE * tol) if valid else None
+            moved = laplace.move(at, change, _mode_tol(laplace, tol)) if valid else None
             if moved is None:
                 return None
             fall[:] = self.gradient - moved.gradient @ derivative
@@ -238,9 +249,9 @@ def parameter_covariance(
         return FixedRankCoordinates(laplace, at, nonzero).covariance(None)
     rows, measured = laplace.problem.rows, laplace.surrogate() or laplace
     is_sampled = first == 0 and rows.n_columns > max(_FEW_COLUMNS, _SAMPLED_FROM / rows.total_rows)
-    # A sample needs the gradient at the origin to be as accurate as at the ends of the steps.
-    if is_sampled or measured is not laplace:
-        origin = measured.move(at, 0 * at.parameters, tuning.MODE_SHARE * tol)
+    # The gradient at the origin must be as accurate as at the ends of the steps.
+    if is_sampled or measured is not laplace or _is_fine(laplace, tol):
+        origin = measured.move(at, 0 * at.parameters, _mode_tol(laplace, tol))
         laplace, at = (measured, origin) if origin else (laplace, at)
     coordinates, stage = FixedRankCoordinates(laplace, at, nonzero), "standard errors"
     if is_sampled:

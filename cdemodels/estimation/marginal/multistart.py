@@ -24,7 +24,6 @@ from cdemodels.estimation.marginal.search import Peak, maximise
 from cdemodels.estimation.marginal.small import (
     Shortlist,
     gaussian_peaks,
-    laplace_covariance,
     laplace_peaks,
 )
 from cdemodels.estimation.settings import Settings
@@ -92,13 +91,8 @@ class MultiStart:
 
     def covariance(self) -> Array:
         """See `parameter_covariance`."""
-        laplace, best = self.laplace, self.best
-        if best.converged and laplace.name == Laplace.name:
-            found = laplace_covariance(laplace.problem, self.settings, best.state)
-            if found is not None:
-                return found
-        nonzero = best.nonzero if best.converged else None
-        return parameter_covariance(laplace, best.at, nonzero, self.tol)
+        nonzero = self.best.nonzero if self.best.converged else None
+        return parameter_covariance(self.laplace, self.best.at, nonzero, self.tol)
 
     def second_peak(self) -> SecondPeak | None:
         """The highest peak that is nearly as high as the best, and a standard error off."""
@@ -134,12 +128,13 @@ def _restarts(
     of_batch: Callable[[], list[State] | None], laplace: Laplace, best: Peak
 ) -> Iterable[State]:
     """If there is any sign of another peak: a small model's peaks, or else starts near them."""
-    starts = alternative_starts(laplace, best)
+    starts = iter(alternative_starts(laplace, best))
     if (first := next(starts, None)) is None:
         return []
-    if (peaks := of_batch()) is None:
-        return chain([first], starts)
-    return (at_mode(laplace.problem, state) for state in peaks)
+    peaks = [at_mode(laplace.problem, state) for state in of_batch() or ()]
+    # Large variances can have peaks that the batch's starts do not lead to.
+    is_large = sum(map(np.trace, best.state.covariances)) > tuning.LARGE_VARIANCE
+    return peaks if peaks and not is_large else chain(peaks, [first], starts)
 
 
 def maximise_laplace(

@@ -9,7 +9,6 @@ import numpy as np
 
 from cdemodels._base.types import Array
 from cdemodels.estimation import tuning
-from cdemodels.estimation.batch.approximation import covariance_at
 from cdemodels.estimation.batch.batch_fits import batch_for
 from cdemodels.estimation.batch.bfgs import Searches
 from cdemodels.estimation.settings import Settings
@@ -75,20 +74,6 @@ def laplace_peaks(problem: Problem, settings: Settings) -> list[State] | None:
     coefficients, others = np.hsplit(peaks, [likelihoods.n_coefficients])
     variances = likelihoods.roots.covariances(np.zeros(len(peaks), np.intp), others)
     return list(map(batch.state, coefficients, variances))
-
-
-@np.errstate(all="ignore")
-def laplace_covariance(problem: Problem, settings: Settings, state: State) -> Array | None:
-    """The locations' covariance outside the gaussian family, from the whole Hessian."""
-    batch = None if problem.family.is_location_scale else batch_for(problem, settings)
-    if batch is None:
-        return None
-    likelihoods = batch.laplace(batch.rows.y[None], batch.rows.weights[None])
-    variances = np.zeros((1, likelihoods.roots.width, likelihoods.roots.width))
-    for factor, covariance in zip(batch.layout.factors, state.covariances, strict=True):
-        variances[0, factor.slots, factor.slots] = covariance
-    others = likelihoods.roots.parameters(variances)[0]
-    return covariance_at(likelihoods, np.append(state.coefficients, others))
 
 
 def verdict_on_laplace(problem: Problem, settings: Settings) -> Verdict | None:
