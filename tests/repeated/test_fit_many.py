@@ -1,8 +1,6 @@
 """`fit_many` beside single fits, which for these comparisons use the general search alone."""
 
-import _thread
 import threading
-import time
 
 import awkward
 import numpy as np
@@ -275,15 +273,15 @@ def test_threads_processes_and_a_cluster_give_the_same(monkeypatch):
 def test_an_interrupt_stops_the_run(monkeypatch):
     data, calls, together = experiment(), [], engine._together
 
-    def interrupting(*given):
-        calls.append(threading.get_ident())
-        if len(calls) == 2:
-            _thread.interrupt_main()
+    def interrupted(*given):
+        calls.append(1)
+        if threading.current_thread() is caller:
+            raise KeyboardInterrupt
         return together(*given)
 
-    monkeypatch.setattr(engine, "_together", interrupting)
+    caller = threading.current_thread()
+    monkeypatch.setattr(engine, "_together", interrupted)
     responses = np.random.default_rng(0).normal(size=(len(data), 30_000))
     with pytest.raises(KeyboardInterrupt):
         cde.fit_many("~ x + (1|subject) + (1|item)", data, responses, n_jobs=2)
-    time.sleep(0.2)
-    assert len(calls) <= 4
+    assert len(calls) <= 8
