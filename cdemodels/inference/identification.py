@@ -80,7 +80,8 @@ def _unidentified(problem: LocalProblem, has_dispersion: bool, sample: _Sample) 
     n_probes = 1 + min(_SAMPLE_GROWTH * space.size // left, len(copies))
     derivatives = space.derivatives(space.typical())
     patterns, sizes, nuisances = [], np.zeros(space.size), []
-    for probe in np.random.default_rng(0).normal(size=(n_probes, len(copies))):
+    # Not a plain seed, whose draws a simulated covariate may repeat.
+    for probe in np.random.default_rng([0, 11]).normal(size=(n_probes, len(copies))):
         probe = without_fixed(probe)
         products, diagonals = _patterns(derivatives, sample, probe)
         patterns.append(without_fixed(products))

@@ -26,6 +26,7 @@ class Columns:
             given = pd.DataFrame({name: as_series(own, str(name)).array for name, own in pairs})
         elif not isinstance(given, pd.DataFrame | np.ndarray):
             given = np.asarray(given)
+        given = given[:, None] if given.ndim == 1 else given
         if given.ndim != 2 or given.shape[0] != table.n_rows or not given.shape[1]:
             cure = " Transpose it." * (given.shape[1:] == (table.n_rows,))
             raise DataError(

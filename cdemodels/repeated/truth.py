@@ -116,8 +116,8 @@ def _coding(outline: Outline) -> list[str]:
 
 def _covariance(outline: Outline, factor: Any, given: Any) -> Array:
     names = list(outline.effect_names[pick_names("factor", [factor], list(outline.levels))[0]])
-    if isinstance(given, pd.DataFrame) and {*given.index} == {*given.columns} == {*names}:
-        given = given.loc[names, names]
+    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
+        given = given.reindex(index=names, columns=names)
     try:
         matrix = np.atleast_2d(np.asarray(given, float))
     except (TypeError, ValueError):

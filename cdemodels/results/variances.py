@@ -17,13 +17,12 @@ from cdemodels.inference.components import Component, Limits, Share
 from cdemodels.report.correlations import deviations_and_correlations
 from cdemodels.results import findings
 from cdemodels.results.checks.advice import SIMPLIFY
-from cdemodels.results.distant import needs_rows
+from cdemodels.results.distant import DistantRows, needs_rows, not_on_dask
 from cdemodels.results.records import Fit, PreparedRows
 from cdemodels.results.refits.drawing import check_drawable
 from cdemodels.results.refits.parametric import Bootstrap, left_out_note, sound_refits
 
 
-@needs_rows
 def variance_components(
     fit: Fit,
     prepared: PreparedRows,
@@ -63,13 +62,20 @@ def variance_components(
     >>> res.variance_components(method="wald")["factor"].tolist()
     ['user', 'movie', 'Residual']
     """
-    z, settings = critical_value(alpha), fit.estimate.settings
+    z = critical_value(alpha)
     _check(fit, method, "bootstrap")
-    rows = _estimates(fit)
-    if method == "bootstrap":
-        n_boot, seed = check_integer("n_boot", n_boot, 2), check_integer("seed", seed, 0)
-        how = Bootstrap(n_boot, seed, fit.n_jobs, fit.progress)
-        return _tabulated(rows, _percentiles(fit, prepared, list(rows), alpha, how))
+    if method != "bootstrap":
+        return _from_likelihood(fit, prepared, z, method)
+    if isinstance(prepared, DistantRows):
+        raise not_on_dask('method="bootstrap"', 'Use "profile".')
+    n_boot, seed = check_integer("n_boot", n_boot, 2), check_integer("seed", seed, 0)
+    rows, how = _estimates(fit), Bootstrap(n_boot, seed, fit.n_jobs, fit.progress)
+    return _tabulated(rows, _percentiles(fit, prepared, list(rows), alpha, how))
+
+
+@needs_rows
+def _from_likelihood(fit: Fit, prepared: PreparedRows, z: float, method: str) -> pd.DataFrame:
+    rows, settings = _estimates(fit), fit.estimate.settings
     with using_threads(fit.n_jobs), reporting(fit.progress, "intervals"):
         is_restricted = settings.reml and method != "profile"
         limits = Limits(prepared.problem, fit.estimate, is_restricted)

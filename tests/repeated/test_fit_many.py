@@ -212,6 +212,12 @@ def test_troubled_responses_are_flagged_and_reported_once():
         cde.fit_many("~ x + (1|subject)", data, data[["y", "x"]], "poisson")
 
 
+def test_a_covariate_from_a_common_seed_draws_no_warning():
+    data = experiment()
+    fits = cde.fit_many("~ x + (1|subject)", data, data["y"].to_numpy(), maxiter=100)
+    assert fits.warnings.tolist() == [()]
+
+
 def test_any_container_gives_the_same_and_is_left_as_it_was():
     data = experiment()
     frame = simulated("count ~ x + (1|subject)", data, "poisson").rename(columns="gene {}".format)

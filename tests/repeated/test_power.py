@@ -116,6 +116,7 @@ def test_it_depends_on_the_seed_alone_and_counts_what_fails():
         ({"params": {"z": 1}}, "no coefficient"),
         ({"cov_re": {"subject": 1.0}}, "covariance matrix over"),
         ({"cov_re": {"subject": [[1, 2], [2, 1]]}}, "is no covariance"),
+        ({"cov_re": {"subject": pd.DataFrame(np.eye(2), [*"xz"], [*"xz"])}}, "matrix over"),
         ({"cov_re": {"Residual": 1}}, "family_params"),
         ({"family_params": {"theta": 1}}, "sigma2"),
         ({"n_sim": 0}, "n_sim"),
@@ -138,6 +139,8 @@ def test_what_is_not_offered_or_not_stated_is_named():
     ]:
         with pytest.raises(cde.OptionError, match=message):
             cde.fit("y ~ x + (1|item)", experiment(), **options).power("x")
+    with pytest.raises(cde.OptionError, match="scale of the link"):
+        cde.fit("count ~ x + (1|item)", experiment(), "poisson").power("x", params={"x": 50})
     stated = {
         "params": {"Intercept": 0, "after": 1},
         "cov_re": {"subject": 1},

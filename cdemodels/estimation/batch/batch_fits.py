@@ -3,6 +3,7 @@
 import numpy as np
 
 from cdemodels._base.types import Array
+from cdemodels.estimation import tuning
 from cdemodels.estimation.batch.approximation import integrated_fits
 from cdemodels.estimation.batch.batch_gaussian import GaussianLikelihoods
 from cdemodels.estimation.batch.batch_laplace import LaplaceLikelihoods
@@ -11,6 +12,9 @@ from cdemodels.estimation.batch.peaks import BatchFits, inverse_roots
 from cdemodels.estimation.batch.roots import Roots
 from cdemodels.estimation.settings import DEFAULT_MAXITER, Settings
 from cdemodels.estimation.solve.start import State
+from cdemodels.families.base import Family
+from cdemodels.families.gaussian import Gaussian
+from cdemodels.families.varying.regressed import Regressed
 from cdemodels.rows.problem import Problem
 from cdemodels.rows.protocol import WholeRows
 
@@ -81,25 +85,30 @@ def _entries(problem: Problem) -> float:
 
 
 def _is_small(problem: Problem) -> bool:
-    n_starts = len(Roots(problem.rows.layout, np.ones(1)).starts())
-    return n_starts * _entries(problem) <= _MOST_WORK[not problem.family.is_location_scale]
+    work = len(Roots(problem.rows.layout, np.ones(1)).starts()) * _entries(problem)
+    most = _MOST_WORK[not problem.family.is_location_scale]
+    return work <= most and problem.rows.total_rows <= tuning.FEW_ROWS
+
+
+def _is_known(family: Family) -> bool:
+    """The gaussian batch has its own formulas, and any other needs a concave family's terms."""
+    if family.is_location_scale:
+        return type(family.family if isinstance(family, Regressed) else family) is Gaussian
+    return family.is_concave and not (family.is_coupled or isinstance(family, Regressed))
 
 
 def batch_for(problem: Problem, settings: Settings) -> Batch | None:
     """None unless the model is small, and a batch gives its fit under normal effects."""
-    rows, family = problem.rows, problem.family
+    rows = problem.rows
     if (
         not rows.layout.factors
         or settings.approximation not in ("auto", "laplace")
         or (settings.n_starts, settings.tol) != (1, None)
         or settings.maxiter < DEFAULT_MAXITER
-        or family.is_coupled
-        or not family.is_concave
+        or not _is_known(problem.family)
         or any(factor.structured_names for factor in rows.layout.factors)
         or not _is_small(problem)
     ):
         return None
     whole = rows.whole_rows()
-    if whole is None or (whole.side is not None and not family.is_location_scale):
-        return None
-    return Batch(problem, settings, whole)
+    return whole and Batch(problem, settings, whole)

@@ -78,9 +78,19 @@ class Draws:
     def __call__(self, numbers: Array) -> Responses:
         rows, units = self.prepared.problem.rows, self.prepared.outline.units
         family, drawn = rows.family_for(self.prepared.problem.family), []
+        values = self.coefficients[rows.n_columns :]
         for number in numbers:
             rng = np.random.default_rng([self.seed, 6, number])
             eta = rows.linear_predictor(self.coefficients, self.effects(rng))
-            drawn.append(family.sample(rng, eta, self.coefficients[rows.n_columns :], rows.trials))
+            try:
+                with np.errstate(over="raise"):
+                    drawn.append(family.sample(rng, eta, values, rows.trials))
+            except OptionError:
+                raise
+            except (FloatingPointError, ValueError) as error:
+                raise OptionError(
+                    f"No response can be drawn where the linear predictor is {eta.max():.3g} "
+                    f"({error}). Check that the parameters are on the scale of the link."
+                ) from None
         y = np.array(drawn, float) / (1 if rows.trials is None else np.maximum(rows.trials, 1))
         return Responses((units.centre + units.scale * y)[:, rows.destination])

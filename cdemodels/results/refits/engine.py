@@ -141,6 +141,7 @@ def _alone(refitter: Refitter, responses: Responses) -> Refits:
     return table
 
 
+@np.errstate(all="ignore")
 def _together(refitter: Refitter, responses: Responses) -> Refits:
     prepared, batch, table = refitter.prepared, refitter.batch, refitter.screened(responses)
     assert batch is not None

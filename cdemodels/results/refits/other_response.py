@@ -54,7 +54,7 @@ def family_values(prepared: PreparedRows, values: pd.Series, name: str, rows: An
     """Check a response at these rows. Labels become positions, and successes proportions."""
     outline, trials = prepared.outline, prepared.trials
     labels = outline.categories
-    if labels is not None and labels != (0, 1) and trials is None:
+    if labels is not None and (outline.family.kind == "ordinal" or labels != (0, 1)):
         positions = outline.category_labels.get_indexer(values.astype(object))
         if (positions < 0).any():
             raise DataError(
@@ -65,8 +65,6 @@ def family_values(prepared: PreparedRows, values: pd.Series, name: str, rows: An
     response = Response(name, read_numbers(values, name))
     if not np.isfinite(response.values).all():
         raise DataError(f"The response {name!r} has an infinite value. Correct it.")
-    if outline.family.kind == "ordinal":
-        return response.values
     if trials is not None and outline.spec.trials_argument is not None:
         response = successes_of(response, trials[rows], "trials", prepared.index[rows])
     elif trials is not None:
