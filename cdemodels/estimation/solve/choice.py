@@ -95,6 +95,10 @@ class _Costs:
     def products(self, budget: float) -> float:
         return (budget - _SPARSE_PAIR_COST * self.pairs) / _SPARSE_PRODUCT_COST
 
+    def is_worth_examining(self, products: float, effort: Effort) -> bool:
+        most_pairs = _MOST_PAIRS_RATIO * self.row_pairs + effort.spare_pairs
+        return products > 0 and self.level_pairs <= most_pairs
+
 
 def _cheapest(rows: Passes, effort: Effort) -> Factorisation | None:
     layout, is_accepted = rows.layout, effort.accepts_dense(rows)
@@ -106,10 +110,7 @@ def _cheapest(rows: Passes, effort: Effort) -> Factorisation | None:
     is_accepted = is_accepted or dense < costs.iterative
     budget = dense if is_accepted else _SPARSE_DESIGN_SLOWDOWN * costs.iterative + effort.spare
     products = costs.products(budget)
-    if (
-        products > 0
-        and costs.level_pairs <= _MOST_PAIRS_RATIO * costs.row_pairs + effort.spare_pairs
-    ):
+    if costs.is_worth_examining(products, effort):
         share = _SAMPLED_PAIRS * layout.rest_size / costs.level_pairs
         may_serve = share > 0.5 or _can_factorise(rows.linked_pairs(share), products)
         if may_serve and _can_factorise(_pattern(rows), products):
@@ -134,7 +135,7 @@ def _nested_blocks(rows: Passes) -> Sparse | None:
         return None
     costs = _Costs(rows)
     products = costs.products(_SPARSE_DESIGN_SLOWDOWN * costs.iterative)
-    if products <= 0:
+    if not costs.is_worth_examining(products, EVERY_ITERATION):
         return None
     pattern = _pattern(rows).copy()
     pattern.data = np.repeat(outermost, np.diff(pattern.indptr)) == outermost[pattern.indices]
