@@ -102,14 +102,14 @@ def spread(
 
     with _start_method_left_open():
         backend, n_chosen = joblib.parallel.get_active_backend()
-    is_chosen = type(backend).__name__ != "LokyBackend" or n_chosen not in (None, 1)
-    n_workers = max(joblib.effective_n_jobs(n_chosen or -1), 1) if is_chosen else thread_count()
+    uses_joblib = type(backend).__name__ != "LokyBackend" or n_chosen not in (None, 1)
+    n_workers = max(joblib.effective_n_jobs(n_chosen or -1), 1) if uses_joblib else thread_count()
     data, done, times = _SharedData(shared), 0, list[float]()
     while done < len(parts):
         # The first task may have compiled kernels.
         left = (len(parts) - done) * statistics.fmean(times[1:] or [0.0])
-        if is_chosen or (way is Way.PROCESSES and n_workers > 1 and left > _START_SECONDS):
-            way, is_chosen = Way.PROCESSES, True
+        uses_joblib |= way is Way.PROCESSES and n_workers > 1 and left > _START_SECONDS
+        if uses_joblib:
             tasks = list(map(read, parts[done : done + _TASKS_AHEAD * n_workers]))
             yield from _by_joblib(function, data, tasks, n_workers)
         elif way is Way.THREADS and len(parts) > 1:

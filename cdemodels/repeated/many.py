@@ -1,8 +1,6 @@
 """`fit_many`: one model for each of many responses."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,21 +8,15 @@ import pandas as pd
 
 from cdemodels import families
 from cdemodels._base.arguments import check_keywords
-from cdemodels._base.types import Array
 from cdemodels._runtime.parallel import on_dask_client
-from cdemodels.errors import DataError, OptionError, warn
-from cdemodels.estimation.settings import Settings
+from cdemodels.errors import DataError, warn
 from cdemodels.formula import Extras, capture_context
-from cdemodels.formula.evaluation.reading import read_numbers
-from cdemodels.model import CDE, FIT_OPTIONS, checked_settings
+from cdemodels.model import FIT_OPTIONS
+from cdemodels.repeated.each_response import Reader, SingleFits
 from cdemodels.repeated.many_results import ManyResults
 from cdemodels.repeated.response_columns import Columns
 from cdemodels.repeated.template import Template, right_side_of
 from cdemodels.results.contrasts.anova import term_hypotheses
-from cdemodels.results.core import CDEResults
-from cdemodels.results.records import Fit, PreparedRows
-from cdemodels.results.refits.engine import Refitter, Responses
-from cdemodels.results.refits.other_response import family_values, with_response
 from cdemodels.results.refits.refit_table import CONSTANT, MISSING, Refits
 from cdemodels.tables.lazy import collected_for
 from cdemodels.tables.table import Table, is_table
@@ -89,10 +81,10 @@ def fit_many(
     )
     model = template.with_placeholder(_categories(columns, template))
     n_jobs, progress = options.pop("n_jobs", None), options.pop("progress", "auto")
-    single = _SingleFits(template, model, options)
+    single = SingleFits(template, model, options)
     hypotheses = {t: m for t, m in term_hypotheses(model.prepared.outline, 3).items() if len(m)}
     refitter = single.refitter(list(hypotheses.values()))
-    reader = _Reader(single, columns, precisions)
+    reader = Reader(single, columns, precisions)
     with on_dask_client():
         found = refitter.run(reader, len(columns.names), n_jobs, progress, "fitting")
     _report(found, columns.names)
@@ -118,117 +110,6 @@ def _categories(columns: Columns, template: Template) -> pd.Series | None:
     if kind == "ordinal" or (kind == "binary" and columns.numbers(np.zeros(1, int)) is None):
         return columns.categories()
     return None
-
-
-@dataclass(frozen=True)
-class _SingleFits:
-    """Fits one response by itself. It holds no responses, and is sent to every process."""
-
-    template: Template
-    model: CDE
-    options: Mapping[str, Any]
-
-    def refitter(self, hypotheses: list[Array]) -> Refitter:
-        model, options = self.model, self.options
-        if options.get("start") is not None:
-            raise OptionError("fit_many finds each response's own start. Leave out start=.")
-        settings: Settings = checked_settings(model, options)
-        is_plain = options.get("cov_type") in (None, "marginal") and self._shares_rows
-        takes_gaps = not any(own.depends_on_rows for own in model.spec.learnt.values())
-        return Refitter(model.prepared, settings, self, hypotheses, is_plain, takes_gaps)
-
-    @property
-    def _shares_rows(self) -> bool:
-        """A hurdle's columns and thresholds that are held follow from the response."""
-        return "zi" not in self.template.plan.sides and self.model.family == self.template.family
-
-    def __call__(self, values: Array, precisions: Array | None) -> tuple[Fit, PreparedRows]:
-        model, prepared = self.model, self.model.prepared
-        labels = model.categories if model.family.kind == "ordinal" else None
-        is_complete = not np.isnan(values).any() and (not labels or len(set(values)) == len(labels))
-        if is_complete and precisions is None and self._shares_rows:
-            model = model.with_rows(with_response(prepared, values))
-        else:
-            response = self._among_input_rows(values)
-            if labels:
-                response = prepared.outline.labels_at(np.nan_to_num(response, nan=-1).astype(int))
-            if precisions is not None:
-                precisions = self._among_input_rows(precisions * self.placeholder_precisions)
-            model = self.template.model("y", response, precisions)
-        return model.fit(progress=False, **self.options).record, model.prepared
-
-    @property
-    def placeholder_precisions(self) -> Array:
-        column = self.template.columns[self.template.plan.precisions]
-        return column.to_numpy()[self.model.prepared.is_kept]
-
-    def _among_input_rows(self, values: Array) -> Array:
-        whole = np.full(self.model.prepared.n_input_rows, np.nan)
-        whole[self.model.prepared.is_kept] = values
-        return whole
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """Checks the caller's responses, a few at a time."""
-
-    single: _SingleFits
-    columns: Columns
-    precisions: Columns | None
-
-    def __call__(self, numbers: Array) -> Responses:
-        prepared, errors = self.single.model.prepared, dict[int, str]()
-        values = self._all_at_once(numbers)
-        if values is None:
-            values = np.full((len(numbers), len(prepared.index)), np.nan)
-            for position, number in enumerate(numbers):
-                column = self.columns.column(number)[prepared.is_kept]
-                rows, name = column.notna().to_numpy(), str(self.columns.names[number])
-                try:
-                    if rows.any():
-                        values[position, rows] = family_values(prepared, column[rows], name, rows)
-                except DataError as error:
-                    errors[position] = str(error)
-        precisions = None if self.precisions is None else self._precisions(numbers, values, errors)
-        if self.single.template.plan.missing == "raise":
-            for position in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
-                errors.setdefault(
-                    position, "Values are missing. Pass missing='drop' to fit the rest."
-                )
-        return Responses(values, precisions, errors)
-
-    def _all_at_once(self, numbers: Array) -> Array | None:
-        """None if any of these responses needs a closer look."""
-        prepared, values = self.single.model.prepared, self.columns.numbers(numbers)
-        if values is None:
-            return None
-        values = values[:, prepared.is_kept]
-        seen = np.nonzero(~np.isnan(values))
-        try:
-            values[seen] = family_values(prepared, pd.Series(values[seen]), "y", seen[1])
-        except DataError:
-            return None
-        return values
-
-    def _precisions(self, numbers: Array, values: Array, errors: dict[int, str]) -> Array:
-        """Relative to the placeholder's. A row without a weight becomes a gap in `values`."""
-        assert self.precisions is not None
-        weights = self.precisions.numbers(numbers)
-        if weights is None:
-            columns = map(self.precisions.column, numbers)
-            weights = np.array([read_numbers(column, "var_weights") for column in columns])
-        weights = weights[:, self.single.model.prepared.is_kept]
-        values[np.isnan(weights)] = np.nan
-        is_invalid = ~np.isnan(values) & ~((weights > 0) & np.isfinite(weights))
-        for position in np.flatnonzero(is_invalid.any(axis=1)).tolist():
-            errors[position] = "Precision weights must be finite and above zero, or else NaN."
-        return weights / self.single.placeholder_precisions
-
-    def result(self, number: int) -> CDEResults:
-        precisions = self.precisions and self.precisions.column(number).array
-        response, single = self.columns.column(number).array, self.single
-        model = single.template.model(self.columns.names[number], response, precisions)
-        return model.fit(**single.options)
 
 
 def _report(found: Refits, names: pd.Index) -> None:

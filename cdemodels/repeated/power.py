@@ -29,7 +29,7 @@ from cdemodels.results.records import PreparedRows
 from cdemodels.results.refits.drawing import check_drawable, with_copies
 from cdemodels.results.refits.engine import Refitter, on_same_rows
 from cdemodels.results.refits.parametric import as_fitted
-from cdemodels.tables.table import Table
+from cdemodels.tables.table import Table, is_table
 
 _OF_THE_ROWS = ("weights", "offset", "trials", "var_weights")
 _OF_THE_TEST = ("reml", "ddf", "approximation")
@@ -82,24 +82,17 @@ class _Study:
         check_drawable(prepared, "power", "Repeat the rows instead.")
         prepared, names = with_copies(prepared), prepared.outline.param_names
         hypotheses = term_hypotheses(prepared.outline, 3)
-        terms = pick_names(
-            "coefficient or term", self.terms, [*dict.fromkeys([*names, *hypotheses])]
-        )
-        terms, joint = list(dict.fromkeys(terms)), [term for term in terms if term not in names]
+        known = list(dict.fromkeys([*names, *hypotheses]))
+        terms = list(dict.fromkeys(pick_names("coefficient or term", self.terms, known)))
+        joint = [term for term in terms if term not in names]
         alone = partial(fit_prepared, settings=self.settings, cov_type=self.cov_type)
         given = on_same_rows(prepared, alone), [hypotheses[term] for term in joint]
         refitter = Refitter(prepared, self.settings, *given, self.cov_type == "marginal")
         draws = truth.draws(prepared, self.seed)
         found = refitter.run(draws, self.n_sim, self.n_jobs, self.progress, f"power{stage}")
-        pvalues = pd.DataFrame(
-            np.hstack([found.pvalues(), found.tests[:, :, 2]]), columns=names + joint
-        )
-        is_sound = found.flags == ""
-        hits = (
-            (pvalues.loc[is_sound, ~pvalues.columns.duplicated()][terms] < self.alpha)
-            .sum()
-            .to_numpy()
-        )
+        pvalues, is_sound = np.hstack([found.pvalues(), found.tests[:, :, 2]]), found.flags == ""
+        tested = [(names + joint).index(term) for term in terms]
+        hits = (pvalues[is_sound][:, tested] < self.alpha).sum(axis=0)
         misses = self.n_sim - hits
         # Clopper and Pearson's 95% interval.
         columns = {
@@ -113,12 +106,8 @@ class _Study:
 
 def _each_design(data: Any, prepare: Any) -> Any:
     """A dict whose values are tables holds designs. Any other dict is itself a table."""
-    is_table = (
-        [hasattr(own, "columns") or isinstance(own, Mapping) for own in data.values()]
-        if isinstance(data, Mapping)
-        else []
-    )
-    if is_table and all(is_table):
+    values = list(data.values()) if isinstance(data, Mapping) else []
+    if values and all(map(is_table, values)):
         return {name: prepare(own) for name, own in data.items()}
     return prepare(data)
 

@@ -15,7 +15,7 @@ from cdemodels.estimation.batch.equations import Design, Equations
 from cdemodels.estimation.batch.roots import Roots
 from cdemodels.families.base import Family
 
-# The mode is found once a step would move no row's eta by more than this.
+# The mode is found once no row's eta is likely to be further off than this.
 _MODE_TOL = 1e-7
 _MAX_MODE_STEPS = 40
 _TOL = 1e-7
@@ -85,13 +85,11 @@ class LaplaceLikelihoods:
         return self.at_mode(which, parameters, self.mode(which, parameters, effects))
 
     def at_mode(self, which: Array, parameters: Array, at: Mode) -> Points:
-        design, weights, own = (
-            self.design,
-            self.weights[which],
-            parameters[:, self.n_coefficients :],
-        )
+        design, weights = self.design, self.weights[which]
+        own = parameters[:, self.n_coefficients :]
         # The mode is not quite exact. This step finishes it, and s = Σ^-1 u is exact after it.
         working = at.scores + design.totals(at.curvature * design.by_row(at.effects))
+        # The determinant's slope by each row's curvature, and so by its eta.
         by_curvature = -weights * at.equations.row_variances() / 2
         by_eta = by_curvature * at.rows.curvature_slopes(by_curvature)
         scores, effects = at.equations.solve(np.stack([working, design.totals(by_eta)], axis=1))
@@ -125,8 +123,8 @@ class LaplaceLikelihoods:
         design, p, which = self.design, self.n_columns, np.arange(len(self.y))
         parameters = np.hstack([self.first, np.tile(variances, (len(which), 1))])
         parameters[:, self.n_locations : self.n_coefficients] += shift
-        coefficients, effects = parameters[:, : self.n_coefficients], np.zeros(design.layout.size)
-        effects = np.tile(effects, (len(which), 1))
+        coefficients = parameters[:, : self.n_coefficients]
+        effects = np.zeros((len(which), design.layout.size))
         roots = self.roots.at(which, parameters[:, self.n_coefficients :])
         for _ in range(_FIRST_ROUNDS):
             at = self._at(which, coefficients, effects, roots)

@@ -160,9 +160,8 @@ def maximise_laplace(
         )
     # Any other choice would abandon Laplace's approximation at a spurious peak of this kind.
     is_sought = settings.approximation == "laplace" and problem.rows.total_rows <= tuning.FEW_ROWS
-    finders = [partial(_restarts, cache(partial(laplace_peaks, problem, settings)))] + [
-        large_variance_starts
-    ] * is_sought
+    of_batch = cache(partial(laplace_peaks, problem, settings))
+    finders = [partial(_restarts, of_batch)] + [large_variance_starts] * is_sought
     for _ in range(_RESTART_ROUNDS):
         best = searches.best
         is_over = len(best.history) > settings.maxiter or best.at.width > widest

@@ -5,6 +5,7 @@ of any other model, are fitted one by one. So each row is what a single fit woul
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -141,43 +142,44 @@ def _alone(refitter: Refitter, responses: Responses) -> Refits:
     return table
 
 
-@np.errstate(all="ignore")
 def _together(refitter: Refitter, responses: Responses) -> Refits:
-    prepared, batch, table = refitter.prepared, refitter.batch, refitter.screened(responses)
-    assert batch is not None
-    rows, outline, is_gaussian = (
-        prepared.problem.rows,
-        prepared.outline,
-        batch.family.is_location_scale,
-    )
+    table, outline = refitter.screened(responses), refitter.prepared.outline
+    values, precisions, _ = responses
     is_ready = table.flags == UNFITTED
     if not refitter.takes_gaps:
-        is_ready &= ~np.isnan(responses.values).any(axis=1)
-    if outline.family.kind == "ordinal":
-        for category in range(len(outline.category_labels)):
-            is_ready &= (responses.values == category).any(axis=1)
-    if not is_ready.any() or not (is_gaussian or responses.precisions is None):
-        return table
-    sorted_rows = np.ix_(is_ready, np.argsort(rows.destination))
-    y = responses.values[sorted_rows]
+        is_ready &= ~np.isnan(values).any(axis=1)
+    for category in range(len(outline.category_labels)) if outline.family.kind == "ordinal" else ():
+        is_ready &= (values == category).any(axis=1)
+    if is_ready.any() and (precisions is None or outline.family.is_location_scale):
+        in_order = np.ix_(is_ready, np.argsort(refitter.prepared.problem.rows.destination))
+        precisions = np.ones(1) if precisions is None else precisions[in_order]
+        # If the arithmetic breaks down, the responses are left to single fits.
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            is_done, found = _in_one_batch(refitter, values[in_order], precisions)
+            table.put(np.flatnonzero(is_ready)[is_done], found)
+    return table
+
+
+def _in_one_batch(refitter: Refitter, y: Array, precisions: Array) -> tuple[Array, Refits]:
+    """Which responses the batch has fitted, and their table. `y` is in the rows' sorted order."""
+    rows, outline, batch = refitter.prepared.problem.rows, refitter.prepared.outline, refitter.batch
+    assert batch is not None
     is_used = ~np.isnan(y)
     y = np.where(is_used, y, np.nanmax(y, axis=1, keepdims=True))
-    centre, scale, precisions = np.zeros(len(y)), np.ones(len(y)), np.ones(1)
-    constant = batch.family.log_constant(
-        y.ravel(), None if rows.trials is None else np.tile(rows.trials, len(y))
-    ).reshape(y.shape)
-    if is_gaussian:
+    trials = None if rows.trials is None else np.tile(rows.trials, len(y))
+    constants = batch.family.log_constant(y.ravel(), trials).reshape(y.shape)
+    centre, scale = np.zeros(len(y)), np.ones(len(y))
+    if batch.family.is_location_scale:
         y -= outline.units.scale * batch.rows.offset
         centre, scale = standardised(rows, y, is_used * batch.rows.weights)
         y = (y - centre[:, None]) / scale[:, None]
-        constant -= np.log(scale)[:, None]
-        if responses.precisions is not None:
-            precisions = np.where(is_used, responses.precisions[sorted_rows], 1.0)
-    fits = batch.fit(y, True if is_used.all() else is_used, precisions)
+        constants -= np.log(scale)[:, None]
+    if is_used.all() and precisions.size == 1:
+        fits = batch.fit(y)  # The responses then share their cross-products.
+    else:
+        fits = batch.fit(y, is_used, np.where(is_used, precisions, 1.0))
     frequencies = is_used if rows.frequencies is None else is_used * rows.frequencies
-    fits = fits._replace(value=fits.value + (frequencies * constant).sum(axis=1))
+    fits = fits._replace(value=fits.value + (frequencies * constants).sum(axis=1))
     done = fits.is_done
-    finished = BatchFits(*(own[done] for own in fits))
     given = centre[done], scale[done], outline, refitter.settings, refitter.hypotheses
-    table.put(np.flatnonzero(is_ready)[done], Refits.of_batch(finished, *given))
-    return table
+    return done, Refits.of_batch(BatchFits(*(own[done] for own in fits)), *given)
