@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cdemodels as cde
+from cdemodels.estimation.marginal.quadrature import Quadrature
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdemodels.CDEWarning")
 
@@ -114,6 +115,14 @@ def test_weighted_rows_in_two_orders_test_as_their_copies_do(data):
     weighted = pvalue(data, weights="w")
     assert 0.05 < weighted["lr_pvalue_chi2"] < 0.95
     assert weighted["lr_pvalue"] == pytest.approx(weighted["lr_pvalue_chi2"], abs=0.07)
+
+
+def test_fits_by_quadrature_are_tested_without_it(data, monkeypatch):
+    options = {"family": "binomial", "approximation": "quadrature"}
+    fits = [cde.fit(f"hit ~ {x}" + CROSSED, data, **options) for x in ("1", "dose")]
+    monkeypatch.setattr(Quadrature, "evaluate", lambda *given: pytest.fail("That is slow."))
+    row = cde.compare(*fits, bootstrap=400).loc["model 2"]
+    assert row["lr_pvalue"] == pytest.approx(row["lr_pvalue_chi2"], abs=0.08)
 
 
 def test_bootstrap_tests_are_refused_where_they_mean_nothing(data):

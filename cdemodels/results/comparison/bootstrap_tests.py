@@ -29,9 +29,7 @@ def with_bootstrap_tests(
         )
     table = table.assign(lr_pvalue_chi2=table["lr_pvalue"], lr_n_boot=0)
     for name, row in table[table["lr_stat"].notna()].iterrows():
-        pvalue, n_kept = likelihood_ratio_pvalue(
-            fits[row["lr_against"]], fits[name], row["lr_stat"], how
-        )
+        pvalue, n_kept = likelihood_ratio_pvalue(fits[row["lr_against"]], fits[name], how)
         table.loc[name, "lr_pvalue"], table.loc[name, "lr_n_boot"] = pvalue, n_kept
         for note in left_out_note(n_kept, how.n_boot, f"the test of {name!r} rests on the others"):
             warn(note)

@@ -87,29 +87,45 @@ def parametric_covariance(
     return centred @ centred.T / (len(draws) - 1), len(draws)
 
 
+def _for_tests(fit: Fit, prepared: PreparedRows) -> Settings:
+    """A bootstrap test holds whatever its statistic, so it takes the one that is quickest."""
+    settings = as_fitted(fit.estimate)
+    is_laplace_sound = fit.estimate.is_normal and prepared.problem.family.is_concave
+    return replace(settings, approximation="laplace") if is_laplace_sound else settings
+
+
 def likelihood_ratio_pvalue(
-    small: tuple[Fit, PreparedRows],
-    large: tuple[Fit, PreparedRows],
-    observed: float,
-    how: Bootstrap,
+    small: tuple[Fit, PreparedRows], large: tuple[Fit, PreparedRows], how: Bootstrap
 ) -> tuple[float, int]:
     """From data drawn under the smaller model, and how many of those data sets it rests on."""
-    (null, rows), (alternative, other) = small, large
+    (null, rows), other = small, large[1]
+    settings, observed = [_for_tests(*small), _for_tests(*large)], rows.endog
+    if len({own.approximation for own in settings} - {"auto"}) > 1:
+        settings = [as_fitted(null.estimate), as_fitted(large[0].estimate)]
     # The two fits may have read the same rows in different orders.
     order = rows.distinct_labels.get_indexer(other.distinct_labels)
     if rows.weights is not None:
-        order = places_of_copies(rows.weights.astype(np.int64), order)
+        counts = rows.weights.astype(np.int64)
+        order, observed = places_of_copies(counts, order), np.repeat(observed, counts)
     rows = with_copies(rows)
     draws = Draws.of(rows, null.estimate, how.seed)
 
-    def reordered(numbers: Array) -> Responses:
-        return Responses(draws(numbers).values[:, order])
+    def read(order: Array | slice, numbers: Array) -> Responses:
+        """The last response is the real one, so that its statistic is found in the same way."""
+        values = draws(numbers).values
+        values[numbers == how.n_boot] = observed
+        return Responses(values[:, order])
 
-    first = _refits(rows, as_fitted(null.estimate), draws, how)
-    second = _refits(with_copies(other), as_fitted(alternative.estimate), reordered, how)
+    with_real = how._replace(n_boot=how.n_boot + 1)
+    first = _refits(rows, settings[0], partial(read, slice(None)), with_real)
+    second = _refits(with_copies(other), settings[1], partial(read, order), with_real)
+    statistics = 2 * (second.llf - first.llf).clip(0)
     # Under separation a coefficient is infinite, but the likelihood has its limit.
     is_kept = np.isin(first.flags, ("", SEPARATED)) & np.isin(second.flags, ("", SEPARATED))
-    _require_enough(is_kept, "leave out bootstrap=")
-    statistics = 2 * (second.llf - first.llf)[is_kept].clip(0)
-    n_beyond = np.count_nonzero(statistics >= observed - _TIED)
-    return (1 + n_beyond) / (1 + len(statistics)), len(statistics)
+    if not is_kept[-1]:
+        raise DataError(
+            "The bootstrap's fit of the real data did not converge, so it has no statistic. "
+            "Simplify the model, or leave out bootstrap=."
+        )
+    _require_enough(is_kept[:-1], "leave out bootstrap=")
+    return float(np.mean(statistics[is_kept] >= statistics[-1] - _TIED)), int(is_kept.sum()) - 1
