@@ -119,9 +119,7 @@ def test_what_a_batch_cannot_do_is_fitted_singly(right, family, options):
     assert_all_as_single(right, data, responses, family, **options)
 
 
-@pytest.mark.parametrize(
-    "seed", [10, 26, 40, 65, 95, 115, 122, 185, 205, 215, 230, 309 * 9, 463 * 9]
-)
+@pytest.mark.parametrize("seed", [10, 26, 40, 65, 95, 115, 122, 185, 215, 230, 10841, 11140, 20030])
 def test_designs_with_several_peaks(seed):
     design = awkward.awkward(seed)
     responses = design.data[["y"]]

@@ -53,6 +53,8 @@ class GaussianLikelihoods:
         The rows, less the coefficients under REML.
     """
 
+    same_peak = 8.0
+
     def __init__(
         self, design: Design, y: Array, frequencies: Array, precisions: Array, is_restricted: bool
     ) -> None:

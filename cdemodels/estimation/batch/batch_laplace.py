@@ -42,6 +42,9 @@ class Mode(NamedTuple):
 class LaplaceLikelihoods:
     """`y` and `weights` have a row for each response, and `first` has its first coefficients."""
 
+    # The coefficients are not profiled out, so a search's first steps say little about its end.
+    same_peak = 0.25
+
     def __init__(
         self, design: Design, family: Family, y: Array, weights: Array, offset: Array, first: Array
     ) -> None:

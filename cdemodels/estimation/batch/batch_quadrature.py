@@ -19,7 +19,7 @@ class QuadratureLikelihoods:
     """
 
     def __init__(self, laplace: LaplaceLikelihoods) -> None:
-        self.laplace, self.position = laplace, laplace.position
+        self.laplace, self.position, self.same_peak = laplace, laplace.position, laplace.same_peak
 
     def __call__(self, which: Array, parameters: Array, effects: Array) -> Points:
         laplace, design, n = self.laplace, self.laplace.design, self.laplace.n_coefficients

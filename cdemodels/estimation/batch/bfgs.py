@@ -12,8 +12,6 @@ _LONGEST_STEP = 1.5
 _CUT, _LEAST_LENGTH = 0.3, 1e-4
 # Powell's damping: the curvature along a step falls to no less than this share in one update.
 _LEAST_CURVATURE = 0.2
-# A search leads to the best one's peak if it aims within this squared distance, in standard errors.
-_SAME_PEAK = 8.0
 _MAX_ITERATIONS = 150
 # A step may lose this many `tol`, which is within the error of the values.
 _SLACK = 10
@@ -43,6 +41,10 @@ class Searches(NamedTuple):
 
 
 class Likelihoods(Protocol):
+    """A search that aims within the squared distance `same_peak` of the best one is given up."""
+
+    same_peak: float
+
     def __call__(self, which: Array, parameters: Array, effects: Array) -> Points:
         """Those of the responses numbered `which`. A value that cannot be computed is NaN."""
 
@@ -60,8 +62,7 @@ def maximise(
 ) -> Searches:
     """Search from `starts`, which are (responses, starts, parameters).
 
-    `inverses` and `effects` have each start's rough inverse Hessian and mode. A search that comes
-    near its response's best is given up.
+    `inverses` and `effects` have each start's rough inverse Hessian and mode.
     """
     count, n_starts = starts.shape[:2]
     owners = np.repeat(np.arange(count), n_starts)
@@ -82,7 +83,9 @@ def maximise(
             best = (n_starts * np.arange(count) + values.argmax(axis=1))[owners[active]]
             aims = now.parameters[active] + steps, now.parameters[best]
             own, other = likelihoods.position(np.array(aims))
-            goes_on &= (best == active) | (np.square(own - other).sum(axis=1) > _SAME_PEAK)
+            goes_on &= (best == active) | (
+                np.square(own - other).sum(axis=1) > likelihoods.same_peak
+            )
         active, steps, gradient = active[goes_on], steps[goes_on], gradient[goes_on]
         if not len(active):
             break

@@ -40,7 +40,27 @@ def test_the_references_gradient_is_that_of_its_value(family):
 
 # The first nine cover every family. On the rest, one search from the usual start falls short.
 @pytest.mark.parametrize(
-    "seed", [*range(9), 10, 40, 422, 562, 1457, 1808, 10727, 180, 319, 425, 455, 465, 750, 792, 975]
+    "seed",
+    [
+        *range(9),
+        10,
+        40,
+        422,
+        562,
+        1457,
+        1808,
+        10727,
+        180,
+        319,
+        425,
+        455,
+        465,
+        750,
+        792,
+        975,
+        10841,
+        11140,
+    ],
 )
 def test_awkward_designs_reach_the_independent_maximum(seed):
     design = awkward(seed)
