@@ -175,6 +175,7 @@ def speed():
             for normal in (False, True):
                 data = grouped(family, design, SHARES["unequal"], 0, normal=normal)
                 given = {"formula": FORMULA, "data": data, "family": family, "progress": False}
+                cde.fit(**given)  # It may have kernels to compile.
                 pooled = timed(lambda given=given: cde.fit(**given), 3, 1.5)[0]
                 search = lambda given=given: cde.select_support(**given, method="mixture")  # noqa: E731
                 seconds, choice = timed(search, 1, 0.5)
