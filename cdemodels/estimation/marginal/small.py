@@ -17,6 +17,9 @@ from cdemodels.rows.problem import Problem
 
 # With a smaller share of the variance left in the residuals, a batch loses too many digits.
 _LEAST_RESIDUAL = 1e-6
+# Beyond this a dispersion has run off to its limit, where its gradient is rounding error. The
+# general search may fail to confirm such a peak, so it keeps its own restarts.
+_LARGEST_LOG_PRECISION = 8.0
 
 
 class Shortlist(NamedTuple):
@@ -72,6 +75,8 @@ def laplace_peaks(problem: Problem, settings: Settings) -> list[State] | None:
     if (peaks := _contenders(likelihoods.search())) is None:
         return None
     coefficients, others = np.hsplit(peaks, [likelihoods.n_coefficients])
+    if problem.family.dispersion_name and coefficients[0, -1] > _LARGEST_LOG_PRECISION:
+        return None
     variances = likelihoods.roots.covariances(np.zeros(len(peaks), np.intp), others)
     return list(map(batch.state, coefficients, variances))
 
